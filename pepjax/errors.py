@@ -1,0 +1,44 @@
+"""What pepjax raises and warns with, and the checks of single arguments."""
+
+import math
+import numbers
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or a setting cannot be used. The message names the cause and the way out."""
+
+
+class AccuracyError(ValueError):
+    """A value could not be computed to the promised accuracy."""
+
+
+class PepjaxWarning(UserWarning):
+    """A result that was computed as asked, but should be read with care."""
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and value == int(value) and value >= least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> Any:
+    """`value` as a float, if it is positive and finite. A traced scalar passes unseen."""
+    is_scalar = getattr(value, "shape", None) == () or isinstance(value, numbers.Real)
+    if is_scalar and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except TypeError:  # JAX refuses to give the value of a tracer
+            return value
+        if 0 < number < math.inf:
+            return number
+    raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
+
+
+def instance_of(name: str, value: Any, kind: type, example: str) -> None:
+    """Refuse a setting of the wrong kind, such as a class that was not called."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be an object such as {example}, not {value!r}.")

@@ -1,0 +1,103 @@
+"""Bayes factors and marginal likelihoods of chosen models."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pepjax.data.design import read_design
+from pepjax.errors import InputError
+from pepjax.priors.integration import Integration, MonteCarlo
+from pepjax.priors.monte_carlo import MonteCarloEstimate
+from pepjax.priors.pep import PEP
+from pepjax.priors.zpep import ZPEP
+from pepjax.problem.problem import Problem, warn
+
+
+def log_bayes_factor(
+    X: Any,
+    y: Any,
+    models: Any,
+    prior: PEP | None = None,
+    *,
+    integration: Integration | None = None,
+    seed: int = 0,
+) -> Float[np.ndarray, " models"]:
+    """Log Bayes factors against the constant model.
+
+    X, y: as for `select`.
+    models: booleans of shape (M, p), one row a model. A single row is one model.
+    prior: `JPEP()` by default.
+    integration: `Quadrature()` by default.
+    seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
+    """
+    problem = Problem.build(read_design(X, y), prior, integration, seed)
+    estimate, cautions = _evaluate(problem, models)
+    warn(cautions)
+    return np.asarray(estimate.value)
+
+
+def log_marginal_likelihood(
+    X: Any,
+    y: Any,
+    models: Any,
+    prior: PEP | None = None,
+    *,
+    integration: Integration | None = None,
+    seed: int = 0,
+) -> Float[np.ndarray, " models"]:
+    """log m(y) under a proper prior, `ZPEP()` by default. Arguments are `log_bayes_factor`'s."""
+    problem = Problem.build(
+        read_design(X, y), ZPEP() if prior is None else prior, integration, seed
+    )
+    reference = problem.prior.log_reference_marginal(problem.statistics.reference)
+    estimate, cautions = _evaluate(problem, models)
+    warn(cautions)
+    return np.asarray(estimate.value + reference)
+
+
+def estimate_log_bayes_factor(
+    X: Any,
+    y: Any,
+    models: Any,
+    prior: PEP | None = None,
+    *,
+    integration: Integration | None = None,
+    seed: int = 0,
+) -> MonteCarloEstimate:
+    """`log_bayes_factor` with its noise: the arrays `value`, `standard_error` and `ess`.
+
+    The default is `MonteCarlo()`. Under `Quadrature()` the errors are 0 and `ess` is infinite.
+    """
+    integration = MonteCarlo() if integration is None else integration
+    problem = Problem.build(read_design(X, y), prior, integration, seed)
+    estimate, cautions = _evaluate(problem, models)
+    warn(cautions)
+    return estimate
+
+
+def _evaluate(problem: Problem, models: Any) -> tuple[MonteCarloEstimate, list[str]]:
+    masks = _read_models(models, len(problem.names)).T
+    if masks.size == 0:
+        return MonteCarloEstimate(*np.zeros((3, 0))), []
+    problem.require_rows(masks.sum(0).max(), "ask for models of at most {most} terms")
+    scores = problem.score(masks)
+    if scores.deficient.any():
+        problem.require_rank(masks[:, scores.deficient.argmax()], "Drop one of them.")
+    closest = masks[:, scores.log_rss.argmin()]
+    return scores.estimate, problem.cautions(closest) + problem.weight_cautions(masks, scores)
+
+
+def _read_models(models: Any, p: int) -> Bool[np.ndarray, "models p"]:
+    try:
+        masks = np.atleast_2d(np.asarray(models))
+    except ValueError:
+        raise InputError(f"Each row of models must have {p} entries, one a column of X.") from None
+    if masks.dtype.kind not in "biuf" or not np.isin(masks, (0, 1)).all():
+        raise InputError(
+            "models must be booleans (or 0 and 1) that mark each model's columns, "
+            "not names or column numbers."
+        )
+    if masks.shape[1:] != (p,):
+        raise InputError(f"models has shape {masks.shape}, but X has {p} columns: use (M, {p}).")
+    return masks.astype(bool)

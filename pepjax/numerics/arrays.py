@@ -1,0 +1,77 @@
+"""Conventions for arrays: float64, NumPy or JAX, and batches with the model axis last."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pepjax.errors import InputError
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+Scalar = Float[Array, ""] | float
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+
+
+class Estimate(NamedTuple):
+    """A logarithm, and an estimate of its absolute numerical error (inf or NaN on failure)."""
+
+    value: Float[Array, "*models"]
+    error: Float[Array, "*models"]
+
+
+def require_float64() -> None:
+    """Refuse to trace in float32, where a jit would silently round its input."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError(
+            "pepjax.core needs float64. Call it, and any jit around it, inside "
+            "`with jax.enable_x64():`, or set jax.config.update('jax_enable_x64', True)."
+        )
+
+
+def namespace(*trees: Any) -> Any:
+    """jax.numpy if any leaf is a JAX array, else NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def take_models(batch: Tree, index: Any) -> Tree:
+    """Index the last axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[..., index], batch)
+
+
+def map_batches(function: Callable[[Tree], Result], batch: Tree, size: int) -> Result:
+    """`function` over the last axis, `size` models at a time, in a loop that can be traced."""
+    count = jax.tree.leaves(batch)[0].shape[-1]
+    if count <= size:
+        return function(batch)
+    pieces = -(-count // size)
+
+    def piece(index: Array) -> Result:
+        start = jnp.minimum(index * size, count - size)  # the last piece overlaps its neighbour
+        return function(
+            jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size, -1), batch)
+        )
+
+    def join(leaf: Array) -> Array:
+        flat = jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
+        overlap = pieces * size - count
+        if not overlap:
+            return flat
+        return jnp.concatenate([flat[..., :-size], flat[..., overlap - size :]], -1)
+
+    return jax.tree.map(join, jax.lax.map(piece, jnp.arange(pieces)))
+
+
+def call_in_batches(function: Callable[[Tree], Result], batch: Tree, size: int) -> Result:
+    """Like `map_batches`, from Python and in NumPy. Every call has one shape, so one compilation."""
+    batch = jax.device_get(batch)
+    count = jax.tree.leaves(batch)[0].shape[-1]
+    pieces = [
+        jax.device_get(function(take_models(batch, np.arange(start, start + size) % count)))
+        for start in range(0, count, size)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1)[..., :count], *pieces)

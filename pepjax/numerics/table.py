@@ -1,0 +1,78 @@
+"""Several smooth functions on one interval, tabulated for lookup at a few ns a value.
+
+The functions are sampled at the Chebyshev points of a few wide pieces, since samples are
+dear. Those interpolants are then cut into many narrow cells of low degree, which are cheap
+to evaluate.
+"""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import NDArray
+
+from pepjax.numerics import chebyshev
+from pepjax.numerics.arrays import Scalar, namespace
+
+_SAMPLES = 16
+_TERMS = 6
+_CELLS = 256  # the same for up to 16 pieces, so that new data need no new compilation
+
+
+class Table(eqx.Module):
+    """Piecewise polynomials on [lower, 0]."""
+
+    lower: Scalar
+    coefficients: Float[Array, "terms functions cells"]
+    """Highest power first, in the position within the cell, from 0 to 1."""
+    error: Scalar
+
+    def __call__(
+        self, function: Int[Array, "*shape"], x: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """Each chosen function at its x, which must lie in the interval."""
+        _, functions, cells = self.coefficients.shape
+        position = (x - self.lower) * (cells / -self.lower)
+        cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
+        index = jnp.minimum(function, functions - 1) * cells + cell
+        within = position - cell.astype(float)
+        value = jnp.zeros_like(x)
+        for row in self.coefficients:
+            term = row.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            value = value * within + term
+        return value
+
+
+def sample_points(lower: Scalar, pieces: int) -> Float[Array, "pieces samples"]:
+    """Where `tabulate` needs the functions' values. `pieces` is a power of two."""
+    fraction = (np.arange(pieces)[:, None] + (chebyshev.points(_SAMPLES) + 1) / 2) / pieces
+    return lower * (1 - fraction)
+
+
+def tabulate(lower: Scalar, values: Float[Array, "functions pieces samples"]) -> Table:
+    """The table of functions with these values at `sample_points`."""
+    xp = namespace(values)
+    functions, pieces, _ = values.shape
+    to_powers, to_dropped = _cutting(max(_CELLS // pieces, _SAMPLES))
+    level = values.mean(-1, keepdims=True)  # taken out, so that its rounding is not magnified
+    shape = values - level
+    powers = xp.moveaxis(xp.tensordot(shape, to_powers, 1), -1, 0)
+    powers = xp.concatenate([powers[:-1], powers[-1:] + level])
+    error = abs(shape @ chebyshev.tail(_SAMPLES).T).sum(-1).max() + abs(shape @ to_dropped).max()
+    return Table(lower, powers.reshape(_TERMS, functions, -1), error)
+
+
+@functools.cache
+def _cutting(cells: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Maps from a piece's samples to each cell's powers, and to the first term that is dropped."""
+
+    def at_cell_points(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        within = (chebyshev.points(count) + 1) / 2
+        x = 2 * (np.arange(cells)[:, None] + within) / cells - 1
+        return within, np.moveaxis(chebyshev.interpolation(x, _SAMPLES), -1, 0)
+
+    within, values = at_cell_points(_TERMS)
+    _, finer = at_cell_points(_TERMS + 1)
+    return values @ np.linalg.inv(np.vander(within)).T, finer @ chebyshev.analysis(_TERMS + 1)[-1]

@@ -1,0 +1,1 @@
+"""The result of a search, in the user's terms."""

@@ -1,0 +1,1 @@
+"""Priors on the coefficients, and the ways to turn them into Bayes factors."""

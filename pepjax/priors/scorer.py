@@ -1,0 +1,100 @@
+"""The contract between priors and searches.
+
+A search fits models to a scorer's `factors`. The `reader` keeps what the prior needs of those
+fits, and the `rule` turns that into log Bayes factors. No search knows more of a prior.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
+from numpy.typing import NDArray
+
+from pepjax.errors import AccuracyError
+from pepjax.numerics.arrays import Estimate, call_in_batches, map_batches, take_models
+from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.projection import Factors, Projection
+
+TOLERANCE = 2e-7
+"""The largest error estimate that is accepted. The promise is 1e-6; rounding gets the rest."""
+
+
+class Summary(NamedTuple):
+    """What a prior needs to know of each model."""
+
+    size: Int[Array, " models"]
+    log_rss: Float[Array, " models"]
+    """log(RSS/S₀), where S₀ is the reference model's RSS."""
+    detail: Shaped[Array, "... models"] | None = None
+
+
+class Reader(eqx.Module):
+    """Keeps each model's size and RSS, which is all that there is to know when X* = X."""
+
+    def read(self, models: Projection) -> Summary:
+        return Summary(models.size, fast_log(models.residual[0, 0, 0]))
+
+
+class Rule(eqx.Module):
+    """A way to compute log Bayes factors, with an estimate of its own error."""
+
+    @abc.abstractmethod
+    def __call__(self, models: Summary) -> Estimate:
+        """Log Bayes factors against the reference model."""
+
+    @property
+    @abc.abstractmethod
+    def batch(self) -> int:
+        """How many models to score at once, a power of two: the working set should stay small."""
+
+    def finer(self) -> "Rule | None":
+        """A dearer rule, for the models that this one cannot do accurately. Not traceable."""
+        return None
+
+
+class Scorer(eqx.Module):
+    """One prior on one data set."""
+
+    factors: Factors
+    """The data first, and X* last if it is not X."""
+    reader: Reader
+    rule: Rule
+    p: int = eqx.field(static=True)
+
+
+@jax.jit
+def score(rule: Rule, models: Summary) -> Estimate:
+    """Apply a rule to any number of models, in bounded memory."""
+    return map_batches(rule, models, rule.batch)
+
+
+def score_in_batches(rule: Rule, models: Summary) -> Estimate:
+    """`score` from Python, compiled once whatever the number of models."""
+    return call_in_batches(lambda batch: score(rule, batch), models, min(rule.batch, 1024))
+
+
+def refine(
+    rule: Rule,
+    models: Summary,
+    estimate: Estimate,
+    wanted: Bool[np.ndarray, " models"] | bool = True,
+    tolerance: float = TOLERANCE,
+) -> NDArray[np.float64]:
+    """The values of `rule`'s estimate, the inaccurate ones redone by finer and finer rules."""
+    value, error = np.array(estimate.value), np.array(estimate.error)
+    while (todo := np.flatnonzero(wanted & ~((error <= tolerance) & np.isfinite(value)))).size:
+        models = jax.device_get(models)
+        finer = rule.finer()
+        if finer is None:
+            raise AccuracyError(
+                f"The log Bayes factor of a model with {models.size[todo[0]]} terms and "
+                f"1 − R² = {np.exp(models.log_rss[todo[0]]):.3g} could not be computed to 1e-6 "
+                f"(its error estimate is {error[todo[0]]:.1e}). Standardise y, and use "
+                "hyper-parameters nearer to their defaults."
+            )
+        rule = finer
+        value[todo], error[todo] = score_in_batches(rule, take_models(models, todo))
+    return value

@@ -1,0 +1,212 @@
+"""Z-PEP: the PEP prior on Zellner's g-prior baseline. docs/mathematics.md derives the integral."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float, Inexact
+
+from pepjax.errors import positive_number
+from pepjax.numerics.arrays import Scalar, namespace
+from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.quadrature import LogIntegrand, contour_nodes, line_nodes, saddle
+from pepjax.numerics.statistics import Reference
+from pepjax.priors.mixture import Mixture, Nodes
+from pepjax.priors.path import Ridged
+from pepjax.priors.pep import PEP, Conjugate
+
+_DISTORTION = math.log(2)
+"""A term of the baseline is warned of when it costs a good model half its Bayes factor."""
+
+
+class ZPEP(PEP):
+    """The PEP prior with the baseline β | σ² ~ N(0, g·σ²·(X*ᵀX*)⁻¹), σ² ~ IG(a, b).
+
+    The baseline covers the intercept, and b has the units of y², so standardise y first.
+
+    n_star, delta, rows: as for `JPEP`.
+    g: δ·n* by default.
+    a, b: the shape and scale of σ²'s prior.
+    """
+
+    g: Scalar | None
+    a: Scalar
+    b: Scalar
+
+    def __init__(
+        self,
+        n_star: int | None = None,
+        delta: Scalar | None = None,
+        rows: Iterable[int] | None = None,
+        g: Scalar | None = None,
+        a: Scalar = 0.01,
+        b: Scalar = 0.01,
+    ) -> None:
+        self._set_training(n_star, delta, rows)
+        self.g = None if g is None else positive_number("g", g)
+        self.a = positive_number("a", a)
+        self.b = positive_number("b", b)
+
+    def conjugate(self, reference: Reference) -> Conjugate:
+        g = self.power(reference) * reference.n_star if self.g is None else self.g
+        return Conjugate(g, self.a, self.b / reference.scale / reference.scale)
+
+    def mixture(self, reference: Reference) -> Mixture:
+        sizes = reference.n, reference.n_star, self.power(reference)
+        return ZellnerMixture(*sizes, *self.conjugate(reference), reference.dimension)
+
+    def describe(self, reference: Reference) -> str:
+        return (
+            f"Z-PEP (n* = {reference.n_star:.0f}, δ = {self.power(reference):g}, "
+            f"g = {self.conjugate(reference).g:g}, a = {self.a:g}, b = {self.b:g})"
+        )
+
+    def log_reference_marginal(self, reference: Reference) -> Scalar:
+        xp = namespace(self, reference)
+        gammaln = scipy.special.gammaln if xp is np else jax.scipy.special.gammaln
+        (g, a, b), n = self.conjugate(reference), reference.n
+        spread = xp.eye(reference.dimension) + g * xp.linalg.inv(reference.variance)
+        return (
+            a * (xp.log(self.b) - 2 * xp.log(reference.scale))
+            + gammaln(a + n / 2)
+            - gammaln(a)
+            - n * (math.log(2 * math.pi) / 2 + xp.log(reference.scale))
+            - xp.linalg.slogdet(spread)[1] / 2
+            - (a + n / 2) * xp.log(b + (1 + self._intercept_term(reference)) / 2)
+        )
+
+    def _intercept_term(self, reference: Reference) -> Scalar:
+        """What centring the reference model's coefficients at 0 adds to every RSS/S₀."""
+        xp = namespace(self, reference)
+        spread = reference.variance + self.conjugate(reference).g * xp.eye(reference.dimension)
+        return reference.mean @ xp.linalg.solve(spread, reference.mean)
+
+    def cautions(self, reference: Reference, rss: float) -> list[str]:
+        _, a, b = self.conjugate(reference)
+
+        def loss(added: Scalar) -> float:
+            return float(reference.n / 2 * (math.log1p(added / rss) - math.log1p(added)))
+
+        cautions = self._saturation(
+            reference, rss, "Check with JPEP(n_star=...) well below n, which does not saturate."
+        )
+        if (cost := loss(self._intercept_term(reference))) > _DISTORTION:
+            cautions.append(
+                "Z-PEP's intercept term distorts the evidence: its baseline centres the intercept "
+                "(and any term in `always`) at 0, and y lies far from there, which costs a good "
+                f"model about {cost:.3g} in log Bayes factor. Centre y, raise g, or use JPEP()."
+            )
+        # A large b is no accident when b/a, the prior's guess at σ², agrees with the data.
+        if (cost := loss(2 * b)) > _DISTORTION and b / a > 4 * rss / reference.n:
+            cautions.append(
+                f"Z-PEP's b term distorts the evidence: b = {self.b:g} has the units of y² and is "
+                f"large beside the residuals, which costs a good model about {cost:.3g} in log "
+                "Bayes factor. Rescale y to a larger spread, lower b, or use JPEP()."
+            )
+        return cautions
+
+
+class ZellnerMixture(Mixture):
+    """The marginal likelihood as an atom at u = 0 plus a double integral.
+
+    With A = a + n*/2, m = n* − k − d₀, w = g/(g + δ), γ = δ/g, ε = 1/g + u/δ and r = q/(1 − u),
+
+        m(y) ∝ (δw)^(−k/2)·w^A·[ γ^A·Φ(1/g, 1) + ∫ du (1 − u)^((m + k)/2 − 1)
+                                  · A/2πi ∫ dq (γ + u/(1 − q))^(A − 1)·(1 − q)^−2·q^(−m/2)·Φ(ε, r) ]
+
+        Φ(ε, r) = exp(L/2)·|rW|^(−1/2)·(b·r + (S + μᵀW⁻¹μ)/2)^(−a − n/2),  W = V + w(δ + g/r)·I
+
+    and q runs up a vertical line. In z = 1/(n*/n + w(δ + g/r)), which is about the prior
+    precision of the intercept, Φ is very nearly a polynomial of low degree.
+    """
+
+    has_contour: ClassVar[bool] = True
+
+    n: Scalar
+    n_star: Scalar
+    delta: Scalar
+    g: Scalar
+    a: Scalar
+    b: Scalar
+    d0: int = eqx.field(static=True)
+
+    def ridge(self, u: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
+        return 1 / self.g + u / self.delta
+
+    @property
+    def _weight(self) -> Scalar:
+        return self.g / (self.g + self.delta)
+
+    def _z(self, r: Inexact[Array, "*shape"] | float) -> Inexact[Array, "*shape"]:
+        return r / (self._weight * (self.g + self.delta * r) + r * (self.n_star / self.n))
+
+    def _log_phi(self, fit: Ridged, r: Array, z: Array, log: Callable[[Array], Array]) -> Array:
+        """log Φ + (d₀/2)·log(r/z). Every logarithm's argument has a positive real part."""
+        stretch = 1 + z * (fit.variance - self.n_star / self.n)  # z·W
+        squares = fit.rss + z * (fit.mean_square / stretch).sum(0)
+        log_det = fit.log_det - log(stretch).sum(0)
+        return log_det / 2 - (self.a + self.n / 2) * log(self.b * r + squares / 2)
+
+    def log_likelihood(self, fit: Ridged, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        r = self._weight * self.g / (1 / z - self._weight * self.delta - self.n_star / self.n)
+        return self._log_phi(fit, r, z, fast_log)
+
+    def _log_full_phi(self, fit: Ridged, r: Array) -> Array:
+        z = self._z(r)
+        return self._log_phi(fit, r, z, jnp.log) - self.d0 / 2 * jnp.log(r / z)
+
+    def log_reference(self, null: Ridged) -> Scalar:
+        return self._log_full_phi(null, jnp.ones(()))
+
+    def nodes(self, size: Scalar, fit: Callable[[Array], Ridged], effort: int) -> Nodes:
+        shape, m, gamma = (
+            self.a + self.n_star / 2,
+            self.n_star - size - self.d0,
+            self.delta / self.g,
+        )
+        inner = 32 * 2**effort + 1
+
+        def over_q(logit: Array) -> LogIntegrand:
+            u, remainder = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
+            ridged = fit(self.ridge(u))
+            outer = jnp.log(shape * u) + (m + size) / 2 * jnp.log(remainder)
+
+            def log_integrand(q: Array, rest: Array) -> Array:
+                kernel = (shape - 1) * jnp.log(gamma + u / rest) - 2 * jnp.log(rest)
+                phi = self._log_full_phi(ridged, q / remainder)
+                return outer + kernel - m / 2 * jnp.log(q) + phi
+
+            return log_integrand
+
+        def log_height(logit: Array) -> Array:
+            log_integrand = over_q(logit)
+            q, rest, width = saddle(log_integrand)
+            return log_integrand(q, rest) + jnp.log(width)
+
+        logits, log_weights = line_nodes(log_height, 48 * 2**effort + 1)
+        q, log_terms = jax.vmap(lambda logit: contour_nodes(over_q(logit), inner))(logits)
+        atom = shape * jnp.log(gamma) + self._log_full_phi(fit(self.ridge(jnp.zeros(()))), 1.0)
+        atom = jnp.pad(atom[None, None], ((0, 0), (0, inner - 1)), constant_values=-jnp.inf)
+        r = jnp.pad(q / jax.nn.sigmoid(-logits)[:, None], ((1, 0), (0, 0)), constant_values=1)
+        constant = shape * jnp.log(self._weight) - size / 2 * jnp.log(self.delta * self._weight)
+        log_terms = jnp.concatenate([atom, log_terms + log_weights[:, None]]) + constant
+        return Nodes(jnp.pad(jax.nn.sigmoid(logits), (1, 0)), self._z(r), log_terms)
+
+    def measure(self) -> Mixture:
+        return dataclasses.replace(self, b=0.0)
+
+    def flat_fit(self) -> Ridged:
+        variance = jnp.full(self.d0, self.n_star / self.n)
+        return Ridged(jnp.zeros(()), jnp.full((), 2.0), jnp.zeros(self.d0), variance)
+
+    def z_range(self, largest: int) -> tuple[Scalar, Scalar]:
+        # r is about m/(n* − d₀), which is 1 for the reference model and falls with size.
+        margin = self.n_star**-0.5
+        lowest = 1 - largest / (self.n_star - self.d0) - margin
+        return self._z(namespace(self).maximum(lowest, 0.0)), self._z(1 + margin)

@@ -1,0 +1,1 @@
+"""A design and a prior, checked together: what the public functions stand on."""

@@ -1,0 +1,1 @@
+"""The model space, its priors, and the searches over it."""
