@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pepjax.errors import InputError
 
@@ -36,6 +36,28 @@ def require_float64() -> None:
 def namespace(*trees: Any) -> Any:
     """jax.numpy if any leaf is a JAX array, else NumPy, which has nothing to compile."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def unfused(function: Callable[[Tree], Result], argument: Tree) -> Result:
+    """`function(argument)`, compiled apart from its neighbours on the CPU.
+
+    XLA stops vectorising a loop once it fuses a reshape or a gather into it, and on the CPU it
+    fuses across `optimization_barrier`. It does not fuse across a conditional.
+    """
+
+    def never(argument: Tree) -> Result:
+        shapes = jax.eval_shape(function, argument)
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def apart(argument: Tree) -> Result:
+        return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, argument)
+
+    return jax.lax.platform_dependent(argument, cpu=apart, default=function)
+
+
+def all_masks(terms: int) -> Bool[np.ndarray, "2**terms terms"]:
+    """Every subset of the terms. Row i holds term j if bit j of i is set."""
+    return (np.arange(2**terms)[:, None] >> np.arange(terms)) & 1 == 1
 
 
 def take_models(batch: Tree, index: Any) -> Tree:

@@ -5,12 +5,14 @@ beside those that take it in. Level j holds 2ʲ matrices that have lost j column
 total is a few operations a leaf. Nothing is downdated, so error does not build up.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from pepjax.numerics.arrays import EPSILON
+from pepjax.numerics.arrays import EPSILON, all_masks, unfused
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection, orthogonalise
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
@@ -44,22 +46,24 @@ def gram_is_accurate(statistics: Statistics) -> bool:
 
 
 def project_subsets(
-    factors: Factors, fixed: Bool[Array, " p-depth"], depth: int, gram: bool
+    factors: Factors, order: Int[Array, " p"], fixed: Bool[Array, " p-depth"], gram: bool
 ) -> Projection:
-    """Fit the 2^depth models that choose freely among the first `depth` columns.
+    """Fit the 2^depth models that choose freely among the columns `order[:depth]`.
 
-    The other columns are in or out as `fixed` says. Leaf i holds column j if bit j of i is set.
-    `gram` picks the faster walk, for data that pass `gram_is_accurate`.
+    The columns `order[depth:]` are in or out as `fixed` says. Leaf i holds `order[j]` if bit j
+    of i is set. `gram` picks the faster walk, for data that pass `gram_is_accurate`.
     """
-    p = depth + fixed.shape[0]
-    order = np.r_[depth:p, :depth, p : factors.shape[-1]]
-    columns, log_det, singular = orthogonalise(factors[:, :, order], fixed)
+    p = order.shape[0]
+    depth = p - fixed.shape[0]
+    layout = jnp.concatenate([order[depth:], order[:depth], np.arange(p, factors.shape[-1])])
+    columns, log_det, singular = orthogonalise(factors[:, :, layout], fixed)
     residual, determinant, collinear = (_walk_gram if gram else _walk_triangle)(columns, depth)
 
     leaves = jnp.arange(2**depth, dtype=jnp.int32)
     free = (leaves >> jnp.arange(depth, dtype=jnp.int32)[:, None]) & 1 == 1
+    mask = jnp.concatenate([free, jnp.broadcast_to(fixed[:, None], (p - depth, 2**depth))])
     return Projection(
-        mask=jnp.concatenate([free, jnp.broadcast_to(fixed[:, None], (p - depth, 2**depth))]),
+        mask=mask[jnp.argsort(order)],
         size=jax.lax.population_count(leaves) + fixed.sum(dtype=jnp.int32),
         residual=residual,
         log_det=log_det[:, None] + fast_log(determinant),
@@ -67,19 +71,29 @@ def project_subsets(
     )
 
 
-def _branch(without: Array, within: Array) -> Array:
-    return jnp.concatenate([without, within], -1)
-
-
 def _walk_gram(columns: Factors, depth: int) -> _Leaves:
     """Leaving a column out drops its row and column; taking it in is a Schur complement."""
     gram = (columns.mT @ columns)[..., None]
-    determinant = jnp.ones_like(gram[:, 0, 0])
-    for _ in range(depth):
-        pivot, rest = gram[:, :1, :1], gram[:, 1:, 1:]
-        determinant = _branch(determinant, determinant * pivot[:, 0, 0])
-        gram = _branch(rest, rest - gram[:, 1:, :1] * (gram[:, :1, 1:] / pivot))
-    return gram, determinant, None
+    node = gram, jnp.ones_like(gram[:, 0, 0])
+    while depth:
+        # Small levels are taken together, which compiles faster; wide ones run faster alone.
+        levels = 1 if depth <= 6 else 2
+        grown = unfused(functools.partial(_decide, levels=levels), node)
+        node = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), grown)
+        depth -= levels
+    return *node, None
+
+
+def _decide(node: tuple[Array, Array], levels: int) -> tuple[Array, Array]:
+    """Decide the first columns in every way, along a new axis before the last."""
+    gram, determinant = node[0][..., None, :], node[1][..., None, :]
+    for taken in all_masks(levels).T[..., None]:
+        pivot = gram[:, :1, :1]
+        determinant = determinant * jnp.where(taken, pivot[:, 0, 0], 1.0)
+        gram = gram[:, 1:, 1:] - gram[:, 1:, :1] * (
+            gram[:, :1, 1:] * (taken.astype(float) * (1 / pivot))
+        )
+    return gram, determinant
 
 
 def _walk_triangle(columns: Factors, depth: int) -> _Leaves:
@@ -100,6 +114,10 @@ def _walk_triangle(columns: Factors, depth: int) -> _Leaves:
         determinant = _branch(determinant, determinant * pivot**2)
         collinear = _branch(collinear, collinear | (abs(pivot) <= RANK_TOLERANCE))
     return residual, determinant, collinear
+
+
+def _branch(without: Array, within: Array) -> Array:
+    return jnp.concatenate([without, within], -1)
 
 
 def _rotate(spare: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 from pepjax.errors import InputError, whole_number
 from pepjax.numerics.arrays import namespace
 from pepjax.numerics.statistics import Statistics
-from pepjax.priors.fixed_rule import COARSE, FINE, FixedRule
+from pepjax.priors.fixed_rule import FixedRule
+from pepjax.priors.grid import COARSE, FINE, shared_grid, traced_grid
 from pepjax.priors.mixture import AdaptiveRule, Mixture
 from pepjax.priors.monte_carlo import MaskReader, MonteCarloRule
 from pepjax.priors.path import InterpolatedPath, Path, ProportionalPath
@@ -50,10 +51,9 @@ class Quadrature(Integration):
         mixture, path = _integrand(statistics, prior, None)
         rule: Rule = AdaptiveRule(mixture, path)
         if many and statistics.training is not None:
-            rule = FixedRule.shared(mixture, path, largest, COARSE)
+            rule = FixedRule(mixture, path, shared_grid(mixture, largest, COARSE))
         elif many:
-            if mixture.has_contour:  # a single integral is cheap enough without shared nodes
-                rule = FixedRule.shared(mixture, path, largest, FINE)
+            rule = FixedRule(mixture, path, shared_grid(mixture, largest, FINE))
             rule = TableRule.accurate(rule, statistics, largest)
         return Scorer(path.factors(statistics), path, rule, statistics.p)
 
@@ -128,7 +128,7 @@ def traced_quadrature(
     mixture, path = _integrand(statistics, prior, 4 + 4 * 2**effort)
     rule: Rule = AdaptiveRule(mixture, path, effort)
     if many and statistics.training is not None:
-        rule = FixedRule.traced(mixture, path, largest, effort)
+        rule = FixedRule(mixture, path, traced_grid(mixture, largest, effort))
     elif many:
         rule = TableRule.traced(rule, statistics, largest, pieces=2**effort)
     return Scorer(path.factors(statistics), path, rule, statistics.p)

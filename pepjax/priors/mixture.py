@@ -34,14 +34,6 @@ class Nodes(NamedTuple):
         return shift, jnp.exp(self.log_terms - shift)
 
 
-def sum_error(terms: Float[Array, "*batch outer inner"]) -> Float[Array, "*batch"]:
-    """The error of a sum over `Nodes`, whose terms are scaled to add up to about 1."""
-    error = line_error(terms[..., 1:, :].sum(-1))
-    if terms.shape[-1] > 1:
-        error += contour_error(terms[..., 1:, :]).sum(-1)
-    return error
-
-
 class Mixture(eqx.Module):
     """A prior under which m(y) = ∫ exp(log_likelihood(fit at ridge(u), z)) dν_k(u, z).
 
@@ -100,7 +92,11 @@ class AdaptiveRule(Rule):
         shift, terms = self.nodes(model).terms()
         total = terms.real.sum()
         value = shift + jnp.log(total) - self.mixture.log_reference(self.path.null())
-        return exact_at_null(model, value, sum_error(terms.real / total) + self.path.error)
+        shares = terms.real[1:] / total
+        error = line_error(shares.sum(1)) + self.path.error
+        if self.mixture.has_contour:
+            error += contour_error(shares).sum()
+        return exact_at_null(model, value, error)
 
     @property
     def batch(self) -> int:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from numpy.typing import NDArray
 
 from pepjax.errors import AccuracyError
-from pepjax.numerics.arrays import Estimate, call_in_batches, map_batches, take_models
+from pepjax.numerics.arrays import Estimate, call_in_batches, map_batches, take_models, unfused
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection
 
@@ -35,7 +35,7 @@ class Reader(eqx.Module):
     """Keeps each model's size and RSS, which is all that there is to know when X* = X."""
 
     def read(self, models: Projection) -> Summary:
-        return Summary(models.size, fast_log(models.residual[0, 0, 0]))
+        return Summary(models.size, unfused(fast_log, models.residual[0, 0, 0]))
 
 
 class Rule(eqx.Module):

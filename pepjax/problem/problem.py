@@ -19,7 +19,7 @@ from pepjax.priors.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.priors.pep import PEP
 from pepjax.priors.scorer import Scorer, refine, score_in_batches
 from pepjax.problem.conditioning import collinearity, rounding_cautions, unit_columns
-from pepjax.search.chunks import fit_models
+from pepjax.search.fitting import fit_models
 
 Mask = Bool[np.ndarray, " p"]
 """One model, over the free terms."""
@@ -118,7 +118,7 @@ class Problem:
         with jax.enable_x64():
             scorer = jax.device_put(self.scorer(largest, many=count >= _MANY))
             summary, deficient, singular = call_in_batches(
-                lambda batch: fit_models(scorer.reader, scorer.factors, batch, largest), masks, 64
+                lambda batch: _fit_models(scorer, batch, largest), masks, 64
             )
             if singular.any():
                 self.require_rank(masks[:, singular.argmax()], "")
@@ -172,6 +172,7 @@ class Problem:
         return [self.names[place] for place in np.flatnonzero(self.is_free)[mask]]
 
 
+_fit_models = jax.jit(fit_models, static_argnums=2)
 _estimate = jax.jit(MonteCarloRule.estimate)
 
 

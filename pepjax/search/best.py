@@ -1,42 +1,49 @@
 """The most probable models met so far."""
 
+import threading
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.numerics.arrays import take_models
-from pepjax.search.base import Models
+
+
+class Candidates(NamedTuple):
+    """`Models`, with each mask in whatever integers are cheapest for the search."""
+
+    identity: Int[np.ndarray, "words models"]
+    log_bf: Float[np.ndarray, " models"]
+    log_rss: Float[np.ndarray, " models"]
+    log_weight: Float[np.ndarray, " models"]
 
 
 class Best:
-    """Keeps the `keep` models of greatest weight. Ties go to the one that was added first."""
+    """Keeps the `keep` models of greatest weight. The order of adding them does not matter."""
 
-    def __init__(self, p: int, keep: int) -> None:
+    def __init__(self, keep: int) -> None:
         self.keep = keep
-        self.threshold = -np.inf
-        """No model of this log weight or less can be kept."""
-        self._parts = [Models(np.zeros((p, 0), bool), *np.zeros((3, 0)))]
-        self._waiting = 0
+        self.threshold = -np.finfo(float).max
+        """No model of a lower log weight can be kept."""
+        self.models: Candidates | None = None
+        """The kept models, best first."""
+        self._lock = threading.Lock()
 
-    def candidates(self, log_weight: Float[np.ndarray, " models"]) -> Int[np.ndarray, " few"]:
-        """Which of these models are worth adding."""
-        index = np.flatnonzero(log_weight > self.threshold)
+    def worth_adding(self, log_weight: Float[np.ndarray, " models"]) -> Int[np.ndarray, " few"]:
+        """Which of these models may be among the best."""
+        index = np.flatnonzero(log_weight >= self.threshold)
         if index.size > self.keep:
             values = log_weight[index]
             index = index[values >= np.partition(values, -self.keep)[-self.keep]]
         return index
 
-    def add(self, models: Models) -> None:
-        self._parts.append(models)
-        self._waiting += models.log_weight.size
-        if self._waiting >= self.keep:
-            self.models()
-
-    def models(self) -> Models:
-        """The kept models, best first."""
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *self._parts)
-        kept = take_models(joined, np.argsort(-joined.log_weight, kind="stable")[: self.keep])
-        self._parts, self._waiting = [kept], 0
-        if kept.log_weight.size == self.keep:
-            self.threshold = kept.log_weight[-1]
-        return kept
+    def add(self, models: Candidates) -> None:
+        """Add models that have not been added before. Any thread may call this."""
+        with self._lock:
+            if self.models is not None:
+                models = jax.tree.map(lambda *both: np.concatenate(both, -1), self.models, models)
+            order = np.lexsort((*models.identity, -models.log_weight))
+            self.models = take_models(models, order[: self.keep])
+            if order.size >= self.keep:
+                self.threshold = self.models.log_weight[-1]

@@ -4,13 +4,22 @@ import collections
 import os
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8  # beyond this they queue for Python's lock
+_MOST_THREADS = 32  # beyond this they queue for Python's lock
+
+
+def one_core(function: Callable[..., Result], **options: Any) -> Callable[..., Result]:
+    """`jax.jit` for work that `in_order` spreads: on the CPU, XLA does not split its loops too.
+
+    The result cannot be called inside another jit.
+    """
+    whole_loops = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return jax.jit(function, compiler_options=whole_loops, **options)
 
 
 def thread_count() -> int:
