@@ -55,6 +55,16 @@ def unfused(function: Callable[[Tree], Result], argument: Tree) -> Result:
     return jax.lax.platform_dependent(argument, cpu=apart, default=function)
 
 
+def running_sum(values: Float[Array, " count"]) -> Float[Array, " count"]:
+    """`jnp.cumsum` by triangular matrix products, which is several times faster on the CPU."""
+    count = values.shape[0]
+    if count <= 64:
+        return values @ np.triu(np.ones((count, count)))
+    within = jax.vmap(running_sum)(jnp.pad(values, (0, -count % 32)).reshape(-1, 32))
+    before = running_sum(jnp.pad(within[:-1, -1], (1, 0)))
+    return (within + before[:, None]).ravel()[:count]
+
+
 def all_masks(terms: int) -> Bool[np.ndarray, "2**terms terms"]:
     """Every subset of the terms. Row i holds term j if bit j of i is set."""
     return (np.arange(2**terms)[:, None] >> np.arange(terms)) & 1 == 1

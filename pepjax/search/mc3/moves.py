@@ -1,0 +1,118 @@
+"""The samplers. Each has `noise`, which draws its random numbers, and a deterministic `move`."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pepjax.numerics.arrays import running_sum
+from pepjax.numerics.neighbourhood import Neighbourhood
+from pepjax.search.mc3.target import Health, Survey, Target
+
+_EXPLORATION = 5.0
+"""The rate, summed over terms, at which flips are tried whatever their merit."""
+
+
+class Draw(NamedTuple):
+    """One weighted draw. Posterior means are Σ weight·f / Σ weight over a chain's draws."""
+
+    mask: Bool[Array, " p"]
+    weight: Float[Array, ""]
+    inclusion: Float[Array, " p"]
+    """An estimate of `mask` with the same mean, and no more variance."""
+    log_bf: Float[Array, ""]
+    log_rss: Float[Array, ""]
+    health: Health
+
+
+class Sampler(eqx.Module):
+    """A Markov kernel on the models."""
+
+    @abc.abstractmethod
+    def noise(self, key: PRNGKeyArray, p: int, count: int) -> Any:
+        """The random numbers for `count` moves, along the first axis."""
+
+    @abc.abstractmethod
+    def move(self, target: Target, state: Neighbourhood, noise: Any) -> tuple[Neighbourhood, Draw]:
+        """One iteration."""
+
+    @abc.abstractmethod
+    def cost(self, p: int) -> tuple[int, int]:
+        """The numbers of models scored and of sweeps in one iteration."""
+
+
+class Informed(Sampler):
+    """Weighted tempered Gibbs sampling (Zanella and Roberts, 2019). It never rejects.
+
+    Term j is flipped at the rate (P(j in | rest) + c/p) / P(j as it is | rest), and a draw is
+    weighted by its expected holding time. A term that is in is dropped at a steady rate however
+    much it matters, and the next flip then chooses among its substitutes in proportion to their
+    worth. So correlated terms swap places without having to cross a valley.
+    """
+
+    def noise(self, key: PRNGKeyArray, p: int, count: int) -> Float[Array, " count"]:
+        return jax.random.uniform(key, (count,))
+
+    def move(
+        self, target: Target, state: Neighbourhood, noise: Float[Array, ""]
+    ) -> tuple[Neighbourhood, Draw]:
+        seen, mask = target.survey(state), state.mask
+        shift = jnp.maximum(seen.log_ratio.max(), 0.0)
+        here, there = jnp.exp(-shift), jnp.exp(seen.log_ratio - shift)
+        rate = jnp.where(mask, here, there) + _EXPLORATION / mask.shape[0] * (here + there)
+        ladder = running_sum(jnp.where(seen.log_ratio > -jnp.inf, rate, 0.0))
+        can_move = ladder[-1] > 0
+        flip_probability = seen.neighbour_allowed * there / jnp.maximum(here + there, 1e-300)
+        draw = Draw(
+            mask=mask,
+            weight=seen.allowed * jnp.where(can_move, here / ladder[-1], 1.0),
+            inclusion=jnp.where(mask, 1 - flip_probability, flip_probability),
+            log_bf=seen.log_bf,
+            log_rss=seen.log_rss,
+            health=seen.health,
+        )
+        return target.solver.flip(
+            state, jnp.where(can_move, (ladder <= noise * ladder[-1]).sum(), -1)
+        ), draw
+
+    def cost(self, p: int) -> tuple[int, int]:
+        return p + 1, 1
+
+
+class Metropolis(Sampler):
+    """The paper's sampler: an iteration proposes to flip each term once, in random order."""
+
+    def noise(
+        self, key: PRNGKeyArray, p: int, count: int
+    ) -> tuple[Int[Array, "count p"], Float[Array, "count p"]]:
+        order, uniform = jax.random.uniform(key, (2, count, p))
+        return jnp.argsort(order), jnp.log(uniform)
+
+    def move(
+        self, target: Target, state: Neighbourhood, noise: tuple[Array, Array]
+    ) -> tuple[Neighbourhood, Draw]:
+        def propose(
+            state: Neighbourhood, item: tuple[Array, Array]
+        ) -> tuple[Neighbourhood, Survey]:
+            term, log_uniform = item
+            seen = target.survey(state, term[None])
+            return target.solver.flip(
+                state, jnp.where(log_uniform < seen.log_ratio[0], term, -1)
+            ), seen
+
+        moved, seen = jax.lax.scan(propose, state, noise)
+        draw = Draw(
+            mask=state.mask,
+            weight=seen.allowed[0].astype(float),
+            inclusion=state.mask.astype(float),
+            log_bf=seen.log_bf[0],
+            log_rss=seen.log_rss[0],
+            health=jax.tree.map(jnp.max, seen.health),
+        )
+        return moved, draw
+
+    def cost(self, p: int) -> tuple[int, int]:
+        return 2 * p, p
