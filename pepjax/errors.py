@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Hashable
 from typing import Any
 
 
@@ -36,6 +37,21 @@ def positive_number(name: str, value: Any) -> Any:
         if 0 < number < math.inf:
             return number
     raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """`value`, if it is among the choices."""
+    if isinstance(value, bool) or not isinstance(value, Hashable) or value not in choices:
+        *others, last = map(repr, choices)
+        raise InputError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
+    return value
+
+
+def probability(name: str, value: Any) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return float(value)
 
 
 def instance_of(name: str, value: Any, kind: type, example: str) -> None:

@@ -14,14 +14,15 @@ class ProgressBar:
         self._first_report: float | None = None
         self._bar: Any = None
 
-    def __call__(self, done: int, total: int) -> None:
+    def __call__(self, done: int, total: int, unit: str) -> None:
         if self._bar is not None:
+            self._bar.unit = f" {unit}"
             self._bar.total = total
             self._bar.update(done - self._bar.n)
         elif self._show or (self._show is None and self._is_long(done, total)):
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=total, initial=done, unit=" models", unit_scale=True)
+            self._bar = tqdm(total=total, initial=done, unit=f" {unit}", unit_scale=True)
 
     def _is_long(self, done: int, total: int) -> bool:
         # The clock starts at the first report, since the time before it is compilation.

@@ -1,18 +1,21 @@
 """Conventions for arrays: float64, NumPy or JAX, and batches with the model axis last."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from pepjax.errors import InputError
 
 EPSILON = float(np.finfo(np.float64).eps)
 
-Scalar = Float[Array, ""] | float
+Array: TypeAlias = jax.Array | np.ndarray
+"""Kernels take either, so that the front can prepare their input without compiling anything."""
+
+Scalar: TypeAlias = Float[Array, ""] | float
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
@@ -36,6 +39,17 @@ def require_float64() -> None:
 def namespace(*trees: Any) -> Any:
     """jax.numpy if any leaf is a JAX array, else NumPy, which has nothing to compile."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def widen(count: int) -> int:
+    """A batch size that suits a CPU core's cache, scaled to the memory of an accelerator.
+
+    A kernel's working set is then a few MB on a CPU, and about 1/32 of an accelerator's memory.
+    """
+    if jax.default_backend() == "cpu":
+        return count
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+    return count << max(memory.bit_length() - 28, 0)
 
 
 def unfused(function: Callable[[Tree], Result], argument: Tree) -> Result:
@@ -70,6 +84,12 @@ def all_masks(terms: int) -> Bool[np.ndarray, "2**terms terms"]:
     return (np.arange(2**terms)[:, None] >> np.arange(terms)) & 1 == 1
 
 
+def slots(mask: Bool[Array, " p"], count: int) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
+    """A model's columns, padded with p to `count` slots, and which slots they fill."""
+    index = (running_sum(mask.astype(float)) <= jnp.arange(count)[:, None]).sum(1)
+    return index, index < mask.shape[0]
+
+
 def take_models(batch: Tree, index: Any) -> Tree:
     """Index the last axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[..., index], batch)
@@ -99,7 +119,7 @@ def map_batches(function: Callable[[Tree], Result], batch: Tree, size: int) -> R
 
 
 def call_in_batches(function: Callable[[Tree], Result], batch: Tree, size: int) -> Result:
-    """Like `map_batches`, from Python and in NumPy. Every call has one shape, so one compilation."""
+    """`map_batches` from Python. Every call has one shape, so there is one compilation."""
     batch = jax.device_get(batch)
     count = jax.tree.leaves(batch)[0].shape[-1]
     pieces = [

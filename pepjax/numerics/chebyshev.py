@@ -1,7 +1,8 @@
 """Polynomial interpolation at the Chebyshev points of [−1, 1]."""
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact
+from pepjax.numerics.arrays import Array
 from numpy.typing import NDArray
 
 from pepjax.numerics.arrays import namespace

@@ -11,15 +11,18 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import EPSILON, Scalar, running_sum
+from pepjax.numerics.arrays import EPSILON, Scalar, running_sum, slots
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection
 
 _Mask = Bool[Array, " p"]
-_Term = Int[Array, ""]
+_Flips = Int[Array, "flips width"]
+"""Each flip's columns, padded with −1."""
 
 
 class Neighbourhood(NamedTuple):
@@ -31,31 +34,64 @@ class Neighbourhood(NamedTuple):
     rows: Float[Array, "factors kept columns"]
     """The last rows: the q of the responses, or all."""
 
-    def project(self, terms: Int[Array, " terms"] | None, floor: Scalar) -> Projection:
-        """The models with one of `terms` (by default, each) flipped, and then the model itself.
+    def project(self, flips: _Flips | None, floor: Scalar) -> tuple[Projection, Array]:
+        """The models that `flips` (by default, each column) lead to, and then the model itself.
 
-        A column whose squared residual is at most `floor` makes a singular model.
+        Also returns the least squared residual of a column that each flip adds. One that is at
+        most `floor` makes a singular model.
         """
         p = self.mask.shape[0]
-        chosen = slice(p) if terms is None else terms
-        responses = self.rows[:, p - self.rows.shape[-1] :]
+        if flips is None or flips.shape[1] == 1:
+            chosen = slice(p) if flips is None else flips[:, 0]
+            step, pivot, log_det, residual = self._flip_columns(chosen)
+            flipped = jnp.arange(p)[:, None] == jnp.append(jnp.arange(p)[chosen], -1)
+        else:
+            flips = jnp.pad(flips, ((0, 1), (0, 0)), constant_values=-1)
+            step, pivot, log_det, residual = self._flip_blocks(flips)
+            flipped = (jnp.arange(p)[:, None, None] == flips).any(-1)
+        own = self._responses()[:, :, p:, None]
+        is_square = jnp.eye(own.shape[1], dtype=bool)[..., None]
+        least = jnp.where(step > 0, pivot, 1.0)
+        models = Projection(
+            mask=self.mask[:, None] ^ flipped,
+            size=self.mask.sum(dtype=jnp.int32) + step,
+            residual=jnp.where(is_square, jnp.maximum(residual, EPSILON * own), residual),
+            log_det=self.log_det[:, None] + log_det,
+            singular=least <= floor,
+        )
+        return models, least.min(0)
 
+    def _responses(self) -> Float[Array, "factors q columns"]:
+        return self.rows[:, self.mask.shape[0] - self.rows.shape[-1] :]
+
+    def _flip_columns(self, chosen: slice | Array) -> tuple[Array, Array, Array, Array]:
         def and_self(values: Array, own: float) -> Array:
             padding = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
             return jnp.pad(values[..., chosen], padding, constant_values=own)
 
         step = and_self(jnp.where(self.mask, -1, 1).astype(jnp.int32), 0)
-        pivot, cross = and_self(self.diagonal, 1.0), and_self(responses, 0.0)
-        own = responses[:, :, p:, None]
+        pivot, cross = and_self(self.diagonal, 1.0), and_self(self._responses(), 0.0)
+        own = self._responses()[:, :, self.mask.shape[0] :, None]
         residual = own - cross[:, :, None] * (cross / pivot[:, None])[:, None]
-        is_square = jnp.eye(own.shape[1], dtype=bool)[..., None]
-        return Projection(
-            mask=self.mask[:, None] ^ (jnp.arange(p)[:, None] == and_self(jnp.arange(p), p)),
-            size=self.mask.sum(dtype=jnp.int32) + step,
-            residual=jnp.where(is_square, jnp.maximum(residual, EPSILON * own), residual),
-            log_det=self.log_det[:, None] + fast_log(abs(pivot)),
-            singular=(step > 0) & (pivot <= floor),
+        return step, pivot, fast_log(abs(pivot)), residual
+
+    def _flip_blocks(self, flips: _Flips) -> tuple[Array, Array, Array, Array]:
+        """Eliminate each flip's columns from its own corner of the whole swept matrix."""
+        p, (count, width) = self.mask.shape[0], flips.shape
+        responses = np.tile(np.arange(p, self.rows.shape[-1])[:, None], count)
+        index, used = jnp.vstack([flips.T, responses]), flips.T >= 0
+
+        def eliminate(corner: Array, place: Array) -> tuple[Array, Array]:
+            row = corner[:, place] * used[place]
+            pivot = jnp.where(used[place], row[:, place], 1.0)
+            return corner - row[:, :, None] * (row / pivot[:, None])[:, None], pivot
+
+        corner, pivots = jax.lax.scan(
+            eliminate, self.rows[:, index[:, None], index], jnp.arange(width)
         )
+        step = (jnp.where(self.mask[flips.T], -1, 1) * used).sum(0, dtype=jnp.int32)
+        least = jnp.where(jnp.isnan(pivots), 0.0, pivots).min(0)
+        return step, least, fast_log(abs(pivots)).sum(0), corner[:, width:, width:]
 
 
 class Solver(eqx.Module):
@@ -67,31 +103,30 @@ class Solver(eqx.Module):
     def init(self, mask: _Mask) -> Neighbourhood:
         """The state at a model."""
 
-    def flip(self, state: Neighbourhood, term: _Term) -> Neighbourhood:
-        """Take `term` into the model, or out of it. The term −1 changes nothing."""
-        return self.init(state.mask ^ (jnp.arange(state.mask.shape[0]) == term))
+    def flip(self, state: Neighbourhood, columns: Int[Array, " width"]) -> Neighbourhood:
+        """Take these columns into the model, or out of it. The column −1 changes nothing."""
+        return self.init(state.mask ^ (jnp.arange(state.mask.shape[0])[:, None] == columns).any(1))
 
 
 class QRSolver(Solver):
     """Refits by QR, in O(rows · slots · p): slow, and right at any conditioning."""
 
     factors: Factors
+    whole: bool = eqx.field(static=True, default=True)
+    """Whether to keep the whole matrix, which flips of several columns need."""
 
     def init(self, mask: _Mask) -> Neighbourhood:
-        return self._fit(mask, mask.shape[0])
+        index, used = slots(mask, self.slots)
 
-    def _fit(self, mask: _Mask, first_row: int) -> Neighbourhood:
-        index, used = _slots(mask, self.slots)
-
-        def fit(factor: Array) -> Neighbourhood:
+        def fit(factor: Array) -> tuple[Array, Array, Array]:
             padded = jnp.concatenate([factor[:, index] * used, jnp.diag(jnp.where(used, 0.0, 1.0))])
             q, r = jnp.linalg.qr(padded)
             fitted = q[: factor.shape[0]].T @ factor
             rest = factor - q[: factor.shape[0]] @ fitted
-            products = rest[:, first_row:].T @ rest
+            products = rest[:, 0 if self.whole else mask.shape[0] :].T @ rest
             return _assemble(mask, _invert(r), fitted, (rest**2).sum(0), products)
 
-        return jax.vmap(fit, out_axes=Neighbourhood(None, 0, 0, 0))(self.factors)
+        return Neighbourhood(mask, *jax.vmap(fit)(self.factors))
 
 
 class GramSolver(Solver):
@@ -100,9 +135,9 @@ class GramSolver(Solver):
     gram: Float[Array, "factors columns columns"]
 
     def init(self, mask: _Mask) -> Neighbourhood:
-        p, (index, used) = mask.shape[0], _slots(mask, self.slots)
+        p, (index, used) = mask.shape[0], slots(mask, self.slots)
 
-        def fit(gram: Array) -> Neighbourhood:
+        def fit(gram: Array) -> tuple[Array, Array, Array]:
             rows = gram[index]
             corner = jnp.where(used & used[:, None], rows[:, index], jnp.eye(self.slots))
             inverse = _invert(jnp.linalg.cholesky(corner).T)
@@ -110,7 +145,7 @@ class GramSolver(Solver):
             squares = jnp.diag(gram) - (fitted**2).sum(0)
             return _assemble(mask, inverse, fitted, squares, gram[p:] - fitted[:, p:].T @ fitted)
 
-        return jax.vmap(fit, out_axes=Neighbourhood(None, 0, 0, 0))(self.gram)
+        return Neighbourhood(mask, *jax.vmap(fit)(self.gram))
 
 
 class SweepSolver(QRSolver):
@@ -119,30 +154,26 @@ class SweepSolver(QRSolver):
     Rounding adds up slowly from sweep to sweep; `init` clears it.
     """
 
-    def init(self, mask: _Mask) -> Neighbourhood:
-        return self._fit(mask, 0)
-
-    def flip(self, state: Neighbourhood, term: _Term) -> Neighbourhood:
-        p, moves = state.mask.shape[0], term >= 0
-        at_term = jnp.arange(state.rows.shape[-1]) == term
-        row = state.rows[:, term]
-        pivot = jnp.where(moves, row[:, term, None], 1.0)
-        # With the term's row and column cleared, one outer product writes all of the new matrix.
-        row = jnp.where(at_term, jnp.where(state.mask[term], 1.0, -1.0), row)
-        scaled = row * (moves / pivot)
-        return Neighbourhood(
-            mask=state.mask ^ at_term[:p],
-            log_det=state.log_det + fast_log(abs(pivot[:, 0])),
-            diagonal=jnp.where(at_term[:p], 0.0, state.diagonal) - (row * scaled)[:, :p],
-            rows=jnp.where(at_term | at_term[:, None], 0.0, state.rows)
-            - row[:, :, None] * scaled[:, None],
-        )
+    def flip(self, state: Neighbourhood, columns: Int[Array, " width"]) -> Neighbourhood:
+        if columns.shape[0] == 1:
+            return _sweep(state, columns[0])
+        return jax.lax.scan(lambda now, column: (_sweep(now, column), None), state, columns)[0]
 
 
-def _slots(mask: _Mask, slots: int) -> tuple[Int[Array, " slots"], Bool[Array, " slots"]]:
-    """The model's columns, padded with p, and which slots they fill."""
-    index = (running_sum(mask.astype(float)) <= jnp.arange(slots)[:, None]).sum(1)
-    return index, index < mask.shape[0]
+def _sweep(state: Neighbourhood, column: Int[Array, ""]) -> Neighbourhood:
+    p, moves = state.mask.shape[0], column >= 0
+    here = jnp.arange(state.rows.shape[-1]) == column
+    row = state.rows[:, column]
+    pivot = jnp.where(moves, row[:, column, None], 1.0)
+    # With the column and its row cleared, one outer product writes all of the new matrix.
+    row = jnp.where(here, jnp.where(state.mask[column], 1.0, -1.0), row)
+    scaled = row * (moves / pivot)
+    return Neighbourhood(
+        mask=state.mask ^ here[:p],
+        log_det=state.log_det + fast_log(abs(pivot[:, 0])),
+        diagonal=jnp.where(here[:p], 0.0, state.diagonal) - (row * scaled)[:, :p],
+        rows=jnp.where(here | here[:, None], 0.0, state.rows) - row[:, :, None] * scaled[:, None],
+    )
 
 
 def _invert(upper: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
@@ -155,7 +186,7 @@ def _assemble(
     fitted: Float[Array, "slots columns"],
     squares: Float[Array, " columns"],
     products: Float[Array, "kept columns"],
-) -> Neighbourhood:
+) -> tuple[Array, Array, Array]:
     """One factor's state from R⁻¹, QᵀA, and the residuals' squares and last inner products."""
     p, (kept, columns) = mask.shape[0], products.shape
     is_in = jnp.pad(mask, (0, columns - p))
@@ -165,4 +196,4 @@ def _assemble(
         rows = jnp.where(is_in[:, None], rows.T, rows)
         rows = jnp.where(is_in & is_in[:, None], -(inverse @ inverse.T)[slot][:, slot], rows)
     diagonal = jnp.where(is_in, -(inverse**2).sum(1)[slot], squares)[:p]
-    return Neighbourhood(mask, -2 * jnp.log(abs(jnp.diag(inverse))).sum(), diagonal, rows)
+    return -2 * jnp.log(abs(jnp.diag(inverse))).sum(), diagonal, rows

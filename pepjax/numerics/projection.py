@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from pepjax.numerics.arrays import Array
 
 from pepjax.numerics.statistics import RANK_TOLERANCE
 

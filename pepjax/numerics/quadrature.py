@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
+from pepjax.numerics.arrays import Array
 
 DROP = 36.0
 """Nodes cover the integrand down to e^−DROP of its peak."""

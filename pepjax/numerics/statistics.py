@@ -4,12 +4,15 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Float, Int
+from pepjax.numerics.arrays import Array
 
 from pepjax.numerics.arrays import Scalar, namespace
 
 RANK_TOLERANCE = 1e-10
 """A unit column is collinear with others when the part that they leave is shorter than this."""
+
+_BLOCK_ROWS = 2048
 
 
 class Reference(eqx.Module):
@@ -32,6 +35,43 @@ class Reference(eqx.Module):
         return self.mean.shape[-1]
 
 
+class Units(eqx.Module):
+    """The way between the user's columns and those of `Statistics`.
+
+    Coefficients θ = (α, β) are those of the reference model, as in `Reference`, and those of the
+    unit columns. The user's columns are the intercept, those in `always`, and then the others.
+    """
+
+    unit: Float[Array, " columns"]
+    centre: Float[Array, " columns"]
+    """In units of `unit`."""
+    reference: Float[Array, "d0 d0"]
+    """Takes α to coefficients of the centred Z."""
+    loadings: Float[Array, "d0 p"]
+    """The regression of the centred X on the centred Z."""
+    length: Float[Array, " p"]
+
+    def rows(self, X: Float[Array, "n columns"]) -> Float[Array, "n d0+p"]:
+        """Rows whose products with θ are fitted values, in units of `Reference.scale`."""
+        xp, always = namespace(self, X), self.reference.shape[0] - 1
+        centred = X / self.unit - self.centre
+        Z = xp.column_stack([xp.ones(X.shape[0]), centred[:, :always]])
+        slopes = (centred[:, always:] - Z @ self.loadings) / self.length
+        return xp.column_stack([Z @ self.reference, slopes])
+
+    def coefficients(self) -> tuple[Float[Array, "d0+p d0+p"], Float[Array, " d0+p"]]:
+        """A matrix J and units u: the user's coefficients are `Reference.scale` · Jθ / u."""
+        xp, (d0, p) = namespace(self), self.loadings.shape
+        centred = xp.block(
+            [
+                [self.reference, -self.loadings / self.length],
+                [xp.zeros((p, d0)), xp.diag(1 / self.length)],
+            ]
+        )
+        intercept = centred[0] - self.centre @ centred[1:]
+        return xp.vstack([intercept, centred[1:]]), xp.append(1.0, self.unit)
+
+
 class Statistics(eqx.Module):
     """All that any model's Bayes factor needs. No shape grows with n.
 
@@ -40,11 +80,18 @@ class Statistics(eqx.Module):
     """
 
     reference: Reference
+    units: Units
     data: Float[Array, "rows columns"]
     """[X, y], or [X, y, E] with a training sample, where E is Z on its rows and 0 elsewhere."""
     training: Float[Array, "rows p"] | None
     """X* on the scale of X, or None when X* = X."""
-    p: int = eqx.field(static=True)
+    samples: Float[Array, "samples rows p+1"] | None
+    """Training samples [X*, y*] with their real responses, for intrinsic Bayes factors."""
+
+    @property
+    def p(self) -> int:
+        """The number of columns outside the reference model."""
+        return self.units.length.shape[-1]
 
     def padded_training(self) -> Float[Array, "rows columns"]:
         """X* with zeros added, in the shape of `data`."""
@@ -52,52 +99,102 @@ class Statistics(eqx.Module):
         missing = np.subtract(self.data.shape, self.training.shape)
         return namespace(self).pad(self.training, [(0, count) for count in missing])
 
+    def restricted(self, columns: Int[np.ndarray, " kept"]) -> "Statistics":
+        """The statistics of some of the p columns."""
+
+        def cut(factor: Any) -> Any:
+            if factor is None:
+                return None
+            return factor[..., np.append(columns, np.arange(self.p, factor.shape[-1]))]
+
+        units, always = self.units, self.reference.dimension - 1
+        user = np.append(np.arange(always), always + columns)
+        loadings, length = cut(units.loadings), cut(units.length)
+        units = Units(units.unit[user], units.centre[user], units.reference, loadings, length)
+        return Statistics(self.reference, units, *map(cut, (self.data, self.training, self.samples)))
+
+    def training_designs(self) -> list[Float[Array, "rows p"]]:
+        """Each X* that is not X."""
+        if self.samples is not None:
+            return list(self.samples[..., :-1])
+        return [] if self.training is None else [self.training]
+
 
 def sufficient_statistics(
-    X: Float[ArrayLike, "n columns"],
-    y: Float[ArrayLike, " n"],
-    rows: Int[ArrayLike, " n_star"] | None = None,
+    X: Float[Array, "n columns"],
+    y: Float[Array, " n"],
+    rows: Int[Array, "*samples n_star"] | None = None,
     always: int = 0,
+    weights: Float[Array, " n"] | None = None,
+    order: Int[np.ndarray, " columns"] | None = None,
 ) -> Statistics:
-    """Reduce the data. The first `always` columns join the intercept in the reference model.
+    """Reduce the data. NumPy input is reduced by NumPy, a block of rows at a time.
 
-    `rows` are the distinct row numbers of X*. NumPy input is reduced by NumPy.
+    rows: the distinct row numbers of X*; or one list of them a sample, to keep y* too.
+    always: how many of the first columns join the intercept in the reference model.
+    weights: each row's precision, with a mean of 1.
+    order: the order in which to take the columns.
     """
-    xp = namespace(X, y, rows)
-    columns = xp.column_stack([xp.asarray(X, dtype=float), xp.asarray(y, dtype=float)])
-    n, d0, p = columns.shape[0], always + 1, columns.shape[1] - always - 1
+    xp = namespace(X, y, rows, weights)
+    n, d0, p = X.shape[0], always + 1, X.shape[1] - always
+    taken = slice(None) if order is None else order
+    weights = xp.ones(n) if weights is None else weights
     # A power of two changes no digit, and keeps the squares of any finite data in range.
-    unit = xp.ldexp(1.0, xp.frexp(abs(columns).max(0))[1] - 1)
-    columns = columns / unit
-    centre = columns.mean(0)
-    table = xp.column_stack([xp.ones(n), columns - centre])
-    if rows is not None:
-        rows = xp.asarray(rows)
-        on_rows = xp.bincount(rows, **{"minlength" if xp is np else "length": n})
-        table = xp.column_stack([table, table[:, :d0] * on_rows[:, None]])
+    largest = xp.append(xp.maximum(X.max(0), -X.min(0))[taken], abs(y).max())
+    unit = xp.ldexp(1.0, xp.frexp(largest)[1] - 1)
+    step = max(_BLOCK_ROWS, 8 * X.shape[1]) if xp is np else n
 
-    head, tail = _split_reference(table, d0, xp)
+    def blocks(index: Any) -> list[Any]:
+        if index is None:
+            return [slice(start, start + step) for start in range(0, n, step)]
+        return [index[start : start + step] for start in range(0, index.shape[0], step)]
+
+    def scaled(block: Any) -> Array:
+        return xp.column_stack([X[block][:, taken], y[block]]) / unit
+
+    centre = sum(weights[block] @ scaled(block) for block in blocks(None)) / weights.sum()
+
+    def reduced(index: Any, marks: Array | None = None) -> tuple[Array, Array]:
+        def table(block: Any) -> Array:
+            root = xp.sqrt(weights[block])[:, None]
+            part = xp.column_stack([root, root * (scaled(block) - centre)])
+            return part if marks is None else xp.hstack([part, part[:, :d0] * marks[block, None]])
+
+        first, *rest = blocks(index)
+        if not rest:
+            return _split_reference(table(first), d0, xp)
+        factors = [xp.linalg.qr(table(block), mode="r") for block in (first, *rest)]
+        return _split_reference(xp.vstack(factors), d0, xp)
+
+    is_imaginary = rows is not None and rows.ndim == 1
+    marks = xp.bincount(rows, **{"minlength" if xp is np else "length": n}) if is_imaginary else None
+    head, tail = reduced(None, marks)
     length = xp.linalg.norm(tail[:, : p + 1], axis=0)
     # A column that the reference model explains stays short, and so counts as collinear.
-    whole = xp.linalg.norm(table[:, d0 : d0 + p + 1], axis=0)
+    whole = xp.hypot(length, xp.linalg.norm(head[:, d0 : d0 + p + 1], axis=0))
     length = xp.where(length > RANK_TOLERANCE * whole, length, whole)
     data = tail[:, : p + 1] / length
-    basis, training = head[:, :d0], None
-    if rows is not None:
-        head_star, tail_star = _split_reference(table[rows, : d0 + p], d0, xp)
+    basis, training, samples = head[:, :d0], None, None
+    if is_imaginary:
+        head_star, tail_star = reduced(rows)
         basis = head_star[:, :d0]
         data = xp.column_stack([data, tail[:, p + 1 :] @ xp.linalg.inv(basis)])
-        training = _pad_rows(tail_star / length[:p], xp)
+        training = _pad_rows(tail_star[:, :p] / length[:p], xp)
+    elif rows is not None:
+        samples = xp.stack([_pad_rows(reduced(sample)[1] / length, xp) for sample in rows])
 
-    change = basis @ xp.linalg.inv(head[:, :d0])
+    regress = xp.linalg.inv(head[:, :d0])
+    change = basis @ regress
     reference = Reference(
         n=float(n),
-        n_star=float(n if rows is None else rows.shape[0]),
+        n_star=float(n if rows is None else rows.shape[-1]),
         scale=length[p] * unit[-1],
         mean=(change @ head[:, d0 + p] + basis[:, 0] * centre[-1]) / length[p],
         variance=change @ change.T,
     )
-    return Statistics(reference, _pad_rows(data, xp), training, p)
+    loadings = regress @ head[:, d0 : d0 + p]
+    units = Units(unit[:-1], centre[:-1], xp.linalg.inv(basis), loadings, length[:p])
+    return Statistics(reference, units, _pad_rows(data, xp), training, samples)
 
 
 def _split_reference(table: Any, d0: int, xp: Any) -> tuple[Any, Any]:

@@ -6,28 +6,39 @@ to evaluate.
 """
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
+from pepjax.numerics.arrays import Array
 from numpy.typing import NDArray
 
 from pepjax.numerics import chebyshev
-from pepjax.numerics.arrays import Scalar, namespace
+from pepjax.numerics.arrays import Estimate, Scalar, namespace
 
 _SAMPLES = 16
 _TERMS = 6
+_MOST_PIECES = 256
 _CELLS = 256  # the same for up to 16 pieces, so that new data need no new compilation
+
+Sampler = Callable[[Int[Array, " points"], Float[Array, " points"]], Estimate]
+"""The chosen functions at their x. Leading axes make a table of several outputs."""
 
 
 class Table(eqx.Module):
     """Piecewise polynomials on [lower, 0]."""
 
     lower: Scalar
-    coefficients: Float[Array, "terms functions cells"]
+    coefficients: Float[Array, "*outputs terms functions cells"]
     """Highest power first, in the position within the cell, from 0 to 1."""
     error: Scalar
+    pieces: int
+
+    def outputs(self) -> list["Table"]:
+        """One table an output."""
+        return [Table(self.lower, each, self.error, self.pieces) for each in self.coefficients]
 
     def __call__(
         self, function: Int[Array, "*shape"], x: Float[Array, "*shape"]
@@ -39,29 +50,40 @@ class Table(eqx.Module):
         index = jnp.minimum(function, functions - 1) * cells + cell
         within = position - cell.astype(float)
         value = jnp.zeros_like(x)
-        for row in self.coefficients:
+        for row in jnp.asarray(self.coefficients):
             term = row.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
             value = value * within + term
         return value
 
 
-def sample_points(lower: Scalar, pieces: int) -> Float[Array, "pieces samples"]:
-    """Where `tabulate` needs the functions' values. `pieces` is a power of two."""
+def tabulate(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> Table:
+    """The table of these functions, whose `error` includes that of their samples.
+
+    `pieces` is a power of two.
+    """
+    xp = namespace(lower)
     fraction = (np.arange(pieces)[:, None] + (chebyshev.points(_SAMPLES) + 1) / 2) / pieces
-    return lower * (1 - fraction)
-
-
-def tabulate(lower: Scalar, values: Float[Array, "functions pieces samples"]) -> Table:
-    """The table of functions with these values at `sample_points`."""
-    xp = namespace(values)
-    functions, pieces, _ = values.shape
+    which = np.repeat(np.arange(functions, dtype=np.int32), fraction.size)
+    sampled = evaluate(which, xp.tile(lower * (1 - fraction.ravel()), functions))
+    values = sampled.value.reshape(*sampled.value.shape[:-1], functions, pieces, _SAMPLES)
     to_powers, to_dropped = _cutting(max(_CELLS // pieces, _SAMPLES))
     level = values.mean(-1, keepdims=True)  # taken out, so that its rounding is not magnified
     shape = values - level
     powers = xp.moveaxis(xp.tensordot(shape, to_powers, 1), -1, 0)
     powers = xp.concatenate([powers[:-1], powers[-1:] + level])
     error = abs(shape @ chebyshev.tail(_SAMPLES).T).sum(-1).max() + abs(shape @ to_dropped).max()
-    return Table(lower, powers.reshape(_TERMS, functions, -1), error)
+    coefficients = xp.moveaxis(powers.reshape(*powers.shape[:-2], -1), 0, -3)
+    return Table(lower, coefficients, error + sampled.error.max(), pieces)
+
+
+def tabulate_to(evaluate: Sampler, lower: Scalar, functions: int, tolerance: float) -> Table:
+    """The table with as many pieces as the tolerance needs, within reason. Not traceable."""
+    pieces = 2 ** max(int(np.log2(-lower / 2)), 0)
+    while True:
+        table = tabulate(evaluate, lower, functions, pieces)
+        if table.error <= tolerance or pieces >= _MOST_PIECES:
+            return table
+        pieces *= 2
 
 
 @functools.cache

@@ -6,18 +6,22 @@ total is a few operations a leaf. Nothing is downdated, so error does not build 
 """
 
 import functools
+import math
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import EPSILON, all_masks, unfused
+from pepjax.numerics.arrays import EPSILON, Scalar, all_masks, namespace, unfused
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection, orthogonalise
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
 
-_GRAM_TOLERANCE = 1e-7
+GRAM_TOLERANCE = 1e-7
 
 _Leaves = tuple[
     Float[Array, "factors q q leaves"],
@@ -26,68 +30,94 @@ _Leaves = tuple[
 ]
 
 
-def gram_is_accurate(statistics: Statistics) -> bool:
-    """Whether Gram matrices, which square the condition number, keep every log BF accurate.
+def gram_error(statistics: Statistics) -> Scalar:
+    """What Gram matrices, which square the condition number, may add to a log Bayes factor.
 
     A residual sum of squares is then off by a relative ε/σ², with σ the least singular value
     of [X, y], and the log Bayes factor by n/2 times that.
     """
-    p = statistics.p
+    xp, p = namespace(statistics), statistics.p
 
-    def least_square(factor: Array) -> float:
-        if factor.shape[0] < factor.shape[1]:
-            return 0.0
-        return np.linalg.svd(factor, compute_uv=False).min(initial=1.0) ** 2
+    def error(factor: Array, power: Scalar) -> Scalar:
+        if factor.shape[-2] < factor.shape[-1]:
+            return math.inf
+        least = xp.linalg.svd(factor, compute_uv=False).min(initial=1.0)
+        return power * EPSILON / xp.maximum(least, RANK_TOLERANCE**2) ** 2
 
-    room = least_square(statistics.data[:, : p + 1]) / statistics.reference.n
+    total = error(statistics.data[:, : p + 1], statistics.reference.n)
     if statistics.training is not None:
-        room = min(room, least_square(statistics.training) / max(p, 1))
-    return bool(room * _GRAM_TOLERANCE > EPSILON)
+        total += error(statistics.training, p)
+    if statistics.samples is not None:
+        total += error(statistics.samples, statistics.reference.n_star)
+    return total
 
 
-def project_subsets(
-    factors: Factors, order: Int[Array, " p"], fixed: Bool[Array, " p-depth"], gram: bool
-) -> Projection:
-    """Fit the 2^depth models that choose freely among the columns `order[:depth]`.
+def gram_is_accurate(statistics: Statistics) -> bool:
+    """Whether the faster walk keeps every log Bayes factor accurate."""
+    return bool(gram_error(statistics) < GRAM_TOLERANCE)
 
-    The columns `order[depth:]` are in or out as `fixed` says. Leaf i holds `order[j]` if bit j
-    of i is set. `gram` picks the faster walk, for data that pass `gram_is_accurate`.
+
+class Subsets(eqx.Module):
+    """The models that choose freely among some first terms, and agree on the other columns.
+
+    Leaf i holds term j if bit j of i is set.
     """
-    p = order.shape[0]
-    depth = p - fixed.shape[0]
-    layout = jnp.concatenate([order[depth:], order[:depth], np.arange(p, factors.shape[-1])])
-    columns, log_det, singular = orthogonalise(factors[:, :, layout], fixed)
-    residual, determinant, collinear = (_walk_gram if gram else _walk_triangle)(columns, depth)
 
-    leaves = jnp.arange(2**depth, dtype=jnp.int32)
-    free = (leaves >> jnp.arange(depth, dtype=jnp.int32)[:, None]) & 1 == 1
-    mask = jnp.concatenate([free, jnp.broadcast_to(fixed[:, None], (p - depth, 2**depth))])
-    return Projection(
-        mask=mask[jnp.argsort(order)],
-        size=jax.lax.population_count(leaves) + fixed.sum(dtype=jnp.int32),
-        residual=residual,
-        log_det=log_det[:, None] + fast_log(determinant),
-        singular=None if collinear is None else collinear | singular[:, None],
-    )
+    order: Int[Array, " p"]
+    """The columns: those of the free terms, and then the others."""
+    fixed: Bool[Array, " others"]
+    """Which of the others are in."""
+    widths: tuple[int, ...] = eqx.field(static=True)
+    """Each free term's number of columns."""
+    gram: bool = eqx.field(static=True)
+    """Picks the faster walk, for data that pass `gram_is_accurate`."""
+
+    def arranged(self, factors: Factors) -> Factors:
+        """The factors with the fixed columns first, the free next and the responses last."""
+        p, depth = self.order.shape[0], sum(self.widths)
+        responses = np.arange(p, factors.shape[-1])
+        return factors[:, :, jnp.concatenate([self.order[depth:], self.order[:depth], responses])]
+
+    def project(self, factors: Factors) -> Projection:
+        """Fit every model."""
+        columns, log_det, singular = orthogonalise(self.arranged(factors), self.fixed)
+        walk = _walk_gram if self.gram else _walk_triangle
+        residual, determinant, collinear = walk(columns, self.widths)
+
+        leaves = jnp.arange(2 ** len(self.widths), dtype=jnp.int32)
+        term = np.repeat(np.arange(len(self.widths), dtype=np.int32), self.widths)
+        free = (leaves >> term[:, None]) & 1 == 1
+        others = jnp.broadcast_to(self.fixed[:, None], (self.fixed.shape[0], leaves.shape[0]))
+        size = self.fixed.sum(dtype=jnp.int32) + jnp.zeros_like(leaves)
+        for width in set(self.widths):
+            bits = sum(1 << j for j, each in enumerate(self.widths) if each == width)
+            size += width * jax.lax.population_count(leaves & bits)
+        return Projection(
+            mask=jnp.concatenate([free, others])[jnp.argsort(self.order)],
+            size=size,
+            residual=residual,
+            log_det=log_det[:, None] + fast_log(determinant),
+            singular=None if collinear is None else collinear | singular[:, None],
+        )
 
 
-def _walk_gram(columns: Factors, depth: int) -> _Leaves:
+def _walk_gram(columns: Factors, widths: tuple[int, ...]) -> _Leaves:
     """Leaving a column out drops its row and column; taking it in is a Schur complement."""
     gram = (columns.mT @ columns)[..., None]
     node = gram, jnp.ones_like(gram[:, 0, 0])
-    while depth:
+    while widths:
         # Small levels are taken together, which compiles faster; wide ones run faster alone.
-        levels = 1 if depth <= 6 else 2
-        grown = unfused(functools.partial(_decide, levels=levels), node)
+        levels = 1 if len(widths) <= 6 or widths[0] > 1 else 2
+        grown = unfused(functools.partial(_decide, widths=widths[:levels]), node)
         node = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), grown)
-        depth -= levels
+        widths = widths[levels:]
     return *node, None
 
 
-def _decide(node: tuple[Array, Array], levels: int) -> tuple[Array, Array]:
-    """Decide the first columns in every way, along a new axis before the last."""
+def _decide(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, Array]:
+    """Decide the first terms in every way, along a new axis before the last."""
     gram, determinant = node[0][..., None, :], node[1][..., None, :]
-    for taken in all_masks(levels).T[..., None]:
+    for taken in np.repeat(all_masks(len(widths)).T[..., None], widths, 0):
         pivot = gram[:, :1, :1]
         determinant = determinant * jnp.where(taken, pivot[:, 0, 0], 1.0)
         gram = gram[:, 1:, 1:] - gram[:, 1:, :1] * (
@@ -96,27 +126,56 @@ def _decide(node: tuple[Array, Array], levels: int) -> tuple[Array, Array]:
     return gram, determinant
 
 
-def _walk_triangle(columns: Factors, depth: int) -> _Leaves:
-    """On the R factor, taking a column in drops its row; leaving it out rotates that row away."""
-    missing = max(columns.shape[2] - columns.shape[1], 0)
-    factor = jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, missing), (0, 0))), mode="r")
-    corner = factor[:, depth:, depth:]
-    residual = (corner.mT @ corner)[..., None]
-    triangle = jnp.moveaxis(factor[:, :depth, :, None], 1, 0)  # rows first, to scan over them
-    determinant = jnp.ones_like(residual[:, 0, 0])
-    collinear = jnp.zeros(determinant.shape, bool)
-    for left in reversed(range(depth)):
-        pivot, rows = triangle[0, :, 0], triangle[1:, :, 1:]
-        spare, rotated = jax.lax.scan(_rotate, triangle[0, :, 1:], (jnp.arange(left), rows))
-        spare = spare[:, left:]
-        triangle = _branch(rotated, rows)
-        residual = _branch(residual + spare[:, :, None] * spare[:, None], residual)
-        determinant = _branch(determinant, determinant * pivot**2)
-        collinear = _branch(collinear, collinear | (abs(pivot) <= RANK_TOLERANCE))
-    return residual, determinant, collinear
+class Triangle(NamedTuple):
+    """Nodes of the walk on R factors, which is right at any conditioning."""
+
+    rows: Float[Array, "undecided factors columns nodes"]
+    residual: Float[Array, "factors q q nodes"]
+    determinant: Float[Array, "factors nodes"]
+    collinear: Bool[Array, "factors nodes"]
+
+    @classmethod
+    def root(cls, columns: Factors, depth: int) -> "Triangle":
+        missing = max(columns.shape[2] - columns.shape[1], 0)
+        factor = jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, missing), (0, 0))), mode="r")
+        corner, shape = factor[:, depth:, depth:], (columns.shape[0], 1)
+        rows = jnp.moveaxis(factor[:, :depth, :, None], 1, 0)
+        return cls(rows, (corner.mT @ corner)[..., None], jnp.ones(shape), jnp.zeros(shape, bool))
+
+    def take(self) -> "Triangle":
+        """Taking the first column in drops its row."""
+        pivot = self.rows[0, :, 0]
+        collinear = self.collinear | (abs(pivot) <= RANK_TOLERANCE)
+        return Triangle(self.rows[1:, :, 1:], self.residual, self.determinant * pivot**2, collinear)
+
+    def regression(self) -> tuple[Float[Array, "columns-1 nodes"], Float[Array, " nodes"]]:
+        """In the first factor: the later columns' slopes on the first, and 1 / its square."""
+        row = self.rows[0, 0]
+        is_usable = abs(row[0]) > RANK_TOLERANCE
+        inverse = is_usable / jnp.where(is_usable, row[0], 1.0)
+        return row[1:] * inverse, inverse**2
+
+    def leave(self) -> "Triangle":
+        """Leaving it out rotates its row into the others."""
+        first, rows = self.rows[0, :, 1:], self.rows[1:, :, 1:]
+        spare, rotated = jax.lax.scan(_rotate, first, (jnp.arange(len(rows)), rows))
+        spare = spare[:, len(rows) :]
+        residual = self.residual + spare[:, :, None] * spare[:, None]
+        return self._replace(rows=rotated, residual=residual)
 
 
-def _branch(without: Array, within: Array) -> Array:
+def _walk_triangle(columns: Factors, widths: tuple[int, ...]) -> _Leaves:
+    node = Triangle.root(columns, sum(widths))
+    for width in widths:
+        without = within = node
+        for _ in range(width):
+            without, within = without.leave(), within.take()
+        node = jax.tree.map(branch, without, within)
+    return node[1:]
+
+
+def branch(without: Array, within: Array) -> Array:
+    """The next level's nodes."""
     return jnp.concatenate([without, within], -1)
 
 

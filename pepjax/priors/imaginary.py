@@ -11,12 +11,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Float
+from pepjax.numerics.arrays import Array
 
 from pepjax.numerics.arrays import Scalar
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.statistics import Reference
-from pepjax.priors.pep import Conjugate
+from pepjax.priors.pep import Baseline
 
 _Draws = Float[Array, " draws"]
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -65,7 +66,7 @@ class BaselineModel(eqx.Module):
     fit: LeastSquares
     reference: Reference
     delta: Scalar
-    prior: Conjugate | None
+    prior: Baseline | None
 
     def given_data(self) -> Posterior:
         """The baseline posterior given y."""

@@ -7,17 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pepjax.errors import InputError, whole_number
+from pepjax.errors import InputError, one_of, whole_number
 from pepjax.numerics.arrays import namespace
 from pepjax.numerics.statistics import Statistics
-from pepjax.priors.fixed_rule import FixedRule
-from pepjax.priors.grid import COARSE, FINE, shared_grid, traced_grid
-from pepjax.priors.mixture import AdaptiveRule, Mixture
-from pepjax.priors.monte_carlo import MaskReader, MonteCarloRule
-from pepjax.priors.path import InterpolatedPath, Path, ProportionalPath
+from pepjax.priors.base import Prior
+from pepjax.priors.monte_carlo import MonteCarloRule
 from pepjax.priors.pep import PEP
-from pepjax.priors.scorer import Reader, Rule, Scorer
-from pepjax.priors.table_rule import TableRule
+from pepjax.scoring.scorer import MaskReader, Reader, Scorer
 
 _FEWEST_EFFECTIVE = 50
 _LEAST_EFFECTIVE_SHARE = 0.1
@@ -28,40 +24,36 @@ class Integration(abc.ABC):
 
     @abc.abstractmethod
     def scorer(
-        self, statistics: Statistics, prior: PEP, largest: int, seed: int, many: bool
+        self, statistics: Statistics, prior: Prior, largest: int, seed: int, many: bool
     ) -> Scorer:
         """A scorer of models of up to `largest` terms; `many` makes set-up worth its time."""
 
     @abc.abstractmethod
-    def seconds(self, statistics: Statistics) -> float:
+    def seconds(self, statistics: Statistics, prior: Prior) -> float:
         """Roughly what a model costs in an enumeration on two cores."""
 
     @abc.abstractmethod
     def describe(self) -> str:
-        """A few words for a summary."""
+        """What a summary adds to the prior's name."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Quadrature(Integration):
-    """Deterministic integration, with every log Bayes factor controlled to 1e-6."""
+    """Deterministic integration: every log Bayes factor is controlled to 1e-6.
+
+    The exception is the non-local priors, which have a corrected Laplace approximation.
+    """
 
     def scorer(
-        self, statistics: Statistics, prior: PEP, largest: int, seed: int, many: bool
+        self, statistics: Statistics, prior: Prior, largest: int, seed: int, many: bool
     ) -> Scorer:
-        mixture, path = _integrand(statistics, prior, None)
-        rule: Rule = AdaptiveRule(mixture, path)
-        if many and statistics.training is not None:
-            rule = FixedRule(mixture, path, shared_grid(mixture, largest, COARSE))
-        elif many:
-            rule = FixedRule(mixture, path, shared_grid(mixture, largest, FINE))
-            rule = TableRule.accurate(rule, statistics, largest)
-        return Scorer(path.factors(statistics), path, rule, statistics.p)
+        return prior.scorer(statistics, largest, many)
 
-    def seconds(self, statistics: Statistics) -> float:
-        return 1e-8 if statistics.training is None else 5e-7
+    def seconds(self, statistics: Statistics, prior: Prior) -> float:
+        return prior.seconds(statistics)
 
     def describe(self) -> str:
-        return "quadrature"
+        return ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,20 +69,19 @@ class MonteCarlo(Integration):
     draws: int = 1000
 
     def __post_init__(self) -> None:
-        if isinstance(self.scheme, bool) or self.scheme not in (1, 2, 3, 4):
-            raise InputError(f"scheme must be 1, 2, 3 or 4, not {self.scheme!r}.")
+        object.__setattr__(self, "scheme", int(one_of("scheme", self.scheme, (1, 2, 3, 4))))
         object.__setattr__(self, "draws", whole_number("draws", self.draws, 2))
 
     def scorer(
-        self, statistics: Statistics, prior: PEP, largest: int, seed: int, many: bool
+        self, statistics: Statistics, prior: Prior, largest: int, seed: int, many: bool
     ) -> Scorer:
         return self.traced_scorer(random_key(seed, 0), statistics, prior, largest)
 
     def traced_scorer(
-        self, key: PRNGKeyArray, statistics: Statistics, prior: PEP, largest: int
+        self, key: PRNGKeyArray, statistics: Statistics, prior: Prior, largest: int
     ) -> Scorer:
         """The scorer as a pure function of a key."""
-        rule = MonteCarloRule.draw(key, statistics, prior, largest, self.scheme, self.draws)
+        rule = MonteCarloRule.draw(key, statistics, _simulated(prior), largest, self.scheme, self.draws)
         if statistics.training is None:
             return Scorer(statistics.data[None], Reader(), rule, statistics.p)
         xp = namespace(statistics)
@@ -98,20 +89,21 @@ class MonteCarlo(Integration):
         return Scorer(factors, MaskReader(), rule, statistics.p)
 
     def untrusted(
-        self, statistics: Statistics, prior: PEP, sizes: np.ndarray, ess: np.ndarray
+        self, statistics: Statistics, prior: Prior, sizes: np.ndarray, ess: np.ndarray
     ) -> np.ndarray:
         """Which estimates rest on weights too uneven for their standard errors to hold."""
         reference = statistics.reference
         untrusted = ~(ess >= max(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * self.draws))
-        if prior.conjugate(reference) is None:  # infinite variance, however even the draws look
+        if _simulated(prior).simulated_baseline(reference) is None:
+            # Under the Jeffreys baseline the variance is infinite, however even the draws look.
             untrusted |= sizes >= (reference.n_star - reference.dimension) / 2
         return untrusted & (sizes > 0)
 
-    def seconds(self, statistics: Statistics) -> float:
+    def seconds(self, statistics: Statistics, prior: Prior) -> float:
         return self.draws * (2e-8 if statistics.training is None else 8e-8)
 
     def describe(self) -> str:
-        return f"Monte-Carlo scheme ({self.scheme}) with {self.draws:,} draws"
+        return f", by Monte-Carlo scheme ({self.scheme}) with {self.draws:,} draws"
 
 
 def random_key(seed: int, stream: int) -> PRNGKeyArray:
@@ -121,21 +113,10 @@ def random_key(seed: int, stream: int) -> PRNGKeyArray:
     )
 
 
-def traced_quadrature(
-    statistics: Statistics, prior: PEP, largest: int, effort: int, many: bool
-) -> Scorer:
-    """`Quadrature().scorer` as a pure function: a set effort, and whatever error comes of it."""
-    mixture, path = _integrand(statistics, prior, 4 + 4 * 2**effort)
-    rule: Rule = AdaptiveRule(mixture, path, effort)
-    if many and statistics.training is not None:
-        rule = FixedRule(mixture, path, traced_grid(mixture, largest, effort))
-    elif many:
-        rule = TableRule.traced(rule, statistics, largest, pieces=2**effort)
-    return Scorer(path.factors(statistics), path, rule, statistics.p)
-
-
-def _integrand(statistics: Statistics, prior: PEP, ridges: int | None) -> tuple[Mixture, Path]:
-    mixture = prior.mixture(statistics.reference)
-    if statistics.training is None:
-        return mixture, ProportionalPath(statistics.reference)
-    return mixture, InterpolatedPath.up_to(statistics, mixture.ridge(1.0), ridges)
+def _simulated(prior: Prior) -> PEP:
+    if not isinstance(prior, PEP):
+        raise InputError(
+            f"The Monte-Carlo schemes simulate a PEP prior's imaginary data, and "
+            f"{type(prior).__name__} has none. Leave integration at its default."
+        )
+    return prior

@@ -1,92 +1,125 @@
-"""J-PEP: the PEP prior on the independence Jeffreys baseline."""
+"""The priors on a Jeffreys baseline: J-PEP, and J-EPP, its ancestor without the power."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
 
-from pepjax.numerics.arrays import Scalar
-from pepjax.numerics.logarithm import fast_log
-from pepjax.numerics.quadrature import line_nodes
+from pepjax.errors import InputError, one_of
+from pepjax.numerics.arrays import Array, Scalar
 from pepjax.numerics.statistics import Reference
-from pepjax.priors.mixture import Mixture, Nodes
-from pepjax.priors.path import Ridged
 from pepjax.priors.pep import PEP
+from pepjax.scoring.g_mixture import GMixture
+from pepjax.scoring.mixture import Mixture, NarrowMixture
+from pepjax.scoring.path import Ridged
 
 
 class JPEP(PEP):
-    """The PEP prior with the baseline 1/σ². It does not depend on y's origin or units.
+    """The PEP prior with a Jeffreys baseline. It does not depend on y's origin or units.
 
     n_star: the number of rows of X*, drawn from the seed. By default X* = X.
     delta: the power δ; n* by default, which gives the prior the weight of one observation.
     rows: the row numbers of X*, counted from 0, in place of a random draw.
+    baseline: "independence" for 1/σ², or "dependence" for 1/σ^(d + 2).
     """
+
+    baseline: str = eqx.field(static=True)
 
     def __init__(
         self,
         n_star: int | None = None,
         delta: Scalar | None = None,
         rows: Iterable[int] | None = None,
+        baseline: str = "independence",
     ) -> None:
         self._set_training(n_star, delta, rows)
+        self.baseline = read_baseline(baseline)
 
     def mixture(self, reference: Reference) -> Mixture:
-        power = self.power(reference)
-        return JeffreysMixture(reference.n, reference.n_star, power, reference.dimension)
+        d0 = reference.dimension
+        extra = d0 if self.baseline == "dependence" else 0
+        freedom = reference.n - d0 + extra
+        return JeffreysMixture(freedom, reference.n_star, self.power(reference), d0, bool(extra))
 
-    def conjugate(self, reference: Reference) -> None:
-        return None
+    def simulated_baseline(self, reference: Reference) -> None:
+        if self.baseline == "dependence":
+            raise InputError(
+                "The Monte-Carlo schemes are not defined for the dependence-Jeffreys baseline. "
+                "Use integration=Quadrature(), which is exact."
+            )
 
     def describe(self, reference: Reference) -> str:
-        return f"J-PEP (n* = {reference.n_star:.0f}, δ = {self.power(reference):g})"
+        baseline = ", dependence-Jeffreys baseline" if self.baseline == "dependence" else ""
+        return f"J-PEP (n* = {reference.n_star:.0f}, δ = {self.power(reference):g}{baseline})"
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
-        if reference.n_star < reference.n:
-            return []
-        return self._saturation(
-            reference, rss, "Check with JPEP(n_star=...) well below n, which does not saturate."
-        )
+        return [] if reference.n_star < reference.n else self._saturation(reference, rss)
 
 
-class JeffreysMixture(Mixture):
-    """BF = E[ε^(k/2)·exp(L(ε)/2)·S(ε)^(−(n − d₀)/2)], with ε = u/δ.
+class JEPP(JPEP):
+    """The expected-posterior prior: J-PEP with δ = 1.
 
-    Here u ~ Beta(m/2, m/2) and m = n* − k − d₀: a mixture of g-priors with g = δ/u.
+    n_star: the number of rows of X*; by default the full model's minimal sample, p + 2.
+    rows: the row numbers of X*, counted from 0, in place of a random draw.
     """
 
-    n: Scalar
+    def __init__(self, n_star: int | None = None, rows: Iterable[int] | None = None) -> None:
+        super().__init__(n_star, 1.0, rows)
+
+    @property
+    def subsamples(self) -> bool:
+        return True
+
+    def describe(self, reference: Reference) -> str:
+        return f"J-EPP (n* = {reference.n_star:.0f})"
+
+    def cautions(self, reference: Reference, rss: float) -> list[str]:
+        return []
+
+
+class JeffreysMixture(GMixture, NarrowMixture):
+    """g = δ/u, with the u of `jeffreys_density`."""
+
     n_star: Scalar
     delta: Scalar
     d0: int = eqx.field(static=True)
+    dependence: bool = eqx.field(static=True)
 
-    def ridge(self, u: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
-        return u / self.delta
+    def along(self, t: Array, size: Scalar) -> tuple[Array, Array]:
+        log_u, log_density = jeffreys_density(t, self.n_star, size, self.d0, self.dependence)
+        return log_u - jnp.log(self.delta), log_density
 
-    def log_likelihood(self, fit: Ridged, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return fit.log_det / 2 - (self.n - self.d0) / 2 * fast_log(fit.rss)
+    def largest_ridge(self) -> Scalar:
+        return 1 / self.delta
 
-    def log_reference(self, null: Ridged) -> Scalar:
-        return 0.0
+    def bend(self, n: Scalar) -> Scalar | None:
+        return None
 
-    def nodes(self, size: Scalar, fit: Callable[[Array], Ridged], effort: int) -> Nodes:
-        shape = (self.n_star - size - self.d0) / 2
-        constant = gammaln(2 * shape) - 2 * gammaln(shape) - size / 2 * jnp.log(self.delta)
-
-        def log_integrand(logit: Array) -> Array:
-            log_u, log_rest = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
-            likelihood = self.log_likelihood(fit(self.ridge(jnp.exp(log_u))), jnp.zeros(()))
-            return (shape + size / 2) * log_u + shape * log_rest + likelihood
-
-        logits, log_weights = line_nodes(log_integrand, 64 * 2**effort + 1)
-        log_terms = jax.vmap(log_integrand)(logits) + log_weights + constant
-        log_terms = jnp.pad(log_terms, (1, 0), constant_values=-jnp.inf)[:, None]
-        return Nodes(jnp.pad(jax.nn.sigmoid(logits), (1, 0)), jnp.zeros_like(log_terms), log_terms)
-
-    def measure(self) -> Mixture:
+    def measure(self) -> NarrowMixture:
         return self
 
     def flat_fit(self) -> Ridged:
         return Ridged(jnp.zeros(()), jnp.ones(()), jnp.zeros(self.d0), jnp.ones(self.d0))
+
+
+def jeffreys_density(
+    logit: Array, n_star: Scalar, size: Scalar, d0: int, dependence: bool
+) -> tuple[Array, Array]:
+    """log u and the log density of logit u, where u = σ²/(σ² + σ₀²).
+
+    u ~ Beta(m/2, m/2) with m = n* − k − d₀, or Beta((n* − k)/2, (n* − d₀)/2) with `dependence`.
+    """
+    first = second = (n_star - size - d0) / 2
+    if dependence:
+        first, second = (n_star - size) / 2, (n_star - d0) / 2
+    log_u, log_rest = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
+    constant = gammaln(first + second) - gammaln(first) - gammaln(second)
+    return log_u, constant + first * log_u + second * log_rest
+
+
+def read_baseline(baseline: str) -> str:
+    """The name of a Jeffreys baseline, checked."""
+    name = baseline.removesuffix(" Jeffreys") if isinstance(baseline, str) else baseline
+    return one_of("baseline", name, ("independence", "dependence"))

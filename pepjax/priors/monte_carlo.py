@@ -17,15 +17,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
+from pepjax.numerics.arrays import Array
 
 from pepjax.errors import InputError
-from pepjax.numerics.arrays import Estimate, Scalar
-from pepjax.numerics.projection import Projection
+from pepjax.numerics.arrays import Estimate, Scalar, widen
+from pepjax.numerics.spectrum import triangle
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.imaginary import BaselineModel, Imaginary, LeastSquares, Posterior
-from pepjax.priors.pep import PEP, Conjugate
-from pepjax.priors.scorer import Reader, Rule, Summary
+from pepjax.priors.pep import PEP, Baseline
+from pepjax.scoring.scorer import Rule, Summary
 
 # A vague prior draws variances beyond float64. Long before this one, they get a weight of 0.
 _LOG_HUGE_VARIANCE = 300.0
@@ -53,19 +54,12 @@ class Noise(NamedTuple):
     """χ on d₀ − 1."""
 
 
-class MaskReader(Reader):
-    """Also keeps each model's columns."""
-
-    def read(self, models: Projection) -> Summary:
-        return super().read(models)._replace(detail=models.mask)
-
-
 class MonteCarloRule(Rule):
     """One scheme, vmapped over models and vectorised over draws."""
 
     statistics: Statistics
     delta: Scalar
-    prior: Conjugate | None
+    prior: Baseline | None
     noise: Noise
     scheme: int = eqx.field(static=True)
 
@@ -81,7 +75,7 @@ class MonteCarloRule(Rule):
     ) -> "MonteCarloRule":
         """The rule for models of at most `largest` terms."""
         reference, sizes = statistics.reference, np.arange(largest + 1.0)
-        d0, baseline = reference.dimension, prior.conjugate(reference)
+        d0, baseline = reference.dimension, prior.simulated_baseline(reference)
         if baseline is not None:
             shape = baseline.a + (0 if scheme == 3 else reference.n / 2) + 0 * sizes
         elif scheme == 3:
@@ -101,7 +95,7 @@ class MonteCarloRule(Rule):
 
     @property
     def batch(self) -> int:
-        return max(2**18 >> self.noise.normal.size.bit_length() + 1, 1)
+        return max(widen(2**18) >> self.noise.normal.size.bit_length() + 1, 1)
 
     def estimate(self, models: Summary) -> MonteCarloEstimate:
         """The estimates with their errors; the standard error is the delta method's."""
@@ -119,8 +113,8 @@ class MonteCarloRule(Rule):
     def log_weights(self, summary: Summary) -> Float[Array, " draws"]:
         """Each draw's estimate of one model's log Bayes factor."""
         size = jnp.minimum(summary.size, self.noise.residual.shape[0] - 1)
-        if self.statistics.training is None:
-            fit, null_fit, normal = self._on_all_rows(size, summary.log_rss)
+        if summary.detail is None:
+            fit, null_fit, normal = self._on_all_rows(size, summary.rss)
         else:
             fit, null_fit, normal = self._on_training_rows(size, summary.detail)
         model, null = (
@@ -161,16 +155,16 @@ class MonteCarloRule(Rule):
             self.delta * sigma**2 * self.noise.residual[size],
         )
 
-    def _on_all_rows(self, size: Array, log_rss: Array) -> tuple[LeastSquares, LeastSquares, Array]:
-        """Four axes: along and across the fitted values of the reference model, and of the slopes."""
+    def _on_all_rows(self, size: Array, rss: Array) -> tuple[LeastSquares, LeastSquares, Array]:
+        """Four axes: along and across the reference model's fitted values, and the slopes'."""
         reference, noise = self.statistics.reference, self.noise
         has_slopes = jnp.minimum(size, 1).astype(float)
-        explained = jnp.sqrt(jnp.maximum(-jnp.expm1(log_rss), 0))
+        explained = jnp.sqrt(jnp.maximum(1 - rss, 0))
         mean = jnp.array([jnp.linalg.norm(reference.mean), 0, explained, 0])
         multiplicity = jnp.array([1, reference.dimension - 1, has_slopes, size - has_slopes])
         normal = [noise.normal[0], noise.other_reference, noise.normal[1], noise.other_slopes[size]]
         return (
-            LeastSquares(mean, jnp.eye(4), multiplicity, jnp.exp(log_rss)),
+            LeastSquares(mean, jnp.eye(4), multiplicity, rss),
             LeastSquares(mean[:2], jnp.eye(2), multiplicity[:2], 1.0),
             jnp.stack(normal),
         )
@@ -181,15 +175,9 @@ class MonteCarloRule(Rule):
         """One axis a coefficient, padded to the largest model."""
         statistics, reference = self.statistics, self.statistics.reference
         d0, largest = reference.dimension, self.noise.residual.shape[0] - 1
-        (index,), used = jnp.nonzero(mask, size=largest), jnp.arange(largest) < size
-
-        def triangle(factor: Array) -> Array:
-            columns = jnp.column_stack([factor[:, index] * used, factor[:, statistics.p :]])
-            padding = jnp.eye(*columns.shape[1:]) * jnp.pad(~used, (0, columns.shape[1] - largest))
-            upper = jnp.linalg.qr(jnp.concatenate([columns, padding]), mode="r")
-            return upper * jnp.where(jnp.diag(upper) < 0, -1.0, 1.0)[:, None]
-
-        data, training = triangle(statistics.data), triangle(statistics.training)
+        assert statistics.training is not None
+        used = jnp.arange(largest) < size
+        data, training = (triangle(f, mask, largest) for f in (statistics.data, statistics.training))
         slopes = solve_triangular(data[:largest, :largest], training.T, trans="T").T
         loadings = jnp.concatenate([data[:largest, largest + 1 :].T, slopes])
         multiplicity = jnp.concatenate([jnp.ones(d0), used.astype(float)])

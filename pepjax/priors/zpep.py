@@ -3,23 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact
+from pepjax.numerics.arrays import Array
 
 from pepjax.errors import positive_number
 from pepjax.numerics.arrays import Scalar, namespace
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.quadrature import LogIntegrand, contour_nodes, line_nodes, saddle
-from pepjax.numerics.statistics import Reference
-from pepjax.priors.mixture import Mixture, Nodes
-from pepjax.priors.path import Ridged
-from pepjax.priors.pep import PEP, Conjugate
+from pepjax.numerics.statistics import Reference, Statistics
+from pepjax.scoring.mixture import NarrowMixture, Nodes
+from pepjax.priors.zpep_chain import ZellnerPosterior
+from pepjax.scoring import quadrature
+from pepjax.scoring.posterior import Posterior
+from pepjax.scoring.path import Ridged
+from pepjax.priors.pep import PEP, Baseline
 
 _DISTORTION = math.log(2)
 """A term of the baseline is warned of when it costs a good model half its Bayes factor."""
@@ -53,24 +57,30 @@ class ZPEP(PEP):
         self.a = positive_number("a", a)
         self.b = positive_number("b", b)
 
-    def conjugate(self, reference: Reference) -> Conjugate:
+    def simulated_baseline(self, reference: Reference) -> Baseline:
         g = self.power(reference) * reference.n_star if self.g is None else self.g
-        return Conjugate(g, self.a, self.b / reference.scale / reference.scale)
+        return Baseline(g, self.a, self.b / reference.scale / reference.scale)
 
-    def mixture(self, reference: Reference) -> Mixture:
+    def mixture(self, reference: Reference) -> "ZellnerMixture":
         sizes = reference.n, reference.n_star, self.power(reference)
-        return ZellnerMixture(*sizes, *self.conjugate(reference), reference.dimension)
+        return ZellnerMixture(*sizes, *self.simulated_baseline(reference), reference.dimension)
+
+    def posterior(self, statistics: Statistics, slots: int, many: bool) -> Posterior:
+        reference = statistics.reference
+        rule = quadrature.posterior(self.mixture(reference), statistics, slots, many).rule
+        baseline = self.simulated_baseline(reference)
+        return ZellnerPosterior(statistics, slots, rule, baseline, self.power(reference))
 
     def describe(self, reference: Reference) -> str:
         return (
             f"Z-PEP (n* = {reference.n_star:.0f}, δ = {self.power(reference):g}, "
-            f"g = {self.conjugate(reference).g:g}, a = {self.a:g}, b = {self.b:g})"
+            f"g = {self.simulated_baseline(reference).g:g}, a = {self.a:g}, b = {self.b:g})"
         )
 
     def log_reference_marginal(self, reference: Reference) -> Scalar:
         xp = namespace(self, reference)
         gammaln = scipy.special.gammaln if xp is np else jax.scipy.special.gammaln
-        (g, a, b), n = self.conjugate(reference), reference.n
+        (g, a, b), n = self.simulated_baseline(reference), reference.n
         spread = xp.eye(reference.dimension) + g * xp.linalg.inv(reference.variance)
         return (
             a * (xp.log(self.b) - 2 * xp.log(reference.scale))
@@ -84,18 +94,16 @@ class ZPEP(PEP):
     def _intercept_term(self, reference: Reference) -> Scalar:
         """What centring the reference model's coefficients at 0 adds to every RSS/S₀."""
         xp = namespace(self, reference)
-        spread = reference.variance + self.conjugate(reference).g * xp.eye(reference.dimension)
+        spread = reference.variance + self.simulated_baseline(reference).g * xp.eye(reference.dimension)
         return reference.mean @ xp.linalg.solve(spread, reference.mean)
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
-        _, a, b = self.conjugate(reference)
+        _, a, b = self.simulated_baseline(reference)
 
         def loss(added: Scalar) -> float:
             return float(reference.n / 2 * (math.log1p(added / rss) - math.log1p(added)))
 
-        cautions = self._saturation(
-            reference, rss, "Check with JPEP(n_star=...) well below n, which does not saturate."
-        )
+        cautions = self._saturation(reference, rss)
         if (cost := loss(self._intercept_term(reference))) > _DISTORTION:
             cautions.append(
                 "Z-PEP's intercept term distorts the evidence: its baseline centres the intercept "
@@ -112,7 +120,7 @@ class ZPEP(PEP):
         return cautions
 
 
-class ZellnerMixture(Mixture):
+class ZellnerMixture(NarrowMixture):
     """The marginal likelihood as an atom at u = 0 plus a double integral.
 
     With A = a + n*/2, m = n* − k − d₀, w = g/(g + δ), γ = δ/g, ε = 1/g + u/δ and r = q/(1 − u),
@@ -136,26 +144,40 @@ class ZellnerMixture(Mixture):
     b: Scalar
     d0: int = eqx.field(static=True)
 
-    def ridge(self, u: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
+    def _ridge(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return 1 / self.g + u / self.delta
+
+    def largest_ridge(self) -> Scalar:
+        return 1 / self.g + 1 / self.delta
 
     @property
     def _weight(self) -> Scalar:
         return self.g / (self.g + self.delta)
 
-    def _z(self, r: Inexact[Array, "*shape"] | float) -> Inexact[Array, "*shape"]:
+    def _z(self, r: Any) -> Any:
         return r / (self._weight * (self.g + self.delta * r) + r * (self.n_star / self.n))
+
+    def _r(self, z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+        return self._weight * self.g / (1 / z - self._weight * self.delta - self.n_star / self.n)
+
+    def _stretch_and_scale(self, fit: Ridged, r: Array, z: Array) -> tuple[Array, Array]:
+        """The eigenvalues of z·W, and b·r + (S + μᵀW⁻¹μ)/2."""
+        stretch = 1 + z * (fit.variance - self.n_star / self.n)
+        return stretch, self.b * r + (fit.rss + z * (fit.mean_square / stretch).sum(0)) / 2
 
     def _log_phi(self, fit: Ridged, r: Array, z: Array, log: Callable[[Array], Array]) -> Array:
         """log Φ + (d₀/2)·log(r/z). Every logarithm's argument has a positive real part."""
-        stretch = 1 + z * (fit.variance - self.n_star / self.n)  # z·W
-        squares = fit.rss + z * (fit.mean_square / stretch).sum(0)
-        log_det = fit.log_det - log(stretch).sum(0)
-        return log_det / 2 - (self.a + self.n / 2) * log(self.b * r + squares / 2)
+        stretch, scale = self._stretch_and_scale(fit, r, z)
+        return (fit.log_det - log(stretch).sum(0)) / 2 - (self.a + self.n / 2) * log(scale)
 
     def log_likelihood(self, fit: Ridged, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        r = self._weight * self.g / (1 / z - self._weight * self.delta - self.n_star / self.n)
-        return self._log_phi(fit, r, z, fast_log)
+        return self._log_phi(fit, self._r(z), z, fast_log)
+
+    def variance_shape(self, size: Scalar) -> Scalar:
+        return self.a + self.n / 2 + 0 * size
+
+    def variance_scale(self, fit: Ridged, z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+        return self._stretch_and_scale(fit, self._r(z), z)[1]
 
     def _log_full_phi(self, fit: Ridged, r: Array) -> Array:
         z = self._z(r)
@@ -174,7 +196,7 @@ class ZellnerMixture(Mixture):
 
         def over_q(logit: Array) -> LogIntegrand:
             u, remainder = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
-            ridged = fit(self.ridge(u))
+            ridged = fit(self._ridge(u))
             outer = jnp.log(shape * u) + (m + size) / 2 * jnp.log(remainder)
 
             def log_integrand(q: Array, rest: Array) -> Array:
@@ -191,14 +213,14 @@ class ZellnerMixture(Mixture):
 
         logits, log_weights = line_nodes(log_height, 48 * 2**effort + 1)
         q, log_terms = jax.vmap(lambda logit: contour_nodes(over_q(logit), inner))(logits)
-        atom = shape * jnp.log(gamma) + self._log_full_phi(fit(self.ridge(jnp.zeros(()))), 1.0)
+        atom = shape * jnp.log(gamma) + self._log_full_phi(fit(self._ridge(jnp.zeros(()))), jnp.ones(()))
         atom = jnp.pad(atom[None, None], ((0, 0), (0, inner - 1)), constant_values=-jnp.inf)
         r = jnp.pad(q / jax.nn.sigmoid(-logits)[:, None], ((1, 0), (0, 0)), constant_values=1)
         constant = shape * jnp.log(self._weight) - size / 2 * jnp.log(self.delta * self._weight)
         log_terms = jnp.concatenate([atom, log_terms + log_weights[:, None]]) + constant
-        return Nodes(jnp.pad(jax.nn.sigmoid(logits), (1, 0)), self._z(r), log_terms)
+        return Nodes(self._ridge(jnp.pad(jax.nn.sigmoid(logits), (1, 0))), self._z(r), log_terms)
 
-    def measure(self) -> Mixture:
+    def measure(self) -> NarrowMixture:
         return dataclasses.replace(self, b=0.0)
 
     def flat_fit(self) -> Ridged:

@@ -17,7 +17,7 @@ from pepjax.priors.integration import Integration, MonteCarlo, Quadrature
 from pepjax.priors.jpep import JPEP
 from pepjax.priors.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.priors.pep import PEP
-from pepjax.priors.scorer import Scorer, refine, score_in_batches
+from pepjax.scoring.scorer import Scorer, refine, score_in_batches
 from pepjax.problem.conditioning import collinearity, rounding_cautions, unit_columns
 from pepjax.search.fitting import fit_models
 

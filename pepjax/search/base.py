@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.numerics.statistics import Statistics
-from pepjax.priors.scorer import Scorer
+from pepjax.scoring.scorer import Scorer
 from pepjax.search.space import ModelSpace
 
-Progress = Callable[[int, int], None]
-"""Told how much is done, and of how much."""
+Progress = Callable[[int, int, str], None]
+"""Told how much is done, of how much, and in what unit."""
 
 
 class Task(NamedTuple):
@@ -20,11 +20,21 @@ class Task(NamedTuple):
 
     statistics: Statistics
     space: ModelSpace
-    scorer: Callable[[], Scorer]
-    """Builds the scorer, which a search that refuses the task need not wait for."""
+    make_scorer: Callable[[Statistics, int], Scorer]
+    """Given the most columns in a model. A search that refuses the task need not wait for it."""
     seconds: float
     """A rough cost of scoring one model."""
     seed: int
+
+    def scorer(self) -> Scorer:
+        return self.make_scorer(self.statistics, self.space.slots)
+
+    def restricted(self, kept: Bool[np.ndarray, " p"]) -> "Task":
+        """The task for the models within `kept`."""
+        if kept.all():
+            return self
+        statistics = self.statistics.restricted(np.flatnonzero(self.space.columns(kept)))
+        return self._replace(statistics=statistics, space=self.space.restricted(kept))
 
 
 class Models(NamedTuple):
@@ -32,9 +42,30 @@ class Models(NamedTuple):
 
     mask: Bool[np.ndarray, "p models"]
     log_bf: Float[np.ndarray, " models"]
-    log_rss: Float[np.ndarray, " models"]
+    rss: Float[np.ndarray, " models"]
     log_weight: Float[np.ndarray, " models"]
     """The log Bayes factor plus the log prior."""
+
+
+class Chains(NamedTuple):
+    """What a sampler adds to its findings: diagnostics, and an even thinning of its draws."""
+
+    r_hat: Float[np.ndarray, " p"]
+    ess: Float[np.ndarray, " p"]
+    renormalised: Float[np.ndarray, " p"]
+    """Inclusion probabilities over the visited models, by their exact weights."""
+    log_visited: float
+    """log Σ prior × Bayes factor, over the visited models."""
+    iteration: Int[np.ndarray, " draws"]
+    bits: UInt8[np.ndarray, "draws chains bytes"]
+    """The models, as `numpy.packbits` leaves them."""
+    weight: Float[np.ndarray, "draws chains"]
+    """Posterior means are means over the draws with these weights."""
+    log_weight: Float[np.ndarray, "draws chains"]
+    """The models' log Bayes factors plus their log priors."""
+
+    def masks(self) -> Bool[np.ndarray, "draws chains p"]:
+        return np.unpackbits(self.bits, axis=-1, count=self.ess.size).view(bool)
 
 
 class Findings(NamedTuple):
@@ -45,11 +76,14 @@ class Findings(NamedTuple):
     inclusion_error: Float[np.ndarray, " p"]
     size: Float[np.ndarray, " sizes"]
     log_evidence: float
-    """log Σ prior × Bayes factor, over the models that the search met."""
+    """log Σ prior × Bayes factor."""
     best: Models
     """The most probable models, best first."""
-    deficient: int
-    """How many rank-deficient models were met, and given no weight."""
+    covered: Bool[np.ndarray, " p"]
+    """The terms that the search let in."""
+    chains: Chains | None
+    met_deficient: bool
+    """Whether rank-deficient models were met, and given no weight."""
     description: str
 
 
@@ -62,7 +96,7 @@ class Search(abc.ABC):
 
 
 class SingularTraining(Exception):
-    """X* is singular for the model `mask`. The front, which knows the names, explains it."""
+    """X* is singular for the model `mask`, or for one near it. The front explains it by name."""
 
     def __init__(self, mask: Bool[np.ndarray, " p"]) -> None:
         self.mask = mask

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool
+import jax
+from jaxtyping import Bool
+from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import map_batches
+from pepjax.numerics.arrays import call_in_batches, map_batches, widen
 from pepjax.numerics.projection import Projection, project_models
-from pepjax.priors.scorer import Scorer, Summary
+from pepjax.scoring.scorer import Scorer, Summary
 
 
 class Fitted(NamedTuple):
@@ -25,7 +27,7 @@ def fit_models(scorer: Scorer, masks: Bool[Array, "p models"], largest: int) -> 
     return map_batches(
         lambda batch: read(scorer, project_models(scorer.factors, batch, largest)),
         masks,
-        max(2**17 >> numbers.bit_length(), 1),
+        max(widen(2**17) >> numbers.bit_length(), 1),
     )
 
 
@@ -34,4 +36,14 @@ def read(scorer: Scorer, models: Projection) -> Fitted:
     if models.singular is None:
         return Fitted(scorer.reader.read(models), None, None)
     deficient = models.singular[0]
-    return Fitted(scorer.reader.read(models), deficient, models.singular[-1] & ~deficient)
+    return Fitted(scorer.reader.read(models), deficient, models.singular.any(0) & ~deficient)
+
+
+def fit_in_batches(scorer: Scorer, masks: Bool[Array, "p models"]) -> Fitted:
+    """`fit_models` from Python. Sizes are rounded up, so that requests share their compiled code."""
+    largest = min(max(2 ** int(masks.sum(0).max()).bit_length(), 32), scorer.p)
+    scorer = jax.device_put(scorer)
+    return call_in_batches(lambda batch: _fit_models(scorer, batch, largest), masks, widen(64))
+
+
+_fit_models = jax.jit(fit_models, static_argnums=2)

@@ -23,6 +23,10 @@ class Layout(NamedTuple):
     """False for the terms in `always`."""
     largest: int
     """The most free terms that a model may hold."""
+    widths: tuple[int, ...]
+    """Each free term's number of columns."""
+    needs: NDArray[np.bool_] | None = None
+    """Under heredity, whether the row's free term needs the column's."""
 
     @property
     def p(self) -> int:
@@ -59,7 +63,7 @@ class Uniform(ModelPrior):
 
 @dataclasses.dataclass(frozen=True)
 class BetaBinomial(ModelPrior):
-    """Each term is in with a probability that is Beta(a, b). By default sizes are equally likely."""
+    """Each term is in with a Beta(a, b) probability. By default sizes are equally likely."""
 
     a: float = 1.0
     b: float = 1.0

@@ -1,16 +1,20 @@
 """The set of models that a search covers, with their normalised prior."""
 
+import dataclasses
 import functools
 import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import InputError
-from pepjax.numerics.arrays import namespace
+from pepjax.numerics.arrays import Array, namespace
+from pepjax.search.heredity import sums_by_size
 from pepjax.search.model_priors import Layout, ModelPrior
+
+_Vector = NDArray[np.float64]
 
 
 class ModelSpace(eqx.Module):
@@ -19,6 +23,10 @@ class ModelSpace(eqx.Module):
     by_size: Float[Array, " sizes"]
     log_in: Float[Array, " p"]
     log_out: Float[Array, " p"]
+    needs: Bool[Array, "p p"] | None
+    """Whether the row's term may be in only with the column's."""
+    widths: tuple[int, ...] = eqx.field(static=True)
+    """Each term's number of columns."""
 
     @classmethod
     def build(cls, model_prior: ModelPrior, layout: Layout) -> "ModelSpace":
@@ -26,27 +34,54 @@ class ModelSpace(eqx.Module):
         probability = model_prior.by_term(layout)
         with np.errstate(divide="ignore"):
             log_in, log_out = np.log(probability), np.log1p(-probability)
-        by_size = model_prior.by_size(layout)
-        total = _completions(by_size, log_in, log_out)[0, 0]
+        space = cls(model_prior.by_size(layout), log_in, log_out, layout.needs, layout.widths)
+        total = np.logaddexp.reduce(space.log_size_mass())
         if total == -np.inf:
             raise InputError(
-                "The model prior gives probability 0 to every model that max_size allows. "
-                "Raise max_size, or change the model prior."
+                "The model prior gives probability 0 to every model that max_size and heredity "
+                "allow. Raise max_size, or change the model prior."
             )
-        return cls(by_size - total, log_in, log_out)
+        return dataclasses.replace(space, by_size=space.by_size - total)
 
     @property
     def p(self) -> int:
-        return self.log_in.shape[0]
+        return len(self.widths)
 
     @property
     def largest(self) -> int:
         return self.by_size.shape[0] - 1
 
     @property
+    def slots(self) -> int:
+        """The most columns in a model."""
+        return sum(sorted(self.widths, reverse=True)[: self.largest])
+
+    @property
+    def subsets(self) -> int:
+        """The number of subsets of up to `largest` terms."""
+        return _subsets(self.p, self.largest)
+
     def count(self) -> int:
-        """The number of models, with those of prior 0."""
-        return _count(self.p, self.largest)
+        """The number of models: the subsets that respect heredity, with those of prior 0."""
+        if self.needs is None:
+            return self.subsets
+        ones = np.ones(self.p)
+        return round(sums_by_size(np.asarray(self.needs), ones, ones, self.largest)[0].sum())
+
+    def columns(self, masks: Bool[Array, "p *models"]) -> Bool[Array, "columns *models"]:
+        """Masks over terms, as masks over columns."""
+        return masks if sum(self.widths) == self.p else masks[self.owners()]
+
+    def owners(self) -> Int[np.ndarray, " columns"]:
+        """Each column's term."""
+        return np.repeat(np.arange(self.p), self.widths)
+
+    def restricted(self, kept: Bool[np.ndarray, " p"]) -> "ModelSpace":
+        """The models within `kept`, each with the prior that it has here."""
+        by_size = self.by_size[: kept.sum() + 1] + self.log_out[~kept].sum()
+        needs = None if self.needs is None else self.needs[np.ix_(kept, kept)]
+        widths = tuple(np.array(self.widths, int)[kept].tolist())
+        return ModelSpace(by_size, self.log_in[kept], self.log_out[kept], needs, widths)
 
     def log_size_prior(self, size: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The size's part of the log prior."""
@@ -55,29 +90,49 @@ class ModelSpace(eqx.Module):
 
     def log_prior(self, masks: Bool[Array, "*models p"]) -> Float[Array, "*models"]:
         """Each model's log prior probability."""
-        terms = namespace(self, masks).where(masks, self.log_in, self.log_out).sum(-1)
-        return terms + self.log_size_prior(masks.sum(-1))
+        xp = namespace(self, masks)
+        by_term = xp.where(masks, self.log_in, self.log_out)
+        if self.needs is not None:
+            by_term = xp.where(masks & (~masks @ self.needs.T), -np.inf, by_term)
+        return by_term.sum(-1) + self.log_size_prior(masks.sum(-1))
 
-    def prior_marginals(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The prior probability of each term, and of each size."""
-        after = _completions(self.by_size, self.log_in, self.log_out)
+    def log_size_mass(self) -> _Vector:
+        """The log prior probability of each size."""
+        if self.needs is not None:
+            return self._with_heredity()[0]
+        mass = np.where(np.arange(self.largest + 1) == 0, 0.0, -np.inf)
+        for take, skip in zip(self.log_in.tolist(), self.log_out.tolist(), strict=True):
+            mass = np.logaddexp(mass + skip, _shifted(mass + take))
+        return mass + self.by_size
+
+    def prior_inclusion(self) -> _Vector:
+        """The prior probability of each term."""
+        if self.needs is not None:
+            return np.minimum(np.exp(self._with_heredity()[1:]).sum(1), 1.0)
+        # after[j][k] weighs all ways to decide the terms after j, with k already in.
+        after = [np.asarray(self.by_size)]
+        for take, skip in zip(self.log_in[:0:-1], self.log_out[:0:-1], strict=True):
+            after.append(np.logaddexp(after[-1] + skip, np.append(after[-1][1:], -np.inf) + take))
         before = np.where(np.arange(self.largest + 1) == 0, 0.0, -np.inf)
         inclusion = np.empty(self.p)
         for term in range(self.p):
-            taken = np.append(-np.inf, before[:-1] + self.log_in[term])
-            inclusion[term] = np.exp(taken + after[term + 1]).sum()
+            taken = _shifted(before + self.log_in[term])
+            inclusion[term] = np.exp(taken + after.pop()).sum()
             before = np.logaddexp(before + self.log_out[term], taken)
-        return np.minimum(inclusion, 1.0), np.exp(before + self.by_size)
+        return np.minimum(inclusion, 1.0)
+
+    def _with_heredity(self) -> Float[np.ndarray, "1+p sizes"]:
+        shift = np.maximum(self.log_in, self.log_out)
+        within, without = np.exp(self.log_in - shift), np.exp(self.log_out - shift)
+        sums = sums_by_size(np.asarray(self.needs), within, without, self.largest)
+        with np.errstate(divide="ignore"):
+            return np.log(sums) + shift.sum() + self.by_size
+
+
+def _shifted(log_weights: Array) -> _Vector:
+    return np.concatenate([[-np.inf], log_weights[:-1]])
 
 
 @functools.cache
-def _count(p: int, largest: int) -> int:
+def _subsets(p: int, largest: int) -> int:
     return 2**p if largest == p else sum(math.comb(p, size) for size in range(largest + 1))
-
-
-def _completions(by_size: Array, log_in: Array, log_out: Array) -> NDArray[np.float64]:
-    """Entry (j, k): the log weight of all ways to decide the terms from j on, with k already in."""
-    rows = [np.asarray(by_size)]
-    for take, skip in zip(log_in[::-1], log_out[::-1], strict=True):
-        rows.append(np.logaddexp(rows[-1] + skip, np.append(rows[-1][1:], -np.inf) + take))
-    return np.array(rows[::-1])

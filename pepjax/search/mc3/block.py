@@ -2,14 +2,35 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, UInt32
 
+from pepjax.numerics.arrays import Array
 from pepjax.numerics.neighbourhood import Neighbourhood
 from pepjax.numerics.projection import project_models
 from pepjax.search.mc3.moves import Sampler
 from pepjax.search.mc3.target import Health, Target
+
+
+class Setup(eqx.Module):
+    """What all chains share."""
+
+    target: Target
+    sampler: Sampler
+    key: UInt32[Array, "2"]
+    length: int = eqx.field(static=True)
+    """The most iterations in a block."""
+
+
+class Leg(NamedTuple):
+    """Some chains' next block. Their noise depends on its number and theirs alone."""
+
+    chains: Int[Array, " chains"]
+    masks: Bool[Array, "chains p"]
+    number: Int[Array, ""] | int
+    iterations: Int[Array, ""] | int
 
 
 class Trace(NamedTuple):
@@ -18,7 +39,7 @@ class Trace(NamedTuple):
     mask: Bool[Array, "*draws p"]
     weight: Float[Array, "*draws"]
     log_bf: Float[Array, "*draws"]
-    log_rss: Float[Array, "*draws"]
+    rss: Float[Array, "*draws"]
 
 
 class Block(NamedTuple):
@@ -34,27 +55,19 @@ class Block(NamedTuple):
     trace: Trace
 
 
-def run_block(
-    target: Target,
-    sampler: Sampler,
-    key: PRNGKeyArray,
-    chains: Int[Array, " chains"],
-    masks: Bool[Array, "chains p"],
-    count: Int[Array, ""] | int,
-    length: int,
-) -> Block:
-    """Run `count` ≤ `length` iterations from fresh states. A chain's noise follows its number."""
-    p = target.space.p
-    noise = jax.vmap(lambda chain: sampler.noise(jax.random.fold_in(key, chain), p, length), 0, 1)(
-        chains
-    )
+def run_block(setup: Setup, leg: Leg) -> Block:
+    """Run the chains from fresh states, so that rounding cannot build up over blocks."""
+    target, sampler, p = setup.target, setup.sampler, setup.target.space.p
+    key = jax.random.wrap_key_data(jnp.asarray(setup.key), impl="threefry2x32")
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, leg.number), leg.chains)
+    noise = jax.vmap(lambda key: sampler.noise(key, p, setup.length), 0, 1)(keys)
     move = jax.vmap(lambda state, noise: sampler.move(target, state, noise))
     Carry = tuple[Neighbourhood, Array, Health, Trace]
 
     def iterate(index: Array, carry: Carry) -> Carry:
         states, inclusion, health, trace = carry
         states, draw = move(states, jax.tree.map(lambda each: each[index], noise))
-        latest = Trace(draw.mask, draw.weight, draw.log_bf, draw.log_rss)
+        latest = Trace(draw.mask, draw.weight, draw.log_bf, draw.rss)
         return (
             states,
             inclusion + draw.weight[:, None] * draw.inclusion,
@@ -62,16 +75,18 @@ def run_block(
             jax.tree.map(lambda whole, new: whole.at[index].set(new), trace, latest),
         )
 
-    shape = (length, chains.shape[0])
-    no = jnp.zeros(shape[1], bool)
+    shape = (setup.length, leg.chains.shape[0])
     start = (
-        jax.lax.map(target.solver.init, masks),
-        jnp.zeros(masks.shape),
-        Health(jnp.zeros(shape[1]), no, no, no, jnp.full(shape[1], -1)),
+        jax.lax.map(target.init, leg.masks),
+        jnp.zeros(leg.masks.shape),
+        Health(jnp.zeros(shape[1]), *jnp.zeros((4, shape[1]), bool)),
         Trace(jnp.zeros((*shape, p), bool), *jnp.zeros((3, *shape))),
     )
-    states, inclusion, health, trace = jax.lax.fori_loop(0, count, iterate, start)
-    data = target.scorer.factors[:1]
-    fresh = project_models(data, states.mask.T, target.solver.slots).residual[0, 0, 0]
-    drift = abs(states.rows[:, 0, p - data.shape[-1], p] / fresh - 1)
-    return Block(states.mask, inclusion, health, drift, trace)
+    states, inclusion, health, trace = jax.lax.fori_loop(0, leg.iterations, iterate, start)
+    data, columns = target.scorer.factors[:1], target.scorer.p
+    fresh = jax.lax.map(
+        lambda mask: project_models(data, mask[:, None], target.solver.slots).residual[0, 0, 0, 0],
+        states.mask,
+    )
+    drift = abs(states.rows[:, 0, columns - data.shape[-1], columns] / fresh - 1)
+    return Block(target.mask(states), inclusion, health, drift, trace)

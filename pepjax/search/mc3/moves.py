@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from pepjax.numerics.arrays import Array
 
 from pepjax.numerics.arrays import running_sum
 from pepjax.numerics.neighbourhood import Neighbourhood
 from pepjax.search.mc3.target import Health, Survey, Target
 
-_EXPLORATION = 5.0
+_EXPLORATION = 2.0
 """The rate, summed over terms, at which flips are tried whatever their merit."""
 
 
@@ -24,7 +25,7 @@ class Draw(NamedTuple):
     inclusion: Float[Array, " p"]
     """An estimate of `mask` with the same mean, and no more variance."""
     log_bf: Float[Array, ""]
-    log_rss: Float[Array, ""]
+    rss: Float[Array, ""]
     health: Health
 
 
@@ -59,7 +60,7 @@ class Informed(Sampler):
     def move(
         self, target: Target, state: Neighbourhood, noise: Float[Array, ""]
     ) -> tuple[Neighbourhood, Draw]:
-        seen, mask = target.survey(state), state.mask
+        seen, mask = target.survey(state), target.mask(state)
         shift = jnp.maximum(seen.log_ratio.max(), 0.0)
         here, there = jnp.exp(-shift), jnp.exp(seen.log_ratio - shift)
         rate = jnp.where(mask, here, there) + _EXPLORATION / mask.shape[0] * (here + there)
@@ -71,10 +72,10 @@ class Informed(Sampler):
             weight=seen.allowed * jnp.where(can_move, here / ladder[-1], 1.0),
             inclusion=jnp.where(mask, 1 - flip_probability, flip_probability),
             log_bf=seen.log_bf,
-            log_rss=seen.log_rss,
+            rss=seen.rss,
             health=seen.health,
         )
-        return target.solver.flip(
+        return target.flip(
             state, jnp.where(can_move, (ladder <= noise * ladder[-1]).sum(), -1)
         ), draw
 
@@ -99,20 +100,23 @@ class Metropolis(Sampler):
         ) -> tuple[Neighbourhood, Survey]:
             term, log_uniform = item
             seen = target.survey(state, term[None])
-            return target.solver.flip(
+            return target.flip(
                 state, jnp.where(log_uniform < seen.log_ratio[0], term, -1)
             ), seen
 
         moved, seen = jax.lax.scan(propose, state, noise)
         draw = Draw(
-            mask=state.mask,
+            mask=target.mask(state),
             weight=seen.allowed[0].astype(float),
-            inclusion=state.mask.astype(float),
+            inclusion=target.mask(state).astype(float),
             log_bf=seen.log_bf[0],
-            log_rss=seen.log_rss[0],
+            rss=seen.rss[0],
             health=jax.tree.map(jnp.max, seen.health),
         )
         return moved, draw
 
     def cost(self, p: int) -> tuple[int, int]:
         return 2 * p, p
+
+
+SAMPLERS: dict[str, type[Informed | Metropolis]] = {"informed": Informed, "metropolis": Metropolis}

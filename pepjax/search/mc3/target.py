@@ -1,15 +1,17 @@
 """The posterior over models, as a chain sees it from where it stands."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from pepjax.numerics.arrays import Array
 
 from pepjax.numerics.arrays import Scalar, unfused
 from pepjax.numerics.neighbourhood import Neighbourhood, Solver
-from pepjax.priors.scorer import Scorer, score
+from pepjax.scoring.scorer import Scorer, score
 from pepjax.search.fitting import read
 from pepjax.search.space import ModelSpace
 
@@ -27,15 +29,15 @@ class Health(NamedTuple):
     full: Bool[Array, "*chains"]
     """A neighbour was barred for want of a slot."""
     deficient: Bool[Array, "*chains"]
-    singular_training: Int[Array, "*chains"]
-    """The term whose addition would make X* singular, or −1."""
+    singular_training: Bool[Array, "*chains"]
+    """A neighbour was singular in X*."""
 
 
 class Survey(NamedTuple):
     """A model, and the models one flip away."""
 
     log_bf: Float[Array, ""]
-    log_rss: Float[Array, ""]
+    rss: Float[Array, ""]
     allowed: Bool[Array, ""]
     """False on a bridge: a size of prior 0, which chains may cross but estimates ignore."""
     log_ratio: Float[Array, " terms"]
@@ -52,46 +54,74 @@ class Target(eqx.Module):
     bridged: ModelSpace
     """`space`, with the gaps in its sizes filled so that flips can reach every model."""
     solver: Solver
-    floor: Scalar
+    floor: Float[Array, "factors 1"]
     """A column whose squared residual is at most this is collinear with the model's."""
 
     @classmethod
-    def build(cls, scorer: Scorer, space: ModelSpace, solver: Solver, floor: float) -> "Target":
+    def build(cls, scorer: Scorer, space: ModelSpace, solver: Solver, floor: Array) -> "Target":
         return cls(scorer, space, _bridged(space), solver, floor)
+
+    def init(self, mask: Bool[Array, " p"]) -> Neighbourhood:
+        """The state at a model of positive prior and full rank."""
+        return self.solver.init(self.space.columns(mask))
+
+    def mask(self, state: Neighbourhood) -> Bool[Array, "*chains p"]:
+        """The state's terms."""
+        flips = self._flips()
+        return state.mask if flips.shape[1] == 1 else state.mask[..., flips[:, 0]]
+
+    def flip(self, state: Neighbourhood, term: Int[Array, ""]) -> Neighbourhood:
+        """Take a term in or out. The term −1 changes nothing."""
+        flips = self._flips()
+        if flips.shape[1] == 1:
+            return self.solver.flip(state, term[None])
+        return self.solver.flip(state, jnp.where(term < 0, -1, jnp.asarray(flips)[term]))
 
     def survey(self, state: Neighbourhood, terms: Int[Array, " terms"] | None = None) -> Survey:
         """Score the model, and its neighbours along `terms` (by default, all)."""
-        chosen = slice(None) if terms is None else terms
-        summary, deficient, singular = read(self.scorer, state.project(terms, self.floor))
-        assert deficient is not None and singular is not None
+        chosen, flips, mask = slice(None) if terms is None else terms, self._flips(), self.mask(state)
+        is_plain = terms is None and flips.shape[1] == 1
+        models, pivot = state.project(None if is_plain else jnp.asarray(flips)[chosen], self.floor)
+        summary, deficient, singular = read(self.scorer, models)
+        assert deficient is not None
+        assert singular is not None
         value, error = unfused(lambda models: score(self.scorer.rule, models), summary)
 
-        is_in, size = state.mask[chosen], summary.size[-1]
-        odds = (self.space.log_in - self.space.log_out)[chosen]
-        here, down, up = self.bridged.log_size_prior(jnp.abs(size + np.array([0, -1, 1])))
+        is_in, sizes = mask[chosen], jnp.abs(mask.sum() + np.array([0, -1, 1]))
+        odds = jnp.asarray(self.space.log_in - self.space.log_out)[chosen]
+        here, down, up = self.bridged.log_size_prior(sizes)
         log_prior = jnp.where(is_in, down - here - odds, up - here + odds)
         wanted = log_prior > -jnp.inf
-        has_slot = is_in | (size < self.solver.slots)
+        if self.space.needs is not None:
+            wanted &= ~jnp.where(mask, mask @ self.space.needs, self.space.needs @ ~mask)[chosen]
+        has_slot = summary.size[:-1] <= self.solver.slots
         is_open = wanted & has_slot & ~deficient[:-1] & ~singular[:-1]
-        allowed = self.space.log_size_prior(jnp.abs(size + np.array([0, -1, 1]))) > -jnp.inf
+        allowed = self.space.log_size_prior(sizes) > -jnp.inf
+        log_ratio = jnp.where(is_open, value[:-1] - value[-1] + log_prior, -jnp.inf)
+        # An error matters less in a neighbour that is improbable even allowing for it.
+        error *= jnp.exp(jnp.minimum(jnp.append(log_ratio, 0.0) + 100 * error, 0.0))
         error = jnp.where(jnp.isfinite(value + error), error, jnp.inf)
         health = Health(
             error=jnp.where(jnp.append(is_open, True), error, 0.0).max(),
-            doubtful=(is_open & ~is_in & (state.diagonal[:, chosen] < _DOUBTFUL_PIVOT)).any(),
+            doubtful=(is_open & (pivot[:-1] < _DOUBTFUL_PIVOT)).any(),
             full=(wanted & ~has_slot).any(),
             deficient=(wanted & deficient[:-1]).any(),
-            singular_training=jnp.where(
-                wanted & singular[:-1], jnp.arange(self.space.p)[chosen], -1
-            ).max(),
+            singular_training=(wanted & singular[:-1]).any(),
         )
         return Survey(
             log_bf=value[-1],
-            log_rss=summary.log_rss[-1],
+            rss=summary.rss[-1],
             allowed=allowed[0],
-            log_ratio=jnp.where(is_open, value[:-1] - value[-1] + log_prior, -jnp.inf),
+            log_ratio=log_ratio,
             neighbour_allowed=jnp.where(is_in, allowed[1], allowed[2]),
             health=health,
         )
+
+    def _flips(self) -> Int[np.ndarray, "p width"]:
+        """Each term's columns, padded with −1."""
+        widths = np.array(self.space.widths)[:, None]
+        within = np.arange(widths.max())
+        return np.where(within < widths, np.cumsum(widths)[:, None] - widths + within, -1)
 
 
 def _bridged(space: ModelSpace) -> ModelSpace:
@@ -100,4 +130,4 @@ def _bridged(space: ModelSpace) -> ModelSpace:
     allowed = sizes[by_size > -np.inf]
     is_needed = (sizes >= allowed[0] - 1) & (sizes <= allowed[-1])
     filled = np.where(is_needed, np.interp(sizes, allowed, by_size[allowed]), -np.inf)
-    return ModelSpace(filled, space.log_in, space.log_out)
+    return dataclasses.replace(space, by_size=filled)

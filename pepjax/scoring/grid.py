@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+from pepjax.numerics.arrays import Array
 
 from pepjax.numerics import chebyshev
 from pepjax.numerics.arrays import Scalar, namespace
 from pepjax.numerics.quadrature import contour_error, line_error
-from pepjax.priors.mixture import Mixture
+from pepjax.scoring.mixture import NarrowMixture
 
 COARSE = (12, 5)
 FINE = (32, 8)
-"""The numbers of points in u and in z."""
+"""The numbers of points in ε and in z."""
 
 _ERROR_OF_WEIGHTS = 1e-8
 
@@ -23,9 +24,9 @@ _ERROR_OF_WEIGHTS = 1e-8
 class Grid(NamedTuple):
     """Points, and each size's weights on them. No data go into it."""
 
-    u: Float[Array, " u"]
+    ridge: Float[Array, " ridges"]
     z: Float[Array, " z"]
-    weights: Float[Array, "u z sizes"]
+    weights: Float[Array, "ridges z sizes"]
     """They add up to 1."""
     log_mass: Float[Array, " sizes"]
     z_growth: Float[Array, " sizes"]
@@ -35,21 +36,21 @@ class Grid(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Each size's measure at its nodes in u, integrated against Chebyshev polynomials in z."""
+    """Each size's measure at its nodes in ε, integrated against Chebyshev polynomials in z."""
 
     log_mass: Float[Array, "*sizes"]
-    u: Float[Array, "*sizes outer"]
+    ridge: Float[Array, "*sizes outer"]
     in_z: Float[Array, "*sizes outer degrees"]
     error: Float[Array, "*sizes degrees"]
 
 
-def shared_grid(mixture: Mixture, largest: int, order: tuple[int, int]) -> Grid:
+def shared_grid(mixture: NarrowMixture, largest: int, order: tuple[int, int]) -> Grid:
     """An accurate grid for sizes up to `largest`, built once for all data sets. Not traceable."""
     leaves, structure = jax.tree.flatten(mixture.measure())
     return _remembered(tuple(map(float, leaves)), structure, largest, order)
 
 
-def traced_grid(mixture: Mixture, largest: int, effort: int) -> Grid:
+def traced_grid(mixture: NarrowMixture, largest: int, effort: int) -> Grid:
     """The fine grid at a set effort, with whatever error comes of it."""
     measure, sizes = mixture.measure(), jnp.arange(largest + 1.0)
     z_range = jax.lax.stop_gradient(measure.z_range(largest))
@@ -71,31 +72,31 @@ def _remembered(leaves: tuple, structure: Any, largest: int, order: tuple[int, i
 
 @functools.partial(jax.jit, static_argnums=3)
 def _moments(
-    measure: Mixture, size: Scalar, z_range: tuple[Scalar, Scalar], effort: int
+    measure: NarrowMixture, size: Scalar, z_range: tuple[Scalar, Scalar], effort: int
 ) -> _Moments:
     nodes = measure.nodes(size, lambda _: measure.flat_fit(), effort)
     shift, terms = nodes.terms()
     mass = terms.real.sum()
     if not measure.has_contour:
-        return _Moments(shift + jnp.log(mass), nodes.u, terms / mass, jnp.zeros(1))
+        return _Moments(shift + jnp.log(mass), nodes.ridge, terms / mass, jnp.zeros(1))
     basis = chebyshev.polynomials(_inside(nodes.z, *z_range), FINE[1])
     in_z = jnp.moveaxis((terms[..., None] * basis).real / mass, -1, 1)
-    return _Moments(shift + jnp.log(mass), nodes.u, in_z.sum(-1), contour_error(in_z[1:]).sum(0))
+    return _Moments(shift + jnp.log(mass), nodes.ridge, in_z.sum(-1), contour_error(in_z[1:]).sum(0))
 
 
 def _grid(moments: _Moments, z_range: tuple[Scalar, Scalar], order: tuple[int, int]) -> Grid:
     xp = namespace(moments)
     in_z = moments.in_z[..., : order[1]]
-    u_count, z_count = order[0], in_z.shape[-1]
-    u_range = moments.u[:, 1].min(), moments.u[:, -1].max()
-    in_u = chebyshev.polynomials(xp.maximum(_inside(moments.u, *u_range), -1), u_count)
-    mixed = in_u.mT @ in_z
-    weights = chebyshev.analysis(u_count).T @ mixed @ chebyshev.analysis(z_count)
+    ridge_count, z_count = order[0], in_z.shape[-1]
+    ridge_range = moments.ridge[:, 1].min(), moments.ridge[:, -1].max()
+    in_ridge = chebyshev.polynomials(xp.maximum(_inside(moments.ridge, *ridge_range), -1), ridge_count)
+    mixed = in_ridge.mT @ in_z
+    weights = chebyshev.analysis(ridge_count).T @ mixed @ chebyshev.analysis(z_count)
     # A moment's error counts as much as its coefficient, and an accepted model's fall fast.
-    u_share, z_share = (np.geomspace(1, 1e-7, count) for count in (u_count, z_count))
-    error = line_error(((in_z @ z_share) * (in_u @ u_share))[:, 1:])
+    ridge_share, z_share = (np.geomspace(1, 1e-7, count) for count in (ridge_count, z_count))
+    error = line_error(((in_z @ z_share) * (in_ridge @ ridge_share))[:, 1:])
     return Grid(
-        u=_spread(u_count, *u_range),
+        ridge=_spread(ridge_count, *ridge_range),
         z=_spread(z_count, *z_range),
         weights=xp.moveaxis(weights, 0, -1),
         log_mass=moments.log_mass,

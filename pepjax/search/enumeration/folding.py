@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from pepjax.numerics.arrays import Array
 
 from pepjax.numerics.arrays import Estimate, Scalar, namespace, unfused
-from pepjax.priors.scorer import TOLERANCE, Scorer, score
+from pepjax.scoring.scorer import TOLERANCE, Scorer, score
 from pepjax.search.fitting import Fitted
-from pepjax.search.plans import LOG_ZERO, Chunk, Plan
+from pepjax.search.enumeration.plan import LOG_ZERO, Chunk, Plan
 from pepjax.search.space import ModelSpace
 
 
@@ -26,8 +27,8 @@ class Sums(NamedTuple):
 
     @classmethod
     def empty(cls, space: ModelSpace) -> "Sums":
-        zeros = np.zeros((space.p, space.p)), np.zeros(space.largest + 1), np.array(0)
-        return cls(np.array(LOG_ZERO), *zeros)
+        zeros = np.zeros((space.p, space.p)), np.zeros(space.largest + 1)
+        return cls(np.array(LOG_ZERO), *zeros, np.array(0))
 
     def merge(self, other: "Sums") -> "Sums":
         xp = namespace(self, other)
@@ -76,13 +77,14 @@ def weigh(plan: Plan, chunk: Chunk, fitted: Fitted, estimate: Estimate, toleranc
 
 
 def fold_until(
-    plan: Plan, scorer: Scorer, sums: Sums, start: Chunk, stop: Chunk, threshold: Scalar
+    shared: tuple[Plan, Scorer], run: tuple[Sums, Chunk, Chunk, Scalar]
 ) -> tuple[Sums, Int[Array, ""], Visit]:
     """Fold in chunks from `start`, and halt at the first that needs a closer look, or the last.
 
     That is one with a log weight of `threshold` or more, as an unusable score has. Returns the sums
     before that chunk, its number and its visit.
     """
+    (plan, scorer), (sums, start, stop, threshold) = shared, run
     State = tuple[Sums, Array, Visit]
 
     def goes_on(state: State) -> Bool[Array, ""]:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
+from pepjax.numerics.arrays import Array
 from numpy.typing import NDArray
 
 from pepjax.errors import AccuracyError
@@ -26,8 +27,9 @@ class Summary(NamedTuple):
     """What a prior needs to know of each model."""
 
     size: Int[Array, " models"]
-    log_rss: Float[Array, " models"]
-    """log(RSS/S₀), where S₀ is the reference model's RSS."""
+    """The number of columns outside the reference model."""
+    rss: Float[Array, " models"]
+    """RSS/S₀, where S₀ is the reference model's RSS."""
     detail: Shaped[Array, "... models"] | None = None
 
 
@@ -35,7 +37,14 @@ class Reader(eqx.Module):
     """Keeps each model's size and RSS, which is all that there is to know when X* = X."""
 
     def read(self, models: Projection) -> Summary:
-        return Summary(models.size, unfused(fast_log, models.residual[0, 0, 0]))
+        return Summary(models.size, models.residual[0, 0, 0])
+
+
+class MaskReader(Reader):
+    """Also keeps each model's columns."""
+
+    def read(self, models: Projection) -> Summary:
+        return super().read(models)._replace(detail=models.mask)
 
 
 class Rule(eqx.Module):
@@ -59,10 +68,11 @@ class Scorer(eqx.Module):
     """One prior on one data set."""
 
     factors: Factors
-    """The data first, and X* last if it is not X."""
+    """The data first. A model is singular in the others only if it is so in some X*."""
     reader: Reader
     rule: Rule
     p: int = eqx.field(static=True)
+    """The number of candidate columns."""
 
 
 @jax.jit
@@ -80,7 +90,7 @@ def refine(
     rule: Rule,
     models: Summary,
     estimate: Estimate,
-    wanted: Bool[np.ndarray, " models"] | bool = True,
+    wanted: Bool[Array, " models"] | bool = True,
     tolerance: float = TOLERANCE,
 ) -> NDArray[np.float64]:
     """The values of `rule`'s estimate, the inaccurate ones redone by finer and finer rules."""
@@ -91,7 +101,7 @@ def refine(
         if finer is None:
             raise AccuracyError(
                 f"The log Bayes factor of a model with {models.size[todo[0]]} terms and "
-                f"1 − R² = {np.exp(models.log_rss[todo[0]]):.3g} could not be computed to 1e-6 "
+                f"1 − R² = {models.rss[todo[0]]:.3g} could not be computed to 1e-6 "
                 f"(its error estimate is {error[todo[0]]:.1e}). Standardise y, and use "
                 "hyper-parameters nearer to their defaults."
             )

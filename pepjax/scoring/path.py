@@ -16,14 +16,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
+from pepjax.numerics.arrays import Array
 
 from pepjax.errors import InputError
 from pepjax.numerics import chebyshev
 from pepjax.numerics.arrays import Scalar, namespace
 from pepjax.numerics.projection import Factors, Projection
 from pepjax.numerics.statistics import Reference, Statistics
-from pepjax.priors.scorer import TOLERANCE, Reader, Summary
+from pepjax.scoring.scorer import TOLERANCE, Reader, Summary
 
 
 class Ridged(NamedTuple):
@@ -50,17 +51,18 @@ class Path(Reader):
 
     reference: Reference
 
-    @abc.abstractmethod
     def factors(self, statistics: Statistics) -> Factors:
         """The least-squares problems that `read` expects."""
+        return statistics.data[None]
 
     @abc.abstractmethod
     def at(self, models: Summary, ridge: Float[Array, "*ridges"]) -> Ridged:
         """The fit, with the axes of `ridge` before those of `models`."""
 
-    @abc.abstractmethod
     def null(self) -> Ridged:
         """The reference model's fit, which no ridge changes."""
+        fit = diagonalise(self.reference.mean, self.reference.variance)
+        return Ridged(jnp.zeros(()), jnp.ones(()), *fit)
 
     @property
     def error(self) -> Scalar:
@@ -71,12 +73,9 @@ class Path(Reader):
 class ProportionalPath(Path):
     """X* = X, where L = −k·log(1 + ε), S = (RSS + εS₀)/(1 + ε), and μ and V are constant."""
 
-    def factors(self, statistics: Statistics) -> Factors:
-        return statistics.data[None]
-
     def at(self, models: Summary, ridge: Float[Array, "*ridges"]) -> Ridged:
         ridge = jnp.expand_dims(ridge, range(-models.size.ndim, 0))
-        rss = (jnp.exp(models.log_rss) + ridge) / (1 + ridge)
+        rss = (models.rss + ridge) / (1 + ridge)
         null = self.null()
         return Ridged(
             -models.size.astype(float) * jnp.log1p(ridge),
@@ -151,14 +150,11 @@ class InterpolatedPath(Path):
         return super().read(models)._replace(detail=jnp.concatenate(detail, 1))
 
     def at(self, models: Summary, ridge: Float[Array, "*ridges"]) -> Ridged:
+        assert models.detail is not None
         d0 = self.reference.dimension
         weights = chebyshev.interpolation(2 * jnp.log1p(ridge) / self.reach - 1, self.count)
         curves = jnp.moveaxis(jnp.tensordot(weights, models.detail, 1), ridge.ndim, 0)
         ridge = jnp.expand_dims(ridge, range(-models.size.ndim, 0))
         variance = curves[2 + d0 :].reshape(d0, d0, *curves.shape[1:])
-        rss = jnp.exp(models.log_rss) + ridge * curves[1]
+        rss = models.rss + ridge * curves[1]
         return Ridged(curves[0], rss, *diagonalise(curves[2 : 2 + d0], variance))
-
-    def null(self) -> Ridged:
-        fit = diagonalise(self.reference.mean, self.reference.variance)
-        return Ridged(jnp.zeros(()), jnp.ones(()), *fit)

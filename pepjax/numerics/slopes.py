@@ -1,0 +1,123 @@
+"""Weighted sums of many models' least-squares slopes β̂, without solving for any one model.
+
+If a column has the coefficients ℓ on the later ones, a model that takes it in gives it the slope
+ℓ·(−β̂, 1). That is linear, so it holds for sums too, and the sums over all leaves can be carried
+back up the subset tree at a few operations a leaf.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float
+
+from pepjax.numerics.arrays import Array, slots
+from pepjax.numerics.spectrum import triangle
+from pepjax.numerics.statistics import RANK_TOLERANCE
+from pepjax.numerics.tree import Subsets, Triangle, branch
+
+
+class SlopeWeights(NamedTuple):
+    """Each model's weights. Those of a rank-deficient model are 0."""
+
+    first: Float[Array, "sums models"]
+    """Of β̂, in each of several sums."""
+    square: Float[Array, " models"]
+    """Of β̂β̂ᵀ."""
+    inverse: Float[Array, " models"]
+    """Of (XᵀX)⁻¹, which is added to β̂β̂ᵀ."""
+
+
+class SlopeSums(NamedTuple):
+    """Sums with a `SlopeWeights`. A model's slope is 0 for the columns that it leaves out."""
+
+    first: Float[Array, "sums p"]
+    second: Float[Array, "p p"]
+
+
+class _Gram(NamedTuple):
+    matrix: Float[Array, "columns columns nodes"]
+
+    def take(self) -> "_Gram":
+        return _Gram(self.matrix[1:, 1:] - self.matrix[1:, :1] * self.regression()[0])
+
+    def leave(self) -> "_Gram":
+        return _Gram(self.matrix[1:, 1:])
+
+    def regression(self) -> tuple[Array, Array]:
+        inverse = 1 / self.matrix[0, 0]
+        return self.matrix[0, 1:] * inverse, inverse
+
+
+def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> SlopeSums:
+    """The sums over the leaves of a tree."""
+    columns, count = subsets.arranged(data[None])[0], subsets.fixed.shape[0]
+    upper = _regular(triangle(columns, subsets.fixed, count), count)
+    rest = upper[count:, count:]
+    node = _Gram((rest.T @ rest)[..., None]) if subsets.gram else Triangle.root(rest[None], len(rest) - 1)
+    levels = []
+    for width in subsets.widths:
+        without, within, steps = node, node, []
+        for _ in range(width):
+            steps.append(within.regression())
+            without, within = without.leave(), within.take()
+        levels.append(steps)
+        node = jax.tree.map(branch, without, within)
+
+    # The sums of v = (−β̂, 1), of vvᵀ with the inverse, and of the inverse's weight.
+    sums = weights.first[:, None], weights.square[None, None], weights.inverse
+    for steps in reversed(levels):
+        half = sums[2].shape[0] // 2
+        first, second, inverse = (each[..., half:] for each in sums)
+        for loading, variance in reversed(steps):
+            cross = -(second * loading).sum(1)
+            corner = inverse * variance - (cross * loading).sum(0)
+            first = jnp.concatenate([-(first * loading).sum(1, keepdims=True), first], 1)
+            top = jnp.concatenate([corner[None], cross])
+            second = jnp.concatenate([top[None], jnp.concatenate([cross[:, None], second], 1)])
+        new, same = (len(steps), 0), (0, 0)
+        sums = (
+            first + jnp.pad(sums[0][..., :half], (same, new, same)),
+            second + jnp.pad(sums[1][..., :half], (new, new, same)),
+            inverse + sums[2][:half],
+        )
+
+    index, used = slots(subsets.fixed, count)
+    root = jnp.eye(count)[:, index] * used @ _invert(upper[:count, :count])
+    spread = jnp.vstack([-root @ upper[:count, count:], jnp.eye(len(rest))])[:-1]
+    root = jnp.pad(root, ((0, len(rest) - 1), (0, 0)))
+    second = spread @ sums[1][..., 0] @ spread.T + sums[2][0] * root @ root.T
+    depth = sum(subsets.widths)
+    place = jnp.argsort(jnp.concatenate([subsets.order[depth:], subsets.order[:depth]]))
+    return SlopeSums(-(sums[0][..., 0] @ spread.T)[:, place], second[place[:, None], place])
+
+
+def add_listed_slopes(
+    masks: Bool[Array, "p models"], count: int, data: Array, weights: SlopeWeights
+) -> SlopeSums:
+    """The sums over any models of at most `count` columns."""
+
+    def solve(mask: Array) -> tuple[Array, Array, Array]:
+        upper = _regular(triangle(data, mask, count), count)
+        root = _invert(upper[:count, :count])
+        return slots(mask, count)[0], root @ upper[:count, count], root @ root.T
+
+    index, slopes, inverse = jax.vmap(solve, -1, -1)(masks)
+    p = masks.shape[0]
+    first = jnp.zeros((len(weights.first), p)).at[:, index]
+    second = jnp.zeros((p, p)).at[index[:, None], index]
+    return SlopeSums(
+        first.add(weights.first[:, None] * slopes, mode="drop"),
+        second.add(weights.square * slopes[:, None] * slopes + weights.inverse * inverse, mode="drop"),
+    )
+
+
+def _regular(upper: Array, count: int) -> Array:
+    """The R factor, or the identity if its first columns are collinear and so have no weight."""
+    is_singular = (jnp.diag(upper)[:count] <= RANK_TOLERANCE / 2).any()
+    return jnp.where(is_singular, jnp.eye(len(upper)), upper)
+
+
+def _invert(upper: Array) -> Array:
+    return solve_triangular(upper, jnp.eye(len(upper)))

@@ -1,0 +1,120 @@
+"""With X* = X a model is just its size and RSS, so one table serves a whole search."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace, unfused, widen
+from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
+from pepjax.numerics.table import Sampler, Table, tabulate, tabulate_to
+from pepjax.scoring.mixture import Mixture, MixtureRule
+from pepjax.scoring.scorer import TOLERANCE, Rule, Summary, refine, score, score_in_batches
+
+_NODE_TOLERANCE = TOLERANCE / 4
+
+_Evaluate = Callable[[Summary], Estimate]
+
+
+class ModelTable(eqx.Module):
+    """Functions of a model's size and RSS, along x = log RSS or x = log(c·RSS/(1 + c − RSS)).
+
+    The second serves priors that let g be small: their functions bend where R² is about c.
+    """
+
+    table: Table
+    bend: Scalar | None
+
+    @classmethod
+    def traced(
+        cls, evaluate: _Evaluate, mixture: Mixture, statistics: Statistics, largest: int, pieces: int
+    ) -> "ModelTable":
+        """A table of a set size, which reports whatever error it has."""
+        bend = mixture.bend(statistics.reference.n)
+        lower = _lowest(jax.lax.stop_gradient(statistics), bend)
+        return cls(tabulate(_sampler(evaluate, bend), lower, largest + 1, pieces), bend)
+
+    @classmethod
+    def accurate(
+        cls, evaluate: _Evaluate, mixture: Mixture, statistics: Statistics, largest: int
+    ) -> "ModelTable":
+        """A table with as many pieces as the tolerance needs. Not traceable."""
+        bend = mixture.bend(statistics.reference.n)
+        lower = _lowest(statistics, bend)
+        return cls(tabulate_to(_sampler(evaluate, bend), lower, largest + 1, TOLERANCE), bend)
+
+    @property
+    def error(self) -> Scalar:
+        return self.table.error
+
+    def __call__(self, models: Summary) -> Estimate:
+        x = self._place(models)
+        return Estimate(self.table(models.size, x), jnp.where(x >= self.table.lower, self.error, jnp.inf))
+
+    def outputs(self, models: Summary) -> list[Float[Array, " models"]]:
+        """The values of a table of several functions."""
+        x = self._place(models)
+        return [table(models.size, x) for table in self.table.outputs()]
+
+    def _place(self, models: Summary) -> Array:
+        return unfused(lambda rss: fast_log(_bent(rss, self.bend)), models.rss)
+
+
+class TableRule(Rule):
+    """Log Bayes factors looked up in a table made with `source`."""
+
+    table: ModelTable
+    source: MixtureRule
+
+    @classmethod
+    def traced(
+        cls, source: MixtureRule, statistics: Statistics, largest: int, pieces: int
+    ) -> "TableRule":
+        def evaluate(models: Summary) -> Estimate:
+            return score(source, models)
+
+        return cls(ModelTable.traced(evaluate, source.mixture, statistics, largest, pieces), source)
+
+    @classmethod
+    def accurate(cls, source: MixtureRule, statistics: Statistics, largest: int) -> "TableRule":
+        def evaluate(models: Summary) -> Estimate:
+            value = refine(source, models, score_in_batches(source, models), True, _NODE_TOLERANCE)
+            return Estimate(value, np.full_like(value, _NODE_TOLERANCE))
+
+        return cls(ModelTable.accurate(evaluate, source.mixture, statistics, largest), source)
+
+    def __call__(self, models: Summary) -> Estimate:
+        return self.table(models)
+
+    @property
+    def batch(self) -> int:
+        return widen(2**24)
+
+    def finer(self) -> Rule:
+        return self.source
+
+
+def _bent(rss: Array, bend: Scalar | None) -> Array:
+    return rss if bend is None else bend * rss / (1 - rss + bend)
+
+
+def _sampler(evaluate: _Evaluate, bend: Scalar | None) -> Sampler:
+    def sample(size: Array, x: Array) -> Estimate:
+        bent = namespace(x).exp(x)
+        return evaluate(Summary(size, bent if bend is None else (1 + bend) * bent / (bend + bent)))
+
+    return sample
+
+
+def _lowest(statistics: Statistics, bend: Scalar | None) -> Scalar:
+    """Just below the full model's x, which no other model can beat."""
+    xp = namespace(statistics)
+    columns = statistics.data[:, : statistics.p + 1]
+    length = 0.0
+    if columns.shape[0] >= columns.shape[1]:
+        length = abs(xp.linalg.qr(columns, mode="r")[-1, -1])
+    return xp.log(_bent(xp.maximum(length, RANK_TOLERANCE) ** 2, bend)) - 0.01

@@ -1,0 +1,80 @@
+"""The searches that choose between enumeration and sampling."""
+
+import dataclasses
+
+import numpy as np
+
+from pepjax.errors import instance_of, probability
+from pepjax.search.base import Findings, Progress, Search, SingularTraining, Task
+from pepjax.search.enumeration.search import Enumerate, Route
+from pepjax.search.mc3.search import MC3
+
+_QUICK_SECONDS = 20.0
+
+
+def choose(task: Task) -> Search:
+    """Enumeration if it takes seconds on two cores, and else sampling: the same on any machine."""
+    return Enumerate() if Route.of(task).total_seconds <= _QUICK_SECONDS else MC3()
+
+
+@dataclasses.dataclass(frozen=True)
+class Screen(Search):
+    """The paper's two steps: drop the improbable terms, then search the rest.
+
+    threshold: the inclusion probability that a term must exceed, renormalised over the models
+        that the first search visited.
+    first: the search of the whole space.
+    then: the search of the reduced space; by default exact, if that takes seconds.
+
+    The result is the posterior given that no dropped term is in the model.
+    """
+
+    threshold: float = 0.3
+    first: Search = dataclasses.field(default=MC3(), kw_only=True)
+    then: Search | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "threshold", probability("threshold", self.threshold))
+        instance_of("first", self.first, Search, "MC3()")
+        if self.then is not None:
+            instance_of("then", self.then, Search, "Enumerate() or MC3()")
+
+    def run(self, task: Task, progress: Progress) -> Findings:
+        space, first = task.space, self.first.run(task, progress)
+        inclusion = np.diag(first.pairwise) if first.chains is None else first.chains.renormalised
+        kept = inclusion > self.threshold
+        if space.needs is not None:
+            kept |= space.needs[kept].any(0)
+        if not (space.restricted(kept).log_size_mass() > -np.inf).any():
+            kept |= first.best.mask[:, 0]  # the model prior allows no model so small
+
+        def spread(values: np.ndarray, axis: int = 0, fill: float = 0) -> np.ndarray:
+            dropped = np.flatnonzero(~kept)
+            return np.insert(values, dropped - np.arange(dropped.size), fill, axis)
+
+        reduced = task.restricted(kept)
+        try:
+            found = (self.then or choose(reduced)).run(reduced, progress)
+        except SingularTraining as fault:
+            raise SingularTraining(spread(fault.mask)) from None
+        if (chains := found.chains) is not None:
+            chains = chains._replace(
+                r_hat=spread(chains.r_hat, fill=1),
+                ess=spread(chains.ess, fill=np.inf),
+                renormalised=spread(chains.renormalised),
+                bits=np.packbits(spread(chains.masks(), 2), axis=-1),
+            )
+        return Findings(
+            pairwise=spread(spread(found.pairwise), 1),
+            inclusion_error=spread(found.inclusion_error),
+            size=np.pad(found.size, (0, space.largest + 1 - found.size.size)),
+            log_evidence=found.log_evidence,
+            best=found.best._replace(mask=spread(found.best.mask)),
+            covered=spread(found.covered),
+            chains=chains,
+            met_deficient=first.met_deficient or found.met_deficient,
+            description=(
+                f"{first.description}, which left {kept.sum()} of {space.p} terms above "
+                f"{self.threshold:g}; then {found.description}"
+            ),
+        )

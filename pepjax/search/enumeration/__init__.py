@@ -1,0 +1,1 @@
+"""The exact posterior: every model, streamed through compiled chunks."""

@@ -1,0 +1,88 @@
+"""The exact model-averaged mean and covariance of the coefficients, when X* = X."""
+
+import functools
+from contextlib import closing
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from pepjax.numerics.arrays import Array, Scalar, namespace, unfused
+from pepjax.numerics.slopes import SlopeSums, SlopeWeights
+from pepjax.numerics.statistics import Reference
+from pepjax.scoring.scorer import TOLERANCE, Scorer
+from pepjax.scoring.shrinkage import Shrinkage
+from pepjax.search.base import Progress, Task
+from pepjax.search.dispatch import call, in_order
+from pepjax.search.enumeration.folding import visit
+from pepjax.search.enumeration.plan import Chunk, Plan
+from pepjax.search.enumeration.search import Route
+
+_FEWEST_DIGITS = 1e-8
+"""A variance is a difference of second moments. Below this share of them, it has too few digits."""
+
+
+class Totals(NamedTuple):
+    """Sums over models, weighted by their probabilities."""
+
+    slopes: SlopeSums
+    scalars: Float[Array, "4"]
+    """Of 1, z, z² and σ²(1 − z)."""
+
+    def moments(self, reference: Reference) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The mean and covariance of θ."""
+        xp = namespace(self)
+        (first, second), (_, z, z_square, noise) = jax.tree.map(lambda x: x / self.scalars[0], self)
+        fit = reference.mean
+        across = xp.outer(fit, z * first[0] - first[-1]) * (len(first) > 1)
+        corner = noise * reference.variance + (z_square - z**2) * xp.outer(fit, fit)
+        covariance = xp.block([[corner, across], [across.T, second - xp.outer(first[0], first[0])]])
+        return xp.concatenate([(1 - z) * fit, first[0]]), covariance
+
+
+def add_chunks(
+    shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Chunk, Chunk]
+) -> Totals:
+    """The totals over a run of chunks, given the log evidence."""
+    plan, scorer, shrinkage, log_evidence = shared
+
+    def of_chunk(chunk: Array) -> Totals:
+        seen = visit(plan, scorer, chunk, TOLERANCE)
+        weight = jnp.exp(seen.log_weight - log_evidence)
+        each = unfused(shrinkage, seen.fitted.summary)
+        each = jax.tree.map(lambda field: jnp.where(weight > 0, weight * field, 0.0), each)
+        first = jnp.stack([each.s, each.sz] if shrinkage.has_z else [each.s])
+        weights = SlopeWeights(first, each.s_square, each.noise_s)
+        scalars = [weight, each.z, each.z_square, each.noise_t]
+        slopes = plan.add_slopes(scorer.factors[0], chunk, weights)
+        return Totals(slopes, jnp.stack([field.sum() for field in scalars]))
+
+    shapes = jax.eval_shape(of_chunk, jnp.asarray(run[0]))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
+    return jax.lax.fori_loop(
+        *run, lambda chunk, totals: jax.tree.map(jnp.add, totals, of_chunk(chunk)), zeros
+    )
+
+
+def exact_moments(
+    task: Task, shrinkage: Shrinkage, log_evidence: float, progress: Progress
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The mean and covariance of θ, or None if sums of this kind cannot give them accurately."""
+    if not shrinkage.table.error <= TOLERANCE:
+        return None
+    route, count = Route.of(task), task.space.count()
+    shared = route.plan.prepared(None), task.scorer(), shrinkage, log_evidence
+    runs, totals = route.runs(), None
+    add = functools.partial(jax.tree.map, np.add)
+    with closing(in_order(add_chunks, shared, (call((r.start, r.stop)) for r in runs))) as results:
+        for done, result in enumerate(results, 1):
+            totals = result if totals is None else add(totals, result)
+            progress(done * count // len(runs), count, "models")
+    if totals is None or not np.isfinite(totals.scalars).all():  # a score was unusable
+        return None
+    mean, covariance = map(np.asarray, totals.moments(task.statistics.reference))
+    d0 = task.statistics.reference.dimension
+    is_accurate = np.diag(covariance)[d0:] >= _FEWEST_DIGITS * mean[d0:] ** 2
+    return (mean, covariance) if is_accurate.all() else None

@@ -1,0 +1,82 @@
+"""The models of highest priority among those met so far."""
+
+import threading
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from pepjax.numerics.arrays import take_models
+from pepjax.search.enumeration.folding import Visit
+
+
+class Kept(NamedTuple):
+    """Models by their rank in a plan, highest priority first."""
+
+    rank: Int[np.ndarray, " models"]
+    log_bf: Float[np.ndarray, " models"]
+    rss: Float[np.ndarray, " models"]
+    log_weight: Float[np.ndarray, " models"]
+    priority: Float[np.ndarray, " models"]
+
+
+class Best:
+    """Keeps the `keep` models of greatest weight. The order of offering them does not matter."""
+
+    def __init__(self, keep: int) -> None:
+        self.models = Kept(np.zeros(0, int), *np.zeros((4, 0)))
+        self._keep = keep
+        self._least = -np.finfo(float).max
+        self._lock = threading.Lock()
+
+    @property
+    def threshold(self) -> float:
+        """A chunk whose log weights are all lower need not be offered."""
+        return float(self._least)
+
+    def offer(self, chunk: int, visit: Visit) -> None:
+        """Consider a chunk's models, once. Any thread may call this."""
+        log_weight = np.asarray(visit.log_weight)
+        priority = self._priority(chunk, log_weight)
+        index = np.flatnonzero(priority >= self._least)
+        if index.size > self._keep:
+            values = priority[index]
+            index = index[values >= np.partition(values, -self._keep)[-self._keep]]
+        fields = visit.estimate.value, visit.fitted.summary.rss, log_weight, priority
+        new = Kept(chunk * log_weight.size + index, *(np.asarray(each)[index] for each in fields))
+        with self._lock:
+            models = jax.tree.map(lambda *both: np.concatenate(both), self.models, new)
+            order = np.lexsort((models.rank, -models.priority))
+            self.models = take_models(models, order[: self._keep])
+            if order.size >= self._keep:
+                self._least = self.models.priority[-1]
+
+    def _priority(self, chunk: int, log_weight: np.ndarray) -> np.ndarray:
+        return log_weight
+
+
+class PrioritySample(Best):
+    """A weighted sample that stands for all models (Duffield, Lund and Thorup, 2007).
+
+    It keeps the models with the greatest weight / uniform. Heavy models keep their own weight,
+    and light ones stand in for those that were passed over, so that all sums are unbiased.
+    """
+
+    def __init__(self, size: int, log_total: float, seed: int) -> None:
+        super().__init__(size + 1)
+        self._log_total, self._seed = log_total, seed
+
+    @property
+    def threshold(self) -> float:
+        return self._log_total - 50  # lighter models cannot change a sum in float64
+
+    def sample(self) -> tuple[Int[np.ndarray, " models"], Float[np.ndarray, " models"]]:
+        """The models' ranks, and their weights, which add up to 1."""
+        models = take_models(self.models, slice(self._keep - 1))
+        weight = np.exp(np.maximum(models.log_weight, self._least) - self._log_total)
+        return models.rank, weight / weight.sum()
+
+    def _priority(self, chunk: int, log_weight: np.ndarray) -> np.ndarray:
+        random = np.random.default_rng([self._seed, 0, chunk])
+        return log_weight + random.standard_exponential(log_weight.size)

@@ -1,0 +1,64 @@
+"""Only the models that `max_size` allows, each fitted on its own."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.numerics.arrays import Array, namespace, widen
+from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_listed_slopes
+from pepjax.scoring.scorer import Scorer
+from pepjax.search.enumeration.plan import CHUNK_SECONDS, Chunk, Marginals, Plan
+from pepjax.search.fitting import Fitted, fit_models
+from pepjax.search.space import ModelSpace
+
+
+class ListPlan(Plan):
+    """The models are ranked by their masks, read as binary numbers."""
+
+    @classmethod
+    def sized(cls, space: ModelSpace, seconds: float) -> "ListPlan":
+        """The plan whose chunks suit models that cost `seconds` each."""
+        depth = max(min(int(math.log2(CHUNK_SECONDS / seconds)), 12), 0)
+        width = min(widen(2**depth), 2 ** (space.subsets - 1).bit_length())
+        return cls(space, width, -(-space.subsets // width))
+
+    def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
+        return (self._terms(rank) == np.arange(self.space.p)[:, None, None]).any(1)
+
+    def fit(self, scorer: Scorer, chunk: Chunk) -> Fitted:
+        return fit_models(scorer, self._columns(chunk), self.space.slots)
+
+    def add_slopes(self, data: Array, chunk: Chunk, weights: SlopeWeights) -> SlopeSums:
+        return add_listed_slopes(self._columns(chunk), self.space.slots, data, weights)
+
+    def log_prior(self, chunk: Chunk) -> Float[Array, " width"]:
+        rank = self._ranks(chunk)
+        log_prior = self.space.log_prior(self.masks(rank).T)
+        return jnp.where(rank < self.space.subsets, log_prior, -jnp.inf)
+
+    def add_up(self, chunk: Chunk, weight: Float[Array, " width"]) -> Marginals:
+        p, terms = self.space.p, self._terms(self._ranks(chunk))
+        pairwise = jnp.zeros((p, p)).at[terms[:, None], terms].add(weight, mode="drop")
+        return Marginals(pairwise, self._by_size((terms < p).sum(0), weight))
+
+    def _ranks(self, chunk: Chunk) -> Int[Array, " width"]:
+        return chunk * self.width + jnp.arange(self.width)
+
+    def _columns(self, chunk: Chunk) -> Bool[Array, "columns width"]:
+        return self.space.columns(self.masks(self._ranks(chunk)))
+
+    def _terms(self, rank: Int[Array, " models"]) -> Int[Array, "largest models"]:
+        """Each model's terms, padded with p."""
+        xp, p = namespace(rank), self.space.p
+        # counts[k][j] is the number of subsets of at most k of the first j terms.
+        counts = [np.ones(p + 1, np.int64)]
+        for _ in range(self.space.largest):
+            counts.append(np.append(1, 1 + np.cumsum(counts[-1][:-1])))
+        rank, terms = rank % self.space.subsets, []
+        for row in map(xp.asarray, counts[:0:-1]):
+            last = xp.searchsorted(row, rank, side="right") - 1
+            terms.append(xp.where(rank > 0, last, p))
+            rank = xp.where(rank > 0, rank - row[last], 0)
+        return xp.asarray(terms, dtype=int).reshape(len(terms), rank.size)

@@ -1,0 +1,65 @@
+"""A way to cut a model space into chunks of one shape."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from pepjax.numerics.arrays import Array
+from pepjax.numerics.slopes import SlopeSums, SlopeWeights
+from pepjax.numerics.statistics import Statistics
+from pepjax.scoring.scorer import Scorer
+from pepjax.search.fitting import Fitted
+from pepjax.search.space import ModelSpace
+
+LOG_ZERO = -1e300
+"""Stands in for the log of a weight of 0, where −inf would breed NaN."""
+
+CHUNK_SECONDS = 0.1
+"""No compiled call should take much longer, so that Ctrl-C is prompt."""
+
+Chunk = Int[Array, ""] | int
+
+
+class Marginals(NamedTuple):
+    """Sums of the models' weights."""
+
+    pairwise: Float[Array, "p p"]
+    size: Float[Array, " sizes"]
+
+
+class Plan(eqx.Module):
+    """Chunks 0 to `chunks` − 1, of `width` models each, cover the space once."""
+
+    space: ModelSpace
+    width: int = eqx.field(static=True)
+    chunks: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
+        """The models at these places, counted through all chunks."""
+
+    @abc.abstractmethod
+    def fit(self, scorer: Scorer, chunk: Chunk) -> Fitted:
+        """Fit a chunk's models."""
+
+    @abc.abstractmethod
+    def log_prior(self, chunk: Chunk) -> Float[Array, "*width"]:
+        """Their log prior, in a shape that suits the plan. At most `LOG_ZERO` for none."""
+
+    @abc.abstractmethod
+    def add_up(self, chunk: Chunk, weight: Float[Array, "*width"]) -> Marginals:
+        """Sums of the models' weights, by pair of terms and by size."""
+
+    @abc.abstractmethod
+    def add_slopes(self, data: Array, chunk: Chunk, weights: SlopeWeights) -> SlopeSums:
+        """Weighted sums of the models' least-squares slopes."""
+
+    def prepared(self, statistics: Statistics | None) -> "Plan":
+        """The plan ready to run. Given the data, it puts the best models first if it can."""
+        return self
+
+    def _by_size(self, size: Array, weight: Array) -> Float[Array, " sizes"]:
+        return jnp.zeros(self.space.largest + 1).at[size].add(weight, mode="drop")

@@ -1,0 +1,163 @@
+"""All subsets of the terms, at O(1) each."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.numerics.arrays import Array, all_masks, namespace, widen
+from pepjax.numerics.forward import forward_selection
+from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_tree_slopes
+from pepjax.numerics.statistics import Statistics
+from pepjax.numerics.tree import Subsets
+from pepjax.scoring.scorer import Scorer
+from pepjax.search.enumeration.plan import CHUNK_SECONDS, LOG_ZERO, Chunk, Marginals, Plan
+from pepjax.search.fitting import Fitted, read
+from pepjax.search.space import ModelSpace
+
+_GRID_TERMS = 7
+_EXTRA_COLUMNS = 24
+"""The tree is unrolled, so terms that would add more columns than this are fixed by the chunk."""
+
+
+class TreePlan(Plan):
+    """A chunk fixes the later terms, and its models choose freely among the first.
+
+    They form a grid, whose columns decide the first few terms and whose rows the rest. The
+    prior and all sums then follow from the grid's margins and two thin matrix products.
+    """
+
+    order: Int[Array, " p"]
+    """The terms, from the first that a chunk's models decide to the last that a chunk fixes."""
+    first: Int[Array, ""]
+    """The bits of the terms that chunk 0 fixes."""
+    patterns: Int[Array, " chunks"] | None
+    """Under heredity, those of every chunk: no chunk is spent on fixed terms that break it."""
+    widths: tuple[int, ...] = eqx.field(static=True)
+    """Of the terms that a chunk's models decide."""
+    gram: bool = eqx.field(static=True)
+
+    @classmethod
+    def sized(cls, space: ModelSpace, seconds: float, gram: bool) -> "TreePlan":
+        """The plan whose chunks suit the device, for models that cost `seconds` each."""
+        depth = min(widen(2**16 if space.p > 22 else 2**15).bit_length() - 1, space.p)
+        if seconds > 1e-7:  # dear models: cut even a small space, to keep the cores busy
+            most = int(math.log2(widen(1) * CHUNK_SECONDS / seconds))
+            depth = max(min(depth, max(space.p - 2, 10), most), 0)
+        widths = np.array(space.widths, int)
+        needed = np.zeros(space.p) if space.needs is None else space.needs.sum(0)
+        order = np.lexsort((widths, needed))
+        depth = int((np.cumsum(widths[order[:depth]] - 1) <= _EXTRA_COLUMNS).sum())
+        # Wide terms go first, where the tree has few nodes.
+        order[:depth] = order[:depth][np.argsort(-widths[order[:depth]], kind="stable")]
+        chunks = 2 ** (space.p - depth)
+        if space.needs is not None and chunks < 2**62:
+            whole = dataclasses.replace(space, by_size=np.zeros(space.p + 1))
+            chunks = whole.restricted(np.isin(np.arange(space.p), order[depth:])).count()
+        free = tuple(widths[order[:depth]].tolist())
+        return cls(space, 2**depth, chunks, order, np.array(0), None, free, gram)
+
+    def prepared(self, statistics: Statistics | None) -> "TreePlan":
+        space, depth = self.space, len(self.widths)
+        if space.needs is not None:
+            needs = space.needs[np.ix_(self.order[depth:], self.order[depth:])]
+            patterns = np.zeros(1, np.int64)
+            for term, needed in reversed(list(enumerate(needs @ 2 ** np.arange(len(needs))))):
+                patterns = np.append(patterns, patterns[patterns & needed == needed] | 1 << term)
+            return dataclasses.replace(self, patterns=patterns[::-1].copy())
+        if statistics is None or self.chunks == 1:
+            return self
+        ranking, useful = forward_selection(statistics)
+        place = np.full(space.p, statistics.p)
+        np.minimum.at(place, space.owners()[ranking], np.arange(statistics.p))
+        # Terms trade places only with others of their width, so the compiled code stays the same.
+        widths, order = np.array(space.widths), np.empty(space.p, int)
+        order[np.argsort(widths[self.order], kind="stable")] = np.lexsort((-place, widths))
+        first = (place[order[depth:]] < useful) @ 2 ** np.arange(space.p - depth)
+        return dataclasses.replace(self, order=order, first=np.array(first))
+
+    def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
+        chunk, leaf = divmod(rank, self.width)
+        xp, depth, place = namespace(self, rank), len(self.widths), self.order.argsort()[:, None]
+        bits = xp.where(place < depth, leaf >> place, self._bits(chunk) >> abs(place - depth))
+        return bits & 1 == 1
+
+    def fit(self, scorer: Scorer, chunk: Chunk) -> Fitted:
+        return read(scorer, self._subsets(chunk).project(scorer.factors))
+
+    def add_slopes(self, data: Array, chunk: Chunk, weights: SlopeWeights) -> SlopeSums:
+        return add_tree_slopes(self._subsets(chunk), data, weights)
+
+    def log_prior(self, chunk: Chunk) -> Float[Array, "rows columns"]:
+        early, late, of_size, sizes = self._grid(chunk)
+        cuts = np.cumsum([early.shape[1], late.shape[1]])
+        log_in, log_out = (
+            jnp.split(jnp.asarray(x)[self.order], cuts)
+            for x in (self.space.log_in, self.space.log_out)
+        )
+        decided: list[Array] = [early, late, self._fixed(chunk)]
+        by_column, by_row, by_chunk = (
+            jnp.where(*part).sum(-1) for part in zip(decided, log_in, log_out, strict=True)
+        )
+        by_row = by_chunk + by_row[:, None] + self.space.log_size_prior(sizes)
+        log_prior = jnp.maximum(by_row, LOG_ZERO) @ of_size.T + by_column
+        if self.space.needs is None:
+            return log_prior
+        return jnp.where(self._orphans(*decided) > 0, -jnp.inf, log_prior)
+
+    def add_up(self, chunk: Chunk, weight: Float[Array, "rows columns"]) -> Marginals:
+        early, late, of_size, sizes = self._grid(chunk)
+        # A term that is always in stands for all those that the chunk fixes.
+        early, late = early.astype(float), np.column_stack([late, np.ones(late.shape[0])])
+        by_term, by_size = jnp.split(weight @ np.hstack([early, of_size]), [early.shape[1]], 1)
+        mixed = late.T @ by_term
+
+        def corner(margin: Array, terms: np.ndarray) -> Array:
+            return jnp.tensordot(margin, terms[:, :, None] * terms[:, None], 1)
+
+        corners = corner(weight.sum(0), early), corner(by_size.sum(1), late)
+        moments = jnp.block([[corners[0], mixed.T], [mixed, corners[1]]])
+        depth, place = moments.shape[0] - 1, jnp.argsort(self.order)
+        is_in = jnp.concatenate([np.ones(depth, bool), self._fixed(chunk)])[place]
+        place = jnp.minimum(place, depth)
+        pairwise = jnp.where(is_in & is_in[:, None], moments[place[:, None], place], 0.0)
+        return Marginals(pairwise, self._by_size(sizes, by_size))
+
+    def _bits(self, chunk: Array) -> Array:
+        if self.patterns is None:
+            return chunk ^ self.first
+        return namespace(self, chunk).asarray(self.patterns)[chunk]
+
+    def _fixed(self, chunk: Chunk) -> Bool[Array, " p-depth"]:
+        places = np.arange(self.space.p - len(self.widths))
+        return (self._bits(jnp.asarray(chunk)) >> places) & 1 == 1
+
+    def _subsets(self, chunk: Chunk) -> Subsets:
+        columns, fixed = self.order, self._fixed(chunk)
+        if sum(self.space.widths) > self.space.p:
+            place = jnp.argsort(self.order)[self.space.owners()]
+            columns = jnp.argsort(place)
+            fixed = fixed[place[columns[sum(self.widths) :]] - len(self.widths)]
+        return Subsets(columns, fixed, self.widths, self.gram)
+
+    def _orphans(self, early: Array, late: Array, fixed: Array) -> Float[Array, "rows columns"]:
+        """How often each model holds a term without one that it needs."""
+        assert self.space.needs is not None
+        needs = jnp.asarray(self.space.needs, float)[self.order[:, None], self.order]
+        cut, early = early.shape[1], early.astype(float)
+        late = jnp.hstack([late, jnp.broadcast_to(fixed, (len(late), len(fixed)))]).astype(float)
+        by_row = ((late @ needs[cut:, cut:]) * (1 - late)).sum(1, keepdims=True)
+        by_column = ((early @ needs[:cut, :cut]) * (1 - early)).sum(1)
+        across = late @ needs[cut:, :cut] @ (1 - early).T + (1 - late) @ needs[:cut, cut:].T @ early.T
+        return by_row + by_column + across
+
+    def _grid(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray, Array]:
+        """The columns' terms, the rows' terms, the columns' sizes one-hot, and the sizes by row."""
+        depth = len(self.widths)
+        early = all_masks(min(depth, _GRID_TERMS))
+        late, counts = all_masks(depth - early.shape[1]), np.arange(early.shape[1] + 1)
+        sizes = self._fixed(chunk).sum() + (late.sum(1)[:, None] + counts)
+        return early, late, np.eye(counts.size)[early.sum(1)], sizes

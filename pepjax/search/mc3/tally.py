@@ -1,0 +1,106 @@
+"""Running sums over the chains' draws, and the estimates and errors that follow from them."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from pepjax.numerics.arrays import all_masks
+from pepjax.search.base import Chains
+from pepjax.search.mc3.block import Trace
+from pepjax.search.mc3.visited import Visited, Visits
+from pepjax.search.space import ModelSpace
+
+LEAST_BATCHES = 32
+"""Errors come from the spread of this many batches or more: whole chains, if there are enough."""
+
+_MOST_KEPT_DRAWS = 2**16
+
+
+class Estimates(NamedTuple):
+    """Of each term's inclusion probability."""
+
+    mean: Float[np.ndarray, " p"]
+    error: Float[np.ndarray, " p"]
+    r_hat: Float[np.ndarray, " p"]
+    ess: Float[np.ndarray, " p"]
+
+
+class Tally:
+    """Takes the blocks that follow the burn-in."""
+
+    def __init__(self, space: ModelSpace, chains: int) -> None:
+        self.iterations = 0
+        self.visited = Visited(space.p)
+        self.size = np.zeros(space.largest + 1)
+        self._space, self._chains = space, chains
+        self._sums: list[Float[np.ndarray, "chains p+1"]] = []
+        self._kept: list[tuple[np.ndarray, ...]] = []
+        self._stride = 1
+
+    def add(self, inclusion: np.ndarray, trace: Trace) -> None:
+        count, weight = len(trace.weight), np.asarray(trace.weight)
+        bits = _pack(np.asarray(trace.mask))
+        size = sum(np.bitwise_count(byte).astype(int) for byte in np.moveaxis(bits, -1, 0))
+        log_weight = trace.log_bf + self._log_prior(bits, size)
+        self.size += np.bincount(size.ravel(), weight.ravel(), self.size.size)
+        half = (np.arange(self._chains) + len(self._sums) * (self._chains == 1)) % 2
+        draws = bits, trace.log_bf, trace.rss, log_weight, weight[..., None] * np.eye(2)[half]
+        self.visited.add(Visits(*(each.reshape(weight.size, *each.shape[2:]) for each in draws)))
+        self._sums.append(np.column_stack([inclusion, weight.sum(0)]))
+        if len(self._sums) == 4 * LEAST_BATCHES:
+            self._sums = list(np.add(self._sums[::2], self._sums[1::2]))
+
+        self._kept.append((self.iterations + np.arange(count), bits, weight, log_weight))
+        self._kept[-1] = self._thinned(self._kept[-1])
+        self.iterations += count
+        if self.iterations * self._chains > self._stride * max(_MOST_KEPT_DRAWS, 3 * self._chains):
+            self._stride *= 3  # odd, since an informed move always changes the parity of the size
+            self._kept = [self._thinned(self._joined())]
+
+    def estimates(self) -> Estimates:
+        """The ratio estimates, with errors by the delta method and split R-hat."""
+        sums = np.array(self._sums)
+        total = sums.sum((0, 1))
+        mean = np.clip(total[:-1] / total[-1], 0.0, 1.0)
+        variance = mean * (1 - mean)
+
+        def spread(pieces: int) -> tuple[np.ndarray, int]:
+            parts = np.array_split(sums, min(pieces, len(sums)))
+            batches = np.concatenate([part.sum(0) for part in parts])
+            gaps = (batches[:, :-1] - batches[:, -1:] * mean) / total[-1]
+            return (gaps**2).sum(0) * len(batches) / max(len(batches) - 1, 1), len(batches)
+
+        square, (split, halves) = spread(-(-LEAST_BATCHES // self._chains))[0], spread(2)
+        between = split * halves
+        # The half-chains' mean of p(1 − p) is the whole run's, less the variance between them.
+        within = np.maximum(variance - between * (1 - 1 / halves), 0.0)
+        r_hat = np.sqrt(1 + between / np.maximum(within, 1e-6))
+        ess = np.divide(variance, square, out=np.full_like(mean, np.inf), where=square > 1e-28)
+        return Estimates(mean, np.sqrt(square), r_hat, ess)
+
+    def chains(self, estimates: Estimates) -> Chains:
+        renormalised = self.visited.inclusion(), self.visited.log_total()
+        return Chains(estimates.r_hat, estimates.ess, *renormalised, *self._joined())
+
+    def _log_prior(self, bits: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Of models that a chain has reached, and so respect heredity. Byte by byte is quickest."""
+        space, terms = self._space, all_masks(8)[:, ::-1]
+        padded = (np.pad(x, (0, -space.p % 8)).reshape(-1, 1, 8) for x in (space.log_in, space.log_out))
+        tables = np.where(terms, *padded).sum(-1)
+        by_term = sum(table[byte] for table, byte in zip(tables, np.moveaxis(bits, -1, 0), strict=True))
+        return space.by_size[size] + by_term
+
+    def _joined(self) -> tuple[np.ndarray, ...]:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self._kept)
+
+    def _thinned(self, draws: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        return tuple(each[draws[0] % self._stride == 0] for each in draws)
+
+
+def _pack(masks: np.ndarray) -> np.ndarray:
+    """`numpy.packbits` along the last axis, which is far quicker on one flat array."""
+    padded = np.zeros((*masks.shape[:-1], 8 * -(-masks.shape[-1] // 8)), bool)
+    padded[..., : masks.shape[-1]] = masks
+    return np.packbits(padded).reshape(*masks.shape[:-1], -1)
