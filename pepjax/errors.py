@@ -1,8 +1,10 @@
 """What pepjax raises and warns with, and the checks of single arguments."""
 
+import importlib
 import math
 import numbers
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 
@@ -16,6 +18,12 @@ class AccuracyError(ValueError):
 
 class PepjaxWarning(UserWarning):
     """A result that was computed as asked, but should be read with care."""
+
+
+def warn(cautions: Iterable[str]) -> None:
+    """Issue warnings on behalf of the public function that calls this."""
+    for caution in cautions:
+        warnings.warn(caution, PepjaxWarning, stacklevel=3)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -58,3 +66,11 @@ def instance_of(name: str, value: Any, kind: type, example: str) -> None:
     """Refuse a setting of the wrong kind, such as a class that was not called."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be an object such as {example}, not {value!r}.")
+
+
+def require_extra(module: str, extra: str) -> Any:
+    """Import a module that comes with one of pepjax's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as fault:
+        raise ImportError(f'This needs {module}: pip install "pepjax[{extra}]".') from fault

@@ -6,32 +6,34 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.data.design import read_design
-from pepjax.errors import InputError
+from pepjax.errors import InputError, warn
+from pepjax.priors.base import Prior
 from pepjax.priors.integration import Integration, MonteCarlo
 from pepjax.priors.monte_carlo import MonteCarloEstimate
-from pepjax.priors.pep import PEP
 from pepjax.priors.zpep import ZPEP
-from pepjax.problem.problem import Problem, warn
+from pepjax.problem.problem import Problem
+from pepjax.problem.scores import score_models, weight_cautions
 
 
 def log_bayes_factor(
     X: Any,
     y: Any,
     models: Any,
-    prior: PEP | None = None,
+    prior: Prior | None = None,
     *,
     integration: Integration | None = None,
+    weights: Any = None,
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """Log Bayes factors against the constant model.
 
-    X, y: as for `select`.
+    X, y, weights: as for `select`.
     models: booleans of shape (M, p), one row a model. A single row is one model.
     prior: `JPEP()` by default.
     integration: `Quadrature()` by default.
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
     """
-    problem = Problem.build(read_design(X, y), prior, integration, seed)
+    problem = Problem.build(read_design(X, y, weights), prior, integration, seed)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return np.asarray(estimate.value)
@@ -41,16 +43,18 @@ def log_marginal_likelihood(
     X: Any,
     y: Any,
     models: Any,
-    prior: PEP | None = None,
+    prior: Prior | None = None,
     *,
     integration: Integration | None = None,
+    weights: Any = None,
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """log m(y) under a proper prior, `ZPEP()` by default. Arguments are `log_bayes_factor`'s."""
-    problem = Problem.build(
-        read_design(X, y), ZPEP() if prior is None else prior, integration, seed
-    )
+    design = read_design(X, y, weights)
+    problem = Problem.build(design, ZPEP() if prior is None else prior, integration, seed)
     reference = problem.prior.log_reference_marginal(problem.statistics.reference)
+    if design.weights is not None:
+        reference += np.log(design.relative(design.weights)).sum() / 2
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return np.asarray(estimate.value + reference)
@@ -60,9 +64,10 @@ def estimate_log_bayes_factor(
     X: Any,
     y: Any,
     models: Any,
-    prior: PEP | None = None,
+    prior: Prior | None = None,
     *,
     integration: Integration | None = None,
+    weights: Any = None,
     seed: int = 0,
 ) -> MonteCarloEstimate:
     """`log_bayes_factor` with its noise: the arrays `value`, `standard_error` and `ess`.
@@ -70,7 +75,7 @@ def estimate_log_bayes_factor(
     The default is `MonteCarlo()`. Under `Quadrature()` the errors are 0 and `ess` is infinite.
     """
     integration = MonteCarlo() if integration is None else integration
-    problem = Problem.build(read_design(X, y), prior, integration, seed)
+    problem = Problem.build(read_design(X, y, weights), prior, integration, seed)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return estimate
@@ -80,24 +85,25 @@ def _evaluate(problem: Problem, models: Any) -> tuple[MonteCarloEstimate, list[s
     masks = _read_models(models, len(problem.names)).T
     if masks.size == 0:
         return MonteCarloEstimate(*np.zeros((3, 0))), []
-    problem.require_rows(masks.sum(0).max(), "ask for models of at most {most} terms")
-    scores = problem.score(masks)
+    slots = problem.columns(masks).sum(0).max()
+    problem.require_rows(slots, "ask for models of at most {most} terms")
+    scores = score_models(problem, masks)
     if scores.deficient.any():
         problem.require_rank(masks[:, scores.deficient.argmax()], "Drop one of them.")
-    closest = masks[:, scores.log_rss.argmin()]
-    return scores.estimate, problem.cautions(closest) + problem.weight_cautions(masks, scores)
+    closest = masks[:, np.where(scores.deficient, np.inf, scores.rss).argmin()]
+    return scores.estimate, problem.cautions(closest) + weight_cautions(problem, scores)
 
 
 def _read_models(models: Any, p: int) -> Bool[np.ndarray, "models p"]:
     try:
         masks = np.atleast_2d(np.asarray(models))
     except ValueError:
-        raise InputError(f"Each row of models must have {p} entries, one a column of X.") from None
+        raise InputError(f"Each row of models must have {p} entries, one a term.") from None
     if masks.dtype.kind not in "biuf" or not np.isin(masks, (0, 1)).all():
         raise InputError(
-            "models must be booleans (or 0 and 1) that mark each model's columns, "
+            "models must be booleans (or 0 and 1) that mark each model's terms, "
             "not names or column numbers."
         )
     if masks.shape[1:] != (p,):
-        raise InputError(f"models has shape {masks.shape}, but X has {p} columns: use (M, {p}).")
+        raise InputError(f"models has shape {masks.shape}, but X has {p} terms: use (M, {p}).")
     return masks.astype(bool)

@@ -1,13 +1,17 @@
-"""Arrays and numeric frames, checked and named."""
+"""The user's data, checked and turned into one design; and new rows for it."""
 
-from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from pepjax.errors import InputError
+from pepjax.data import tables
+from pepjax.data.formula import Formula, Source, parse_formula
+from pepjax.data.names import listing
+from pepjax.data.recipe import Recipe, finite, read_response
+from pepjax.data.tables import Table
+from pepjax.errors import InputError, one_of
 
 _ROUNDING = 4 * np.finfo(np.float64).eps
 
@@ -15,145 +19,166 @@ _ROUNDING = 4 * np.finfo(np.float64).eps
 class Design(NamedTuple):
     """Finite data, in which no column is constant."""
 
-    X: Float[np.ndarray, "n p"]
+    X: Float[np.ndarray, "n columns"]
     y: Float[np.ndarray, " n"]
-    names: tuple[str, ...]
+    weights: Float[np.ndarray, " n"] | None
+    """On the user's scale."""
+    recipe: Recipe
+    response: str
+    dropped: int
+    """How many rows had missing values."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the terms."""
+        return tuple(term.name for term in self.recipe.terms)
+
+    def relative(self, weights: Any) -> Any:
+        """Weights on the scale on which the data's have a mean of 1."""
+        if self.weights is None:
+            return weights
+        return weights / self.weights.max() / (self.weights / self.weights.max()).mean()
+
+    def new_rows(self, new: Any, weights: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The design's columns for new data, or for None its own, and the rows' relative weights."""
+        if new is None:
+            X, table, weights = self.X, {}, self.weights if weights is None else weights
+        else:
+            table = self._new_table(new)
+            used = _require_columns(self.recipe.inputs(table), table, "The new data")
+            _complete_rows(_labelled(used), "Fill them in, or drop those rows.")
+            X = self.recipe.apply(used)
+        if weights is None:
+            return X, np.ones(len(X))
+        if not isinstance(weights, str) and np.ndim(weights) == 0:
+            weights = np.full(len(X), weights)
+        return X, self.relative(_positive(_weight_column(weights, table, new, len(X))))
+
+    def _new_table(self, new: Any) -> Table:
+        inputs = self.recipe.inputs(())
+        if isinstance(new, pd.Series) and set(map(str, new.index)).intersection(inputs):
+            new = new.to_dict()  # one row of a frame
+        if tables.is_frame(new):
+            return tables.read_table(new, "The new data")
+        if any(variable.source.is_expression for variable in self.recipe.variables):
+            raise InputError(f"The new data must be a frame, with the columns {listing(inputs)}.")
+        matrix = tables.as_array(new, "The new data")
+        if matrix.ndim < 2:
+            matrix = matrix.reshape((-1, 1) if len(inputs) == 1 else (1, -1))
+        if matrix.shape[1:] != (len(inputs),):
+            raise InputError(
+                f"The new data have shape {matrix.shape}, but need {len(inputs)} columns: "
+                f"{listing(inputs)}."
+            )
+        return dict(zip(inputs, matrix.T, strict=True))
 
 
-def read_design(X: Any, y: Any) -> Design:
-    """Check the data. The columns of an array are named X1, X2, ..."""
-    columns = _named_columns(X)
-    response = _response(y)
-    if not columns:
+def read_design(X: Any, y: Any, weights: Any = None, missing: str = "raise") -> Design:
+    """From predictors and a response, or from a formula and a frame."""
+    one_of("missing", missing, ("raise", "drop"))
+    data = y if isinstance(X, str) else X
+    if isinstance(X, str) and not tables.is_frame(y):
+        raise InputError(f"A formula must be followed by a frame, not by a {type(y).__name__}.")
+    table = tables.read_table(data, "X")
+    if not table:
         raise InputError("X has no columns. Give at least one candidate predictor.")
-    n = len(next(iter(columns.values())))
-    if len(response) != n:
-        raise InputError(f"X has {n} rows but y has {len(response)}. They must match.")
-    if isinstance(X, pd.DataFrame | pd.Series) and isinstance(y, pd.DataFrame | pd.Series):
-        _check_alignment(X.index, y.index)
-    if n < 3:
-        raise InputError(f"Too few rows: the data have {n}, and one term needs at least 3.")
+    rows, extra = len(next(iter(table.values()))), {}
+    if isinstance(X, str):
+        formula = parse_formula(X, list(table))
+        sources = {formula.response: None} | {each: None for term in formula.terms for each in term}
+        names = [name for source in sources for name in source.columns(table)]
+        used = _require_columns(names, table, "The data")
+    else:
+        name = getattr(y, "name", None)
+        formula = Formula(Source(str(name or "y")), [(Source(name),) for name in table])
+        used, extra["the response y"] = table, tables.read_vector(y, "y", data, rows)
+    if not formula.terms:
+        raise InputError("The formula has no terms. Give at least one candidate predictor.")
+    if weights is not None:
+        extra["the weights"] = _weight_column(weights, table, data, rows)
 
-    matrix = np.empty((n, len(columns)), order="F")
-    for place, (name, column) in enumerate(columns.items()):
-        matrix[:, place] = _numbers(column, f"Column {name!r}")
-    design = Design(matrix, _numbers(response, "The response y"), tuple(columns))
-    _check_finite(design)
-    _check_varying(design)
+    advice = 'Fill them in, or drop those rows with missing="drop".'
+    kept = _complete_rows(_labelled(used) | extra, advice if missing == "raise" else None)
+    if not kept.all():
+        used, extra = ({key: part[key][kept] for key in part} for part in (used, extra))
+    if kept.sum() < 3:
+        raise InputError(f"Too few rows: the data have {kept.sum()}, and one term needs at least 3.")
+    if isinstance(X, str):
+        response = read_response(formula.response, used)
+    else:
+        response = finite(extra["the response y"], "The response y")
+    recipe = Recipe.learn(formula.terms, used)
+    design = Design(
+        X=recipe.apply(used),
+        y=response.copy(),
+        weights=None if weights is None else _positive(extra["the weights"]),
+        recipe=recipe,
+        response=formula.response.text,
+        dropped=int(rows - kept.sum()),
+    )
+    _require_varying(design)
     return design
 
 
-def term_mask(names: Sequence[str], terms: str | Iterable[str]) -> Bool[np.ndarray, " p"]:
-    """Which of `names` are among `terms`."""
-    listed = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
-    chosen = {str(term) for term in listed}
-    if unknown := sorted(chosen.difference(names)):
+def is_constant(values: Float[np.ndarray, "n *columns"]) -> Bool[np.ndarray, "*columns"]:
+    """Whether each column varies by no more than rounding."""
+    low, high = values.min(0) / 2, values.max(0) / 2
+    return high - low <= _ROUNDING * np.maximum(abs(low), abs(high))
+
+
+def _require_columns(names: list[str], table: Table, label: str) -> Table:
+    if absent := [name for name in dict.fromkeys(names) if name not in table]:
         raise InputError(
-            f"There is no term {listing(unknown)}. The terms are {listing(names, 30)}."
+            f"{label} have no column {listing(absent)}. They have {listing(table, 30)}."
         )
-    return np.array([name in chosen for name in names])
+    return {name: table[name] for name in names}
 
 
-def listing(names: Iterable[str], most: int = 8) -> str:
-    """Names for a message."""
-    quoted = [repr(str(name)) for name in names]
-    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + more
+def _labelled(table: Table) -> Table:
+    return {f"column {name!r}": column for name, column in table.items()}
 
 
-def _array(values: Any, label: str) -> np.ndarray:
-    if np.ma.isMaskedArray(values):
-        values = np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values))
-    try:
-        return np.asarray(values)
-    except ValueError:
-        raise InputError(f"{label} has rows of different lengths.") from None
-
-
-def _named_columns(X: Any) -> dict[str, Any]:
-    if isinstance(X, pd.Series):
-        X = X.to_frame("X1" if X.name is None else X.name)
-    if isinstance(X, pd.DataFrame):
-        names = pd.Index([str(name) for name in X.columns])
-        if names.has_duplicates:
-            repeated = listing(names[names.duplicated()].unique())
-            raise InputError(f"X has more than one column named {repeated}. Rename or drop one.")
-        return dict(zip(names, (column for _, column in X.items()), strict=True))
-    matrix = _array(X, "X")
-    if matrix.ndim not in (1, 2):
-        raise InputError(
-            "X must be a frame or an array of shape (rows, columns), but this "
-            f"{type(X).__name__} has shape {matrix.shape}."
-        )
-    columns = matrix.T if matrix.ndim == 2 else [matrix]
-    return {f"X{place}": column for place, column in enumerate(columns, 1)}
-
-
-def _response(y: Any) -> Any:
-    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
-        y = y.iloc[:, 0]
-    if isinstance(y, pd.Series):
-        return y
-    values = _array(y, "y")
-    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
-        raise InputError(f"y must hold one number a row, but it has shape {values.shape}.")
-    return values.ravel()
-
-
-def _check_alignment(X: pd.Index, y: pd.Index) -> None:
-    if not X.equals(y):
-        raise InputError(
-            "The index of y does not match that of X, so their rows may not correspond. "
-            "Pass y.loc[X.index] to match them by label, or y.to_numpy() by position."
-        )
-
-
-def _numbers(column: Any, label: str) -> Float[np.ndarray, " n"]:
-    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
-        return column.astype(float, copy=False)
-    series = pd.Series(column)
-    if series.dtype == object:
-        is_number = pd.api.types.infer_dtype(series) in _NUMERIC_OBJECTS
-        is_number = is_number or all(isinstance(v, bool | int | float) for v in series.dropna())
-    else:
-        is_number = series.dtype.kind in "biuf"
-    if not is_number:
-        example = "".join(f", such as {value!r}" for value in series.dropna().head(1))
-        raise InputError(
-            f"{label} is not real and numeric: it holds values of type {series.dtype}{example}. "
-            "Convert it to numbers, or code its levels with pandas.get_dummies(drop_first=True)."
-        )
-    return series.to_numpy(dtype=float, na_value=np.nan)
-
-
-_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "boolean", "decimal")
-
-
-def _check_finite(design: Design) -> None:
-    if np.isfinite(design.X).all() and np.isfinite(design.y).all():
-        return
-    faults = []
-    labels = [*(f"column {name!r}" for name in design.names), "the response y"]
-    for label, column in zip(labels, [*design.X.T, design.y], strict=True):
-        for kind, is_bad in ("missing (NaN)", np.isnan(column)), ("infinite", np.isinf(column)):
-            if is_bad.any():
-                faults.append(
-                    f"{label} is {kind} in {is_bad.sum()} of {is_bad.size} rows "
-                    f"(first at position {is_bad.argmax()})"
-                )
-    more = f"; and {len(faults) - 8} more" if len(faults) > 8 else ""
+def _complete_rows(columns: Table, refusal: str | None) -> Bool[np.ndarray, " n"]:
+    """The rows without a missing value. Given a `refusal`, any other row is an error."""
+    faults, is_lost = [], np.zeros(len(next(iter(columns.values()))), bool)
+    for label, column in columns.items():
+        if (gaps := tables.is_missing(column)).any():
+            faults.append((gaps.sum(), label))
+            is_lost |= gaps
+    if not faults or (refusal is None and (~is_lost).sum() >= 3):
+        return ~is_lost
+    faults.sort(key=lambda fault: -fault[0])
+    where = ", ".join(f"{count} in {label}" for count, label in faults[:8])
+    where += f", and in {len(faults) - 8} more columns" if len(faults) > 8 else ""
+    left = "No rows" if is_lost.all() else "Too few rows"
     raise InputError(
-        f"The data must be finite, but {'; '.join(faults[:8])}{more}. Drop or fill those rows."
+        f"{is_lost.sum()} of {is_lost.size} rows have missing (NaN) values: {where}. "
+        + (refusal or f"{left} are left without them. Drop the emptiest columns.")
     )
 
 
-def _check_varying(design: Design) -> None:
-    def is_constant(values: np.ndarray) -> np.ndarray:
-        low, high = values.min(0) / 2, values.max(0) / 2
-        return high - low <= _ROUNDING * np.maximum(abs(low), abs(high))
+def _weight_column(weights: Any, table: Table, data: Any, rows: int) -> Any:
+    if isinstance(weights, str):
+        return _require_columns([weights], table, "The data")[weights]
+    return tables.read_vector(weights, "weights", data, rows)
 
+
+def _positive(weights: Any) -> Float[np.ndarray, " n"]:
+    values = finite(weights, "The column of weights")
+    if (is_bad := values <= 0).any():
+        raise InputError(
+            f"The weights must be positive, but {is_bad.sum()} are zero or negative (first at "
+            f"position {is_bad.argmax()}). Drop the rows that should not count."
+        )
+    return values.copy()
+
+
+def _require_varying(design: Design) -> None:
     if is_constant(design.y):
-        raise InputError("The response y is constant, so there is nothing to explain.")
+        raise InputError(
+            f"The response {listing([design.response])} is constant, so there is nothing to explain."
+        )
     if (constant := is_constant(design.X)).any():
-        names = listing(np.array(design.names)[constant])
-        raise InputError(f"Column {names} is constant. Drop it: every model has an intercept.")
+        names = listing(np.array(design.recipe.columns())[constant])
+        cause = " Does some combination of levels never occur?" if "]:" in names else ""
+        raise InputError(f"Column {names} is constant.{cause} Drop it: every model has an intercept.")

@@ -84,7 +84,9 @@ def all_masks(terms: int) -> Bool[np.ndarray, "2**terms terms"]:
     return (np.arange(2**terms)[:, None] >> np.arange(terms)) & 1 == 1
 
 
-def slots(mask: Bool[Array, " p"], count: int) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
+def slots(
+    mask: Bool[Array, " p"], count: int
+) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
     """A model's columns, padded with p to `count` slots, and which slots they fill."""
     index = (running_sum(mask.astype(float)) <= jnp.arange(count)[:, None]).sum(1)
     return index, index < mask.shape[0]

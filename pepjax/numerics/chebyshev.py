@@ -2,10 +2,9 @@
 
 import numpy as np
 from jaxtyping import Float, Inexact
-from pepjax.numerics.arrays import Array
 from numpy.typing import NDArray
 
-from pepjax.numerics.arrays import namespace
+from pepjax.numerics.arrays import Array, namespace
 
 
 def points(count: int) -> NDArray[np.float64]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
+
 from pepjax.numerics.arrays import Array
 
 _ONE = 0x3FF0000000000000

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import EPSILON, Scalar, running_sum, slots
+from pepjax.numerics.arrays import EPSILON, Array, Scalar, running_sum, slots
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
-from pepjax.numerics.arrays import Array
 
+from pepjax.numerics.arrays import Array
 from pepjax.numerics.statistics import RANK_TOLERANCE
 
 Factors = Float[Array, "factors rows columns"]

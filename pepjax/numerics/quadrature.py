@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Complex, Float
+
 from pepjax.numerics.arrays import Array
 
 DROP = 36.0

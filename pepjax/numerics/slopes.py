@@ -55,7 +55,11 @@ def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> Slo
     columns, count = subsets.arranged(data[None])[0], subsets.fixed.shape[0]
     upper = _regular(triangle(columns, subsets.fixed, count), count)
     rest = upper[count:, count:]
-    node = _Gram((rest.T @ rest)[..., None]) if subsets.gram else Triangle.root(rest[None], len(rest) - 1)
+    node = (
+        _Gram((rest.T @ rest)[..., None])
+        if subsets.gram
+        else Triangle.root(rest[None], len(rest) - 1)
+    )
     levels = []
     for width in subsets.widths:
         without, within, steps = node, node, []
@@ -109,7 +113,9 @@ def add_listed_slopes(
     second = jnp.zeros((p, p)).at[index[:, None], index]
     return SlopeSums(
         first.add(weights.first[:, None] * slopes, mode="drop"),
-        second.add(weights.square * slopes[:, None] * slopes + weights.inverse * inverse, mode="drop"),
+        second.add(
+            weights.square * slopes[:, None] * slopes + weights.inverse * inverse, mode="drop"
+        ),
     )
 
 

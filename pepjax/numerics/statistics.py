@@ -5,9 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import Scalar, namespace
+from pepjax.numerics.arrays import Array, Scalar, namespace
 
 RANK_TOLERANCE = 1e-10
 """A unit column is collinear with others when the part that they leave is shorter than this."""
@@ -111,7 +110,9 @@ class Statistics(eqx.Module):
         user = np.append(np.arange(always), always + columns)
         loadings, length = cut(units.loadings), cut(units.length)
         units = Units(units.unit[user], units.centre[user], units.reference, loadings, length)
-        return Statistics(self.reference, units, *map(cut, (self.data, self.training, self.samples)))
+        return Statistics(
+            self.reference, units, *map(cut, (self.data, self.training, self.samples))
+        )
 
     def training_designs(self) -> list[Float[Array, "rows p"]]:
         """Each X* that is not X."""
@@ -167,7 +168,9 @@ def sufficient_statistics(
         return _split_reference(xp.vstack(factors), d0, xp)
 
     is_imaginary = rows is not None and rows.ndim == 1
-    marks = xp.bincount(rows, **{"minlength" if xp is np else "length": n}) if is_imaginary else None
+    marks = (
+        xp.bincount(rows, **{"minlength" if xp is np else "length": n}) if is_imaginary else None
+    )
     head, tail = reduced(None, marks)
     length = xp.linalg.norm(tail[:, : p + 1], axis=0)
     # A column that the reference model explains stays short, and so counts as collinear.

@@ -12,11 +12,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from pepjax.numerics.arrays import Array
 from numpy.typing import NDArray
 
 from pepjax.numerics import chebyshev
-from pepjax.numerics.arrays import Estimate, Scalar, namespace
+from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace
 
 _SAMPLES = 16
 _TERMS = 6

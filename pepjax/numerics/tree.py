@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import EPSILON, Scalar, all_masks, namespace, unfused
+from pepjax.numerics.arrays import EPSILON, Array, Scalar, all_masks, namespace, unfused
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection, orthogonalise
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics

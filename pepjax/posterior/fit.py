@@ -1,147 +1,153 @@
 """The result of `select`."""
 
-from collections.abc import Iterable
+import os
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from pepjax.data.design import listing, term_mask
-from pepjax.errors import whole_number
-from pepjax.posterior.summary import Report, as_text
-from pepjax.priors.integration import MonteCarlo
-from pepjax.problem.problem import Mask, Problem, warn
+from pepjax.errors import one_of, probability, require_extra, warn, whole_number
+from pepjax.posterior import storage
+from pepjax.posterior.laws import Laws, Using
+from pepjax.posterior.models import places
+from pepjax.posterior.probabilities import ModelProbabilities
+from pepjax.posterior.summary import Report, as_html, as_text
+from pepjax.problem.problem import Problem
+from pepjax.problem.task import Candidates
 from pepjax.search.base import Findings
-from pepjax.search.space import ModelSpace
 
 
-class Fit:
-    """A posterior over models. `select` makes it; print it for a summary."""
+class Fit(ModelProbabilities):
+    """A posterior over models and their coefficients. `select` makes it; print it for a summary.
+
+    `using` is "average" (over all models), "map", "median", "best" (the kept model whose fitted
+    values are closest to the average's), a row number of `top`, or a list of terms.
+    """
 
     def __init__(
-        self,
-        problem: Problem,
-        space: ModelSpace,
-        model_prior: str,
-        findings: Findings,
-        warnings: tuple[str, ...],
+        self, problem: Problem, candidates: Candidates, findings: Findings, warnings: tuple[str, ...]
     ) -> None:
-        self._problem = problem
-        self._space = space
-        self._model_prior = model_prior
-        self._findings = findings
+        super().__init__(problem, candidates, findings)
+        self._laws = Laws(problem, candidates.space, findings)
         self.warnings = warnings
         """What `select` warned of."""
 
-    @property
-    def inclusion(self) -> pd.Series:
-        """Each term's posterior inclusion probability."""
-        return self._by_term(np.diag(self._findings.pairwise), 1.0, "inclusion")
+    def coef(self, using: Using = "average", *, level: float = 0.95) -> pd.DataFrame:
+        """By column, "Intercept" first: the posterior `mean`, `sd`, `lower` and `upper`.
 
-    @property
-    def inclusion_error(self) -> pd.Series:
-        """The search's Monte-Carlo standard error of `inclusion`; 0 when it enumerated."""
-        return self._by_term(self._findings.inclusion_error, 0.0, "inclusion_error")
-
-    @property
-    def prior_inclusion(self) -> pd.Series:
-        """Each term's prior inclusion probability."""
-        return self._by_term(self._space.prior_marginals()[0], 1.0, "prior_inclusion")
-
-    @property
-    def pairwise_inclusion(self) -> pd.DataFrame:
-        """The posterior probability that both terms are in the model."""
-        inclusion, is_free = self.inclusion, self._problem.is_free
-        both = np.outer(inclusion, inclusion)  # right wherever one term is always in
-        both[np.ix_(is_free, is_free)] = self._findings.pairwise
-        return pd.DataFrame(both, inclusion.index, inclusion.index)
-
-    @property
-    def model_size(self) -> pd.DataFrame:
-        """The `prior` and `posterior` probability of each number of terms."""
-        sizes = np.arange(self._space.largest + 1) + (~self._problem.is_free).sum()
-        columns = {"prior": self._space.prior_marginals()[1], "posterior": self._findings.size}
-        return pd.DataFrame(columns, pd.Index(sizes, name="size"))
-
-    @property
-    def log_evidence(self) -> float:
-        """log Σ prior × Bayes factor. After sampling it covers the visited models only."""
-        return self._findings.log_evidence
-
-    @property
-    def map_model(self) -> tuple[str, ...]:
-        """The terms of the most probable model."""
-        return self._problem.terms(self._findings.best.mask[:, 0])
-
-    @property
-    def median_model(self) -> tuple[str, ...]:
-        """The terms whose inclusion probability is at least one half."""
-        return self._problem.terms(np.diag(self._findings.pairwise) >= 0.5)
-
-    @property
-    def training_rows(self) -> np.ndarray:
-        """The row numbers of X*, which a prior takes back as `rows`."""
-        rows = self._problem.rows
-        return np.arange(int(self._problem.statistics.reference.n)) if rows is None else rows.copy()
-
-    def top(self, count: int = 10) -> pd.DataFrame:
-        """The most probable models, best first: terms, size, probability, log_bf and r2.
-
-        With Monte-Carlo integration, `standard_error` and `ess` of log_bf follow. No more models
-        are listed than the search kept.
+        The interval has equal tails, and counts a coefficient as 0 in the models without it.
         """
-        count, best = whole_number("count", count, 0), self._findings.best
-        masks = best.mask[:, :count]
-        terms = [self._problem.terms(mask) for mask in masks.T]
-        columns = {
-            "terms": pd.Series(terms, dtype=object),
-            "size": np.array([len(model) for model in terms], int),
-            "probability": np.exp(best.log_weight[:count] - self.log_evidence),
-            "log_bf": best.log_bf[:count],
-            "r2": np.maximum(1 - np.exp(best.log_rss[:count]) * self._problem.reference_rss, 0),
-        }
-        if isinstance(self._problem.integration, MonteCarlo) and terms:
-            estimate = self._problem.score(masks).estimate
-            columns |= {"standard_error": estimate.standard_error, "ess": estimate.ess}
-        return pd.DataFrame(columns)
+        level, law = probability("level", level), self._laws(using)
+        sd = law.sd()
+        if self._laws.lacks_variance(using):
+            sd = np.where(law.inclusion > 0, np.inf, 0.0)
+            warn(["With so few spare rows the posterior variance is infinite. Use the intervals."])
+        lower, upper = law.interval(level)
+        columns = {"mean": law.mean(), "sd": sd, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, pd.Index(self._coefficients(), name="column"))
 
-    def log_bf(self, terms: str | Iterable[str]) -> float:
-        """Any model's log Bayes factor against the reference model. `always` is implied."""
-        masks = self._mask(terms)[:, None]
-        scores = self._problem.score(masks)
-        cautions = self._problem.weight_cautions(masks, scores)
-        if scores.deficient[0]:
-            names = listing(self._problem.terms(masks[:, 0]))
-            cautions.append(
-                f"The model {names} is rank-deficient: its marginal likelihood is zero."
-            )
-        warn(cautions)
-        return float(scores.estimate.value[0])
+    def predict(self, new: Any = None, using: Using = "average") -> Float[np.ndarray, " rows"]:
+        """The posterior mean for new rows, or by default for the data's own.
+
+        A frame's columns are matched by name, and an array's by position.
+        """
+        return self._laws(using).predict(self._problem.design.new_rows(new)[0])
+
+    def predict_interval(
+        self,
+        new: Any = None,
+        level: float = 0.95,
+        kind: str = "observation",
+        using: Using = "average",
+        *,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """The `mean`, `lower` and `upper` of a new "observation", or of its "mean".
+
+        weights: the new rows', on the scale of those fitted. By default, their average.
+        """
+        level, law = probability("level", level), self._laws(using)
+        is_noisy = one_of("kind", kind, ("observation", "mean")) == "observation"
+        X, weight = self._problem.design.new_rows(new, weights)
+        lower, upper = law.predict_interval(X, is_noisy / weight, level)
+        index = new.index if isinstance(new, pd.DataFrame) else None
+        return pd.DataFrame({"mean": law.predict(X), "lower": lower, "upper": upper}, index)
+
+    def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
+        """Independent posterior draws of the coefficients and of "sigma2"."""
+        draws, law = whole_number("draws", draws, 1), self._laws(using)
+        random = np.random.default_rng(whole_number("seed", seed, 0))
+        values = law.sample(law.models().pick(random.random(draws)), random)
+        return pd.DataFrame(values, columns=[*self._coefficients(), "sigma2"])
+
+    def to_arviz(self, draws: int = 500, seed: int = 0) -> Any:
+        """`coefficients`, `sigma2` and `included` for ArviZ, with `draws` in each chain.
+
+        After sampling the chains are the search's own, evenly thinned by weight. After
+        enumeration there are four, of independent draws.
+        """
+        arviz = require_extra("arviz", "arviz")
+        draws, law, chains = whole_number("draws", draws, 1), self._laws("average"), self._findings.chains
+        random = np.random.default_rng(whole_number("seed", seed, 0))
+        if chains is None:
+            masks = law.models().pick(random.random(4 * draws))
+        else:
+            even = (np.arange(draws) + random.random()) / draws
+            each = zip(chains.masks().swapaxes(0, 1), chains.weight.T, strict=True)
+            masks = np.concatenate([visited[places(weight, even)] for visited, weight in each]).T
+        values = law.sample(masks, random).reshape(-1, draws, len(self._coefficients()) + 1)
+        included = np.ones((*values.shape[:2], len(self._problem.names)), int)
+        included[..., self._problem.is_free] = masks.T.reshape(*values.shape[:2], -1)
+        groups = {
+            "posterior": {
+                "coefficients": values[..., :-1],
+                "sigma2": values[..., -1],
+                "included": included,
+            }
+        }
+        labels = {
+            "coords": {"column": self._coefficients(), "term": list(self._problem.names)},
+            "dims": {"coefficients": ["column"], "included": ["term"]},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to one file that `pepjax.load` reads."""
+        storage.write(path, self._problem, self._candidates, self._findings, self.warnings)
 
     def __repr__(self) -> str:
         return as_text(self._report())
 
-    def _mask(self, terms: str | Iterable[str]) -> Mask:
-        mask = term_mask(self._problem.names, terms)[self._problem.is_free]
-        self._problem.require_rows(mask.sum(), "ask for a model of at most {most} terms")
-        return mask
+    def _repr_html_(self) -> str:
+        return as_html(self._report())
 
-    def _by_term(self, free: np.ndarray, always: float, name: str) -> pd.Series:
-        values = np.full(len(self._problem.names), always)
-        values[self._problem.is_free] = free
-        return pd.Series(values, pd.Index(self._problem.names, name="term"), name=name)
+    def _coefficients(self) -> list[str]:
+        return ["Intercept", *self._problem.design.recipe.columns()]
 
     def _report(self) -> Report:
-        problem, reference = self._problem, self._problem.statistics.reference
-        always = problem.terms(np.zeros(self._space.p, bool))
+        problem, design, chains = self._problem, self._problem.design, self._findings.chains
+        prior = problem.prior.describe(problem.statistics.reference)
         facts = {
-            "Data": f"{reference.n:,.0f} rows, {len(problem.names):,} terms",
-            "Prior": f"{problem.prior.describe(reference)}, by {problem.integration.describe()}",
-            "Model prior": self._model_prior,
+            "Data": f"{design.y.size:,} {'' if design.weights is None else 'weighted '}rows, "
+            f"{len(problem.names):,} candidate terms for {design.response}",
+            "Prior": prior + problem.integration.describe(),
+            "Model prior": self._candidates.description,
             "Search": self._findings.description,
         }
-        if self._space.largest < self._space.p:
-            facts["Model prior"] += f", up to {self._space.largest + len(always)} terms"
-        if always:
+        if chains is not None:
+            facts["Chains"] = (
+                f"R-hat at most {chains.r_hat.max():.3f}, "
+                f"effective sample size at least {chains.ess.min():,.0f}"
+            )
+        if always := problem.terms(np.zeros(len(problem.widths), bool)):
             facts["Always in"] = ", ".join(always)
         terms = pd.concat([self.prior_inclusion, self.inclusion, self.inclusion_error], axis=1)
         return Report(facts, terms, self.top(5), self.median_model, self.warnings)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote. No code in the file is ever run."""
+    return Fit(*storage.read(path))

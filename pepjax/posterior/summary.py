@@ -1,7 +1,8 @@
-"""The printed summary of a fit."""
+"""The summary of a fit, as text and as HTML."""
 
+import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -9,6 +10,9 @@ import pandas as pd
 _WIDTH = 100
 _MOST_TERMS = 60
 _BAR = 20
+
+_MODELS = "Most probable models (log BF is against the model without optional terms)"
+_MEDIAN = "Median model (terms at least 50% probable)"
 
 
 class Report(NamedTuple):
@@ -30,18 +34,59 @@ def as_text(report: Report) -> str:
         + [_wrap(f"  {name:<{label}}", text) for name, text in report.facts.items()],
         _terms(report.terms),
         _models(report.models),
-        [_wrap("Median model (terms at least 50% probable): ", _model(report.median_model), 2)],
+        [_wrap(f"{_MEDIAN}: ", _model(report.median_model), 2)],
     ]
     if report.warnings:
         sections.append(["Warnings", *(_wrap("  - ", warning) for warning in report.warnings)])
     return "\n\n".join("\n".join(lines) for lines in sections)
 
 
-def _terms(terms: pd.DataFrame) -> list[str]:
+def as_html(report: Report) -> str:
+    """The report for a notebook or a page. Every name is escaped."""
+    title, terms = _shown(report.terms)
+    is_sampled = bool(terms["inclusion_error"].any())
+    by_term = [
+        [name, f"{prior:.3f}", f"{posterior:.3f}", *[f"{error:.4f}"] * is_sampled]
+        for name, (prior, posterior, error) in zip(terms.index, terms.to_numpy(), strict=True)
+    ]
+    by_model = [
+        [_model(each["terms"]), f"{each['probability']:.4f}", f"{each['log_bf']:.2f}", f"{each['r2']:.4f}"]
+        for each in report.models.to_dict("records")
+    ]
+    parts = [
+        html_table("Bayesian variable selection", [], report.facts.items(), "left"),
+        *(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in report.warnings),
+        html_table(title, ["term", "prior", "posterior", *["std. error"] * is_sampled], by_term),
+        html_table(_MODELS, ["terms", "probability", "log BF", "R²"], by_model),
+        f"<p><b>{_MEDIAN}:</b> {html.escape(_model(report.median_model))}</p>",
+    ]
+    return "<div>\n" + "\n".join(parts) + "\n</div>"
+
+
+def html_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], align: str = "right"
+) -> str:
+    """A table of text, escaped, whose first column names the rows."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        styles = ["left", *[align] * (len(cells) - 1)]
+        each = zip(styles, map(html.escape, cells), strict=True)
+        return "<tr>" + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in each) + "</tr>"
+
+    lines = [*([line(header, "th")] if header else []), *(line(row, "td") for row in rows)]
+    return f"<p><b>{html.escape(title)}</b></p>\n<table>\n" + "\n".join(lines) + "\n</table>"
+
+
+def _shown(terms: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     title = "Probability that each term is in the model"
-    if len(terms) > _MOST_TERMS:
-        title += f" (the {_MOST_TERMS // 2} most probable of {len(terms):,})"
-        terms = terms.nlargest(_MOST_TERMS // 2, "inclusion")
+    if len(terms) <= _MOST_TERMS:
+        return title, terms
+    title += f" (the {_MOST_TERMS // 2} most probable of {len(terms):,})"
+    return title, terms.nlargest(_MOST_TERMS // 2, "inclusion")
+
+
+def _terms(terms: pd.DataFrame) -> list[str]:
+    title, terms = _shown(terms.rename(index=_printable))
     is_sampled = terms["inclusion_error"].any()
     width = max(len("term"), *map(len, terms.index))
     lines = [
@@ -56,7 +101,7 @@ def _terms(terms: pd.DataFrame) -> list[str]:
 
 
 def _models(models: pd.DataFrame) -> list[str]:
-    lines = ["Most probable models", "  probability     log BF      R²  terms"]
+    lines = [_MODELS, "  probability     log BF      R²  terms"]
     for model in models.to_dict("records"):
         figures = f"  {model['probability']:11.4f}  {model['log_bf']:9.2f}  {model['r2']:6.4f}  "
         lines.append(_wrap(figures, _model(model["terms"])))
@@ -67,10 +112,15 @@ def _model(terms: Sequence[str]) -> str:
     return ", ".join(terms) or "(intercept only)"
 
 
+def _printable(text: str) -> str:
+    """Without the control characters that a name from a file could send to a terminal."""
+    return "".join(each if each.isprintable() else " " for each in text)
+
+
 def _wrap(lead: str, text: str, indent: int | None = None) -> str:
     hanging = " " * (len(lead) if indent is None else indent)
     return textwrap.fill(
-        text,
+        _printable(text),
         _WIDTH,
         initial_indent=lead,
         subsequent_indent=hanging,

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Float
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import Scalar
+from pepjax.numerics.arrays import Array, Scalar
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.pep import Baseline

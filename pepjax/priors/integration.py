@@ -81,7 +81,9 @@ class MonteCarlo(Integration):
         self, key: PRNGKeyArray, statistics: Statistics, prior: Prior, largest: int
     ) -> Scorer:
         """The scorer as a pure function of a key."""
-        rule = MonteCarloRule.draw(key, statistics, _simulated(prior), largest, self.scheme, self.draws)
+        rule = MonteCarloRule.draw(
+            key, statistics, _simulated(prior), largest, self.scheme, self.draws
+        )
         if statistics.training is None:
             return Scorer(statistics.data[None], Reader(), rule, statistics.p)
         xp = namespace(statistics)

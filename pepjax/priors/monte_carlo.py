@@ -18,10 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Bool, Float, PRNGKeyArray
-from pepjax.numerics.arrays import Array
 
 from pepjax.errors import InputError
-from pepjax.numerics.arrays import Estimate, Scalar, widen
+from pepjax.numerics.arrays import Array, Estimate, Scalar, widen
 from pepjax.numerics.spectrum import triangle
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.imaginary import BaselineModel, Imaginary, LeastSquares, Posterior
@@ -177,7 +176,9 @@ class MonteCarloRule(Rule):
         d0, largest = reference.dimension, self.noise.residual.shape[0] - 1
         assert statistics.training is not None
         used = jnp.arange(largest) < size
-        data, training = (triangle(f, mask, largest) for f in (statistics.data, statistics.training))
+        data, training = (
+            triangle(f, mask, largest) for f in (statistics.data, statistics.training)
+        )
         slopes = solve_triangular(data[:largest, :largest], training.T, trans="T").T
         loadings = jnp.concatenate([data[:largest, largest + 1 :].T, slopes])
         multiplicity = jnp.concatenate([jnp.ones(d0), used.astype(float)])

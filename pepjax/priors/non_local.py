@@ -126,7 +126,9 @@ class _Moment(Site):
 
     def log_average(self, mean: Array, variance: Array) -> Array:
         square = mean**2
-        moment = square + variance if self.r == 1 else (square + 3 * variance) ** 2 - 6 * variance**2
+        moment = (
+            square + variance if self.r == 1 else (square + 3 * variance) ** 2 - 6 * variance**2
+        )
         return jnp.log(moment) + self._constant()
 
 
@@ -164,4 +166,8 @@ class _InverseMoment(Site):
         x = jnp.exp(log_x)
         log_terms = -log_x - self.tau / x**2 - (x - mean) ** 2 / (2 * variance)
         log_terms += np.log(weights) + nodes**2 / 2 - jnp.log(curvature) / 2
-        return jax.nn.logsumexp(log_terms, (0, 1)) + jnp.log(self.tau / variance / 2) / 2 - math.log(math.pi)
+        return (
+            jax.nn.logsumexp(log_terms, (0, 1))
+            + jnp.log(self.tau / variance / 2) / 2
+            - math.log(math.pi)
+        )

@@ -11,19 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Float, Inexact
-from pepjax.numerics.arrays import Array
 
 from pepjax.errors import positive_number
-from pepjax.numerics.arrays import Scalar, namespace
+from pepjax.numerics.arrays import Array, Scalar, namespace
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.quadrature import LogIntegrand, contour_nodes, line_nodes, saddle
 from pepjax.numerics.statistics import Reference, Statistics
-from pepjax.scoring.mixture import NarrowMixture, Nodes
+from pepjax.priors.pep import PEP, Baseline
 from pepjax.priors.zpep_chain import ZellnerPosterior
 from pepjax.scoring import quadrature
-from pepjax.scoring.posterior import Posterior
+from pepjax.scoring.mixture import NarrowMixture, Nodes
 from pepjax.scoring.path import Ridged
-from pepjax.priors.pep import PEP, Baseline
+from pepjax.scoring.posterior import Posterior
 
 _DISTORTION = math.log(2)
 """A term of the baseline is warned of when it costs a good model half its Bayes factor."""
@@ -94,7 +93,9 @@ class ZPEP(PEP):
     def _intercept_term(self, reference: Reference) -> Scalar:
         """What centring the reference model's coefficients at 0 adds to every RSS/S₀."""
         xp = namespace(self, reference)
-        spread = reference.variance + self.simulated_baseline(reference).g * xp.eye(reference.dimension)
+        spread = reference.variance + self.simulated_baseline(reference).g * xp.eye(
+            reference.dimension
+        )
         return reference.mean @ xp.linalg.solve(spread, reference.mean)
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
@@ -213,7 +214,9 @@ class ZellnerMixture(NarrowMixture):
 
         logits, log_weights = line_nodes(log_height, 48 * 2**effort + 1)
         q, log_terms = jax.vmap(lambda logit: contour_nodes(over_q(logit), inner))(logits)
-        atom = shape * jnp.log(gamma) + self._log_full_phi(fit(self._ridge(jnp.zeros(()))), jnp.ones(()))
+        atom = shape * jnp.log(gamma) + self._log_full_phi(
+            fit(self._ridge(jnp.zeros(()))), jnp.ones(())
+        )
         atom = jnp.pad(atom[None, None], ((0, 0), (0, inner - 1)), constant_values=-jnp.inf)
         r = jnp.pad(q / jax.nn.sigmoid(-logits)[:, None], ((1, 0), (0, 0)), constant_values=1)
         constant = shape * jnp.log(self._weight) - size / 2 * jnp.log(self.delta * self._weight)

@@ -109,7 +109,13 @@ class _Chain:
         return 2 * self.b + state.rho / self.delta + self.null_precision @ state.eta**2
 
     def _iterate(
-        self, state: _Imaginary, forced: Array, gamma: Array, normal: Array, uniform: Array, key: Any
+        self,
+        state: _Imaginary,
+        forced: Array,
+        gamma: Array,
+        normal: Array,
+        uniform: Array,
+        key: Any,
     ) -> _Imaginary:
         """A Gibbs step for θ, 1/σ² and the reference model's 1/σ₀², then Metropolis steps for y*."""
         precision = 2 * gamma[0] / (self._q(state) + self._left(state))

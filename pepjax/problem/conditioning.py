@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
-from pepjax.data.design import listing
+from pepjax.data.names import listing
 from pepjax.errors import InputError
 from pepjax.numerics.arrays import EPSILON
 from pepjax.numerics.statistics import RANK_TOLERANCE
@@ -28,10 +28,12 @@ def collinearity(columns: _Columns, names: Sequence[str]) -> str | None:
     return f"column {names[first]!r} is collinear with {listing(partners)}"
 
 
-def unit_columns(columns: _Columns) -> _Columns:
-    """The columns centred, and scaled to length 1."""
+def unit_columns(columns: _Columns, weights: Float[np.ndarray, " rows"] | None) -> _Columns:
+    """The columns centred, weighted, and scaled to length 1."""
     columns = columns / abs(columns).max(0)
-    centred = columns - columns.mean(0)
+    centred = columns - np.average(columns, 0, weights)
+    if weights is not None:
+        centred *= np.sqrt(weights)[:, None]
     return centred / np.linalg.norm(centred, axis=0)
 
 

@@ -1,53 +1,36 @@
-"""One data set under one prior: its statistics, and the checked score of any model."""
+"""One design under one prior: its statistics, and what they can support."""
 
 import dataclasses
-import warnings
+import functools
+import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Int
 
-from pepjax.data.design import Design, term_mask
-from pepjax.errors import InputError, PepjaxWarning, instance_of, whole_number
-from pepjax.numerics.arrays import call_in_batches
-from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics, sufficient_statistics
-from pepjax.priors.integration import Integration, MonteCarlo, Quadrature
+from pepjax.data.design import Design
+from pepjax.data.names import listing, term_mask
+from pepjax.errors import InputError, instance_of, whole_number
+from pepjax.numerics.statistics import Statistics, sufficient_statistics
+from pepjax.priors.base import Prior
+from pepjax.priors.integration import Integration, Quadrature
 from pepjax.priors.jpep import JPEP
-from pepjax.priors.monte_carlo import MonteCarloEstimate, MonteCarloRule
-from pepjax.priors.pep import PEP
-from pepjax.scoring.scorer import Scorer, refine, score_in_batches
 from pepjax.problem.conditioning import collinearity, rounding_cautions, unit_columns
-from pepjax.search.fitting import fit_models
+from pepjax.scoring.scorer import Scorer
 
 Mask = Bool[np.ndarray, " p"]
 """One model, over the free terms."""
-
-_MANY = 500
-"""From this many models on, a table or shared nodes repay their set-up."""
-
-
-class Scores(NamedTuple):
-    """Some models' log Bayes factors. Those of rank-deficient models are −inf."""
-
-    estimate: MonteCarloEstimate
-    log_rss: Float[np.ndarray, " models"]
-    deficient: Bool[np.ndarray, " models"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Terms in `always` are part of the reference model; the statistics cover the free ones."""
 
-    names: tuple[str, ...]
+    design: Design
     is_free: Bool[np.ndarray, " terms"]
-    statistics: Statistics
-    rows: np.ndarray | None
+    rows: Int[np.ndarray, "*samples n_star"] | None
     """The row numbers of X*, or None for all."""
-    reference_rss: float
-    """1 − R² of the reference model."""
-    prior: PEP
+    prior: Prior
     integration: Integration
     seed: int
 
@@ -55,155 +38,178 @@ class Problem:
     def build(
         cls,
         design: Design,
-        prior: PEP | None,
+        prior: Prior | None,
         integration: Integration | None,
         seed: int,
         always: str | Iterable[str] | None = None,
     ) -> "Problem":
         prior = JPEP() if prior is None else prior
         integration = Quadrature() if integration is None else integration
-        instance_of("prior", prior, PEP, "JPEP() or ZPEP()")
+        instance_of("prior", prior, Prior, "JPEP() or ZPEP()")
         instance_of("integration", integration, Integration, "Quadrature() or MonteCarlo()")
         seed = whole_number("seed", seed, 0)
         is_free = ~term_mask(design.names, () if always is None else always)
         rows = prior.training_rows(*design.X.shape, seed)
-        X, reference_rss = design.X, 1.0
-        if not is_free.all():
-            reference_rss = _check_reference(design, is_free, rows)
-            X = X[:, np.argsort(is_free, kind="stable")]
-        statistics = sufficient_statistics(X, design.y, rows, always=int((~is_free).sum()))
-        return cls(design.names, is_free, statistics, rows, reference_rss, prior, integration, seed)
+        problem = cls(design, is_free, rows, prior, integration, seed)
+        if not prior.takes_factors and max(problem.widths, default=1) > 1:
+            wide = problem.terms(np.array(problem.widths) > 1, always=False)
+            raise InputError(
+                f"{type(prior).__name__} depends on how a factor or a basis is coded, so it is not "
+                f"defined for {listing(wide)}. Give those columns one by one, or use JPEP()."
+            )
+        problem._require_reference()
+        return problem
 
-    def terms(self, mask: Mask) -> tuple[str, ...]:
-        """A model's terms in the user's order, with those in `always`."""
-        chosen = ~self.is_free
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        return self.design.names
+
+    @functools.cached_property
+    def widths(self) -> tuple[int, ...]:
+        """Each free term's number of columns."""
+        return tuple(itertools.compress(self.design.recipe.widths(), self.is_free))
+
+    @functools.cached_property
+    def order(self) -> Int[np.ndarray, " columns"]:
+        """The design's columns as the statistics take them: those in `always` first."""
+        return np.argsort(np.repeat(self.is_free, self.design.recipe.widths()), kind="stable")
+
+    @property
+    def always(self) -> int:
+        """The number of columns in `always`."""
+        return self.order.size - sum(self.widths)
+
+    @functools.cached_property
+    def statistics(self) -> Statistics:
+        X, y, weights = self.design[:3]
+        order = self.order if self.always else None
+        return sufficient_statistics(
+            X, y, self.rows, self.always, self.design.relative(weights), order
+        )
+
+    @functools.cached_property
+    def reference_rss(self) -> float:
+        """1 − R² of the reference model."""
+        if not self.always:
+            return 1.0
+        return float(np.linalg.qr(self._reference_columns(), mode="r")[-1, -1] ** 2)
+
+    def terms(self, mask: Mask, always: bool = True) -> tuple[str, ...]:
+        """A model's terms in the user's order, with or without those in `always`."""
+        chosen = ~self.is_free & always
         chosen[self.is_free] = mask
         return tuple(self.names[place] for place in np.flatnonzero(chosen))
 
-    def require_rows(self, largest: int, advice: str) -> None:
-        """Refuse models of `largest` free terms, unless both X and X* leave them a residual."""
-        reference = self.statistics.reference
-        size = largest + reference.dimension - 1
-        if size > reference.n - 2:
+    def mask(self, terms: str | Iterable[str]) -> Mask:
+        """The model of these terms, if the rows can support it."""
+        mask = term_mask(self.names, terms)[self.is_free]
+        self.require_rows(self.columns(mask).sum(), "ask for a model of at most {most} terms")
+        return mask
+
+    def columns(self, masks: Bool[np.ndarray, "p *models"]) -> Bool[np.ndarray, "columns *models"]:
+        """Masks over the free terms, as masks over their columns."""
+        return np.repeat(masks, np.array(self.widths, int), 0)
+
+    def scorer(self, statistics: Statistics, slots: int, many: bool = True) -> Scorer:
+        """The scorer of models of up to `slots` free columns."""
+        return self.integration.scorer(statistics, self.prior, slots, self.seed, many)
+
+    @property
+    def room(self) -> int:
+        """The most free columns that leave a residual in both X and X*."""
+        return min(sum(self.widths), self._n_star - self.always - 2)
+
+    def require_rows(self, slots: int, advice: str) -> None:
+        """Refuse models of `slots` free columns, if there is no room for them."""
+        if slots <= self.room:
+            return
+        size, n = slots + self.always, self.design.y.size
+        fitting = (np.cumsum(sorted(self.widths, reverse=True)) <= self.room).sum()
+        advice = advice.format(most=fitting + (~self.is_free).sum())
+        if size > n - 2:
             raise InputError(
-                f"Too few rows: a model of {size} terms needs at least {size + 2}, and the data "
-                f"have {reference.n:.0f}. Add rows, or {advice.format(most=int(reference.n) - 2)}."
+                f"Too few rows: a model of {size} columns needs at least {size + 2}, and the data "
+                f"have {n}. Add rows, or {advice}."
             )
-        if size > reference.n_star - 2:
-            raise InputError(
-                f"Too few rows in X*: a model of {size} terms needs n_star ≥ {size + 2}, and "
-                f"n_star is {reference.n_star:.0f}. Raise n_star, or "
-                f"{advice.format(most=int(reference.n_star) - 2)}."
-            )
+        raise InputError(
+            f"Too few rows in X*: a model of {size} columns needs n_star ≥ {size + 2}, and "
+            f"n_star is {self._n_star}. Raise n_star, or {advice}."
+        )
 
     def require_rank(self, mask: Mask, advice: str) -> None:
         """Refuse a model whose columns are collinear, in X or in X*."""
-        names, index = self._free_names(mask), np.flatnonzero(mask)
-        if fault := collinearity(self.statistics.data[:, index], names):
+        index = np.flatnonzero(self.columns(mask))
+        if fault := collinearity(self.statistics.data[:, index], self._column_names(index)):
             raise InputError(f"X is rank-deficient: {fault}. {advice}")
-        training = self.statistics.training
-        if training is not None and (fault := collinearity(training[:, index], names)):
-            raise _singular_training(fault, self.statistics.reference.n_star)
+        self._require_training_rank(index)
 
-    def scorer(self, largest: int, many: bool = True) -> Scorer:
-        """The scorer of models of up to `largest` free terms."""
-        return self.integration.scorer(self.statistics, self.prior, largest, self.seed, many)
-
-    def score(self, masks: Bool[np.ndarray, "p models"]) -> Scores:
-        """Score any models that `require_rows` allows."""
-        reference, count = self.statistics.reference, masks.shape[1]
-        most = min(self.statistics.p, int(reference.n_star) - reference.dimension - 1)
-        # Sizes are rounded up, so that requests share their compiled code.
-        largest = min(max(2 ** int(masks.sum(0).max()).bit_length(), 32), most)
-        with jax.enable_x64():
-            scorer = jax.device_put(self.scorer(largest, many=count >= _MANY))
-            summary, deficient, singular = call_in_batches(
-                lambda batch: _fit_models(scorer, batch, largest), masks, 64
-            )
-            if singular.any():
-                self.require_rank(masks[:, singular.argmax()], "")
-            if (is_exact := ~deficient & ~(summary.log_rss > 2 * np.log(RANK_TOLERANCE))).any():
-                self.cautions(masks[:, is_exact.argmax()])
-            rule = scorer.rule
-            if isinstance(rule, MonteCarloRule):
-                estimate = call_in_batches(
-                    lambda batch: _estimate(rule, batch), summary, rule.batch
-                )
-            else:
-                value = refine(rule, summary, score_in_batches(rule, summary), ~deficient)
-                estimate = MonteCarloEstimate(value, np.zeros(count), np.full(count, np.inf))
-        value = np.where(deficient, -np.inf, estimate.value)
-        return Scores(estimate._replace(value=value), summary.log_rss, deficient)
+    def singular_training(self, mask: Mask) -> InputError:
+        """Why X* is singular for this model, or for one with a term more."""
+        try:
+            for grown in np.vstack([mask, mask | np.eye(mask.size, dtype=bool)]):
+                index = np.flatnonzero(self.columns(grown))
+                if not collinearity(self.statistics.data[:, index], self._column_names(index)):
+                    self._require_training_rank(index)
+        except InputError as fault:
+            return fault
+        return self._singular("the columns of some model are collinear")
 
     def cautions(self, mask: Mask) -> list[str]:
         """The warnings that a good model of full rank gives rise to. An exact fit is refused."""
-        statistics = self.statistics
-        columns = statistics.data[:, np.append(np.flatnonzero(mask), statistics.p)]
-        found = rounding_cautions(columns, self._free_names(mask), statistics.reference.n)
+        statistics, index = self.statistics, np.flatnonzero(self.columns(mask))
+        columns = np.asarray(statistics.data[:, np.append(index, statistics.p)])
+        found = rounding_cautions(columns, self._column_names(index), self.design.y.size)
         rss = np.linalg.qr(columns, mode="r")[-1, -1] ** 2
-        # Adjusted for the model's size, or a chance fit with few spare rows would look saturated.
-        spare = statistics.reference.n - statistics.reference.dimension
-        return found + self.prior.cautions(statistics.reference, rss * spare / (spare - mask.sum()))
+        return found + self.prior.cautions_of_fit(statistics.reference, rss, index.size)
 
-    def weight_cautions(
-        self, masks: Bool[np.ndarray, "p models"], scores: Scores, shares: np.ndarray | None = None
-    ) -> list[str]:
-        """A warning if Monte-Carlo weights are too uneven, for models of these posterior shares."""
-        if not isinstance(self.integration, MonteCarlo):
-            return []
-        ess = scores.estimate.ess
-        untrusted = self.integration.untrusted(self.statistics, self.prior, masks.sum(0), ess)
-        untrusted &= ~scores.deficient
-        if shares is None:
-            matters, which = untrusted.any(), f"{untrusted.sum()} of {untrusted.size} models"
-        else:
-            share = shares[untrusted].sum() / shares.sum()
-            matters, which = share > 0.05, f"{share:.0%} of the best models, by probability"
-        if not matters:
-            return []
-        return [
-            f"The Monte-Carlo weights are too uneven to trust for {which} (the least effective "
-            f"sample size is {ess[untrusted].min():.1f} of {self.integration.draws:,} draws), so "
-            "both the estimates and their standard errors may be far off. "
-            "Use integration=Quadrature(), which is exact."
-        ]
+    @property
+    def _n_star(self) -> int:
+        return self.design.y.size if self.rows is None else self.rows.shape[-1]
 
-    def _free_names(self, mask: Mask) -> list[str]:
-        return [self.names[place] for place in np.flatnonzero(self.is_free)[mask]]
+    @functools.cached_property
+    def _ordered_names(self) -> np.ndarray:
+        return np.array(self.design.recipe.columns(), object)[self.order]
 
+    def _column_names(self, index: np.ndarray) -> list[str]:
+        return self._ordered_names[self.always + index].tolist()
 
-_fit_models = jax.jit(fit_models, static_argnums=2)
-_estimate = jax.jit(MonteCarloRule.estimate)
+    def _require_training_rank(self, index: np.ndarray) -> None:
+        statistics, names = self.statistics, self._column_names(index)
+        for training in statistics.training_designs():
+            if fault := collinearity(np.asarray(training[:, index]), names):
+                raise self._singular(fault)
+        for sample in () if statistics.samples is None else statistics.samples:
+            if collinearity(sample[:, np.append(index, statistics.p)], [*names, "y"]):
+                raise self._singular("the response is constant or is fitted exactly")
 
-
-def warn(cautions: Iterable[str]) -> None:
-    """Issue warnings on behalf of the public function that calls this."""
-    for caution in cautions:
-        warnings.warn(caution, PepjaxWarning, stacklevel=3)
-
-
-def _singular_training(fault: str, n_star: float) -> InputError:
-    return InputError(
-        f"X* is singular: on its {n_star:.0f} rows, {fault}. Raise n_star, choose other rows or "
-        "another seed, or use X* = X."
-    )
-
-
-def _check_reference(design: Design, is_free: np.ndarray, rows: np.ndarray | None) -> float:
-    """Refuse terms in `always` that cannot be fitted, and give their 1 − R²."""
-    names = [name for name, free in zip(design.names, is_free, strict=True) if not free]
-    n_star = design.y.size if rows is None else rows.size
-    if len(names) > n_star - 2:
-        raise InputError(
-            f"Too few rows: the terms in always need {len(names) + 2}, and "
-            f"{'the data have' if rows is None else 'X* has'} {n_star}."
+    def _singular(self, fault: str) -> InputError:
+        return InputError(
+            f"X* is singular: on its {self._n_star} rows, {fault}. Raise n_star, choose other "
+            "rows or another seed, or use a prior with X* = X."
         )
-    columns = unit_columns(np.column_stack([design.X[:, ~is_free], design.y]))
-    if fault := collinearity(columns[:, :-1], names):
-        raise InputError(f"The terms in always are rank-deficient: {fault}. Drop one of them.")
-    rounding_cautions(columns, names, design.y.size)
-    if rows is not None:
-        training = columns[rows, :-1]
-        if fault := collinearity(training - training.mean(0), names):
-            raise _singular_training(fault, n_star)
-    return float(np.linalg.qr(columns, mode="r")[-1, -1] ** 2)
+
+    def _reference_columns(self) -> np.ndarray:
+        X, y, weights = self.design[:3]
+        columns = np.column_stack([X[:, self.order[: self.always]], y])
+        return unit_columns(columns, self.design.relative(weights))
+
+    def _require_reference(self) -> None:
+        """Refuse terms in `always` that cannot be fitted."""
+        if not self.always:
+            return
+        names = self._ordered_names[: self.always].tolist()
+        if self.always > self._n_star - 2:
+            raise InputError(
+                f"Too few rows: the terms in always need {self.always + 2}, and "
+                f"{'the data have' if self.rows is None else 'X* has'} {self._n_star}."
+            )
+        columns = self._reference_columns()
+        if fault := collinearity(columns[:, :-1], names):
+            raise InputError(f"The terms in always are rank-deficient: {fault}. Drop one of them.")
+        rounding_cautions(columns, names, self.design.y.size)
+        if self.rows is None:
+            return
+        plain = unit_columns(self.design.X[:, self.order[: self.always]], None)
+        for rows in np.atleast_2d(self.rows):
+            if fault := collinearity(plain[rows] - plain[rows].mean(0), names):
+                raise self._singular(fault)

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from pepjax.numerics.arrays import Array
 
 from pepjax.numerics import chebyshev
-from pepjax.numerics.arrays import Scalar, namespace
+from pepjax.numerics.arrays import Array, Scalar, namespace
 from pepjax.numerics.quadrature import contour_error, line_error
 from pepjax.scoring.mixture import NarrowMixture
 
@@ -81,7 +80,9 @@ def _moments(
         return _Moments(shift + jnp.log(mass), nodes.ridge, terms / mass, jnp.zeros(1))
     basis = chebyshev.polynomials(_inside(nodes.z, *z_range), FINE[1])
     in_z = jnp.moveaxis((terms[..., None] * basis).real / mass, -1, 1)
-    return _Moments(shift + jnp.log(mass), nodes.ridge, in_z.sum(-1), contour_error(in_z[1:]).sum(0))
+    return _Moments(
+        shift + jnp.log(mass), nodes.ridge, in_z.sum(-1), contour_error(in_z[1:]).sum(0)
+    )
 
 
 def _grid(moments: _Moments, z_range: tuple[Scalar, Scalar], order: tuple[int, int]) -> Grid:
@@ -89,7 +90,9 @@ def _grid(moments: _Moments, z_range: tuple[Scalar, Scalar], order: tuple[int, i
     in_z = moments.in_z[..., : order[1]]
     ridge_count, z_count = order[0], in_z.shape[-1]
     ridge_range = moments.ridge[:, 1].min(), moments.ridge[:, -1].max()
-    in_ridge = chebyshev.polynomials(xp.maximum(_inside(moments.ridge, *ridge_range), -1), ridge_count)
+    in_ridge = chebyshev.polynomials(
+        xp.maximum(_inside(moments.ridge, *ridge_range), -1), ridge_count
+    )
     mixed = in_ridge.mT @ in_z
     weights = chebyshev.analysis(ridge_count).T @ mixed @ chebyshev.analysis(z_count)
     # A moment's error counts as much as its coefficient, and an accepted model's fall fast.

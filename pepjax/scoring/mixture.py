@@ -8,9 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Inexact
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import Estimate, Scalar, widen
+from pepjax.numerics.arrays import Array, Estimate, Scalar, widen
 from pepjax.numerics.quadrature import contour_error, line_error
 from pepjax.scoring.path import Path, Ridged
 from pepjax.scoring.scorer import Rule, Summary

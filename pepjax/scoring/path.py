@@ -17,11 +17,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
-from pepjax.numerics.arrays import Array
 
 from pepjax.errors import InputError
 from pepjax.numerics import chebyshev
-from pepjax.numerics.arrays import Scalar, namespace
+from pepjax.numerics.arrays import Array, Scalar, namespace
 from pepjax.numerics.projection import Factors, Projection
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.scoring.scorer import TOLERANCE, Reader, Summary

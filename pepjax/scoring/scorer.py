@@ -11,12 +11,16 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
-from pepjax.numerics.arrays import Array
 from numpy.typing import NDArray
 
 from pepjax.errors import AccuracyError
-from pepjax.numerics.arrays import Estimate, call_in_batches, map_batches, take_models, unfused
-from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.arrays import (
+    Array,
+    Estimate,
+    call_in_batches,
+    map_batches,
+    take_models,
+)
 from pepjax.numerics.projection import Factors, Projection
 
 TOLERANCE = 2e-7

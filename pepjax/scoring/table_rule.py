@@ -31,7 +31,12 @@ class ModelTable(eqx.Module):
 
     @classmethod
     def traced(
-        cls, evaluate: _Evaluate, mixture: Mixture, statistics: Statistics, largest: int, pieces: int
+        cls,
+        evaluate: _Evaluate,
+        mixture: Mixture,
+        statistics: Statistics,
+        largest: int,
+        pieces: int,
     ) -> "ModelTable":
         """A table of a set size, which reports whatever error it has."""
         bend = mixture.bend(statistics.reference.n)
@@ -53,7 +58,9 @@ class ModelTable(eqx.Module):
 
     def __call__(self, models: Summary) -> Estimate:
         x = self._place(models)
-        return Estimate(self.table(models.size, x), jnp.where(x >= self.table.lower, self.error, jnp.inf))
+        return Estimate(
+            self.table(models.size, x), jnp.where(x >= self.table.lower, self.error, jnp.inf)
+        )
 
     def outputs(self, models: Summary) -> list[Float[Array, " models"]]:
         """The values of a table of several functions."""

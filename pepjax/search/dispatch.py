@@ -104,7 +104,9 @@ def _in_step(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], mesh: Mesh) 
         yield from (results[lane] for lane in sorted(results))
 
 
-def _call_together(kernel: Kernel, shared: Any, inputs: dict[int, Any], mesh: Mesh) -> dict[int, Any]:
+def _call_together(
+    kernel: Kernel, shared: Any, inputs: dict[int, Any], mesh: Mesh
+) -> dict[int, Any]:
     spare = next(iter(inputs.values()))  # an idle device repeats another's work
     rows = [inputs.get(lane, spare) for lane in range(mesh.size)]
     output = _sharded(kernel, mesh)(shared, jax.tree.map(lambda *row: np.stack(row), *rows))

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax
 from jaxtyping import Bool
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import call_in_batches, map_batches, widen
+from pepjax.numerics.arrays import Array, call_in_batches, map_batches, widen
 from pepjax.numerics.projection import Projection, project_models
 from pepjax.scoring.scorer import Scorer, Summary
 

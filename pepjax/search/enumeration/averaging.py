@@ -42,9 +42,7 @@ class Totals(NamedTuple):
         return xp.concatenate([(1 - z) * fit, first[0]]), covariance
 
 
-def add_chunks(
-    shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Chunk, Chunk]
-) -> Totals:
+def add_chunks(shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Chunk, Chunk]) -> Totals:
     """The totals over a run of chunks, given the log evidence."""
     plan, scorer, shrinkage, log_evidence = shared
 

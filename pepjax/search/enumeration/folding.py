@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import Estimate, Scalar, namespace, unfused
+from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace, unfused
 from pepjax.scoring.scorer import TOLERANCE, Scorer, score
-from pepjax.search.fitting import Fitted
 from pepjax.search.enumeration.plan import LOG_ZERO, Chunk, Plan
+from pepjax.search.fitting import Fitted
 from pepjax.search.space import ModelSpace
 
 

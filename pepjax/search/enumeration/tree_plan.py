@@ -151,7 +151,9 @@ class TreePlan(Plan):
         late = jnp.hstack([late, jnp.broadcast_to(fixed, (len(late), len(fixed)))]).astype(float)
         by_row = ((late @ needs[cut:, cut:]) * (1 - late)).sum(1, keepdims=True)
         by_column = ((early @ needs[:cut, :cut]) * (1 - early)).sum(1)
-        across = late @ needs[cut:, :cut] @ (1 - early).T + (1 - late) @ needs[:cut, cut:].T @ early.T
+        across = (
+            late @ needs[cut:, :cut] @ (1 - early).T + (1 - late) @ needs[:cut, cut:].T @ early.T
+        )
         return by_row + by_column + across
 
     def _grid(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray, Array]:

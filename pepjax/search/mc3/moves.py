@@ -7,9 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import running_sum
+from pepjax.numerics.arrays import Array, running_sum
 from pepjax.numerics.neighbourhood import Neighbourhood
 from pepjax.search.mc3.target import Health, Survey, Target
 
@@ -100,9 +99,7 @@ class Metropolis(Sampler):
         ) -> tuple[Neighbourhood, Survey]:
             term, log_uniform = item
             seen = target.survey(state, term[None])
-            return target.flip(
-                state, jnp.where(log_uniform < seen.log_ratio[0], term, -1)
-            ), seen
+            return target.flip(state, jnp.where(log_uniform < seen.log_ratio[0], term, -1)), seen
 
         moved, seen = jax.lax.scan(propose, state, noise)
         draw = Draw(

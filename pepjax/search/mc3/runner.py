@@ -73,7 +73,9 @@ class Runner:
         """Whether the block can stand. If not, the next try is set up to be more careful."""
         health, solver = block.health, self._setup.target.solver
         drift = float(block.drift.max() * self._task.statistics.reference.n / 2)
-        is_unsure = health.doubtful.any() or health.singular_training.any() or not drift < _TOLERANCE
+        is_unsure = (
+            health.doubtful.any() or health.singular_training.any() or not drift < _TOLERANCE
+        )
         if is_unsure and type(solver) is not QRSolver:
             is_grouped = max(self._task.space.widths) > 1
             self._solve_with(QRSolver(solver.slots, self.scorer.factors, whole=is_grouped))
@@ -108,9 +110,13 @@ class Runner:
         floor = np.full((len(self.scorer.factors), 1), RANK_TOLERANCE**2)
         if type(solver) is not QRSolver:
             # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
-            floor[:, 0] = [-np.inf if self._has_rank(f) else _GRAM_FLOOR for f in self.scorer.factors]
+            floor[:, 0] = [
+                -np.inf if self._has_rank(f) else _GRAM_FLOOR for f in self.scorer.factors
+            ]
         target = Target.build(self.scorer, self._task.space, solver, floor)
-        self._setup = cast(Setup, jax.device_put(Setup(target, self._sampler, self._key, self._length)))
+        self._setup = cast(
+            Setup, jax.device_put(Setup(target, self._sampler, self._key, self._length))
+        )
 
     def _has_rank(self, factor: Array) -> bool:
         pivots = np.diag(np.linalg.qr(factor[:, : self.scorer.p], mode="r"))

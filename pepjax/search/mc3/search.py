@@ -88,7 +88,9 @@ class MC3(Search):
                 "The chains never reached a model size that the model prior allows. "
                 "Use more iterations, or search=Enumerate()."
             )
-        return 0.0 if self.tolerance is None else (tally.estimates().error.max() / self.tolerance) ** 2
+        return (
+            0.0 if self.tolerance is None else (tally.estimates().error.max() / self.tolerance) ** 2
+        )
 
     def _require_time(self, iterations: float, seconds: float, advice: str) -> None:
         work = f"Running {self.chains} chains for {iterations:.3g} iterations"

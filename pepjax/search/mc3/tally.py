@@ -87,9 +87,13 @@ class Tally:
     def _log_prior(self, bits: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Of models that a chain has reached, and so respect heredity. Byte by byte is quickest."""
         space, terms = self._space, all_masks(8)[:, ::-1]
-        padded = (np.pad(x, (0, -space.p % 8)).reshape(-1, 1, 8) for x in (space.log_in, space.log_out))
+        padded = (
+            np.pad(x, (0, -space.p % 8)).reshape(-1, 1, 8) for x in (space.log_in, space.log_out)
+        )
         tables = np.where(terms, *padded).sum(-1)
-        by_term = sum(table[byte] for table, byte in zip(tables, np.moveaxis(bits, -1, 0), strict=True))
+        by_term = sum(
+            table[byte] for table, byte in zip(tables, np.moveaxis(bits, -1, 0), strict=True)
+        )
         return space.by_size[size] + by_term
 
     def _joined(self) -> tuple[np.ndarray, ...]:

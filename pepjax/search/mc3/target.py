@@ -7,9 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from pepjax.numerics.arrays import Array
 
-from pepjax.numerics.arrays import Scalar, unfused
+from pepjax.numerics.arrays import Array, unfused
 from pepjax.numerics.neighbourhood import Neighbourhood, Solver
 from pepjax.scoring.scorer import Scorer, score
 from pepjax.search.fitting import read
@@ -79,7 +78,11 @@ class Target(eqx.Module):
 
     def survey(self, state: Neighbourhood, terms: Int[Array, " terms"] | None = None) -> Survey:
         """Score the model, and its neighbours along `terms` (by default, all)."""
-        chosen, flips, mask = slice(None) if terms is None else terms, self._flips(), self.mask(state)
+        chosen, flips, mask = (
+            slice(None) if terms is None else terms,
+            self._flips(),
+            self.mask(state),
+        )
         is_plain = terms is None and flips.shape[1] == 1
         models, pivot = state.project(None if is_plain else jnp.asarray(flips)[chosen], self.floor)
         summary, deficient, singular = read(self.scorer, models)

@@ -1,0 +1,44 @@
+"""Names of terms and columns, in messages and in requests."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Bool
+
+from pepjax.errors import InputError
+
+_LONGEST = 60
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message."""
+    texts = [str(name) for name in names]
+    quoted = [repr(text[:_LONGEST] + "…" * (len(text) > _LONGEST)) for text in texts[:most]]
+    return ", ".join(quoted) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def term_mask(names: Sequence[str], terms: str | Iterable[str]) -> Bool[np.ndarray, " p"]:
+    """Which of `names` are among `terms`. Spaces and the order within a:b need not match."""
+    listed = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    place, mask = {name: index for index, name in enumerate(names)}, np.zeros(len(names), bool)
+    for term in map(str, listed):
+        if term not in place:
+            alike = [name for name in names if _loose(name) == _loose(term)]
+            if len(alike) != 1:
+                raise InputError(
+                    f"There is no term {listing([term])}. The terms are {listing(names, 30)}."
+                )
+            (term,) = alike
+        mask[place[term]] = True
+    return mask
+
+
+def require_distinct(names: Iterable[str], fault: str) -> None:
+    """Refuse repeated names. `fault` says where they are, and `{}` in it stands for them."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(fault.format(listing(repeated)))
+
+
+def _loose(name: str) -> list[str]:
+    return sorted("".join(name.replace("`", "").split()).split(":"))

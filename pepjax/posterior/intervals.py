@@ -1,0 +1,47 @@
+"""Quantiles of mixtures of normal laws, with or without an atom at zero."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri
+
+_Parts = Float[np.ndarray, "laws components"]
+
+
+def mixture_quantile(
+    mean: _Parts, sd: _Parts, weight: _Parts, level: Float[np.ndarray, " laws"]
+) -> Float[np.ndarray, " laws"]:
+    """Each law's quantile, by Halley's method within a bracket. Its weights add up to 1."""
+    own = mean + sd * ndtri(level)[:, None]
+    low, high = own.min(1, where=weight > 0, initial=np.inf), own.max(1, where=weight > 0, initial=-np.inf)
+    x, todo = (own * weight).sum(1), np.arange(len(level))
+    for _ in range(100):
+        z = (x[todo, None] - mean[todo]) / sd[todo]
+        gap = (ndtr(z) * weight[todo]).sum(1) - level[todo]
+        heights = np.exp(-np.minimum(z * z, 1400) / 2) * weight[todo] / sd[todo]
+        slope = heights.sum(1) / np.sqrt(2 * np.pi)
+        bend = -(heights * z / sd[todo]).sum(1) / np.sqrt(2 * np.pi)
+        low[todo] = np.where(gap < 0, x[todo], low[todo])
+        high[todo] = np.where(gap > 0, x[todo], high[todo])
+        with np.errstate(all="ignore"):
+            moved = x[todo] - gap / (slope - gap * bend / (2 * slope))
+        is_inside = (moved >= low[todo]) & (moved <= high[todo])
+        x[todo] = np.where(is_inside, moved, (low[todo] + high[todo]) / 2)
+        is_close = is_inside & (abs(gap) < 1e-3 * np.minimum(level, 1 - level)[todo])
+        if not (todo := todo[~is_close]).size:
+            break
+    return x
+
+
+def spiked_quantile(
+    mean: _Parts, sd: _Parts, inclusion: Float[np.ndarray, " laws"], level: float
+) -> Float[np.ndarray, " laws"]:
+    """Quantiles of laws that are 0 unless included. A component with sd = 0 is one that is not."""
+    is_in = sd > 0
+    sd, weight = np.where(is_in, sd, 1.0), is_in / np.maximum(is_in.sum(1, keepdims=True), 1)
+    below = inclusion * (ndtr(-mean / sd) * weight).sum(1)
+    is_above = level > below + 1 - inclusion
+    is_off = ((level < below) | is_above) & is_in.any(1)
+    within = (level - is_above * (1 - inclusion))[is_off] / inclusion[is_off]
+    quantile = np.zeros(len(mean))
+    quantile[is_off] = mixture_quantile(mean[is_off], sd[is_off], weight[is_off], within)
+    return quantile

@@ -1,0 +1,157 @@
+"""The posterior of the coefficients and σ², in one model or averaged, in the user's units."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import gammaincinv
+
+from pepjax.posterior import within
+from pepjax.posterior.intervals import mixture_quantile, spiked_quantile
+from pepjax.posterior.models import Weighted
+from pepjax.problem.problem import Problem
+
+_COMPONENTS = 4096
+_MOST_NUMBERS = 2**21
+
+MeanAndCovariance = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
+
+
+class Normals(NamedTuple):
+    """Equally likely normal laws of θ, by slot, each with its σ."""
+
+    index: np.ndarray
+    """Each entry's place in θ. One past the end stands for none."""
+    mean: Float[np.ndarray, "components entries"]
+    root: Float[np.ndarray, "components entries entries"]
+    sigma: Float[np.ndarray, " components"]
+
+    def along(self, rows: Float[np.ndarray, "rows d"]) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances of rows·θ, by row and component."""
+        taken = np.pad(rows, ((0, 0), (0, 1))).T[self.index]
+        spread = self.root.mT @ taken
+        return (self.mean[:, None] @ taken)[:, 0].T, np.einsum("cer,cer->rc", spread, spread)
+
+
+class Law:
+    """Each part is computed when it is first needed, and kept.
+
+    Means and variances are sums over the models. Intervals come from a mixture of normal laws,
+    which are spread evenly over the models, the ridge and σ².
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        inclusion: Float[np.ndarray, " p"],
+        models: Callable[[], Weighted],
+        exact: Callable[[], MeanAndCovariance | None] = lambda: None,
+    ) -> None:
+        self._problem, self._exact = problem, exact
+        self.models = functools.cache(models)
+        self._scale = float(problem.statistics.reference.scale)
+        place = np.append(0, 1 + np.argsort(problem.order))
+        change, unit = problem.statistics.units.coefficients()
+        self._change, self._unit = np.asarray(change)[place], self._scale / np.asarray(unit)[place]
+        self.inclusion = np.append(np.ones(1 + problem.always), problem.columns(inclusion))[place]
+        """Of the intercept and each column."""
+
+    @functools.cached_property
+    def moments(self) -> MeanAndCovariance:
+        """Of θ, the coefficients of `Units`."""
+        return self._exact() or _listed_moments(self._problem, self.models())
+
+    def mean(self) -> Float[np.ndarray, " 1+columns"]:
+        return self._unit * (self._change @ self.moments[0])
+
+    def sd(self) -> Float[np.ndarray, " 1+columns"]:
+        variance = ((self._change @ self.moments[1]) * self._change).sum(1)
+        return self._unit * np.sqrt(np.maximum(variance, 0))
+
+    def interval(self, level: float) -> list[Float[np.ndarray, " 1+columns"]]:
+        """The equal-tailed interval of each coefficient, with its mass at zero."""
+        mean, sd = self._marginals
+        tails = (1 - level) / 2, (1 + level) / 2
+        return [self._unit * spiked_quantile(mean, sd, self.inclusion, tail) for tail in tails]
+
+    def slab(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        """The means and sds of the normal laws of one coefficient, given that it is in."""
+        mean, sd = (self._unit[place] * each[place] for each in self._marginals)
+        return mean[sd > 0], sd[sd > 0]
+
+    def predict(self, X: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " rows"]:
+        blocks = self._blocks(X, _MOST_NUMBERS // X.shape[1])
+        return self._scale * np.concatenate([rows @ self.moments[0] for _, rows in blocks])
+
+    def predict_interval(
+        self, X: Float[np.ndarray, "rows columns"], noise: Float[np.ndarray, " rows"], level: float
+    ) -> Float[np.ndarray, "2 rows"]:
+        """The interval of each row's mean plus noise of variance σ²·noise."""
+        normals, bounds = self._normals, np.empty((2, len(X)))
+        for block, rows in self._blocks(X, _MOST_NUMBERS // normals.mean.size):
+            mean, variance = normals.along(rows)
+            mean += (rows @ self.moments[0] - mean.mean(1))[:, None]  # the exact mean is known
+            sd = np.sqrt(variance + noise[block, None] * normals.sigma**2)
+            weight = np.full(mean.shape, 1 / _COMPONENTS)
+            for bound, tail in zip(bounds, ((1 - level) / 2, (1 + level) / 2), strict=True):
+                bound[block] = mixture_quantile(mean, sd, weight, np.full(len(rows), tail))
+        return self._scale * bounds
+
+    def sample(
+        self, masks: Bool[np.ndarray, "p draws"], random: np.random.Generator
+    ) -> Float[np.ndarray, "draws 2+columns"]:
+        """The coefficients and σ², drawn independently, given each of these models."""
+        parts, p = [], self._problem.statistics.p
+        for law in within.components(self._problem, masks, random.random(masks.shape[1]), random):
+            sigma = np.sqrt(law.scale / random.gamma(law.shape))[:, None]
+            noise = (law.root @ random.standard_normal((*law.mean.shape, 1)))[..., 0]
+            theta = within.spread(law.index, law.mean + sigma * noise, p)
+            parts.append(np.hstack([self._unit * (theta @ self._change.T), (self._scale * sigma) ** 2]))
+        return np.concatenate(parts)
+
+    def _blocks(self, X: np.ndarray, step: int) -> Iterator[tuple[slice, np.ndarray]]:
+        units, order, step = self._problem.statistics.units, self._problem.order, max(step, 1)
+        blocks = (slice(start, start + step) for start in range(0, max(len(X), 1), step))
+        return ((block, units.rows(X[block][:, order])) for block in blocks)
+
+    @functools.cached_property
+    def _marginals(self) -> tuple[np.ndarray, np.ndarray]:
+        step = max(_MOST_NUMBERS // self._normals.mean.size, 1)
+        blocks = np.split(self._change, range(step, len(self._change), step))
+        mean, variance = map(np.concatenate, zip(*map(self._normals.along, blocks), strict=True))
+        return mean, np.sqrt(variance)
+
+    @functools.cached_property
+    def _normals(self) -> Normals:
+        # A lattice: each of the three uniforms is evenly spread, and so are their pairs.
+        steps = np.arange(_COMPONENTS) * np.array([[1], [1487], [1779]])
+        model, ridge, noise = (steps % _COMPONENTS + 0.5) / _COMPONENTS
+        random = np.random.default_rng([self._problem.seed, 2])
+        laws = list(within.components(self._problem, self.models().pick(model), ridge, random))
+        index, mean, root, shape, scale, _ = map(np.concatenate, zip(*laws, strict=True))
+        sigma = np.sqrt(scale / gammaincinv(shape, noise))
+        return Normals(_places(index, mean), mean, root * sigma[:, None, None], sigma)
+
+
+def _places(index: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    d0 = mean.shape[1] - index.shape[1]
+    return np.hstack([np.broadcast_to(np.arange(d0), (len(index), d0)), d0 + index])
+
+
+def _listed_moments(problem: Problem, models: Weighted) -> MeanAndCovariance:
+    """Sums are taken about the heaviest model's mean, so that a small variance keeps its digits."""
+    order, p = np.argsort(-models.weight, kind="stable"), problem.statistics.p
+    d, done, centre = p + problem.always + 1, 0, None
+    first, second = np.zeros(d), np.zeros((d + 1, d + 1))
+    for batch in within.moments(problem, models.masks[:, order]):
+        means = within.spread(np.asarray(batch.index), np.asarray(batch.mean), p)
+        weight, done = models.weight[order[done : done + len(means)]], done + len(means)
+        centre = means[0] if centre is None else centre
+        first += weight @ (means - centre)
+        second[:d, :d] += (means - centre).T * weight @ (means - centre)
+        places = _places(np.asarray(batch.index), np.asarray(batch.mean))
+        cells = places[:, :, None] * (d + 1) + places[:, None]
+        np.add.at(second.ravel(), cells.ravel(), (weight[:, None, None] * batch.covariance).ravel())
+    return centre + first, second[:d, :d] - np.outer(first, first)

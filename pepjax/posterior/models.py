@@ -1,0 +1,61 @@
+"""The posterior over models as a weighted list, to average over and to draw from."""
+
+from contextlib import closing
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.progress import ProgressBar
+from pepjax.search.base import Chains, Findings, Task
+from pepjax.search.enumeration.search import weighted_models
+
+MOST_MODELS = 2**15
+
+
+class Weighted(NamedTuple):
+    """Models over the free terms, with weights that add up to 1."""
+
+    masks: Bool[np.ndarray, "p models"]
+    weight: Float[np.ndarray, " models"]
+
+    @classmethod
+    def single(cls, mask: Bool[np.ndarray, " p"]) -> "Weighted":
+        return cls(mask[:, None], np.ones(1))
+
+    def pick(self, uniform: Float[np.ndarray, " draws"]) -> Bool[np.ndarray, "p draws"]:
+        """The models at these places along the cumulated weights."""
+        return self.masks[:, places(self.weight, uniform)]
+
+
+def places(weight: Float[np.ndarray, " models"], uniform: np.ndarray) -> Int[np.ndarray, " draws"]:
+    ladder = np.cumsum(weight)
+    return np.minimum(np.searchsorted(ladder, uniform * ladder[-1], "right"), weight.size - 1)
+
+
+def whole_posterior(task: Task, findings: Findings) -> Weighted:
+    """Every model that matters; or, of more than `MOST_MODELS`, a sample that stands for all."""
+    if findings.chains is not None:
+        return _of_chains(findings.chains, task.seed)
+    weight = np.exp(findings.best.log_weight - findings.log_evidence)
+    if weight.sum() > 1 - 1e-11:
+        return Weighted(findings.best.mask, weight / weight.sum())
+    with jax.enable_x64(), closing(ProgressBar(None)) as bar:
+        reduced = task.restricted(findings.covered)
+        within, weight = weighted_models(reduced, findings.log_evidence, MOST_MODELS, bar)
+    masks = np.zeros((task.space.p, weight.size), bool)
+    masks[findings.covered] = within
+    return Weighted(masks, weight)
+
+
+def _of_chains(chains: Chains, seed: int) -> Weighted:
+    bits, weight = chains.bits.reshape(chains.weight.size, -1), chains.weight.ravel()
+    keys = np.ascontiguousarray(bits).view(f"V{bits.shape[1]}").ravel()
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    weight = np.bincount(which, weight)
+    if weight.size > MOST_MODELS:
+        even = (np.arange(MOST_MODELS) + np.random.default_rng(seed).random()) / MOST_MODELS
+        weight = np.bincount(places(weight, even), minlength=weight.size).astype(float)
+    masks = np.unpackbits(bits[first[weight > 0]], axis=1, count=chains.ess.size).view(bool)
+    return Weighted(masks.T, weight[weight > 0] / weight.sum())

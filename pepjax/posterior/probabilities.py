@@ -1,0 +1,150 @@
+"""What a fit says about the models."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from pepjax.data.names import listing, term_mask
+from pepjax.errors import InputError, warn, whole_number
+from pepjax.priors.integration import MonteCarlo
+from pepjax.problem.problem import Problem
+from pepjax.problem.scores import score_models, weight_cautions
+from pepjax.problem.task import Candidates
+from pepjax.search.base import Chains, Findings
+
+
+class ModelProbabilities:
+    """The half of `Fit` that needs no coefficients."""
+
+    def __init__(self, problem: Problem, candidates: Candidates, findings: Findings) -> None:
+        self._problem, self._candidates, self._findings = problem, candidates, findings
+
+    @property
+    def inclusion(self) -> pd.Series:
+        """Each term's posterior inclusion probability."""
+        return self._by_term(np.diag(self._findings.pairwise), 1.0, "inclusion")
+
+    @property
+    def inclusion_error(self) -> pd.Series:
+        """The search's Monte-Carlo standard error of `inclusion`; 0 when it enumerated."""
+        return self._by_term(self._findings.inclusion_error, 0.0, "inclusion_error")
+
+    @property
+    def prior_inclusion(self) -> pd.Series:
+        """Each term's prior inclusion probability."""
+        return self._by_term(self._candidates.space.prior_inclusion(), 1.0, "prior_inclusion")
+
+    @property
+    def renormalised_inclusion(self) -> pd.Series:
+        """The paper's estimate: the visited models' exact weights, scaled to add up to 1."""
+        chains = self._findings.chains
+        free = np.diag(self._findings.pairwise) if chains is None else chains.renormalised
+        return self._by_term(free, 1.0, "renormalised_inclusion")
+
+    @property
+    def pairwise_inclusion(self) -> pd.DataFrame:
+        """The posterior probability that both terms are in the model."""
+        inclusion, is_free = self.inclusion, self._problem.is_free
+        both = np.outer(inclusion, inclusion)  # right wherever one term is always in
+        both[np.ix_(is_free, is_free)] = self._findings.pairwise
+        return pd.DataFrame(both, inclusion.index, inclusion.index)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """Each term's split `r_hat` and effective sample size `ess`, after sampling."""
+        chains = self._chains()
+        columns = self._by_term(chains.r_hat, 1.0, "r_hat"), self._by_term(chains.ess, np.inf, "ess")
+        return pd.concat(columns, axis=1)
+
+    @property
+    def model_size(self) -> pd.DataFrame:
+        """The `prior` and `posterior` probability of each number of terms."""
+        space = self._candidates.space
+        sizes = np.arange(space.largest + 1) + (~self._problem.is_free).sum()
+        columns = {"prior": np.exp(space.log_size_mass()), "posterior": self._findings.size}
+        return pd.DataFrame(columns, pd.Index(sizes, name="size"))
+
+    @property
+    def log_evidence(self) -> float:
+        """log Σ prior × Bayes factor. After sampling it is an estimate."""
+        return self._findings.log_evidence
+
+    @property
+    def map_model(self) -> tuple[str, ...]:
+        """The terms of the most probable model."""
+        return self._problem.terms(self._findings.best.mask[:, 0])
+
+    @property
+    def median_model(self) -> tuple[str, ...]:
+        """The terms whose inclusion probability is at least one half."""
+        return self._problem.terms(np.diag(self._findings.pairwise) >= 0.5)
+
+    @property
+    def training_rows(self) -> np.ndarray:
+        """The row numbers of X*, which a prior takes back as `rows`. EIBF has one list a sample."""
+        rows = self._problem.rows
+        if rows is None:
+            return np.arange(self._problem.design.y.size)
+        return np.array(rows[0] if len(rows) == 1 else rows)
+
+    def top(self, count: int = 10) -> pd.DataFrame:
+        """The most probable models, best first: terms, size, probability, log_bf and r2.
+
+        After sampling, `renormalised` is the probability among the visited models. With
+        Monte-Carlo integration, `standard_error` and `ess` of log_bf follow. No more models are
+        listed than the search kept.
+        """
+        count, best = whole_number("count", count, 0), self._findings.best
+        masks, log_weight = best.mask[:, :count], best.log_weight[:count]
+        terms = [self._problem.terms(mask) for mask in masks.T]
+        columns = {
+            "terms": pd.Series(terms, dtype=object),
+            "size": np.array([len(model) for model in terms], int),
+            "probability": np.exp(log_weight - self.log_evidence),
+            "log_bf": best.log_bf[:count],
+            "r2": np.maximum(1 - best.rss[:count] * self._problem.reference_rss, 0),
+        }
+        if self._findings.chains is not None:
+            columns["renormalised"] = np.exp(log_weight - self._findings.chains.log_visited)
+        if isinstance(self._problem.integration, MonteCarlo) and terms:
+            estimate = score_models(self._problem, masks).estimate
+            columns |= {"standard_error": estimate.standard_error, "ess": estimate.ess}
+        return pd.DataFrame(columns)
+
+    def log_bf(self, terms: str | Iterable[str], against: str | Iterable[str] = ()) -> float:
+        """Any model's log Bayes factor against another: by default, the reference model.
+
+        The terms in `always` are implied in both.
+        """
+        problem = self._problem
+        masks = np.column_stack([problem.mask(terms), problem.mask(against)])
+        scores = score_models(problem, masks)
+        if scores.deficient[1]:
+            problem.require_rank(masks[:, 1], "Compare against a model without one of them.")
+        cautions = weight_cautions(problem, scores)
+        if scores.deficient[0]:
+            names = listing(problem.terms(masks[:, 0]))
+            cautions.append(f"The model {names} is rank-deficient: its marginal likelihood is zero.")
+        warn(cautions)
+        return float(scores.estimate.value[0] - scores.estimate.value[1])
+
+    def jointness(self, first: str, second: str) -> float:
+        """P(both terms are in) / P(either is), the measure of Ley and Steel (2007).
+
+        It is near 1 for terms that go together, and near 0 for substitutes.
+        """
+        i, j = (int(term_mask(self._problem.names, [term]).argmax()) for term in (first, second))
+        both = self.pairwise_inclusion.to_numpy()
+        either = both[i, i] + both[j, j] - both[i, j]
+        return float(both[i, j] / either) if either > 0 else 0.0
+
+    def _chains(self) -> Chains:
+        if self._findings.chains is None:
+            raise InputError("This fit enumerated its models, so it is exact and has no chains.")
+        return self._findings.chains
+
+    def _by_term(self, free: np.ndarray, always: float, name: str) -> pd.Series:
+        values = np.full(len(self._problem.names), always)
+        values[self._problem.is_free] = free
+        return pd.Series(values, pd.Index(self._problem.names, name="term"), name=name)

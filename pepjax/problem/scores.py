@@ -1,0 +1,75 @@
+"""The checked log Bayes factors of any chosen models."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pepjax.numerics.arrays import call_in_batches
+from pepjax.numerics.statistics import RANK_TOLERANCE
+from pepjax.priors.integration import MonteCarlo
+from pepjax.priors.monte_carlo import MonteCarloEstimate, MonteCarloRule
+from pepjax.problem.problem import Problem
+from pepjax.scoring.scorer import refine, score_in_batches
+from pepjax.search.fitting import fit_in_batches
+
+_MANY = 500
+"""From this many models on, a table or shared nodes repay their set-up."""
+
+_estimate = jax.jit(MonteCarloRule.estimate)
+
+
+class Scores(NamedTuple):
+    """Some models' log Bayes factors. Those of rank-deficient models are −inf."""
+
+    estimate: MonteCarloEstimate
+    size: np.ndarray
+    rss: Float[np.ndarray, " models"]
+    deficient: Bool[np.ndarray, " models"]
+
+
+def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Scores:
+    """Score any models that `Problem.require_rows` allows."""
+    columns, count = problem.columns(masks), masks.shape[1]
+    # Sizes are rounded up, so that requests share their compiled code.
+    slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
+    with jax.enable_x64():
+        scorer = problem.scorer(problem.statistics, slots, many=count >= _MANY)
+        summary, deficient, singular = fit_in_batches(scorer, columns)
+        assert deficient is not None
+        assert singular is not None
+        if singular.any():
+            raise problem.singular_training(masks[:, singular.argmax()])
+        if (is_exact := ~deficient & ~(summary.rss > RANK_TOLERANCE**2)).any():
+            problem.cautions(masks[:, is_exact.argmax()])
+        rule = jax.device_put(scorer.rule)
+        if isinstance(rule, MonteCarloRule):
+            estimate = call_in_batches(lambda batch: _estimate(rule, batch), summary, rule.batch)
+        else:
+            value = refine(scorer.rule, summary, score_in_batches(rule, summary), ~deficient)
+            estimate = MonteCarloEstimate(value, np.zeros(count), np.full(count, np.inf))
+    estimate = estimate._replace(value=np.where(deficient, -np.inf, estimate.value))
+    return Scores(estimate, columns.sum(0), np.asarray(summary.rss), np.asarray(deficient))
+
+
+def weight_cautions(problem: Problem, scores: Scores, shares: np.ndarray | None = None) -> list[str]:
+    """A warning if Monte-Carlo weights are too uneven, for models of these posterior shares."""
+    integration, ess = problem.integration, np.asarray(scores.estimate.ess)
+    if not isinstance(integration, MonteCarlo):
+        return []
+    untrusted = integration.untrusted(problem.statistics, problem.prior, scores.size, ess)
+    untrusted &= ~scores.deficient
+    if shares is None:
+        matters, which = untrusted.any(), f"{untrusted.sum()} of {untrusted.size} models"
+    else:
+        share = shares[untrusted].sum() / shares.sum()
+        matters, which = share > 0.05, f"{share:.0%} of the best models, by probability"
+    if not matters:
+        return []
+    return [
+        f"The Monte-Carlo weights are too uneven to trust for {which} (the least effective "
+        f"sample size is {ess[untrusted].min():.1f} of {integration.draws:,} draws), so both the "
+        "estimates and their standard errors may be far off. "
+        "Use integration=Quadrature(), which is exact."
+    ]

@@ -1,0 +1,71 @@
+"""A problem with its model space: what a search is given."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pepjax.data.names import listing
+from pepjax.errors import InputError, instance_of, whole_number
+from pepjax.problem.problem import Problem
+from pepjax.search.base import Task
+from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
+from pepjax.search.space import ModelSpace
+
+
+class Candidates(NamedTuple):
+    """The models that a request allows."""
+
+    space: ModelSpace
+    description: str
+
+    @classmethod
+    def build(
+        cls, problem: Problem, model_prior: ModelPrior | None, max_size: int | None, heredity: bool
+    ) -> "Candidates":
+        model_prior = BetaBinomial() if model_prior is None else model_prior
+        instance_of("model_prior", model_prior, ModelPrior, "BetaBinomial() or Uniform()")
+        if not isinstance(heredity, bool | np.bool_ | None):
+            raise InputError(f"heredity must be True or False, not {heredity!r}.")
+        largest, description = _largest(problem, max_size), model_prior.describe()
+        if largest < len(problem.widths):
+            description += f", up to {max_size} terms"
+        needs = _needs(problem) if heredity else None
+        layout = Layout(problem.names, problem.is_free, largest, problem.widths, needs)
+        description += "" if needs is None else ", with heredity"
+        return cls(ModelSpace.build(model_prior, layout), description)
+
+
+def make_task(problem: Problem, space: ModelSpace) -> Task:
+    seconds = problem.integration.seconds(problem.statistics, problem.prior)
+    return Task(problem.statistics, space, problem.scorer, seconds, problem.seed)
+
+
+def require_full_rank(problem: Problem) -> None:
+    """Refuse collinear columns and an exact fit, as a space without `max_size` must."""
+    full = np.ones(len(problem.widths), bool)
+    problem.require_rank(full, "Drop one of them, or set max_size to skip such models.")
+    problem.cautions(full)
+
+
+def _largest(problem: Problem, max_size: int | None) -> int:
+    """The most free terms in a model, once the rows are known to support such models."""
+    p, always = len(problem.widths), int((~problem.is_free).sum())
+    largest = p if max_size is None else min(whole_number("max_size", max_size, 0) - always, p)
+    if largest < 0:
+        raise InputError(
+            f"max_size is {max_size}, but it counts the {always} terms in always. Raise it."
+        )
+    slots = sum(sorted(problem.widths, reverse=True)[:largest])
+    problem.require_rows(slots, "set max_size to at most {most}")
+    return largest
+
+
+def _needs(problem: Problem) -> np.ndarray | None:
+    needs, is_free = problem.design.recipe.needs(), problem.is_free
+    if (left_out := needs[~is_free].any(0)[is_free]).any():
+        raise InputError(
+            "With heredity, an interaction in always needs its lower-order terms there too. "
+            f"Add {listing(problem.terms(left_out, always=False))}."
+        )
+    needs = needs[np.ix_(is_free, is_free)]
+    return needs if needs.any() else None
