@@ -50,8 +50,7 @@ def positive_number(name: str, value: Any) -> Any:
 def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     """`value`, if it is among the choices."""
     if isinstance(value, bool) or not isinstance(value, Hashable) or value not in choices:
-        *others, last = map(repr, choices)
-        raise InputError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 

@@ -14,7 +14,7 @@ from pepjax.priors.base import Prior
 from pepjax.priors.integration import Integration, MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
-from pepjax.problem.task import Candidates, make_task, require_full_rank
+from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
 from pepjax.search.automatic import choose
 from pepjax.search.base import Findings, Search, SingularTraining
@@ -58,8 +58,6 @@ def select(
     """
     problem = Problem.build(read_design(X, y, weights, missing), prior, integration, seed, always)
     candidates = Candidates.build(problem, model_prior, max_size, heredity)
-    if max_size is None:
-        require_full_rank(problem)
     fit = explore(problem, candidates, search, progress)
     warn(fit.warnings)
     return fit

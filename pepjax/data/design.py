@@ -102,7 +102,9 @@ def read_design(X: Any, y: Any, weights: Any = None, missing: str = "raise") -> 
     if not kept.all():
         used, extra = ({key: part[key][kept] for key in part} for part in (used, extra))
     if kept.sum() < 3:
-        raise InputError(f"Too few rows: the data have {kept.sum()}, and one term needs at least 3.")
+        raise InputError(
+            f"Too few rows: the data have {kept.sum()}, and one term needs at least 3."
+        )
     if isinstance(X, str):
         response = read_response(formula.response, used)
     else:
@@ -181,4 +183,6 @@ def _require_varying(design: Design) -> None:
     if (constant := is_constant(design.X)).any():
         names = listing(np.array(design.recipe.columns())[constant])
         cause = " Does some combination of levels never occur?" if "]:" in names else ""
-        raise InputError(f"Column {names} is constant.{cause} Drop it: every model has an intercept.")
+        raise InputError(
+            f"Column {names} is constant.{cause} Drop it: every model has an intercept."
+        )

@@ -42,10 +42,30 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _ELEMENTWISE: dict[str, np.ufunc] = {
     name: getattr(np, name)
-    for name in (
-        "abs arcsin arcsinh arctan ceil cos exp expm1 floor log log10 log1p log2 maximum minimum "
-        "power sign sin sqrt square tan tanh"
-    ).split()
+    for name in [
+        "abs",
+        "arcsin",
+        "arcsinh",
+        "arctan",
+        "ceil",
+        "cos",
+        "exp",
+        "expm1",
+        "floor",
+        "log",
+        "log10",
+        "log1p",
+        "log2",
+        "maximum",
+        "minimum",
+        "power",
+        "sign",
+        "sin",
+        "sqrt",
+        "square",
+        "tan",
+        "tanh",
+    ]
 }
 _STATEFUL = ("bs", "center", "cr", "poly", "scale", "standardize")
 """formulaic's transforms, which learn from the data what they need for new rows."""

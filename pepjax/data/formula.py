@@ -55,7 +55,9 @@ def parse_formula(formula: str, columns: Sequence[str]) -> Formula:
         raise InputError("A formula needs one response before a ~, as in 'y ~ a + b' or 'y ~ .'.")
     terms = [term for term in sides.rhs if str(term) != "1"]
     if len(terms) == len(sides.rhs):
-        raise InputError("Every model has an intercept. Take the '- 1' or '0 +' out of the formula.")
+        raise InputError(
+            "Every model has an intercept. Take the '- 1' or '0 +' out of the formula."
+        )
     (response,) = _sources(next(iter(sides.lhs)))
     products = sorted(map(_sources, terms), key=len)
     used = {Source(name) for name in response.columns(columns)}
@@ -129,7 +131,9 @@ def _check_tree(root: Any, columns: Sequence[str]) -> None:
                 )
             if getattr(node.args[0], "token", None) in known:
                 name = node.args[0].token
-                raise InputError(f"In a formula, {name}^{power} is just {name}. Use I({name}^{power}).")
+                raise InputError(
+                    f"In a formula, {name}^{power} is just {name}. Use I({name}^{power})."
+                )
             count = parts[0] ** int(power)
         if count > _MOST_PRODUCTS:
             raise _too_many()

@@ -62,7 +62,10 @@ class Variable(NamedTuple):
         return [text] if self.width == 1 else [f"{text}[{j + 1}]" for j in range(self.width)]
 
     def values(self, table: Table) -> Float[np.ndarray, "n width"] | Labels:
-        values, label = _evaluate(self.source, table, copy.deepcopy(self.states)), _label(self.source)
+        values, label = (
+            _evaluate(self.source, table, copy.deepcopy(self.states)),
+            _label(self.source),
+        )
         if self.levels is None:
             return finite(values, label).reshape(len(values), self.width)
         found, place = tables.as_labels(values), {level: j for j, level in enumerate(self.levels)}
@@ -71,7 +74,9 @@ class Variable(NamedTuple):
                 f"{label} holds the level {listing(unseen)}, which the fit never saw. "
                 f"It knows {listing(self.levels)}."
             )
-        return Labels(np.array([place[each] for each in found.levels], int)[found.codes], self.levels)
+        return Labels(
+            np.array([place[each] for each in found.levels], int)[found.codes], self.levels
+        )
 
 
 class Term(NamedTuple):
@@ -151,7 +156,9 @@ class Recipe(NamedTuple):
             for block in blocks:
                 choices = (range(cut, self.variables[v].width) for v, cut in block[::-1])
                 for choice in itertools.product(*choices):
-                    parts = [_column(values(v), j) for (v, _), j in zip(block[::-1], choice, strict=True)]
+                    parts = [
+                        _column(values(v), j) for (v, _), j in zip(block[::-1], choice, strict=True)
+                    ]
                     with np.errstate(over="ignore", invalid="ignore"):
                         product = functools.reduce(np.multiply, parts)
                     if len(parts) > 1:

@@ -59,14 +59,17 @@ def unfused(function: Callable[[Tree], Result], argument: Tree) -> Result:
     fuses across `optimization_barrier`. It does not fuse across a conditional.
     """
 
+    def plain(argument: Tree) -> Result:  # JAX hashes it, which a module of tracers cannot be
+        return function(argument)
+
     def never(argument: Tree) -> Result:
-        shapes = jax.eval_shape(function, argument)
+        shapes = jax.eval_shape(plain, argument)
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
     def apart(argument: Tree) -> Result:
-        return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, argument)
+        return jax.lax.cond(jax.lax.optimization_barrier(True), plain, never, argument)
 
-    return jax.lax.platform_dependent(argument, cpu=apart, default=function)
+    return jax.lax.platform_dependent(argument, cpu=apart, default=plain)
 
 
 def running_sum(values: Float[Array, " count"]) -> Float[Array, " count"]:

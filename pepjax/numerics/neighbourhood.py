@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON, Array, Scalar, running_sum, slots
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection
@@ -119,11 +119,11 @@ class QRSolver(Solver):
 
         def fit(factor: Array) -> tuple[Array, Array, Array]:
             padded = jnp.concatenate([factor[:, index] * used, jnp.diag(jnp.where(used, 0.0, 1.0))])
-            q, r = jnp.linalg.qr(padded)
+            q, r = linalg.qr(padded)
             fitted = q[: factor.shape[0]].T @ factor
             rest = factor - q[: factor.shape[0]] @ fitted
             products = rest[:, 0 if self.whole else mask.shape[0] :].T @ rest
-            return _assemble(mask, _invert(r), fitted, (rest**2).sum(0), products)
+            return _assemble(mask, linalg.invert_upper(r), fitted, (rest**2).sum(0), products)
 
         return Neighbourhood(mask, *jax.vmap(fit)(self.factors))
 
@@ -139,7 +139,7 @@ class GramSolver(Solver):
         def fit(gram: Array) -> tuple[Array, Array, Array]:
             rows = gram[index]
             corner = jnp.where(used & used[:, None], rows[:, index], jnp.eye(self.slots))
-            inverse = _invert(jnp.linalg.cholesky(corner).T)
+            inverse = linalg.whitening(corner).T
             fitted = inverse.T * used @ rows
             squares = jnp.diag(gram) - (fitted**2).sum(0)
             return _assemble(mask, inverse, fitted, squares, gram[p:] - fitted[:, p:].T @ fitted)
@@ -173,10 +173,6 @@ def _sweep(state: Neighbourhood, column: Int[Array, ""]) -> Neighbourhood:
         diagonal=jnp.where(here[:p], 0.0, state.diagonal) - (row * scaled)[:, :p],
         rows=jnp.where(here | here[:, None], 0.0, state.rows) - row[:, :, None] * scaled[:, None],
     )
-
-
-def _invert(upper: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
-    return solve_triangular(upper, jnp.eye(upper.shape[0]))
 
 
 def _assemble(

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, slots
 from pepjax.numerics.spectrum import triangle
 from pepjax.numerics.statistics import RANK_TOLERANCE
@@ -88,7 +88,7 @@ def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> Slo
         )
 
     index, used = slots(subsets.fixed, count)
-    root = jnp.eye(count)[:, index] * used @ _invert(upper[:count, :count])
+    root = jnp.eye(count)[:, index] * used @ linalg.invert_upper(upper[:count, :count])
     spread = jnp.vstack([-root @ upper[:count, count:], jnp.eye(len(rest))])[:-1]
     root = jnp.pad(root, ((0, len(rest) - 1), (0, 0)))
     second = spread @ sums[1][..., 0] @ spread.T + sums[2][0] * root @ root.T
@@ -104,7 +104,7 @@ def add_listed_slopes(
 
     def solve(mask: Array) -> tuple[Array, Array, Array]:
         upper = _regular(triangle(data, mask, count), count)
-        root = _invert(upper[:count, :count])
+        root = linalg.invert_upper(upper[:count, :count])
         return slots(mask, count)[0], root @ upper[:count, count], root @ root.T
 
     index, slopes, inverse = jax.vmap(solve, -1, -1)(masks)
@@ -123,7 +123,3 @@ def _regular(upper: Array, count: int) -> Array:
     """The R factor, or the identity if its first columns are collinear and so have no weight."""
     is_singular = (jnp.diag(upper)[:count] <= RANK_TOLERANCE / 2).any()
     return jnp.where(is_singular, jnp.eye(len(upper)), upper)
-
-
-def _invert(upper: Array) -> Array:
-    return solve_triangular(upper, jnp.eye(len(upper)))

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, slots
 from pepjax.numerics.statistics import Statistics
 
@@ -36,7 +36,7 @@ def triangle(factor: Float[Array, "rows columns"], mask: Bool[Array, " p"], coun
     index, used = slots(mask, count)
     columns = jnp.column_stack([factor[:, index] * used, factor[:, mask.shape[0] :]])
     padding = jnp.diag(jnp.pad(jnp.where(used, 0.0, 1.0), (0, columns.shape[1] - count)))
-    upper = jnp.linalg.qr(jnp.concatenate([columns, padding]), mode="r")
+    upper = linalg.r_factor(jnp.concatenate([columns, padding]))
     return upper * jnp.where(jnp.diag(upper) < 0, -1.0, 1.0)[:, None]
 
 
@@ -44,14 +44,14 @@ def spectrum(statistics: Statistics, mask: Bool[Array, " p"], count: int) -> Spe
     """Decompose a model of full rank and at most `count` columns."""
     index, used = slots(mask, count)
     upper = triangle(statistics.data, mask, count)
-    axes = solve_triangular(upper[:count, :count], jnp.eye(count)) * used
+    axes = linalg.invert_upper(upper[:count, :count]) * used
     fit, rss = upper[:count, count], upper[count, count] ** 2
     if statistics.training is None:
         shift = jnp.zeros((statistics.reference.dimension, count))
         return Spectrum(index, used, axes, jnp.ones(count), fit, shift, rss)
     whitened = jnp.asarray(statistics.training)[:, index] @ axes
     # G* ≤ G puts the model's eigenvalues in (0, 1], so those of the empty slots sort last.
-    values, turn = jnp.linalg.eigh(whitened.T @ whitened + jnp.diag(jnp.where(used, 0.0, 2.0)))
+    values, turn = linalg.eigh(whitened.T @ whitened + jnp.diag(jnp.where(used, 0.0, 2.0)))
     turn = turn * used
     values = jnp.where(used, ((whitened @ turn) ** 2).sum(0), 1.0)  # accurate even when tiny
     shift = upper[:count, count + 1 :].T @ turn

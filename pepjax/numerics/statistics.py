@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Scalar, namespace
 
 RANK_TOLERANCE = 1e-10
@@ -164,7 +165,7 @@ def sufficient_statistics(
         first, *rest = blocks(index)
         if not rest:
             return _split_reference(table(first), d0, xp)
-        factors = [xp.linalg.qr(table(block), mode="r") for block in (first, *rest)]
+        factors = [linalg.r_factor(table(block)) for block in (first, *rest)]
         return _split_reference(xp.vstack(factors), d0, xp)
 
     is_imaginary = rows is not None and rows.ndim == 1
@@ -181,12 +182,12 @@ def sufficient_statistics(
     if is_imaginary:
         head_star, tail_star = reduced(rows)
         basis = head_star[:, :d0]
-        data = xp.column_stack([data, tail[:, p + 1 :] @ xp.linalg.inv(basis)])
+        data = xp.column_stack([data, tail[:, p + 1 :] @ linalg.invert(basis)])
         training = _pad_rows(tail_star[:, :p] / length[:p], xp)
     elif rows is not None:
         samples = xp.stack([_pad_rows(reduced(sample)[1] / length, xp) for sample in rows])
 
-    regress = xp.linalg.inv(head[:, :d0])
+    regress = linalg.invert(head[:, :d0])
     change = basis @ regress
     reference = Reference(
         n=float(n),
@@ -196,17 +197,17 @@ def sufficient_statistics(
         variance=change @ change.T,
     )
     loadings = regress @ head[:, d0 : d0 + p]
-    units = Units(unit[:-1], centre[:-1], xp.linalg.inv(basis), loadings, length[:p])
+    units = Units(unit[:-1], centre[:-1], linalg.invert(basis), loadings, length[:p])
     return Statistics(reference, units, _pad_rows(data, xp), training, samples)
 
 
 def _split_reference(table: Any, d0: int, xp: Any) -> tuple[Any, Any]:
     """The first d₀ rows of the table's R factor, and a factor of what those columns leave."""
     if table.shape[0] >= table.shape[1]:
-        factor = xp.linalg.qr(table, mode="r")
+        factor = linalg.r_factor(table)
         return factor[:d0], factor[d0:, d0:]
     # A wide table gains nothing from QR, and JAX could not differentiate it.
-    q, _ = xp.linalg.qr(table[:, :d0])
+    q, _ = linalg.qr(table[:, :d0])
     head = q.T @ table
     return head, (table - q @ head)[:, d0:]
 

@@ -33,11 +33,10 @@ class Table(eqx.Module):
     coefficients: Float[Array, "*outputs terms functions cells"]
     """Highest power first, in the position within the cell, from 0 to 1."""
     error: Scalar
-    pieces: int
 
     def outputs(self) -> list["Table"]:
         """One table an output."""
-        return [Table(self.lower, each, self.error, self.pieces) for each in self.coefficients]
+        return [Table(self.lower, each, self.error) for each in self.coefficients]
 
     def __call__(
         self, function: Int[Array, "*shape"], x: Float[Array, "*shape"]
@@ -72,7 +71,7 @@ def tabulate(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> T
     powers = xp.concatenate([powers[:-1], powers[-1:] + level])
     error = abs(shape @ chebyshev.tail(_SAMPLES).T).sum(-1).max() + abs(shape @ to_dropped).max()
     coefficients = xp.moveaxis(powers.reshape(*powers.shape[:-2], -1), 0, -3)
-    return Table(lower, coefficients, error + sampled.error.max(), pieces)
+    return Table(lower, coefficients, error + sampled.error.max())
 
 
 def tabulate_to(evaluate: Sampler, lower: Scalar, functions: int, tolerance: float) -> Table:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON, Array, Scalar, all_masks, namespace, unfused
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection, orthogonalise
@@ -40,7 +41,7 @@ def gram_error(statistics: Statistics) -> Scalar:
     def error(factor: Array, power: Scalar) -> Scalar:
         if factor.shape[-2] < factor.shape[-1]:
             return math.inf
-        least = xp.linalg.svd(factor, compute_uv=False).min(initial=1.0)
+        least = linalg.singular_values(factor).min(initial=1.0)
         return power * EPSILON / xp.maximum(least, RANK_TOLERANCE**2) ** 2
 
     total = error(statistics.data[:, : p + 1], statistics.reference.n)
@@ -136,7 +137,7 @@ class Triangle(NamedTuple):
     @classmethod
     def root(cls, columns: Factors, depth: int) -> "Triangle":
         missing = max(columns.shape[2] - columns.shape[1], 0)
-        factor = jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, missing), (0, 0))), mode="r")
+        factor = linalg.r_factor(jnp.pad(columns, ((0, 0), (0, missing), (0, 0))))
         corner, shape = factor[:, depth:, depth:], (columns.shape[0], 1)
         rows = jnp.moveaxis(factor[:, :depth, :, None], 1, 0)
         return cls(rows, (corner.mT @ corner)[..., None], jnp.ones(shape), jnp.zeros(shape, bool))

@@ -26,7 +26,11 @@ class Fit(ModelProbabilities):
     """
 
     def __init__(
-        self, problem: Problem, candidates: Candidates, findings: Findings, warnings: tuple[str, ...]
+        self,
+        problem: Problem,
+        candidates: Candidates,
+        findings: Findings,
+        warnings: tuple[str, ...],
     ) -> None:
         super().__init__(problem, candidates, findings)
         self._laws = Laws(problem, candidates.space, findings)
@@ -88,7 +92,11 @@ class Fit(ModelProbabilities):
         enumeration there are four, of independent draws.
         """
         arviz = require_extra("arviz", "arviz")
-        draws, law, chains = whole_number("draws", draws, 1), self._laws("average"), self._findings.chains
+        draws, law, chains = (
+            whole_number("draws", draws, 1),
+            self._laws("average"),
+            self._findings.chains,
+        )
         random = np.random.default_rng(whole_number("seed", seed, 0))
         if chains is None:
             masks = law.models().pick(random.random(4 * draws))

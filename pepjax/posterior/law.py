@@ -108,7 +108,9 @@ class Law:
             sigma = np.sqrt(law.scale / random.gamma(law.shape))[:, None]
             noise = (law.root @ random.standard_normal((*law.mean.shape, 1)))[..., 0]
             theta = within.spread(law.index, law.mean + sigma * noise, p)
-            parts.append(np.hstack([self._unit * (theta @ self._change.T), (self._scale * sigma) ** 2]))
+            parts.append(
+                np.hstack([self._unit * (theta @ self._change.T), (self._scale * sigma) ** 2])
+            )
         return np.concatenate(parts)
 
     def _blocks(self, X: np.ndarray, step: int) -> Iterator[tuple[slice, np.ndarray]]:

@@ -44,7 +44,9 @@ class Laws:
         kept = self._findings.best.mask
         if isinstance(using, numbers.Integral) and not isinstance(using, bool):
             if not 0 <= int(using) < kept.shape[1]:
-                raise InputError(f"using is {using}, but the rows of top are 0 to {kept.shape[1] - 1}.")
+                raise InputError(
+                    f"using is {using}, but the rows of top are 0 to {kept.shape[1] - 1}."
+                )
             return kept[:, int(using)]
         if not isinstance(using, str) and isinstance(using, Iterable):
             return self._problem.mask(using)

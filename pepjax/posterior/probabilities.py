@@ -54,7 +54,10 @@ class ModelProbabilities:
     def diagnostics(self) -> pd.DataFrame:
         """Each term's split `r_hat` and effective sample size `ess`, after sampling."""
         chains = self._chains()
-        columns = self._by_term(chains.r_hat, 1.0, "r_hat"), self._by_term(chains.ess, np.inf, "ess")
+        columns = (
+            self._by_term(chains.r_hat, 1.0, "r_hat"),
+            self._by_term(chains.ess, np.inf, "ess"),
+        )
         return pd.concat(columns, axis=1)
 
     @property
@@ -125,7 +128,9 @@ class ModelProbabilities:
         cautions = weight_cautions(problem, scores)
         if scores.deficient[0]:
             names = listing(problem.terms(masks[:, 0]))
-            cautions.append(f"The model {names} is rank-deficient: its marginal likelihood is zero.")
+            cautions.append(
+                f"The model {names} is rank-deficient: its marginal likelihood is zero."
+            )
         warn(cautions)
         return float(scores.estimate.value[0] - scores.estimate.value[1])
 

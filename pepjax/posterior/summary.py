@@ -50,7 +50,12 @@ def as_html(report: Report) -> str:
         for name, (prior, posterior, error) in zip(terms.index, terms.to_numpy(), strict=True)
     ]
     by_model = [
-        [_model(each["terms"]), f"{each['probability']:.4f}", f"{each['log_bf']:.2f}", f"{each['r2']:.4f}"]
+        [
+            _model(each["terms"]),
+            f"{each['probability']:.4f}",
+            f"{each['log_bf']:.2f}",
+            f"{each['r2']:.4f}",
+        ]
         for each in report.models.to_dict("records")
     ]
     parts = [
@@ -71,7 +76,11 @@ def html_table(
     def line(cells: Sequence[str], tag: str) -> str:
         styles = ["left", *[align] * (len(cells) - 1)]
         each = zip(styles, map(html.escape, cells), strict=True)
-        return "<tr>" + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in each) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in each)
+            + "</tr>"
+        )
 
     lines = [*([line(header, "th")] if header else []), *(line(row, "td") for row in rows)]
     return f"<p><b>{html.escape(title)}</b></p>\n<table>\n" + "\n".join(lines) + "\n</table>"

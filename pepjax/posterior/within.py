@@ -34,7 +34,10 @@ def moments(problem: Problem, masks: _Masks) -> Iterator[Moments]:
 
 
 def components(
-    problem: Problem, masks: _Masks, uniform: Float[np.ndarray, " models"], random: np.random.Generator
+    problem: Problem,
+    masks: _Masks,
+    uniform: Float[np.ndarray, " models"],
+    random: np.random.Generator,
 ) -> Iterator[Conjugate]:
     """One random component of each model's posterior, a batch at a time."""
     keys = random.integers(2**32, size=(uniform.size, 2), dtype=np.uint32)

@@ -47,16 +47,26 @@ class Prior(eqx.Module):
         """The prior's name and settings, for a summary."""
 
     @property
-    def subsamples(self) -> bool:
-        """Whether the prior asks for some of the rows as a training sample."""
-        return False
+    def row_axes(self) -> tuple[int, ...]:
+        """How many axes `training_rows` may have, where 0 stands for None."""
+        return (0,)
+
+    def tunable(self, reference: Reference) -> dict[str, Scalar]:
+        """The hyper-parameters that empirical Bayes may choose, with their values now."""
+        return {}
 
     def training_rows(self, n: int, p: int, seed: int) -> Int[np.ndarray, "*samples n_star"] | None:
         """The `rows` of `sufficient_statistics`, for data of n rows and p columns."""
         return None
 
-    def shrinkage(self, statistics: Statistics, largest: int) -> Shrinkage | None:
-        """All models' posteriors as one table, if their size and RSS are enough for that."""
+    def has_shrinkage(self, statistics: Statistics) -> bool:
+        """Whether a model's size and RSS are enough to know its posterior."""
+        return False
+
+    def shrinkage(
+        self, statistics: Statistics, largest: int, effort: Effort | None = None
+    ) -> Shrinkage | None:
+        """All models' posteriors as one table, if `has_shrinkage`. `effort` is as for `scorer`."""
         return None
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
@@ -97,10 +107,15 @@ class MixturePrior(Prior):
     def seconds(self, statistics: Statistics) -> float:
         return quadrature.seconds(self.mixture(statistics.reference), statistics)
 
-    def shrinkage(self, statistics: Statistics, largest: int) -> Shrinkage | None:
-        if statistics.training is not None:
+    def has_shrinkage(self, statistics: Statistics) -> bool:
+        return statistics.training is None
+
+    def shrinkage(
+        self, statistics: Statistics, largest: int, effort: Effort | None = None
+    ) -> Shrinkage | None:
+        if not self.has_shrinkage(statistics):
             return None
-        return quadrature.shrinkage(self.mixture(statistics.reference), statistics, largest)
+        return quadrature.shrinkage(self.mixture(statistics.reference), statistics, largest, effort)
 
 
 class GMixturePrior(MixturePrior):

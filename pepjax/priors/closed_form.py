@@ -18,6 +18,9 @@ class GPrior(MixturePrior):
     def mixture(self, reference: Reference) -> FixedG:
         return FixedG(reference.n - reference.dimension, reference.n if self.g is None else self.g)
 
+    def tunable(self, reference: Reference) -> dict[str, Scalar]:
+        return {"g": self.mixture(reference).g}
+
     def describe(self, reference: Reference) -> str:
         return f"g-prior (g = {self.mixture(reference).g:g})"
 

@@ -28,8 +28,8 @@ class _Trained(MixturePrior):
     n_star: int | None = eqx.field(static=True)
 
     @property
-    def subsamples(self) -> bool:
-        return True
+    def row_axes(self) -> tuple[int, ...]:
+        return (2,)
 
     def mixture(self, reference: Reference) -> Unshrunk:
         """The posterior within a model, on which the training samples leave no mark."""

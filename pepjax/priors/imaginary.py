@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Scalar
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.statistics import Reference
@@ -69,7 +69,7 @@ class BaselineModel(eqx.Module):
 
     def given_data(self) -> Posterior:
         """The baseline posterior given y."""
-        shrink = jnp.linalg.inv(self._identity + self._precision * self.fit.variance)
+        shrink = linalg.invert(self._identity + self._precision * self.fit.variance)
         mean = shrink @ self.fit.mean
         squares = self.fit.rss + self._precision * self.fit.mean @ mean
         return Posterior(
@@ -130,7 +130,7 @@ class BaselineModel(eqx.Module):
         return 1 / (1 + self._precision * self.delta)
 
     def _log_det(self, matrix: Float[Array, "axes axes"]) -> Scalar:
-        return 2 * self.fit.multiplicity @ jnp.log(jnp.diag(jnp.linalg.cholesky(matrix)))
+        return 2 * self.fit.multiplicity @ jnp.log(jnp.diag(linalg.cholesky(matrix)))
 
     def _updated(self, rows: Scalar, squares: Array) -> tuple[Scalar, Array]:
         """The shape and scale of σ², given rows that leave this sum of squares."""
@@ -151,8 +151,7 @@ class BaselineModel(eqx.Module):
 
 
 def _squared_distance(gap: Float[Array, "axes draws"], spread: Float[Array, "axes axes"]) -> _Draws:
-    whiten = solve_triangular(jnp.linalg.cholesky(spread), jnp.eye(gap.shape[0]), lower=True)
-    return ((whiten @ gap) ** 2).sum(0)
+    return ((linalg.whitening(spread) @ gap) ** 2).sum(0)
 
 
 def _student(

@@ -36,6 +36,10 @@ class Integration(abc.ABC):
     def describe(self) -> str:
         """What a summary adds to the prior's name."""
 
+    @abc.abstractmethod
+    def require(self, statistics: Statistics, prior: Prior) -> None:
+        """Refuse a prior that cannot be integrated this way."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Quadrature(Integration):
@@ -54,6 +58,9 @@ class Quadrature(Integration):
 
     def describe(self) -> str:
         return ""
+
+    def require(self, statistics: Statistics, prior: Prior) -> None:
+        """Every prior has its own quadrature."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +88,7 @@ class MonteCarlo(Integration):
         self, key: PRNGKeyArray, statistics: Statistics, prior: Prior, largest: int
     ) -> Scorer:
         """The scorer as a pure function of a key."""
+        self.require(statistics, prior)
         rule = MonteCarloRule.draw(
             key, statistics, _simulated(prior), largest, self.scheme, self.draws
         )
@@ -89,6 +97,13 @@ class MonteCarlo(Integration):
         xp = namespace(statistics)
         factors = xp.stack([statistics.data, statistics.padded_training()])
         return Scorer(factors, MaskReader(), rule, statistics.p)
+
+    def require(self, statistics: Statistics, prior: Prior) -> None:
+        if _simulated(prior).simulated_baseline(statistics.reference) is None and self.scheme == 3:
+            raise InputError(
+                "Scheme 3 draws y* from the baseline prior, and J-PEP's is improper. "
+                "Use scheme 1, 2 or 4, or ZPEP()."
+            )
 
     def untrusted(
         self, statistics: Statistics, prior: Prior, sizes: np.ndarray, ess: np.ndarray

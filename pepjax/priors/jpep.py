@@ -69,8 +69,11 @@ class JEPP(JPEP):
         super().__init__(n_star, 1.0, rows)
 
     @property
-    def subsamples(self) -> bool:
-        return True
+    def row_axes(self) -> tuple[int, ...]:
+        return (1,)
+
+    def tunable(self, reference: Reference) -> dict[str, Scalar]:
+        return {}
 
     def describe(self, reference: Reference) -> str:
         return f"J-EPP (n* = {reference.n_star:.0f})"

@@ -16,10 +16,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from pepjax.errors import InputError
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Estimate, Scalar, widen
 from pepjax.numerics.spectrum import triangle
 from pepjax.numerics.statistics import Statistics
@@ -77,11 +77,6 @@ class MonteCarloRule(Rule):
         d0, baseline = reference.dimension, prior.simulated_baseline(reference)
         if baseline is not None:
             shape = baseline.a + (0 if scheme == 3 else reference.n / 2) + 0 * sizes
-        elif scheme == 3:
-            raise InputError(
-                "Scheme 3 draws y* from the baseline prior, and J-PEP's is improper. "
-                "Use scheme 1, 2 or 4, or ZPEP()."
-            )
         else:
             shape = (reference.n - d0 - (0 if scheme == 4 else 1) * sizes) / 2
         axes = 2 if statistics.training is None else d0 + largest
@@ -148,7 +143,7 @@ class MonteCarloRule(Rule):
     def _imaginary(self, source: Posterior, size: Array, normal: Array) -> Imaginary:
         log_variance = jnp.log(source.scale) - self.noise.log_gamma[size]
         sigma = jnp.exp(jnp.minimum(log_variance, _LOG_HUGE_VARIANCE) / 2)
-        root = jnp.linalg.cholesky(source.variance + self.delta * jnp.eye(normal.shape[0]))
+        root = linalg.cholesky(source.variance + self.delta * jnp.eye(normal.shape[0]))
         return Imaginary(
             source.mean[:, None] + sigma * (root @ normal),
             self.delta * sigma**2 * self.noise.residual[size],
@@ -179,7 +174,7 @@ class MonteCarloRule(Rule):
         data, training = (
             triangle(f, mask, largest) for f in (statistics.data, statistics.training)
         )
-        slopes = solve_triangular(data[:largest, :largest], training.T, trans="T").T
+        slopes = training @ linalg.invert_upper(data[:largest, :largest])
         loadings = jnp.concatenate([data[:largest, largest + 1 :].T, slopes])
         multiplicity = jnp.concatenate([jnp.ones(d0), used.astype(float)])
         fit = LeastSquares(

@@ -37,11 +37,14 @@ class PEP(MixturePrior):
         self.delta = None if delta is None else positive_number("delta", delta)
 
     @property
-    def subsamples(self) -> bool:
-        return self.n_star is not None or self.rows is not None
+    def row_axes(self) -> tuple[int, ...]:
+        return (0, 1) if self.n_star is None and self.rows is None else (1,)
+
+    def tunable(self, reference: Reference) -> dict[str, Scalar]:
+        return {"delta": self.power(reference)}
 
     def training_rows(self, n: int, p: int, seed: int) -> Int[np.ndarray, " n_star"] | None:
-        if not self.subsamples:
+        if 0 in self.row_axes:
             return None
         (rows,) = training_samples(n, self.n_star or p + 2, self.rows, seed)
         return None if rows.size == n else rows

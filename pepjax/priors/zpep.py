@@ -60,6 +60,9 @@ class ZPEP(PEP):
         g = self.power(reference) * reference.n_star if self.g is None else self.g
         return Baseline(g, self.a, self.b / reference.scale / reference.scale)
 
+    def tunable(self, reference: Reference) -> dict[str, Scalar]:
+        return {"g": self.simulated_baseline(reference).g, **super().tunable(reference)}
+
     def mixture(self, reference: Reference) -> "ZellnerMixture":
         sizes = reference.n, reference.n_star, self.power(reference)
         return ZellnerMixture(*sizes, *self.simulated_baseline(reference), reference.dimension)

@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Scalar
 from pepjax.numerics.spectrum import Spectrum, spectrum
 from pepjax.numerics.statistics import Reference
@@ -63,12 +64,12 @@ class _Chain:
         self.link = block_diag(jnp.eye(d0), jnp.diag(jnp.sqrt(model.values) * model.used))
         self.link = self.link.at[:d0, d0:].set(model.shift)
         identity = jnp.eye(self.used.shape[0])
-        root = block_diag(jnp.linalg.cholesky(reference.variance), jnp.eye(model.used.shape[0]))
+        root = block_diag(linalg.cholesky(reference.variance), jnp.eye(model.used.shape[0]))
         loading = self.link @ root / jnp.sqrt(self.weight * delta)
         inner, outer = (identity + each.T @ each for each in (loading, loading.T))
-        self.root = solve_triangular(jnp.linalg.cholesky(inner), root.T, lower=True).T
+        self.root = root @ linalg.whitening(inner).T
         self.gain = self.root @ self.root.T @ self.link.T / (self.weight * delta)
-        self.whiten = solve_triangular(jnp.linalg.cholesky(outer), identity, lower=True)
+        self.whiten = linalg.whitening(outer)
 
     def run(self, key: PRNGKeyArray) -> Conjugate:
         keys = jax.random.split(key, 4)

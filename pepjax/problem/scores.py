@@ -53,7 +53,9 @@ def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Score
     return Scores(estimate, columns.sum(0), np.asarray(summary.rss), np.asarray(deficient))
 
 
-def weight_cautions(problem: Problem, scores: Scores, shares: np.ndarray | None = None) -> list[str]:
+def weight_cautions(
+    problem: Problem, scores: Scores, shares: np.ndarray | None = None
+) -> list[str]:
     """A warning if Monte-Carlo weights are too uneven, for models of these posterior shares."""
     integration, ess = problem.integration, np.asarray(scores.estimate.ess)
     if not isinstance(integration, MonteCarlo):

@@ -29,6 +29,8 @@ class Candidates(NamedTuple):
         largest, description = _largest(problem, max_size), model_prior.describe()
         if largest < len(problem.widths):
             description += f", up to {max_size} terms"
+        if max_size is None:
+            require_full_rank(problem)
         needs = _needs(problem) if heredity else None
         layout = Layout(problem.names, problem.is_free, largest, problem.widths, needs)
         description += "" if needs is None else ", with heredity"

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
+from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON, Array, Estimate, Scalar, slots, widen
 from pepjax.scoring.mixture import exact_at_null
 from pepjax.scoring.posterior import Conjugate, Moments, Posterior
@@ -80,7 +81,7 @@ class Laplace(eqx.Module):
         form = jnp.asarray(self.gram)[columns[:, None], columns] * sign * sign[:, None]
         form += jnp.diag(diagonal)
         # The last row of the inverse factor is the regression of y, over the residual's length.
-        whiten = _whiten(form)
+        whiten = linalg.whitening(form)
         fit, variance = whiten[-1] * jnp.sqrt(power), (whiten[:-1, :-1] ** 2).sum(0)
         gamma = jnp.where(fit[:-1] < 0, -1.0, 1.0) * self.site.start(abs(fit[:-1]), variance)
         start = jnp.append(jnp.where(used, gamma, 1.0), fit[-1])
@@ -94,7 +95,8 @@ class Laplace(eqx.Module):
         def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             point, _, steps = state
             gradient, curvature = derivatives(point)
-            step = cho_solve((jnp.linalg.cholesky(curvature), True), gradient)
+            whiten = linalg.whitening(curvature)
+            step = whiten @ gradient @ whiten
             reach = jnp.maximum(-step / point / 0.6, 1.0).max()  # stay well inside the orthant
             return point + step / reach, gradient @ step, steps + 1
 
@@ -108,7 +110,7 @@ class Laplace(eqx.Module):
             index,
             used,
             point,
-            _whiten(derivatives(point)[1]),
+            linalg.whitening(derivatives(point)[1]),
             point @ form @ point - (~used).sum(),
             jnp.where(error < _NEGLIGIBLE, 0.0, error),
         )
@@ -167,16 +169,12 @@ class LaplacePosterior(Posterior):
         slopes = mode.point[:-1] * mode.used / h
         # β/σ moves by dγ − β·dh, and the QR squares that root up again.
         moves = mode.whiten[:, :-1] * mode.used - mode.whiten[:, -1:] * slopes
-        root = jnp.linalg.qr(moves, mode="r").T
+        root = linalg.r_factor(moves).T
         return Conjugate(
             index=mode.index,
             mean=jnp.concatenate([reference.mean, slopes]),
-            root=block_diag(jnp.linalg.cholesky(reference.variance), root),
+            root=block_diag(linalg.cholesky(reference.variance), root),
             shape=shape,
             scale=shape / h**2,
             error=mode.error,
         )
-
-
-def _whiten(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(matrix.shape[0]), lower=True)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from pepjax.errors import InputError
-from pepjax.numerics import chebyshev
+from pepjax.numerics import chebyshev, linalg
 from pepjax.numerics.arrays import Array, Scalar, namespace
 from pepjax.numerics.projection import Factors, Projection
 from pepjax.numerics.statistics import Reference, Statistics
@@ -41,7 +41,7 @@ def diagonalise(
     """The squares of μ's coordinates along V's eigenvectors, and the eigenvalues."""
     if mean.shape[0] == 1:
         return mean**2, variance[0]
-    values, vectors = jnp.linalg.eigh(jnp.moveaxis(variance, (0, 1), (-2, -1)))
+    values, vectors = linalg.eigh(jnp.moveaxis(variance, (0, 1), (-2, -1)))
     return jnp.einsum("i...,...ij->j...", mean, vectors) ** 2, jnp.moveaxis(values, -1, 0)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Scalar
 from pepjax.numerics.spectrum import Spectrum, spectrum
 from pepjax.numerics.statistics import Statistics
@@ -129,7 +130,7 @@ class MixturePosterior(Posterior):
             gain = jax.vmap(lambda each: block_diag(reference.variance, jnp.diag(each)) @ link.T)(
                 shrink
             )
-            values, turn = jnp.linalg.eigh(link @ gain)
+            values, turn = linalg.eigh(link @ gain)
             gain, z = gain @ turn, weights.z[..., None]
             precision = z / (1 + z * (values[:, None] - reference.n_star / reference.n))
             h = precision * ((flat @ link.T)[:, None] @ turn)
@@ -156,7 +157,7 @@ class MixturePosterior(Posterior):
         return Conjugate(
             index=model.index,
             mean=jnp.concatenate([reference.mean, model.axes @ (shrink * model.fit)]),
-            root=block_diag(jnp.linalg.cholesky(reference.variance), model.axes * jnp.sqrt(shrink)),
+            root=block_diag(linalg.cholesky(reference.variance), model.axes * jnp.sqrt(shrink)),
             shape=jnp.asarray(self.shape(summary.size.astype(float))),
             scale=self.rule.path.at(summary, ridge).rss / 2,
             error=weights.error,

@@ -33,11 +33,9 @@ class Effort(eqx.Module):
     @classmethod
     def like(cls, scorer: Scorer) -> "Effort":
         """What an accurate scorer needed, for data sets of the same kind."""
-        rule, pieces = scorer.rule, 1
-        if isinstance(rule, TableRule):
-            rule, pieces = rule.source, int(rule.table.table.pieces)
+        rule = scorer.rule.source if isinstance(scorer.rule, TableRule) else scorer.rule
         ridges = scorer.reader.count if isinstance(scorer.reader, InterpolatedPath) else 0
-        return cls(1, pieces, ridges, rule.grid if isinstance(rule, FixedRule) else None)
+        return cls(1, 2, ridges, rule.grid if isinstance(rule, FixedRule) else None)
 
 
 def accurate_scorer(mixture: Mixture, statistics: Statistics, largest: int, many: bool) -> Scorer:
@@ -56,11 +54,10 @@ def traced_scorer(
 ) -> Scorer:
     """A scorer that is a pure function of its arguments."""
     path, grid = _path(mixture, statistics, effort.ridges), effort.grid
-    rule: MixtureRule = AdaptiveRule(mixture, path, effort.level)
-    if many and isinstance(mixture, NarrowMixture):
-        if grid is None and mixture.has_contour and statistics.training is not None:
-            grid = traced_grid(mixture, largest, effort.level)
-        rule = rule if grid is None else FixedRule(mixture, path, grid)
+    is_dear = many and mixture.has_contour and statistics.training is not None
+    if grid is None and is_dear and isinstance(mixture, NarrowMixture):
+        grid = traced_grid(mixture, largest, effort.level)
+    rule = _traced_rule(mixture, path, grid, effort.level)
     is_table = many and statistics.training is None
     final = TableRule.traced(rule, statistics, largest, effort.pieces) if is_table else rule
     return Scorer(path.factors(statistics), path, final, statistics.p)
@@ -76,10 +73,15 @@ def posterior(mixture: Mixture, statistics: Statistics, slots: int, many: bool) 
     return MixturePosterior(statistics, slots, AdaptiveRule(mixture, path, 1))
 
 
-def shrinkage(mixture: Mixture, statistics: Statistics, largest: int) -> Shrinkage:
-    """The table of all models' posteriors, when X* = X. Not traceable."""
-    rule = _shared_rule(mixture, ProportionalPath(statistics.reference), largest, FINE)
-    return Shrinkage.accurate(rule, statistics, largest)
+def shrinkage(
+    mixture: Mixture, statistics: Statistics, largest: int, effort: Effort | None
+) -> Shrinkage:
+    """The table of all models' posteriors, when X* = X. With an `effort` it can be traced."""
+    path = ProportionalPath(statistics.reference)
+    if effort is None:
+        return Shrinkage.accurate(_shared_rule(mixture, path, largest, FINE), statistics, largest)
+    rule = _traced_rule(mixture, path, effort.grid, effort.level)
+    return Shrinkage.traced(rule, statistics, largest, effort.pieces)
 
 
 def seconds(mixture: Mixture, statistics: Statistics) -> float:
@@ -99,6 +101,12 @@ def _shared_rule(mixture: Mixture, path: Path, largest: int, order: tuple[int, i
     if isinstance(mixture, NarrowMixture) and _is_narrow(mixture, path.reference.n):
         return FixedRule(mixture, path, shared_grid(mixture, largest, order))
     return AdaptiveRule(mixture, path)
+
+
+def _traced_rule(mixture: Mixture, path: Path, grid: Grid | None, level: int) -> MixtureRule:
+    if grid is None or not isinstance(mixture, NarrowMixture):
+        return AdaptiveRule(mixture, path, level)
+    return FixedRule(mixture, path, grid)
 
 
 def _path(mixture: Mixture, statistics: Statistics, ridges: int | None) -> Path:

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.numerics.arrays import Array, Estimate, Scalar, call_in_batches, take_models
+from pepjax.numerics.arrays import (
+    Array,
+    Estimate,
+    Scalar,
+    call_in_batches,
+    map_batches,
+    take_models,
+)
 from pepjax.numerics.statistics import Statistics
 from pepjax.scoring.mixture import MixtureRule
 from pepjax.scoring.posterior import mean_variance
@@ -61,6 +68,18 @@ class Shrinkage(eqx.Module):
         table = ModelTable.accurate(evaluate, rule.mixture, statistics, largest)
         reference = statistics.reference
         return cls(table, reference.n, 1 + np.linalg.norm(reference.mean))
+
+    @classmethod
+    def traced(
+        cls, rule: MixtureRule, statistics: Statistics, largest: int, pieces: int
+    ) -> "Shrinkage":
+        """A table of a set size, which reports whatever error it has."""
+
+        def evaluate(models: Summary) -> Estimate:
+            return map_batches(lambda batch: _entries(rule, batch), models, rule.batch)
+
+        table = ModelTable.traced(evaluate, rule.mixture, statistics, largest, pieces)
+        return cls(table, statistics.reference.n, 1 + jnp.linalg.norm(statistics.reference.mean))
 
     @property
     def has_z(self) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace, unfused, widen
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
@@ -123,5 +124,5 @@ def _lowest(statistics: Statistics, bend: Scalar | None) -> Scalar:
     columns = statistics.data[:, : statistics.p + 1]
     length = 0.0
     if columns.shape[0] >= columns.shape[1]:
-        length = abs(xp.linalg.qr(columns, mode="r")[-1, -1])
+        length = abs(linalg.r_factor(columns)[-1, -1])
     return xp.log(_bent(xp.maximum(length, RANK_TOLERANCE) ** 2, bend)) - 0.01

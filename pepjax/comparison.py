@@ -1,0 +1,52 @@
+"""One table across priors."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from pepjax.errors import InputError
+from pepjax.posterior.fit import Fit
+from pepjax.priors.base import Prior
+from pepjax.priors.closed_form import BIC, GPrior
+from pepjax.priors.hyper_g import HyperG
+from pepjax.priors.jpep import JPEP
+from pepjax.priors.robust import Robust
+from pepjax.selection import select
+
+
+def compare(
+    X: Any, y: Any, priors: Mapping[str, Prior] | Iterable[Prior] | None = None, **options: Any
+) -> pd.DataFrame:
+    """By term and prior: `table["inclusion"]`, and `table["map"]`, which marks the MAP models.
+
+    priors: a list, or a mapping from labels. By default J-PEP, the g-prior, hyper-g, the robust
+        prior and BIC.
+    X, y and the options are those of `select`.
+    """
+    if priors is None:
+        priors = JPEP(), GPrior(), HyperG(), Robust(), BIC()
+    is_list = isinstance(priors, Iterable) and not isinstance(priors, str)
+    if not is_list or not (
+        listed := list(priors.values() if isinstance(priors, Mapping) else priors)
+    ):
+        raise InputError("priors must list at least one prior, such as [JPEP(), GPrior()].")
+    fits = [select(X, y, prior=prior, **options) for prior in listed]
+    labels = list(priors) if isinstance(priors, Mapping) else _labels(fits)
+    inclusion = pd.concat([fit.inclusion for fit in fits], axis=1, keys=labels)
+    chosen = {
+        label: inclusion.index.isin(fit.map_model) for label, fit in zip(labels, fits, strict=True)
+    }
+    parts = {"inclusion": inclusion, "map": pd.DataFrame(chosen, inclusion.index)}
+    return pd.concat(parts, axis=1, names=["quantity", "prior"])
+
+
+def _labels(fits: list[Fit]) -> list[str]:
+    """The shortest names that tell the priors apart."""
+    problems = [fit._problem for fit in fits]
+    full = [problem.prior.describe(problem.statistics.reference) for problem in problems]
+    short = [name.partition(" (")[0] for name in full]
+    names = [
+        each if short.count(each) == 1 else long for each, long in zip(short, full, strict=True)
+    ]
+    return [name if names.count(name) == 1 else f"{name} #{j + 1}" for j, name in enumerate(names)]

@@ -1,0 +1,1 @@
+"""Many data sets: compiled batches of them, and studies that resume."""

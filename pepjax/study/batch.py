@@ -1,0 +1,139 @@
+"""The compiled work of `select_many`: one data set after another, in a loop on the device."""
+
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.numerics.arrays import Array, widen
+from pepjax.numerics.statistics import Reference, Statistics, sufficient_statistics
+from pepjax.numerics.tree import gram_error
+from pepjax.priors.base import Prior
+from pepjax.scoring.quadrature import Effort
+from pepjax.scoring.scorer import Scorer
+from pepjax.search.dispatch import Kernel, call, in_order
+from pepjax.search.enumeration.averaging import add_chunks
+from pepjax.search.enumeration.plan import CHUNK_SECONDS, Plan
+from pepjax.search.enumeration.traced import enumerate_all
+
+_MOST_NUMBERS = 2**18
+
+
+class Shared(eqx.Module):
+    """What all the data sets have in common."""
+
+    plan: Plan
+    prior: Prior
+    effort: Effort
+    rows: Int[Array, "*samples n_star"] | None
+    order: Int[Array, " columns"]
+    always: int = eqx.field(static=True)
+    together: int = eqx.field(static=True)
+    """How many data sets are vmapped: one on a CPU, whose cache they would overflow."""
+
+    def statistics(self, X: Array, y: Array) -> Statistics:
+        return sufficient_statistics(X[:, self.order], y, self.rows, self.always)
+
+    def scorer(self, statistics: Statistics) -> Scorer:
+        return self.prior.scorer(statistics, self.plan.space.slots, True, self.effort)
+
+    def each(self, function: Callable[..., Any], batch: tuple[Array, ...]) -> Any:
+        size = None if self.together == 1 else self.together
+        return jax.lax.map(lambda one: function(*one), batch, batch_size=size)
+
+
+class Selected(NamedTuple):
+    """By data set, over the free terms."""
+
+    inclusion: Float[Array, "sets p"]
+    map_model: Bool[Array, "sets p"]
+    map_rss: Float[Array, " sets"]
+    log_evidence: Float[Array, " sets"]
+    reference: Reference
+    error: Float[Array, " sets"]
+
+
+class Means(NamedTuple):
+    """Posterior means, the intercept first and the columns in `Shared.order`."""
+
+    coefficients: Float[Array, "sets 1+columns"]
+    error: Float[Array, " sets"]
+
+
+def select_kernel(shared: Shared, batch: tuple[Array, Array]) -> Selected:
+    def of_data(X: Array, y: Array) -> Selected:
+        statistics = shared.statistics(X, y)
+        found = enumerate_all(shared.plan, shared.scorer(statistics))
+        summary = found.inclusion, found.map_model, found.map_rss, found.log_evidence
+        return Selected(*summary, statistics.reference, found.error + _rounding(statistics))
+
+    return shared.each(of_data, batch)
+
+
+def average_kernel(shared: Shared, batch: tuple[Array, Array, Array]) -> Means:
+    """Given each data set's log evidence. The prior must have a `shrinkage`."""
+
+    def of_data(X: Array, y: Array, log_evidence: Array) -> Means:
+        statistics, plan = shared.statistics(X, y), shared.plan
+        table = shared.prior.shrinkage(statistics, plan.space.slots, shared.effort)
+        assert table is not None
+        totals = add_chunks(
+            (plan, shared.scorer(statistics), table, log_evidence), (0, plan.chunks)
+        )
+        return _in_user_units(
+            statistics, totals.moments(statistics.reference)[0], table.table.error
+        )
+
+    return shared.each(of_data, batch)
+
+
+def model_kernel(shared: Shared, batch: tuple[Array, Array, Array]) -> Means:
+    """Given one model for each data set."""
+
+    def of_data(X: Array, y: Array, mask: Array) -> Means:
+        statistics, d0 = shared.statistics(X, y), 1 + shared.always
+        found = shared.prior.posterior(statistics, statistics.p, many=False).moments(mask)
+        slopes = jnp.zeros(statistics.p).at[found.index].set(found.mean[d0:], mode="drop")
+        return _in_user_units(statistics, jnp.append(found.mean[:d0], slopes), found.error)
+
+    return shared.each(of_data, batch)
+
+
+def run_batches(
+    kernel: Kernel,
+    shared: Shared,
+    seconds: float,
+    data: tuple[np.ndarray, ...],
+    progress: Callable[[int, int, str], None],
+) -> Any:
+    """The kernel over all data sets, which cost about `seconds` each, in calls of one shape."""
+    count = len(data[0])
+    most = min(CHUNK_SECONDS / 4 / seconds, _MOST_NUMBERS / data[0][0].size)
+    size = shared.together * 2 ** int(np.clip(np.log2(most), 0, 4))
+    groups = (np.arange(start, start + size).clip(max=count - 1) for start in range(0, count, size))
+    jobs, parts = (call(tuple(each[group] for each in data)) for group in groups), []
+    with closing(in_order(kernel, shared, jobs)) as results:
+        for part in results:
+            parts.append(part)
+            progress(min(len(parts) * size, count), count, "data sets")
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def together(seconds: float) -> int:
+    """As many data sets of this cost as an accelerator's memory holds side by side."""
+    return max(widen(1) >> max(int(np.log2(seconds / 5e-4)), 0), 1)
+
+
+def _rounding(statistics: Statistics) -> Array:
+    return jnp.nan_to_num(gram_error(statistics), nan=jnp.inf)
+
+
+def _in_user_units(statistics: Statistics, theta: Array, error: Any) -> Means:
+    change, unit = statistics.units.coefficients()
+    coefficients = change @ theta * statistics.reference.scale / unit
+    return Means(coefficients, jnp.where(jnp.isfinite(coefficients).all(), error, jnp.inf))
