@@ -17,10 +17,8 @@ from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
 from pepjax.search.automatic import choose
-from pepjax.search.base import Findings, Search, SingularTraining
+from pepjax.search.base import WORST_R_HAT, Findings, Search, SingularTraining
 from pepjax.search.model_priors import ModelPrior
-
-_WORST_R_HAT = 1.05
 
 
 def select(
@@ -89,7 +87,7 @@ def _cautions(problem: Problem, findings: Findings) -> list[str]:
             "The search met rank-deficient models, whose columns are collinear, and gave them a "
             "marginal likelihood of zero."
         )
-    if findings.chains is not None and (r_hat := findings.chains.r_hat).max() > _WORST_R_HAT:
+    if findings.chains is not None and (r_hat := findings.chains.r_hat).max() > WORST_R_HAT:
         worst = problem.terms(r_hat == r_hat.max(), always=False)[0]
         cautions.append(
             f"The chains disagree (R-hat is {r_hat.max():.2f} for {worst!r}), so the probabilities "

@@ -85,9 +85,7 @@ def read_design(X: Any, y: Any, weights: Any = None, missing: str = "raise") -> 
     rows, extra = len(next(iter(table.values()))), {}
     if isinstance(X, str):
         formula = parse_formula(X, list(table))
-        sources = {formula.response: None} | {each: None for term in formula.terms for each in term}
-        names = [name for source in sources for name in source.columns(table)]
-        used = _require_columns(names, table, "The data")
+        used = _require_columns(formula.columns(table), table, "The data")
     else:
         name = getattr(y, "name", None)
         formula = Formula(Source(str(name or "y")), [(Source(name),) for name in table])

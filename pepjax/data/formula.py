@@ -32,6 +32,11 @@ class Formula(NamedTuple):
     response: Source
     terms: list[tuple[Source, ...]]
 
+    def columns(self, available: Any) -> list[str]:
+        """Those that it reads."""
+        sources = [self.response, *(source for term in self.terms for source in term)]
+        return [name for source in dict.fromkeys(sources) for name in source.columns(available)]
+
 
 def parse_formula(formula: str, columns: Sequence[str]) -> Formula:
     """Expand a formula, in which `.` stands for the columns that the response does not use."""

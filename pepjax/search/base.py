@@ -11,6 +11,9 @@ from pepjax.numerics.statistics import Statistics
 from pepjax.scoring.scorer import Scorer
 from pepjax.search.space import ModelSpace
 
+WORST_R_HAT = 1.05
+"""Above this, the chains are said to disagree."""
+
 Progress = Callable[[int, int, str], None]
 """Told how much is done, of how much, and in what unit."""
 

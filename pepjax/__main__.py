@@ -1,0 +1,5 @@
+"""`python -m pepjax`."""
+
+from pepjax.cli.main import main
+
+main()

@@ -1,0 +1,155 @@
+"""The commands and their flags, and the rule that a fault is one line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pepjax import __version__
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
+
+_AS_FLAGS = {
+    'missing="drop"': "--missing drop",
+    "max_size": "--max-size",
+    "search=MC3()": "--search mc3",
+    "astype('category'), or with C(...) in a formula": "--factor",
+    "Drop it": "Leave it out with --drop",
+}
+
+
+def _file_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option("--sheet", help="The sheet of a workbook."),
+        click.option("--header-row", type=click.IntRange(1), help="The row of names, from 1."),
+        click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        click.option("--delimiter", help="One character, 'tab' or 'space'."),
+        click.option("--encoding", help="Such as utf-8 or cp1250."),
+    ):
+        command = option(command)
+    return command
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="pepjax")
+def pepjax() -> None:
+    """Bayesian variable selection for linear models, with PEP priors."""
+
+
+@pepjax.command()
+@click.argument("file", type=_FILE)
+@click.option("--response", help="The column to explain. All others are candidate terms.")
+@click.option("--formula", help="In place of --response, such as 'log(y) ~ a * b + c'.")
+@click.option("--drop", multiple=True, metavar="COLUMN", help="Ignore a column. May be repeated.")
+@click.option(
+    "--factor", multiple=True, metavar="COLUMN", help="Read a column as labels. May be repeated."
+)
+@click.option("--weights", metavar="COLUMN", help="Each row's precision.")
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "drop"]),
+    default="raise",
+    help="What to do with rows that have missing values.",
+)
+@click.option(
+    "--prior",
+    default="jpep",
+    help="jpep (the default), zpep, jepp, intrinsic, ibf, eibf, g-prior, hyper-g, hyper-g/n, "
+    "zellner-siow, robust, bic, pmom or pimom. Arguments go as in Python: 'zpep(n_star=20)'.",
+)
+@click.option(
+    "--model-prior",
+    default="beta-binomial",
+    help="beta-binomial (the default), uniform, 'bernoulli(0.2)' or 'size-prior([1, 2, 1])'.",
+)
+@click.option(
+    "--search", help="enumerate, mc3 or screen, as in 'mc3(chains=64)'. By default, by cost."
+)
+@click.option("--integration", default="quadrature", help="quadrature, or 'monte-carlo(scheme=1)'.")
+@click.option("--always", multiple=True, metavar="TERM", help="Keep a term in. May be repeated.")
+@click.option("--max-size", type=click.IntRange(0), help="The most terms in a model.")
+@click.option("--heredity", is_flag=True, help="Keep interactions with their main effects.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="Fixes everything random.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
+@click.option("--save", type=_OUTPUT, help="Write the fit, for `pepjax predict`.")
+@click.option("--report", type=_OUTPUT, help="Write an HTML page of tables and plots.")
+@_file_options
+def select(**options: Any) -> None:
+    """Find the terms that explain a response, in a CSV, TSV, xlsx or Parquet FILE."""
+    if (options["response"] is None) == (options["formula"] is None):
+        raise click.UsageError("Give either --response or --formula.")
+    for path in filter(None, (options["save"], options["report"])):
+        if not os.access(path.parent, os.W_OK):
+            raise click.UsageError(f"Cannot write {path}: its folder is missing or read-only.")
+        if path.resolve() == options["file"].resolve():
+            raise click.UsageError(f"{path} is the data file. Write to another name.")
+    if (
+        options["save"]
+        and options["report"]
+        and options["save"].resolve() == options["report"].resolve()
+    ):
+        raise click.UsageError("--save and --report need different names.")
+    from pepjax.cli.commands import run_select
+
+    run_select(**options)
+
+
+@pepjax.command()
+@click.argument("fit", type=_FILE)
+@click.argument("file", type=_FILE)
+@click.option(
+    "--using",
+    type=click.Choice(["average", "map", "median", "best"]),
+    default="average",
+    help="All models (the default), or one.",
+)
+@click.option("--level", type=float, default=0.95, help="Of the intervals; 0.95 by default.")
+@click.option(
+    "--kind",
+    type=click.Choice(["observation", "mean", "none"]),
+    default="observation",
+    help="What the intervals cover. With none, only the mean is written, which is quicker.",
+)
+@click.option("--weights", metavar="COLUMN", help="The new rows' precisions.")
+@_file_options
+def predict(**options: Any) -> None:
+    """Write CSV with the mean, lower and upper of each row of FILE, from a saved FIT."""
+    from pepjax.cli.commands import run_predict
+
+    run_predict(**options)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Results go to standard output, and all else to standard error."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            pepjax.main(arguments, "pepjax", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as fault:
+        fault.show()
+        sys.exit(2)
+    except click.ClickException as fault:
+        _tell("error", fault.format_message())
+        sys.exit(2)
+    except click.Abort:
+        sys.exit(130)
+    except (ValueError, OSError) as fault:
+        _tell("error", fault)
+        sys.exit(1)
+    except Exception as fault:
+        _tell("error", f"{type(fault).__name__}: {fault}")
+        sys.exit(1)
+
+
+def _tell(kind: str, message: object) -> None:
+    text = " ".join(str(message).split())
+    for python, flag in _AS_FLAGS.items():
+        text = text.replace(python, flag)
+    click.echo(f"{kind}: " + "".join(each for each in text if each.isprintable()), err=True)

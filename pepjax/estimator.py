@@ -1,0 +1,120 @@
+"""pepjax for scikit-learn: a regressor, and a selector of features."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pepjax.data.design import is_constant
+from pepjax.errors import InputError, probability, require_extra, warn
+from pepjax.selection import select
+
+require_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+
+class _Selecting(BaseEstimator):
+    """Runs `select`. A fold can leave a feature constant or collinear, so those only warn."""
+
+    prior: Any
+    model_prior: Any
+    search: Any
+    always: Any
+    max_size: int | None
+    seed: int
+
+    def _select(self, X: Any, y: Any) -> None:
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        default = [f"X{j + 1}" for j in range(X.shape[1])]
+        frame = pd.DataFrame(X, columns=getattr(self, "feature_names_in_", default))
+        self._varies = ~is_constant(X)
+        if not self._varies.any():
+            raise InputError("Every feature is constant.")
+        if not self._varies.all():
+            warn([f"Constant features are left out: {', '.join(frame.columns[~self._varies])}."])
+        self.fit_ = select(
+            frame.loc[:, self._varies],
+            np.asarray(y, float),
+            prior=self.prior,
+            model_prior=self.model_prior,
+            search=self.search,
+            always=self.always,
+            max_size=len(X) - 2 if self.max_size is None else self.max_size,
+            seed=self.seed,
+            progress=False,
+        )
+        self.inclusion_ = self._by_feature(self.fit_.inclusion.to_numpy())
+
+    def _by_feature(self, values: np.ndarray) -> np.ndarray:
+        spread = np.zeros(self._varies.size)
+        spread[self._varies] = values
+        return spread
+
+
+class PEPRegressor(RegressorMixin, _Selecting):
+    """Predicts with the posterior mean. The arguments are those of `select` and `Fit.predict`.
+
+    After fitting it has `coef_`, `intercept_`, `inclusion_`, and the whole `Fit` as `fit_`.
+    """
+
+    def __init__(
+        self,
+        prior: Any = None,
+        *,
+        model_prior: Any = None,
+        search: Any = None,
+        always: Any = None,
+        max_size: int | None = None,
+        using: Any = "average",
+        seed: int = 0,
+    ) -> None:
+        self.prior, self.model_prior, self.search = prior, model_prior, search
+        self.always, self.max_size, self.using, self.seed = always, max_size, using, seed
+
+    def fit(self, X: Any, y: Any) -> Self:
+        self._select(X, y)
+        means = self.fit_._laws(self.using).mean()
+        self.intercept_, self.coef_ = float(means[0]), self._by_feature(means[1:])
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return self.intercept_ + validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_
+
+
+class PEPSelector(SelectorMixin, _Selecting):
+    """Keeps the features whose inclusion probability is at least `threshold`.
+
+    The other arguments are those of `select`. After fitting it has `inclusion_` and `fit_`.
+    """
+
+    def __init__(
+        self,
+        prior: Any = None,
+        *,
+        threshold: float = 0.5,
+        model_prior: Any = None,
+        search: Any = None,
+        always: Any = None,
+        max_size: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.prior, self.threshold, self.model_prior = prior, threshold, model_prior
+        self.search, self.always, self.max_size, self.seed = search, always, max_size, seed
+
+    def fit(self, X: Any, y: Any) -> Self:
+        probability("threshold", self.threshold)
+        self._select(X, y)
+        return self
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.inclusion_ >= self.threshold
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags

@@ -1,0 +1,19 @@
+"""Pictures of a fit, in matplotlib.
+
+One that has a single panel takes `ax` and returns its Axes. The others return their Figure.
+"""
+
+from pepjax.plot.estimates import coefficients, residuals
+from pepjax.plot.probabilities import comparison, inclusion, model_size, models, sensitivity
+from pepjax.plot.sampling import chains
+
+__all__ = [
+    "chains",
+    "coefficients",
+    "comparison",
+    "inclusion",
+    "model_size",
+    "models",
+    "residuals",
+    "sensitivity",
+]

@@ -1,0 +1,84 @@
+"""Pictures of the coefficients and of the fit."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from pepjax.data.names import term_mask
+from pepjax.errors import InputError
+from pepjax.plot import style
+from pepjax.posterior.fit import Fit
+from pepjax.posterior.laws import Using
+
+_MOST_PANELS = 16
+_MOST_POINTS = 5000
+
+
+def coefficients(
+    fit: Fit, terms: str | Iterable[str] | None = None, using: Using = "average"
+) -> Figure:
+    """Each column's posterior: a bar for its mass at zero, and a curve as high as the rest.
+
+    terms: by default all, or those of the 16 most probable columns.
+    """
+    law, recipe = fit._laws(using), fit._problem.design.recipe
+    names, inclusion = recipe.columns(), law.inclusion[1:]
+    if terms is None:
+        chosen = np.sort(np.argsort(-inclusion, kind="stable")[:_MOST_PANELS])
+    else:
+        chosen = np.flatnonzero(np.repeat(term_mask(fit._problem.names, terms), recipe.widths()))
+    if not chosen.size:
+        raise InputError("terms is empty. Name at least one.")
+    longest = max(len(style.label(names[column])) for column in chosen)
+    across = min(len(chosen), 4 if longest <= 24 else 3)
+    down = -(-len(chosen) // across)
+    size = 0.8 + max(2.1, 0.068 * longest) * across, 0.8 + 1.6 * down
+    figure, axes = style.panels(down, across, size)
+    for ax, column in zip(axes, chosen, strict=False):
+        mean, sd = law.slab(1 + column)
+        ax.plot([0, 0], [0, 1 - inclusion[column]], color=style.RED, lw=3, solid_capstyle="butt")
+        if mean.size:
+            grid = np.linspace(
+                np.quantile(mean - 3.2 * sd, 0.1), np.quantile(mean + 3.2 * sd, 0.9), 200
+            )
+            density = (np.exp(-(((grid[:, None] - mean) / sd) ** 2) / 2) / sd).sum(1)
+            height = inclusion[column] * density / density.max()
+            ax.fill_between(grid, height, color=style.COLOURS[5], alpha=0.5, lw=0)
+            ax.plot(grid, height, color=style.BLUE, lw=1.2)
+        ax.set_title(style.label(names[column]), fontsize=9)
+        ax.set(ylim=(0, 1.05), yticks=[0, 0.5, 1])
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.tick_params(labelsize=8)
+    for ax in axes[len(chosen) :]:
+        ax.remove()
+    figure.supxlabel("Coefficient (bar: mass at zero)", fontsize=10)
+    figure.supylabel("Probability", fontsize=10)
+    if terms is None and len(chosen) < len(names):
+        figure.suptitle(f"The {len(chosen)} most probable of {len(names):,} columns", fontsize=10)
+    return figure
+
+
+def residuals(fit: Fit, using: Using = "average") -> Figure:
+    """The response and the residuals against the fitted values, and a normal quantile plot."""
+    design, fitted = fit._problem.design, fit.predict(using=using)
+    residual = (design.y - fitted) * np.sqrt(design.new_rows(None)[1])
+    name = "Residual" if design.weights is None else "Weighted residual"
+    quantiles = ndtri((np.arange(len(fitted)) + 0.5) / len(fitted))
+    some = np.unique(np.linspace(0, len(fitted) - 1, _MOST_POINTS).astype(int))
+    figure, (left, middle, right) = style.panels(1, 3, (9.6, 3.2))
+    dots = {"marker": "o", "ms": 3.5, "ls": "", "color": style.BLUE, "alpha": 0.7, "mew": 0}
+    left.plot(fitted[some], design.y[some], **dots)  # type: ignore[arg-type]
+    middle.plot(fitted[some], residual[some], **dots)  # type: ignore[arg-type]
+    right.plot(quantiles[some], np.sort(residual)[some], **dots)  # type: ignore[arg-type]
+    left.axline((fitted.mean(), fitted.mean()), slope=1, color=style.GREY, lw=1)
+    middle.axhline(0, color=style.GREY, lw=1)
+    right.axline((0, residual.mean()), slope=residual.std(), color=style.GREY, lw=1)
+    left.set(xlabel="Fitted value", ylabel=style.label(design.response))
+    middle.set(xlabel="Fitted value", ylabel=name)
+    right.set(xlabel="Normal quantile", ylabel=name)
+    if some.size < len(fitted):
+        figure.suptitle(f"{some.size:,} of {len(fitted):,} rows", fontsize=10)
+    return figure

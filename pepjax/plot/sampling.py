@@ -1,0 +1,38 @@
+"""Whether the chains have mixed."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pepjax.plot import style
+from pepjax.posterior.fit import Fit
+from pepjax.search.base import WORST_R_HAT
+
+_TRACES = 4
+
+
+def chains(fit: Fit) -> Figure:
+    """Traces of a few chains, each chain's estimates against the pooled ones, and R-hat."""
+    run, pooled = fit._chains(), np.diag(fit._findings.pairwise)
+    masks, weight = run.masks(), run.weight
+    figure, (posterior, size, agreement, r_hat) = style.panels(2, 2, (9, 6))
+    some = slice(None, None, len(weight) // 300 + 1)
+    for chain, colour in zip(range(min(weight.shape[1], _TRACES)), style.COLOURS, strict=False):
+        steps, name = run.iteration[some], f"chain {chain + 1}"
+        terms = masks[some, chain].sum(1) + (~fit._problem.is_free).sum()
+        posterior.plot(steps, run.log_weight[some, chain], color=colour, lw=0.6, label=name)
+        size.plot(steps, terms, color=colour, lw=0.6)
+    style.legend_above(posterior, _TRACES, fontsize=8, columnspacing=1)
+    posterior.set(xlabel="Iteration", ylabel="log (prior × Bayes factor)")
+    size.set(xlabel="Iteration", ylabel="Number of terms")
+
+    own = np.einsum("dc,dcp->pc", weight, masks) / np.maximum(weight.sum(0), np.finfo(float).tiny)
+    agreement.plot(
+        np.repeat(pooled, own.shape[1]), own.ravel(), ".", ms=3, color=style.BLUE, alpha=0.4
+    )
+    agreement.axline((0, 0), slope=1, color=style.GREY, lw=1)
+    agreement.set(xlabel="Inclusion probability, all chains", ylabel="The same, each chain alone")
+    r_hat.plot(pooled, run.r_hat, "o", ms=4, color=style.BLUE)
+    r_hat.axhline(WORST_R_HAT, color=style.RED, lw=1, ls="--", label="level of the warning")
+    r_hat.legend(frameon=False, fontsize=9, loc="center right")
+    r_hat.set(xlabel="Inclusion probability, all chains", ylabel="Split R-hat")
+    return figure
