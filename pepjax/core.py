@@ -198,7 +198,7 @@ def posterior_draws(
         keys = jax.random.split(key, 3)
         law = posterior.component(mask, jax.random.uniform(keys[0]), keys[1])
         theta, variance = law.draw(keys[2])
-        slopes = jnp.zeros(p).at[law.index].set(theta[d0:], mode="drop")
+        slopes = jnp.zeros(p).at[law.columns].set(theta[d0:], mode="drop")
         return (
             change @ jnp.append(theta[:d0], slopes) * scale / unit,
             variance * scale**2,

@@ -89,10 +89,11 @@ def empirical_bayes(
                         "accurately. Check the data with select, or start from another value."
                     )
             step, state = optimiser.update(slope, state)
-            if state.step_sizes < _PRECISION or not low < place + step < high:
+            is_peak = bool(optax.tree.get(state, "step_sizes") < _PRECISION)
+            if is_peak or not low < place + step < high:
                 break
             place += step
-        value, is_peak = math.exp(place), bool(state.step_sizes < _PRECISION)
+        value = math.exp(place)
     if not is_peak:
         warn([f"The evidence has no peak in {name}: it was still rising at {value:.3g}."])
     return Tuned(_with(prior, name, value), value, -float(loss))

@@ -40,7 +40,7 @@ class Design(NamedTuple):
         return weights / self.weights.max() / (self.weights / self.weights.max()).mean()
 
     def new_rows(self, new: Any, weights: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """The design's columns for new data, or for None its own, and the rows' relative weights."""
+        """The design's columns for new data, or for None its own, and their relative weights."""
         if new is None:
             X, table, weights = self.X, {}, self.weights if weights is None else weights
         else:
@@ -176,7 +176,7 @@ def _positive(weights: Any) -> Float[np.ndarray, " n"]:
 def _require_varying(design: Design) -> None:
     if is_constant(design.y):
         raise InputError(
-            f"The response {listing([design.response])} is constant, so there is nothing to explain."
+            f"The response {listing([design.response])} is constant: there is nothing to explain."
         )
     if (constant := is_constant(design.X)).any():
         names = listing(np.array(design.recipe.columns())[constant])

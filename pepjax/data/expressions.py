@@ -74,7 +74,7 @@ States = dict[str, dict[Any, Any]]
 
 
 class Expression:
-    """One variable of a formula. `C(x)` marks a factor, and `Q("x y")` or backticks quote a name."""
+    """A variable of a formula. C(x) marks a factor, and `Q("x y")` or backticks quote a name."""
 
     def __init__(self, text: str) -> None:
         self.text, self._quoted = text, re.findall("`([^`]*)`", text)

@@ -54,9 +54,8 @@ def as_column(
 
     def fault(is_bad: np.ndarray, what: str) -> InputError:
         row = int(is_bad.argmax())
-        return InputError(
-            f"In column {listing([name])}, row {rows[row]} holds {listing([cells[row].as_py()])}, {what}"
-        )
+        cell = listing([cells[row].as_py()])
+        return InputError(f"In column {listing([name])}, row {rows[row]} holds {cell}, {what}")
 
     if (is_given <= _matches(cells, "(?i)^(true|false)$")).all():
         return np.where(is_given, _matches(cells, "(?i)^true$"), np.nan)

@@ -85,7 +85,7 @@ def require_size(rows: int, columns: int) -> None:
 
 
 def _header_place(rows: list[Row]) -> int:
-    """The first row that is as wide as the data, unless it is a title over a fuller row of names."""
+    """The first row as wide as the data, unless it is a title over a fuller row of names."""
     filled = [[j for j, cell in enumerate(cells) if cell.strip()] for _, cells in rows]
     spans = collections.Counter(each[-1] - each[0] + 1 for each in filled[len(filled) // 2 :])
     width = max(spans, key=lambda span: (spans[span], span))

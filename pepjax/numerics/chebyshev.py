@@ -14,7 +14,7 @@ def points(count: int) -> NDArray[np.float64]:
 
 def analysis(count: int) -> NDArray[np.float64]:
     """The matrix that takes values at `points(count)` to Chebyshev coefficients."""
-    return np.linalg.inv(np.polynomial.chebyshev.chebvander(points(count), count - 1))
+    return np.linalg.inv(np.polynomial.chebyshev.chebvander(points(count), count - 1)).astype(float)
 
 
 def tail(count: int) -> NDArray[np.float64]:

@@ -13,7 +13,7 @@ def forward_selection(statistics: Statistics) -> tuple[Int[np.ndarray, " p"], in
     """The terms in the order that lowers the RSS fastest, and how many of them BIC would keep."""
     p, n = statistics.p, statistics.reference.n
     columns = np.array(statistics.data[:, : p + 1])
-    ranking, criterion = [], [0.0]
+    ranking, criterion = list[int](), [0.0]
     for size in range(1, min(p, int(n) // 2) + 1):
         squares = (columns**2).sum(0)
         gain = (columns[:, p] @ columns[:, :p]) ** 2 / np.maximum(squares[:p], 1e-12)

@@ -156,7 +156,9 @@ class SweepSolver(QRSolver):
     def flip(self, state: Neighbourhood, columns: Int[Array, " width"]) -> Neighbourhood:
         if columns.shape[0] == 1:
             return _sweep(state, columns[0])
-        return jax.lax.scan(lambda now, column: (_sweep(now, column), None), state, columns)[0]
+        return jax.lax.scan(
+            lambda now, column: (_sweep(now, column), None), state, jnp.asarray(columns)
+        )[0]
 
 
 def _sweep(state: Neighbourhood, column: Int[Array, ""]) -> Neighbourhood:

@@ -50,7 +50,7 @@ def orthogonalise(
 
     count = chosen.shape[0]
     columns, (squares, singular) = jax.lax.scan(step, factors, (jnp.arange(count), chosen))
-    return columns[:, :, count:], jnp.log(squares).sum(0), singular.any(0)
+    return columns[:, :, count:], jnp.log(squares).sum(0), jnp.any(singular, 0)
 
 
 def project_models(factors: Factors, masks: Bool[Array, "p models"], largest: int) -> Projection:

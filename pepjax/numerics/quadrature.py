@@ -36,7 +36,7 @@ def line_nodes(
     """
 
     def zoom(bounds: Float[Array, "2"], drop: _Real) -> Float[Array, "2"]:
-        grid, step = jnp.linspace(*bounds, 16, retstep=True)
+        grid, step = jnp.linspace(bounds[0], bounds[1], 16, retstep=True)
         height = stop_gradient(jax.vmap(log_height)(grid))
         high = height > height.max() - drop
         lower, upper = grid.min(where=high, initial=jnp.inf), grid.max(where=high, initial=-jnp.inf)
@@ -45,7 +45,8 @@ def line_nodes(
     drops, widest = np.array([_CORE_DROP, DROP]), np.tile([-180.0, 90.0], (2, 1))
     core, support = jax.lax.fori_loop(0, 6, lambda _, both: jax.vmap(zoom)(both, drops), widest)
     centre, scale = core.mean(), (core[1] - core[0]) / 2
-    t, step = jnp.linspace(*jnp.arcsinh((support - centre) / scale), count, retstep=True)
+    first, last = jnp.arcsinh((support - centre) / scale)
+    t, step = jnp.linspace(first, last, count, retstep=True)
     return centre + scale * jnp.sinh(t), jnp.log(step * scale * jnp.cosh(t))
 
 

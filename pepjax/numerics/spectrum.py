@@ -13,7 +13,7 @@ from pepjax.numerics.statistics import Statistics
 class Spectrum(NamedTuple):
     """A model of k columns fills the first k slots, and the first k axes."""
 
-    index: Int[Array, " slots"]
+    columns: Int[Array, " slots"]
     """The model's columns, padded with p."""
     used: Bool[Array, " slots"]
     axes: Float[Array, "slots slots"]

@@ -142,7 +142,7 @@ def sufficient_statistics(
     taken = slice(None) if order is None else order
     weights = xp.ones(n) if weights is None else weights
     # A power of two changes no digit, and keeps the squares of any finite data in range.
-    largest = xp.append(xp.maximum(X.max(0), -X.min(0))[taken], abs(y).max())
+    largest = xp.append(xp.maximum(X.max(0), -X.min(0))[taken], xp.abs(y).max())
     unit = xp.ldexp(1.0, xp.frexp(largest)[1] - 1)
     step = max(_BLOCK_ROWS, 8 * X.shape[1]) if xp is np else n
 

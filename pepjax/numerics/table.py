@@ -91,7 +91,7 @@ def _cutting(cells: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     def at_cell_points(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         within = (chebyshev.points(count) + 1) / 2
         x = 2 * (np.arange(cells)[:, None] + within) / cells - 1
-        return within, np.moveaxis(chebyshev.interpolation(x, _SAMPLES), -1, 0)
+        return within, np.moveaxis(np.asarray(chebyshev.interpolation(x, _SAMPLES)), -1, 0)
 
     within, values = at_cell_points(_TERMS)
     _, finer = at_cell_points(_TERMS + 1)

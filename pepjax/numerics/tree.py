@@ -145,7 +145,7 @@ class Triangle(NamedTuple):
     def take(self) -> "Triangle":
         """Taking the first column in drops its row."""
         pivot = self.rows[0, :, 0]
-        collinear = self.collinear | (abs(pivot) <= RANK_TOLERANCE)
+        collinear = self.collinear | (jnp.abs(pivot) <= RANK_TOLERANCE)
         return Triangle(self.rows[1:, :, 1:], self.residual, self.determinant * pivot**2, collinear)
 
     def regression(self) -> tuple[Float[Array, "columns-1 nodes"], Float[Array, " nodes"]]:

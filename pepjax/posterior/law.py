@@ -22,7 +22,7 @@ MeanAndCovariance = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
 class Normals(NamedTuple):
     """Equally likely normal laws of θ, by slot, each with its σ."""
 
-    index: np.ndarray
+    columns: np.ndarray
     """Each entry's place in θ. One past the end stands for none."""
     mean: Float[np.ndarray, "components entries"]
     root: Float[np.ndarray, "components entries entries"]
@@ -30,7 +30,7 @@ class Normals(NamedTuple):
 
     def along(self, rows: Float[np.ndarray, "rows d"]) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances of rows·θ, by row and component."""
-        taken = np.pad(rows, ((0, 0), (0, 1))).T[self.index]
+        taken = np.pad(rows, ((0, 0), (0, 1))).T[self.columns]
         spread = self.root.mT @ taken
         return (self.mean[:, None] @ taken)[:, 0].T, np.einsum("cer,cer->rc", spread, spread)
 
@@ -104,10 +104,10 @@ class Law:
     ) -> Float[np.ndarray, "draws 2+columns"]:
         """The coefficients and σ², drawn independently, given each of these models."""
         parts, p = [], self._problem.statistics.p
-        for law in within.components(self._problem, masks, random.random(masks.shape[1]), random):
+        for law in within.components(self._problem, masks, random.random(masks.shape[1:]), random):
             sigma = np.sqrt(law.scale / random.gamma(law.shape))[:, None]
             noise = (law.root @ random.standard_normal((*law.mean.shape, 1)))[..., 0]
-            theta = within.spread(law.index, law.mean + sigma * noise, p)
+            theta = within.spread(law.columns, law.mean + sigma * noise, p)
             parts.append(
                 np.hstack([self._unit * (theta @ self._change.T), (self._scale * sigma) ** 2])
             )
@@ -116,7 +116,7 @@ class Law:
     def _blocks(self, X: np.ndarray, step: int) -> Iterator[tuple[slice, np.ndarray]]:
         units, order, step = self._problem.statistics.units, self._problem.order, max(step, 1)
         blocks = (slice(start, start + step) for start in range(0, max(len(X), 1), step))
-        return ((block, units.rows(X[block][:, order])) for block in blocks)
+        return ((block, np.asarray(units.rows(X[block][:, order]))) for block in blocks)
 
     @functools.cached_property
     def _marginals(self) -> tuple[np.ndarray, np.ndarray]:
@@ -145,15 +145,15 @@ def _places(index: np.ndarray, mean: np.ndarray) -> np.ndarray:
 def _listed_moments(problem: Problem, models: Weighted) -> MeanAndCovariance:
     """Sums are taken about the heaviest model's mean, so that a small variance keeps its digits."""
     order, p = np.argsort(-models.weight, kind="stable"), problem.statistics.p
-    d, done, centre = p + problem.always + 1, 0, None
-    first, second = np.zeros(d), np.zeros((d + 1, d + 1))
+    d, done = p + problem.always + 1, 0
+    centre, first, second = np.zeros(d), np.zeros(d), np.zeros((d + 1, d + 1))
     for batch in within.moments(problem, models.masks[:, order]):
-        means = within.spread(np.asarray(batch.index), np.asarray(batch.mean), p)
+        means = within.spread(batch.columns, batch.mean, p)
+        centre = centre if done else means[0]
         weight, done = models.weight[order[done : done + len(means)]], done + len(means)
-        centre = means[0] if centre is None else centre
         first += weight @ (means - centre)
         second[:d, :d] += (means - centre).T * weight @ (means - centre)
-        places = _places(np.asarray(batch.index), np.asarray(batch.mean))
+        places = _places(np.asarray(batch.columns), np.asarray(batch.mean))
         cells = places[:, :, None] * (d + 1) + places[:, None]
         np.add.at(second.ravel(), cells.ravel(), (weight[:, None, None] * batch.covariance).ravel())
     return centre + first, second[:d, :d] - np.outer(first, first)

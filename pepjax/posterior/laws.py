@@ -105,7 +105,7 @@ class Laws:
         statistics, kept = self._problem.statistics, self._findings.best.mask
         p, reference = statistics.p, statistics.reference
         batches = within.moments(self._problem, kept)
-        means = np.concatenate([within.spread(each.index, each.mean, p) for each in batches])
+        means = np.concatenate([within.spread(each.columns, each.mean, p) for each in batches])
         fixed, slopes = np.split(means - self._average.moments[0], [reference.dimension], 1)
         distance = (fixed @ np.linalg.inv(reference.variance) * fixed).sum(1)
         return kept[:, (distance + ((slopes @ statistics.data[:, :p].T) ** 2).sum(1)).argmin()]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.errors import AccuracyError
-from pepjax.numerics.arrays import widen
+from pepjax.numerics.arrays import Array, widen
 from pepjax.problem.problem import Problem
 from pepjax.scoring.posterior import Conjugate, Moments, Posterior
 from pepjax.scoring.scorer import TOLERANCE
@@ -44,11 +44,11 @@ def components(
     return _batches(components_kernel, problem, masks, uniform, keys)
 
 
-def spread(index: np.ndarray, values: np.ndarray, p: int) -> Float[np.ndarray, "models d0+p"]:
+def spread(index: Array, values: Array, p: int) -> Float[np.ndarray, "models d0+p"]:
     """Coefficients by slot, as coefficients by column."""
     d0 = values.shape[1] - index.shape[1]
     slopes = np.zeros((len(values), p + 1))
-    np.put_along_axis(slopes, index, values[:, d0:], 1)
+    np.put_along_axis(slopes, np.asarray(index), values[:, d0:], 1)
     return np.hstack([values[:, :d0], slopes[:, :p]])
 
 

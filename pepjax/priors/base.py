@@ -74,7 +74,7 @@ class Prior(eqx.Module):
         return []
 
     def cautions_of_fit(self, reference: Reference, rss: float, size: int) -> list[str]:
-        """`cautions` adjusted for size, or a chance fit with few spare rows would look saturated."""
+        """`cautions` adjusted for size, or a chance fit with few spare rows looks saturated."""
         spare = float(reference.n) - reference.dimension
         return self.cautions(reference, rss * spare / (spare - size))
 

@@ -126,7 +126,8 @@ class MonteCarlo(Integration):
 def random_key(seed: int, stream: int) -> PRNGKeyArray:
     """One of a seed's independent keys. Any whole number is a seed, however large."""
     return jax.random.wrap_key_data(
-        np.random.SeedSequence([stream, seed]).generate_state(2), impl="threefry2x32"
+        jax.numpy.asarray(np.random.SeedSequence([stream, seed]).generate_state(2)),
+        impl="threefry2x32",
     )
 
 

@@ -50,7 +50,9 @@ class ZellnerPosterior(MixturePosterior):
 class _Chain:
     """One model's chain. θ is on the axes of its `Spectrum`, and `link` takes it to those of η."""
 
-    def __init__(self, model: Spectrum, reference: Reference, baseline: Baseline, delta: Scalar):
+    def __init__(
+        self, model: Spectrum, reference: Reference, baseline: Baseline, delta: Scalar
+    ) -> None:
         d0, (g, a, self.b) = reference.dimension, baseline
         self.model, self.delta, self.total = model, delta, g + delta
         self.weight = g / self.total
@@ -85,7 +87,7 @@ class _Chain:
         state, _ = jax.lax.scan(lambda now, each: (self._iterate(now, *each), None), start, noise)
         to_slots = block_diag(jnp.eye(self.model.shift.shape[0]), self.model.axes)
         return Conjugate(
-            index=self.model.index,
+            columns=self.model.columns,
             mean=to_slots @ self._mean(state),
             root=to_slots @ self.root,
             shape=shapes[0],
@@ -118,7 +120,7 @@ class _Chain:
         uniform: Array,
         key: Any,
     ) -> _Imaginary:
-        """A Gibbs step for θ, 1/σ² and the reference model's 1/σ₀², then Metropolis steps for y*."""
+        """A Gibbs step for θ, 1/σ² and 1/σ₀², then Metropolis steps for y*."""
         precision = 2 * gamma[0] / (self._q(state) + self._left(state))
         null_precision = 2 * gamma[1] / self._null_q(state)
         theta = self.link @ (self._mean(state) + self.root @ normal[0] / jnp.sqrt(precision))

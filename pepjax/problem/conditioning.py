@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import solve_triangular
 
 from pepjax.data.names import listing
 from pepjax.errors import InputError
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON
 from pepjax.numerics.statistics import RANK_TOLERANCE
 
@@ -21,7 +21,7 @@ def collinearity(columns: _Columns, names: Sequence[str]) -> str | None:
     if lost.size == 0:
         return None
     first = lost[0]
-    weights = abs(solve_triangular(factor[:first, :first], factor[:first, first]))
+    weights = abs(np.linalg.solve(factor[:first, :first], factor[:first, first]))
     partners = [name for name, weight in zip(names, weights, strict=False) if weight > 1e-6]
     if not partners:
         return f"column {names[first]!r} is constant, or collinear with the terms in always"
@@ -46,7 +46,7 @@ def rounding_cautions(columns: _Columns, names: Sequence[str], n: float) -> list
     """
     factor = _triangle(columns)
     residual = abs(factor[-1, -1])
-    slopes = solve_triangular(factor[:-1, :-1], factor[:-1, -1])
+    slopes = np.linalg.solve(factor[:-1, :-1], factor[:-1, -1])
     if residual <= RANK_TOLERANCE:
         carriers = [name for name, slope in zip(names, slopes, strict=True) if abs(slope) > 1e-8]
         raise InputError(
@@ -66,4 +66,4 @@ def rounding_cautions(columns: _Columns, names: Sequence[str], n: float) -> list
 
 def _triangle(columns: _Columns) -> Float[np.ndarray, "columns columns"]:
     missing = max(columns.shape[1] - columns.shape[0], 0)
-    return np.linalg.qr(np.pad(columns, ((0, missing), (0, 0))), mode="r")
+    return linalg.r_factor(np.pad(columns, ((0, missing), (0, 0))))

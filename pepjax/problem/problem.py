@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int
 from pepjax.data.design import Design
 from pepjax.data.names import listing, term_mask
 from pepjax.errors import InputError, instance_of, whole_number
+from pepjax.numerics import linalg
 from pepjax.numerics.statistics import Statistics, sufficient_statistics
 from pepjax.priors.base import Prior
 from pepjax.priors.integration import Integration, Quadrature
@@ -49,7 +50,7 @@ class Problem:
         instance_of("integration", integration, Integration, "Quadrature() or MonteCarlo()")
         seed = whole_number("seed", seed, 0)
         is_free = ~term_mask(design.names, () if always is None else always)
-        rows = prior.training_rows(*design.X.shape, seed)
+        rows = prior.training_rows(design.y.size, design.X.shape[1], seed)
         problem = cls(design, is_free, rows, prior, integration, seed)
         if not prior.takes_factors and max(problem.widths, default=1) > 1:
             wide = problem.terms(np.array(problem.widths) > 1, always=False)
@@ -92,7 +93,7 @@ class Problem:
         """1 − R² of the reference model."""
         if not self.always:
             return 1.0
-        return float(np.linalg.qr(self._reference_columns(), mode="r")[-1, -1] ** 2)
+        return float(linalg.r_factor(self._reference_columns())[-1, -1] ** 2)
 
     def terms(self, mask: Mask, always: bool = True) -> tuple[str, ...]:
         """A model's terms in the user's order, with or without those in `always`."""
@@ -139,7 +140,9 @@ class Problem:
     def require_rank(self, mask: Mask, advice: str) -> None:
         """Refuse a model whose columns are collinear, in X or in X*."""
         index = np.flatnonzero(self.columns(mask))
-        if fault := collinearity(self.statistics.data[:, index], self._column_names(index)):
+        if fault := collinearity(
+            np.asarray(self.statistics.data[:, index]), self._column_names(index)
+        ):
             raise InputError(f"X is rank-deficient: {fault}. {advice}")
         self._require_training_rank(index)
 
@@ -148,7 +151,9 @@ class Problem:
         try:
             for grown in np.vstack([mask, mask | np.eye(mask.size, dtype=bool)]):
                 index = np.flatnonzero(self.columns(grown))
-                if not collinearity(self.statistics.data[:, index], self._column_names(index)):
+                if not collinearity(
+                    np.asarray(self.statistics.data[:, index]), self._column_names(index)
+                ):
                     self._require_training_rank(index)
         except InputError as fault:
             return fault
@@ -159,7 +164,7 @@ class Problem:
         statistics, index = self.statistics, np.flatnonzero(self.columns(mask))
         columns = np.asarray(statistics.data[:, np.append(index, statistics.p)])
         found = rounding_cautions(columns, self._column_names(index), self.design.y.size)
-        rss = np.linalg.qr(columns, mode="r")[-1, -1] ** 2
+        rss = linalg.r_factor(columns)[-1, -1] ** 2
         return found + self.prior.cautions_of_fit(statistics.reference, rss, index.size)
 
     @property

@@ -103,7 +103,7 @@ def _grid(moments: _Moments, z_range: tuple[Scalar, Scalar], order: tuple[int, i
         z=_spread(z_count, *z_range),
         weights=xp.moveaxis(weights, 0, -1),
         log_mass=moments.log_mass,
-        z_growth=abs(mixed).max((1, 2)),
+        z_growth=xp.abs(mixed).max((1, 2)),
         error=error + moments.error[:, :z_count] @ z_share,
     )
 

@@ -55,7 +55,7 @@ class Site(eqx.Module):
 class Mode(NamedTuple):
     """A mode in (γ, h). Empty slots hold 1, and touch nothing."""
 
-    index: Int[Array, " slots"]
+    columns: Int[Array, " slots"]
     used: Bool[Array, " slots"]
     point: Float[Array, " slots+1"]
     whiten: Float[Array, "slots+1 slots+1"]
@@ -100,12 +100,13 @@ class Laplace(eqx.Module):
             reach = jnp.maximum(-step / point / 0.6, 1.0).max()  # stay well inside the orthant
             return point + step / reach, gradient @ step, steps + 1
 
+        first: tuple[Array, Array, Array] = start, jnp.asarray(jnp.inf), jnp.asarray(0)
         point, decrement, _ = jax.lax.while_loop(
             lambda state: (state[1] > 1e-9) & (state[2] < 200),
             newton,
-            (start, jnp.asarray(jnp.inf), jnp.asarray(0)),
+            first,
         )
-        error = abs(decrement) + EPSILON * point @ point
+        error = jnp.abs(decrement) + EPSILON * point @ point
         return Mode(
             index,
             used,
@@ -160,7 +161,7 @@ class LaplacePosterior(Posterior):
     def moments(self, mask: Bool[Array, " p"]) -> Moments:
         law = self._about_mode(mask)
         covariance = law.scale / (law.shape - 1) * law.root @ law.root.T
-        return Moments(law.index, law.mean, covariance, law.error)
+        return Moments(law.columns, law.mean, covariance, law.error)
 
     def _about_mode(self, mask: Bool[Array, " p"]) -> Conjugate:
         size, reference = mask.sum(dtype=float), self.statistics.reference
@@ -171,7 +172,7 @@ class LaplacePosterior(Posterior):
         moves = mode.whiten[:, :-1] * mode.used - mode.whiten[:, -1:] * slopes
         root = linalg.r_factor(moves).T
         return Conjugate(
-            index=mode.index,
+            columns=mode.columns,
             mean=jnp.concatenate([reference.mean, slopes]),
             root=block_diag(linalg.cholesky(reference.variance), root),
             shape=shape,

@@ -25,7 +25,7 @@ from pepjax.scoring.scorer import Summary
 class Moments(NamedTuple):
     """A posterior mean and covariance."""
 
-    index: Int[Array, "*models slots"]
+    columns: Int[Array, "*models slots"]
     """Each slot's column, or p for none."""
     mean: Float[Array, "*models d"]
     covariance: Float[Array, "*models d d"]
@@ -35,7 +35,7 @@ class Moments(NamedTuple):
 class Conjugate(NamedTuple):
     """θ | σ² ~ N(mean, σ²·root·rootᵀ), σ² ~ IG(shape, scale): one component of a posterior."""
 
-    index: Int[Array, "*draws slots"]
+    columns: Int[Array, "*draws slots"]
     mean: Float[Array, "*draws d"]
     root: Float[Array, "*draws d d"]
     shape: Float[Array, "*draws"]
@@ -83,7 +83,7 @@ class SpectralPath(Path):
 
     def at(self, models: Summary, ridge: Float[Array, "*ridges"]) -> Ridged:
         def one(detail: Array, rss: Array) -> Ridged:
-            used, values, fit, shift = *detail[:3], detail[3:]
+            used, values, fit, shift = detail[0], detail[1], detail[2], detail[3:]
             shrink = 1 / (1 + ridge[..., None] * values)
             mean = self.reference.mean + (shrink * fit) @ shift.T
             variance = self.reference.variance + (shrink[..., None, :] * shift) @ shift.T
@@ -143,7 +143,7 @@ class MixturePosterior(Posterior):
         covariance += (share * gap.T) @ gap - gap.T @ pull - pull.T @ gap
         to_slots = block_diag(jnp.eye(reference.dimension), model.axes)
         return Moments(
-            model.index, to_slots @ mean, to_slots @ covariance @ to_slots.T, weights.error
+            model.columns, to_slots @ mean, to_slots @ covariance @ to_slots.T, weights.error
         )
 
     def component(self, mask: Bool[Array, " p"], uniform: Scalar, key: PRNGKeyArray) -> Conjugate:
@@ -155,7 +155,7 @@ class MixturePosterior(Posterior):
         ridge = jnp.asarray(weights.ridge)[(ladder < uniform * ladder[-1]).sum()]
         shrink = 1 / (1 + ridge * model.values)
         return Conjugate(
-            index=model.index,
+            columns=model.columns,
             mean=jnp.concatenate([reference.mean, model.axes @ (shrink * model.fit)]),
             root=block_diag(linalg.cholesky(reference.variance), model.axes * jnp.sqrt(shrink)),
             shape=jnp.asarray(self.shape(summary.size.astype(float))),

@@ -67,7 +67,7 @@ class Shrinkage(eqx.Module):
 
         table = ModelTable.accurate(evaluate, rule.mixture, statistics, largest)
         reference = statistics.reference
-        return cls(table, reference.n, 1 + np.linalg.norm(reference.mean))
+        return cls(table, reference.n, 1 + float(np.linalg.norm(reference.mean)))
 
     @classmethod
     def traced(

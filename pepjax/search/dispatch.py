@@ -30,7 +30,7 @@ _WHOLE_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 def devices() -> list[Any]:
     """The devices to work on: the one set by `jax.default_device`, or else all local ones."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -59,7 +59,7 @@ def in_order(kernel: Kernel, shared: Any, jobs: Iterable[Job[Result]]) -> Job[Re
 
 
 def _in_threads(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]]) -> Job[None]:
-    device, threads = jax.config.jax_default_device, max(lanes(), 2)
+    device, threads = jax.default_device.value, max(lanes(), 2)
     with jax.enable_x64():
         shared = jax.device_put(shared)
 

@@ -39,7 +39,7 @@ def read(scorer: Scorer, models: Projection) -> Fitted:
 
 
 def fit_in_batches(scorer: Scorer, masks: Bool[Array, "p models"]) -> Fitted:
-    """`fit_models` from Python. Sizes are rounded up, so that requests share their compiled code."""
+    """`fit_models` from Python. Sizes are rounded up, so that requests share compiled code."""
     largest = min(max(2 ** int(masks.sum(0).max()).bit_length(), 32), scorer.p)
     scorer = jax.device_put(scorer)
     return call_in_batches(lambda batch: _fit_models(scorer, batch, largest), masks, widen(64))

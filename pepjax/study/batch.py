@@ -98,7 +98,7 @@ def model_kernel(shared: Shared, batch: tuple[Array, Array, Array]) -> Means:
     def of_data(X: Array, y: Array, mask: Array) -> Means:
         statistics, d0 = shared.statistics(X, y), 1 + shared.always
         found = shared.prior.posterior(statistics, statistics.p, many=False).moments(mask)
-        slopes = jnp.zeros(statistics.p).at[found.index].set(found.mean[d0:], mode="drop")
+        slopes = jnp.zeros(statistics.p).at[found.columns].set(found.mean[d0:], mode="drop")
         return _in_user_units(statistics, jnp.append(found.mean[:d0], slopes), found.error)
 
     return shared.each(of_data, batch)

@@ -55,7 +55,8 @@ def select_many(
     X, y = _numbers(X, "X"), _numbers(y, "y")
     if y.ndim != 2 or X.shape[:-1] not in (y.shape, y.shape[1:]) or not y.size:
         raise InputError(
-            f"X must have shape (replicates, n, p) and y (replicates, n), not {X.shape} and {y.shape}."
+            "X must have shape (replicates, n, p) and y (replicates, n), "
+            f"not {X.shape} and {y.shape}."
         )
     X = np.broadcast_to(X, (*y.shape, X.shape[-1]))
     # Settings are checked on stand-in data, so that their faults are not blamed on a replicate.
@@ -203,7 +204,10 @@ class Fits:
             jax.tree.flatten(found.reference),
         )
         for r in np.flatnonzero(good).tolist():
-            reference, size = structure.unflatten([leaf[r] for leaf in leaves]), self._map[r].sum()
+            reference, size = (
+                jax.tree.unflatten(structure, [leaf[r] for leaf in leaves]),
+                self._map[r].sum(),
+            )
             if cautions := self._template.prior.cautions_of_fit(reference, found.map_rss[r], size):
                 self.warnings[r] = tuple(cautions)
 
@@ -258,6 +262,6 @@ def _overview(reasons: dict[int, str], what: str, attribute: str, count: int) ->
         ", ".join(map(str, sorted(reasons)[:8])) + ", …" * (len(reasons) > 8),
     )
     return [
-        f"{len(reasons):,} of {count:,} replicates {what} ({shown}); `{attribute}` has each reason. "
+        f"{len(reasons):,} of {count:,} replicates {what} ({shown}); see `{attribute}`. "
         f"Replicate {first}: {reasons[first]}"
     ]

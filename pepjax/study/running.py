@@ -73,12 +73,9 @@ def run_study(
             bar(done := done + len(chunk.replicates), count, "data sets")
     results = _gather(store.read(), count, list(grid))
     for kind, notes in results.notes.groupby("kind"):
-        first = notes.iloc[0]
-        warn(
-            [
-                f"{kind.title()}s in {notes.replicate.nunique():,} of {count:,} replicates; `notes` has each. Replicate {first.replicate}: {first.message}"
-            ]
-        )
+        first, share = notes.iloc[0], f"{notes.replicate.nunique():,} of {count:,} replicates"
+        example = f"Replicate {first.replicate}: {first.message}"
+        warn([f"{share} have a {kind}; see `notes`. {example}"])
     return results
 
 

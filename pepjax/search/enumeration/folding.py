@@ -97,4 +97,5 @@ def fold_until(
     shapes = jax.eval_shape(visit, plan, scorer, start, TOLERANCE)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     blank = blank._replace(sums=Sums.empty(plan.space))
-    return jax.lax.while_loop(goes_on, step, (sums, jnp.asarray(start) - 1, blank))
+    first: State = sums, jnp.asarray(start) - 1, blank
+    return jax.lax.while_loop(goes_on, step, first)

@@ -82,7 +82,7 @@ class TreePlan(Plan):
     def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
         chunk, leaf = divmod(rank, self.width)
         xp, depth, place = namespace(self, rank), len(self.widths), self.order.argsort()[:, None]
-        bits = xp.where(place < depth, leaf >> place, self._bits(chunk) >> abs(place - depth))
+        bits = xp.where(place < depth, leaf >> place, self._bits(chunk) >> xp.abs(place - depth))
         return bits & 1 == 1
 
     def fit(self, scorer: Scorer, chunk: Chunk) -> Fitted:

@@ -67,7 +67,7 @@ class Runner:
             *(block.trace for block in blocks),
         )
         rest = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *(b[:-1] for b in blocks))
-        return Block(*rest, trace)
+        return Block._make([*rest, trace])
 
     def _accepts(self, block: Block) -> bool:
         """Whether the block can stand. If not, the next try is set up to be more careful."""

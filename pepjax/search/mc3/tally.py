@@ -43,11 +43,11 @@ class Tally:
         count, weight = len(trace.weight), np.asarray(trace.weight)
         bits = _pack(np.asarray(trace.mask))
         size = sum(np.bitwise_count(byte).astype(int) for byte in np.moveaxis(bits, -1, 0))
-        log_weight = trace.log_bf + self._log_prior(bits, size)
+        log_weight = np.asarray(trace.log_bf) + self._log_prior(bits, size)
         self.size += np.bincount(size.ravel(), weight.ravel(), self.size.size)
         half = (np.arange(self._chains) + len(self._sums) * (self._chains == 1)) % 2
         draws = bits, trace.log_bf, trace.rss, log_weight, weight[..., None] * np.eye(2)[half]
-        self.visited.add(Visits(*(each.reshape(weight.size, *each.shape[2:]) for each in draws)))
+        self.visited.add(Visits._make(each.reshape(weight.size, *each.shape[2:]) for each in draws))
         self._sums.append(np.column_stack([inclusion, weight.sum(0)]))
         if len(self._sums) == 4 * LEAST_BATCHES:
             self._sums = list(np.add(self._sums[::2], self._sums[1::2]))

@@ -87,7 +87,7 @@ class Visited:
             order = order[draws.log_weight[order] > -np.inf]
             starts = np.flatnonzero(np.append(True, np.diff(key[order]) != 0))
             sampled = np.add.reduceat(draws.sampled.take(order, 0), starts)
-            self._parts = [Visits(*(f.take(order[starts], 0) for f in draws[:-1]), sampled)]
+            self._parts = [Visits._make([*(f.take(order[starts], 0) for f in draws[:-1]), sampled])]
             self._is_merged = True
         return self._parts[0]
 

@@ -1,0 +1,122 @@
+import jax
+import numpy as np
+import pytest
+
+import pepjax as pj
+from pepjax.numerics.neighbourhood import GramSolver, QRSolver, SweepSolver
+from pepjax.numerics.statistics import sufficient_statistics
+from tests.examples import crime, ignore_cautions, mixed, small, split, within_errors
+
+QUICK = pj.MC3(iterations=2000)
+
+
+def assert_samples_the_posterior(*data, search=QUICK, **options):
+    exact, fit = pj.select(*data, **options), pj.select(*data, search=search, **options)
+    # The errors are themselves estimated from 32 chains, so their ratio has t's heavier tails.
+    within_errors(fit.inclusion, exact.inclusion, 1.2 * fit.inclusion_error, 1e-6)
+    assert fit.inclusion_error.max() < 0.02
+    assert fit.map_model == exact.map_model
+    np.testing.assert_allclose(fit.top(3).log_bf, exact.top(3).log_bf, atol=1e-6)
+    return fit, exact
+
+
+@pytest.mark.parametrize("moves", ["informed", "metropolis"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model_prior": pj.Uniform()},
+        {"model_prior": pj.BetaBinomial(1, 3)},
+        {"model_prior": pj.Bernoulli([0.1, 0.9, 0.0, 0.5, 1.0, 0.3])},
+        {"model_prior": pj.SizePrior([1, 0, 2, 0, 3, 1, 0])},
+        {"max_size": 3, "always": "X2"},
+    ],
+)
+def test_the_stationary_distribution_is_the_posterior(options, moves):
+    search = pj.MC3(iterations=2000, moves=moves)
+    fit, exact = assert_samples_the_posterior(*small(), search=search, **options)
+    np.testing.assert_allclose(fit.renormalised_inclusion, exact.inclusion, atol=2e-3)
+    assert (fit.top(100).probability > 0).all()
+    assert not fit.model_size.posterior[exact.model_size.prior == 0].any()
+    error = 0.5 / np.sqrt(fit.diagnostics.ess.clip(upper=32 * 2000 / 10).min())
+    within_errors(fit.model_size.posterior, exact.model_size.posterior, error)
+    within_errors(fit.pairwise_inclusion, exact.pairwise_inclusion.to_numpy(), error)
+
+
+def test_factors_with_heredity():
+    fit, _ = assert_samples_the_posterior("y ~ x * g + z * h", mixed(), heredity=True)
+    assert all({"x", "g"} <= set(terms) for terms in fit.top(100).terms if "x:g" in terms)
+
+
+def test_many_columns_with_small_models():
+    assert_samples_the_posterior(*small(n=50, p=120), prior=pj.GPrior(), max_size=2)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-7])
+def test_near_duplicates_share_their_probability(gap):
+    X, y = small()
+    X[:, 5] = X[:, 0] + gap * np.random.default_rng(1).normal(size=40)
+    fit, _ = assert_samples_the_posterior(X, y + X[:, 0])
+    within_errors(fit.inclusion["X1"], fit.inclusion["X6"], 2 * fit.inclusion_error["X1"], 0.01)
+
+
+@ignore_cautions
+def test_exact_duplicates_with_max_size():
+    X, y = small()
+    X[:, 5] = X[:, 0]
+    fit, _ = assert_samples_the_posterior(X, y, max_size=6)
+    assert "rank-deficient" in fit.warnings[0]
+    assert not any({"X1", "X6"} <= set(terms) for terms in fit.top(100).terms)
+
+
+def test_the_reported_error_is_honest():
+    exact = pj.select(*crime()).inclusion
+    fits = [pj.select(*crime(), search=pj.MC3(iterations=1000), seed=seed) for seed in range(30)]
+    real = np.mean([(fit.inclusion - exact) ** 2 for fit in fits], 0)
+    reported = np.mean([fit.inclusion_error**2 for fit in fits], 0)
+    np.testing.assert_array_less(abs(np.log(real / reported) / 2), np.log(1.5))
+
+
+def test_it_runs_until_the_tolerance_is_met():
+    fit = pj.select(*small(), search=pj.MC3(iterations=100, tolerance=1e-3))
+    assert 1e-4 < fit.inclusion_error.max() <= 1e-3
+    assert fit.diagnostics.r_hat.max() < 1.01
+
+
+def test_chains_that_disagree_are_warned_of():
+    X, y = small()
+    X[:, 5] = X[:, 0] + 1e-3 * X[:, 5]
+    with pytest.warns(pj.PepjaxWarning, match="chains disagree"):
+        pj.select(X, y + 3 * X[:, 0], search=pj.MC3(iterations=8, moves="metropolis"))
+
+
+def test_the_seed_fixes_the_run():
+    first, again, other = (pj.select(*small(), search=QUICK, seed=s).inclusion for s in (3, 3, 4))
+    assert first.equals(again)
+    assert not first.equals(other)
+
+
+def test_screening_is_exact_within_the_kept_terms():
+    X, y = small()
+    fit = pj.select(X, y, model_prior=pj.Uniform(), search=pj.Screen(0.3, first=QUICK))
+    kept = (pj.select(X, y, model_prior=pj.Uniform()).inclusion > 0.3).to_numpy()
+    reduced = pj.select(X[:, kept], y, model_prior=pj.Uniform())
+    np.testing.assert_allclose(fit.inclusion[kept], reduced.inclusion, atol=1e-8)
+    np.testing.assert_allclose(fit.predict(), reduced.predict(), atol=1e-8)
+    assert not fit.inclusion[~kept].any()
+
+
+def test_select_samples_a_space_too_large_to_enumerate():
+    fit = pj.select(*split(pj.datasets.ozone()))
+    assert "MC³" in repr(fit)
+    assert 0 < fit.inclusion_error.max() < 0.03
+
+
+def test_a_state_has_not_drifted_after_a_million_moves(x64):
+    factors = sufficient_statistics(*(each.to_numpy(float) for each in crime())).data[None]
+    solver, flips = SweepSolver(15, factors), np.random.default_rng(0).integers(15, size=(10**6, 1))
+    start = solver.init(np.zeros(15, bool))
+    state = jax.lax.scan(lambda now, flip: (solver.flip(now, flip), None), start, flips)[0]
+    for fresh in QRSolver(15, factors), GramSolver(15, factors.mT @ factors):
+        expected = fresh.init(state.mask)
+        np.testing.assert_allclose(state.rows[:, -1], expected.rows[:, -1], rtol=1e-7, atol=1e-9)
+        np.testing.assert_allclose(state.log_det, expected.log_det, atol=1e-7)
