@@ -9,10 +9,11 @@ import numpy as np
 
 from pepjax.data.design import read_design
 from pepjax.errors import instance_of, warn
+from pepjax.numerics.forward import forward_selection
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
 from pepjax.priors.integration import Integration, MonteCarlo
-from pepjax.problem.problem import Problem
+from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
@@ -73,15 +74,26 @@ def explore(
             findings = (search or choose(task)).run(task, bar)
         except SingularTraining as fault:
             raise problem.singular_training(fault.mask) from None
-    return Fit(problem, candidates, findings, tuple(_cautions(problem, findings)))
+    return Fit(problem, candidates, findings, tuple(_cautions(problem, candidates, findings)))
 
 
-def _cautions(problem: Problem, findings: Findings) -> list[str]:
+def _good_model(problem: Problem, candidates: Candidates) -> Mask:
+    """One that fits well whatever the prior, which may have drowned the evidence for it."""
+    if candidates.has_rank:
+        return np.ones(candidates.space.p, bool)
+    (ranking, useful), space = forward_selection(problem.statistics), candidates.space
+    terms = space.owners()[ranking[: min(useful, space.largest)]]
+    return np.isin(np.arange(space.p), terms) & (np.array(space.widths) == 1)
+
+
+def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> list[str]:
     best, design, cautions = findings.best, problem.design, []
     if design.dropped:
         rows = design.dropped + design.y.size
         cautions.append(f"Dropped {design.dropped:,} of {rows:,} rows, which had missing values.")
-    cautions += problem.cautions(best.mask[:, best.log_bf.argmax()])
+    cautions += problem.cautions(
+        best.mask[:, best.log_bf.argmax()], _good_model(problem, candidates)
+    )
     if findings.met_deficient:
         cautions.append(
             "The search met rank-deficient models, whose columns are collinear, and gave them a "

@@ -34,6 +34,10 @@ class Reference(eqx.Module):
     def dimension(self) -> int:
         return self.mean.shape[-1]
 
+    def adjusted(self, rss: Any, size: Any) -> Any:
+        """1 − adjusted R², by which a chance fit with few spare rows does not look close."""
+        return rss * (self.n - self.dimension) / (self.n - self.dimension - size)
+
 
 class Units(eqx.Module):
     """The way between the user's columns and those of `Statistics`.

@@ -73,11 +73,6 @@ class Prior(eqx.Module):
         """Warnings for data on which a good model leaves the share `rss` of S₀."""
         return []
 
-    def cautions_of_fit(self, reference: Reference, rss: float, size: int) -> list[str]:
-        """`cautions` adjusted for size, or a chance fit with few spare rows looks saturated."""
-        spare = float(reference.n) - reference.dimension
-        return self.cautions(reference, rss * spare / (spare - size))
-
     def log_reference_marginal(self, reference: Reference) -> Scalar:
         """The reference model's log marginal likelihood, if the prior is proper."""
         raise InputError(

@@ -159,13 +159,17 @@ class Problem:
             return fault
         return self._singular("the columns of some model are collinear")
 
-    def cautions(self, mask: Mask) -> list[str]:
-        """The warnings that a good model of full rank gives rise to. An exact fit is refused."""
-        statistics, index = self.statistics, np.flatnonzero(self.columns(mask))
-        columns = np.asarray(statistics.data[:, np.append(index, statistics.p)])
-        found = rounding_cautions(columns, self._column_names(index), self.design.y.size)
-        rss = linalg.r_factor(columns)[-1, -1] ** 2
-        return found + self.prior.cautions_of_fit(statistics.reference, rss, index.size)
+    def cautions(self, *masks: Mask) -> list[str]:
+        """The warnings of the closest fit among some models of full rank. An exact one is refused."""
+        statistics, fits = self.statistics, []
+        for mask in masks:
+            index = np.flatnonzero(self.columns(mask))
+            columns = np.asarray(statistics.data[:, np.append(index, statistics.p)])
+            found = rounding_cautions(columns, self._column_names(index), self.design.y.size)
+            rss = float(linalg.r_factor(columns)[-1, -1]) ** 2
+            fits.append((statistics.reference.adjusted(rss, index.size), found))
+        rss, found = min(fits)
+        return found + self.prior.cautions(statistics.reference, rss)
 
     @property
     def _n_star(self) -> int:

@@ -17,6 +17,8 @@ class Candidates(NamedTuple):
 
     space: ModelSpace
     description: str
+    has_rank: bool = False
+    """Whether even the full model must have full rank, as it must without `max_size`."""
 
     @classmethod
     def build(
@@ -34,7 +36,7 @@ class Candidates(NamedTuple):
         needs = _needs(problem) if heredity else None
         layout = Layout(problem.names, problem.is_free, largest, problem.widths, needs)
         description += "" if needs is None else ", with heredity"
-        return cls(ModelSpace.build(model_prior, layout), description)
+        return cls(ModelSpace.build(model_prior, layout), description, max_size is None)
 
 
 def make_task(problem: Problem, space: ModelSpace) -> Task:

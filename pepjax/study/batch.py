@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, widen
 from pepjax.numerics.statistics import Reference, Statistics, sufficient_statistics
 from pepjax.numerics.tree import gram_error
@@ -52,7 +53,8 @@ class Selected(NamedTuple):
 
     inclusion: Float[Array, "sets p"]
     map_model: Bool[Array, "sets p"]
-    map_rss: Float[Array, " sets"]
+    rss: Float[Array, " sets"]
+    """1 − adjusted R², of the MAP model or of the full one, whichever is less."""
     log_evidence: Float[Array, " sets"]
     reference: Reference
     error: Float[Array, " sets"]
@@ -69,7 +71,12 @@ def select_kernel(shared: Shared, batch: tuple[Array, Array]) -> Selected:
     def of_data(X: Array, y: Array) -> Selected:
         statistics = shared.statistics(X, y)
         found = enumerate_all(shared.plan, shared.scorer(statistics))
-        summary = found.inclusion, found.map_model, found.map_rss, found.log_evidence
+        reference, p = statistics.reference, statistics.p
+        rss = reference.adjusted(found.map_rss, found.map_model.sum())
+        if p < len(y) - reference.dimension:
+            full = linalg.r_factor(statistics.data[:, : p + 1])[-1, -1] ** 2
+            rss = jnp.minimum(rss, reference.adjusted(full, p))
+        summary = found.inclusion, found.map_model, rss, found.log_evidence
         return Selected(*summary, statistics.reference, found.error + _rounding(statistics))
 
     return shared.each(of_data, batch)

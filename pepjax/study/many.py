@@ -64,7 +64,7 @@ def select_many(
     design = read_design(stand_in[:, 1:], stand_in[:, 0])
     template = Problem.build(design, prior, integration, seed, always)
     candidates = Candidates.build(template, model_prior, max_size, False)
-    fits = Fits(X, y, template, candidates, search, max_size is None, progress)
+    fits = Fits(X, y, template, candidates, search, progress)
     warn(_overview(fits.failures, "failed, and hold NaN", "failures", len(y)))
     warn(
         _overview(
@@ -84,11 +84,10 @@ class Fits:
         template: Problem,
         candidates: Candidates,
         search: Search | None,
-        needs_rank: bool,
         progress: bool | None,
     ) -> None:
         self._X, self._y, self._template, self._candidates = X, y, template, candidates
-        self._search, self._needs_rank, self._progress = search, needs_rank, progress
+        self._search, self._progress = search, progress
         self.failures: dict[int, str] = {}
         """Why each replicate that failed did so."""
         self.warnings: dict[int, tuple[str, ...]] = {}
@@ -112,7 +111,7 @@ class Fits:
         template, design = self._template, read_design(self._X[replicate], self._y[replicate])
         always = template.terms(np.zeros(len(template.widths), bool))
         problem = Problem.build(design, template.prior, template.integration, template.seed, always)
-        if self._needs_rank:
+        if self._candidates.has_rank:
             require_full_rank(problem)
         return explore(problem, self._candidates, self._search, False)
 
@@ -204,11 +203,8 @@ class Fits:
             jax.tree.flatten(found.reference),
         )
         for r in np.flatnonzero(good).tolist():
-            reference, size = (
-                jax.tree.unflatten(structure, [leaf[r] for leaf in leaves]),
-                self._map[r].sum(),
-            )
-            if cautions := self._template.prior.cautions_of_fit(reference, found.map_rss[r], size):
+            reference = jax.tree.unflatten(structure, [leaf[r] for leaf in leaves])
+            if cautions := self._template.prior.cautions(reference, found.rss[r]):
                 self.warnings[r] = tuple(cautions)
 
     def _select_alone(self, replicate: int) -> None:

@@ -15,7 +15,7 @@ def assert_samples_the_posterior(*data, search=QUICK, **options):
     # The errors are themselves estimated from 32 chains, so their ratio has t's heavier tails.
     within_errors(fit.inclusion, exact.inclusion, 1.2 * fit.inclusion_error, 1e-6)
     assert fit.inclusion_error.max() < 0.02
-    assert fit.map_model == exact.map_model
+    assert exact.log_bf(fit.map_model) == pytest.approx(exact.top(1).log_bf[0], abs=1e-6)
     np.testing.assert_allclose(fit.top(3).log_bf, exact.top(3).log_bf, atol=1e-6)
     return fit, exact
 

@@ -101,10 +101,13 @@ class MC3(Search):
         chains = tally.chains(estimates)
         if runner.error > TOLERANCE:
             best = _rescored(best, runner.scorer, space)
+        # A plain count cannot see a model that is rarer than one draw, so its error is never 0.
+        is_counted = (self.moves == "metropolis") & np.isfinite(space.log_in - space.log_out)
+        least = is_counted / (self.chains * tally.iterations)
         kind = "informed" if self.moves == "informed" else "plain Metropolis"
         return Findings(
             pairwise=_pairwise(chains, estimates.mean),
-            inclusion_error=estimates.error,
+            inclusion_error=np.maximum(estimates.error, least),
             size=tally.size / tally.size.sum(),
             log_evidence=max(tally.visited.log_evidence(), np.logaddexp.reduce(best.log_weight)),
             best=best,

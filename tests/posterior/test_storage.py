@@ -1,0 +1,99 @@
+import io
+import json
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pepjax as pj
+from tests.examples import REFERENCE, mixed, small
+
+KEPT = REFERENCE / "version-1.pepjax"
+
+
+def rewritten(tmp_path, name, change):
+    path = tmp_path / "changed"
+    with zipfile.ZipFile(KEPT) as old, zipfile.ZipFile(path, "w") as new:
+        for member in old.namelist():
+            new.writestr(member, change(old.read(member)) if member == name else old.read(member))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (small(), {"search": pj.MC3(iterations=2000)}),
+        (small(), {"prior": pj.JPEP(n_star=14), "seed": 2**70}),
+        (("y ~ poly(x, 2) + bs(z, df=4) + g", mixed()), {"weights": "z", "always": "g"}),
+    ],
+)
+def test_a_loaded_fit_is_the_original(data, options, tmp_path):
+    fit = pj.select(*data, **options)
+    fit.save(tmp_path / "fit")
+    new = mixed()[:3] if isinstance(data[0], str) else data[0][:3]
+    for loaded in pj.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit)):
+        assert repr(loaded) == repr(fit)
+        pd.testing.assert_frame_equal(
+            loaded.predict_interval(new), fit.predict_interval(new), rtol=1e-10
+        )
+        pd.testing.assert_frame_equal(loaded.sample(20), fit.sample(20), rtol=1e-10)
+    assert os.listdir(tmp_path) == ["fit"]
+
+
+def test_version_one_opens_for_good():
+    fit, expected = pj.load(KEPT), json.loads(KEPT.with_suffix(".json").read_text())
+    assert fit.inclusion.to_dict() == pytest.approx(expected["inclusion"], abs=1e-12)
+    assert fit.diagnostics.r_hat.max() == pytest.approx(expected["r_hat"])
+    np.testing.assert_allclose(fit.predict(expected["new"]), expected["prediction"], rtol=1e-7)
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "fit").write_text("old")
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="No space"):
+        pj.load(KEPT).save(tmp_path / "fit")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit", "old")]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda content: content[: len(content) // 2], "truncated"),
+        (lambda content: content[:-10], "truncated"),
+        (lambda content: content[:9000] + bytes([content[9000] ^ 1]) + content[9001:], "damaged"),
+        (lambda content: b"", "not a saved"),
+        (lambda content: pickle.dumps({}), "not a saved"),
+    ],
+)
+def test_broken_and_foreign_files(change, message, tmp_path):
+    (tmp_path / "fit").write_bytes(change(KEPT.read_bytes()))
+    with pytest.raises(pj.InputError, match=message):
+        pj.load(tmp_path / "fit")
+
+
+def test_a_newer_file(tmp_path):
+    path = rewritten(
+        tmp_path, "manifest.json", lambda text: text.replace(b'"version": 1', b'"version": 2')
+    )
+    with pytest.raises(pj.InputError, match=r"version 2.*Upgrade"):
+        pj.load(path)
+
+
+def test_no_code_in_a_file_is_run(tmp_path):
+    marker = tmp_path / "ran"
+    code = f"open('{marker}', 'w')".encode()
+    np.save(stream := io.BytesIO(), np.array([print], object))
+    changes = {
+        "manifest.json": lambda text: text.replace(b"log(z)", code),
+        "0.npy": lambda _: stream.getvalue(),
+    }
+    for name, change in changes.items():
+        with pytest.raises(pj.InputError, match="damaged"):
+            pj.load(rewritten(tmp_path, name, change))
+    assert not marker.exists()

@@ -1,0 +1,90 @@
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pepjax as pj
+from pepjax.cli.main import main
+from tests.examples import mixed, python
+
+pytestmark = pytest.mark.filterwarnings("default::pepjax.PepjaxWarning")
+FRAME = mixed().rename(columns={"z": "<b>=z$^$"})
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("data.csv", index=False)
+
+
+def test_select_save_report_and_predict(tmp_path, capsys):
+    flags = "--prior g-prior(g=30) --model-prior uniform --json --save fit --report page.html"
+    main(["select", "data.csv", "--response", "y", *flags.split()])
+    fit = pj.select("y ~ .", FRAME, prior=pj.GPrior(30), model_prior=pj.Uniform())
+    inclusion = json.loads(capsys.readouterr().out)["inclusion"]
+    assert list(inclusion) == list(FRAME)[:-1]
+    assert inclusion == pytest.approx(fit.inclusion.to_dict())
+    page = (tmp_path / "page.html").read_text()
+    assert (page.count("data:image/png"), "<b>=z" in page, "&lt;b&gt;=z" in page) == (
+        5,
+        False,
+        True,
+    )
+
+    FRAME.iloc[:2, ::-1].to_csv("new.csv", sep=";", decimal=",", index=False)
+    main(["predict", "fit", "new.csv"])
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    pd.testing.assert_frame_equal(found, fit.predict_interval(FRAME[:2]))
+
+
+def test_warnings_go_to_standard_error(capsys):
+    FRAME.assign(x=[np.nan, *FRAME.x[1:]], note="ignored").to_csv("data.csv", index=False)
+    main(
+        [
+            "select",
+            "data.csv",
+            "--formula",
+            "y ~ . - note",
+            "--missing",
+            "drop",
+            "--prior",
+            "gprior",
+        ]
+    )
+    printed = capsys.readouterr()
+    assert printed.err == "warning: Dropped 1 of 90 rows, which had missing values.\n"
+    assert "Most probable models" in printed.out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("select nothing.csv --response y", "does not exist"),
+        ("select data.csv", "--response or --formula"),
+        ("select data.csv --response w", "no column 'w'"),
+        ("select data.csv --response g", "must be real"),
+        ("select data.csv --formula y~~x", "Cannot read|one response"),
+        ("select data.csv --response y --prior flat", "--prior must be one of"),
+        ("select data.csv --response y --prior jpep(g=1)", "Cannot use --prior"),
+        ("select data.csv --response y --prior jpep(print(1))", "Cannot use --prior"),
+        ("select data.csv --response y --save data.csv", "is the data file"),
+        ("select data.csv --response y --report no/page.html", "Cannot write"),
+        ("select data.csv --response y --seed x", "--seed"),
+        ("predict data.csv data.csv", "not a saved pepjax fit"),
+    ],
+)
+def test_a_fault_is_one_line(line, message, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(line.split())
+    printed = capsys.readouterr()
+    assert (stop.value.code != 0, printed.out, printed.err.count("\n")) == (True, "", 1)
+    assert any(part in printed.err for part in message.split("|"))
+
+
+def test_help_does_not_import_jax():
+    script = "import sys; from pepjax.cli.main import main; main(['select', '--help']); print('jax' in sys.modules)"
+    printed = python("-c", script)
+    assert "--response" in printed
+    assert printed.endswith("False\n")
