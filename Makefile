@@ -3,7 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint benchmark
+STUDIES := nott_kohn_sweep monte_carlo_error best_models posterior_boxplots training_stability \
+	ozone_prediction method_comparison consistency
+
+.PHONY: run test lint results benchmark wheel
 
 run: $(READY)
 	$(BIN)/python experiments/nott_kohn_sweep.py $(ARGS)
@@ -16,6 +19,13 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+results: $(READY)
+	$(BIN)/python experiments/ozone_search.py $(ARGS)
+	for name in $(STUDIES); do $(BIN)/python experiments/$$name.py --restart $(ARGS) || exit; done
+
+wheel: $(READY)
+	$(BIN)/python scripts/check_wheel.py
 
 benchmark: $(READY)
 	$(BIN)/python scripts/benchmark.py $(ARGS)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,7 +27,8 @@ from pepjax.search.model_priors import ModelPrior
 from pepjax.search.timing import require_time
 
 _RANGE = 1e-3, 1e15
-_STEPS = 200
+_STEPS = 100
+_LONGEST_STEP = 2.0
 _PRECISION = 1e-5
 """In the hyper-parameter's logarithm."""
 
@@ -71,32 +72,51 @@ def empirical_bayes(
         )
     name = one_of("parameter", parameter or next(iter(starts)), tuple(starts))
     route = Route.of(make_task(problem, space))
-    require_time("Tuning", 200 * route.total_seconds, 24, "Limit the models with max_size.")
+    require_time("Tuning", 50 * route.total_seconds, 24, "Limit the models with max_size.")
 
-    low, high = map(math.log, _RANGE)
-    optimiser = optax.rprop(0.5, eta_plus=1.5, min_step_size=_PRECISION / 10, max_step_size=2.0)
     with jax.enable_x64():
-        plan, level, place = route.plan.prepared(None), 1, jnp.log(starts[name])
-        state = optimiser.init(place)
-        for _ in range(_STEPS):
-            while True:
+        plan, level = route.plan.prepared(None), 1
+
+        def evaluate(place: float) -> tuple[float, float]:
+            nonlocal level
+            while level <= 4:
                 (loss, error), slope = _loss(place, plan, statistics, prior, name, level)
                 if error <= 1e-6 and jnp.isfinite(slope):
-                    break
-                if (level := level + 1) > 4:
-                    raise AccuracyError(
-                        f"The evidence at {name} = {math.exp(place):.3g} could not be computed "
-                        "accurately. Check the data with select, or start from another value."
-                    )
-            step, state = optimiser.update(slope, state)
-            is_peak = bool(optax.tree.get(state, "step_sizes") < _PRECISION)
-            if is_peak or not low < place + step < high:
-                break
-            place += step
-        value = math.exp(place)
+                    return float(loss), float(slope)
+                level += 1
+            raise AccuracyError(
+                f"The evidence at {name} = {math.exp(place):.3g} could not be computed accurately. "
+                "Check the data with select, or start from another value."
+            )
+
+        place, loss, is_peak = _descend(evaluate, math.log(starts[name]))
+    value = math.exp(place)
     if not is_peak:
         warn([f"The evidence has no peak in {name}: it was still rising at {value:.3g}."])
-    return Tuned(_with(prior, name, value), value, -float(loss))
+    return Tuned(_with(prior, name, value), value, -loss)
+
+
+def _descend(
+    evaluate: Callable[[float], tuple[float, float]], place: float
+) -> tuple[float, float, bool]:
+    """Quasi-Newton steps, kept downhill and within what brackets the minimum.
+
+    Returns the last place, the loss there, and whether that is a minimum.
+    """
+    optimiser = optax.chain(optax.scale_by_lbfgs(memory_size=1), optax.clip(_LONGEST_STEP))
+    state, (low, high) = optimiser.init(jnp.asarray(place)), (-math.inf, math.inf)
+    for _ in range(_STEPS):
+        loss, slope = evaluate(place)
+        low, high = (low, place) if slope > 0 else (place, high)
+        step, state = optimiser.update(jnp.asarray(slope), state, jnp.asarray(place))
+        if abs(step) < _PRECISION:
+            return place, loss, True
+        moved = place - math.copysign(float(step), slope)
+        moved = moved if low < moved < high else (low + high) / 2
+        if not _RANGE[0] < math.exp(moved) < _RANGE[1]:
+            break
+        place = moved
+    return place, loss, False
 
 
 def _with(prior: Prior, name: str, value: Any) -> Prior:

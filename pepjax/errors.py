@@ -12,6 +12,10 @@ class InputError(ValueError):
     """The data or a setting cannot be used. The message names the cause and the way out."""
 
 
+class ExactFit(InputError):
+    """The response is a linear function of the columns, so no Bayes factor is defined."""
+
+
 class AccuracyError(ValueError):
     """A value could not be computed to the promised accuracy."""
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pepjax.data.design import is_constant
-from pepjax.errors import InputError, probability, require_extra, warn
+from pepjax.errors import ExactFit, InputError, probability, require_extra, warn
 from pepjax.selection import select
 
 require_extra("sklearn", "sklearn")
@@ -15,9 +15,11 @@ from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+_JITTER = 1e-6
+
 
 class _Selecting(BaseEstimator):
-    """Runs `select`. A fold can leave a feature constant or collinear, so those only warn."""
+    """Runs `select`. A constant or collinear feature or an exact fit, as a fold may have, warns."""
 
     prior: Any
     model_prior: Any
@@ -35,17 +37,18 @@ class _Selecting(BaseEstimator):
             raise InputError("Every feature is constant.")
         if not self._varies.all():
             warn([f"Constant features are left out: {', '.join(frame.columns[~self._varies])}."])
-        self.fit_ = select(
-            frame.loc[:, self._varies],
-            np.asarray(y, float),
-            prior=self.prior,
-            model_prior=self.model_prior,
-            search=self.search,
-            always=self.always,
-            max_size=len(X) - 2 if self.max_size is None else self.max_size,
-            seed=self.seed,
-            progress=False,
-        )
+        options = {
+            name: getattr(self, name)
+            for name in ("prior", "model_prior", "search", "always", "seed")
+        }
+        options["max_size"] = len(X) - 2 if self.max_size is None else self.max_size
+        frame, y = frame.loc[:, self._varies], np.asarray(y, float)
+        try:
+            self.fit_ = select(frame, y, progress=False, **options)
+        except ExactFit:
+            warn([f"y is an exact function of the features. Noise of {_JITTER:g} sd was added."])
+            noise = _JITTER * y.std() * np.random.default_rng(self.seed).standard_normal(len(y))
+            self.fit_ = select(frame, y + noise, progress=False, **options)
         self.inclusion_ = self._by_feature(self.fit_.inclusion.to_numpy())
 
     def _by_feature(self, values: np.ndarray) -> np.ndarray:

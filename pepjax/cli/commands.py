@@ -49,9 +49,8 @@ def run_select(
     sheet = read_sheet(file, hints)
     sheet.require([*drop, *filter(None, (response, weights))])
     names = [name for name in sheet.columns if name == response or name not in (*drop, weights)]
-    if formula is not None:
-        names = parse_formula(formula, names).columns(names)
-    frame = sheet.frame(names, factor)
+    used = names if formula is None else parse_formula(formula, names).columns(names)
+    frame = sheet.frame(used, factor).reindex(columns=names)  # a formula may subtract the others
     precisions = None if weights is None else sheet.frame([weights])[weights]
     data = (formula, frame) if response is None else (frame.drop(columns=response), frame[response])
     fit = select(*data, weights=precisions, **options)

@@ -79,12 +79,12 @@ def _regularity(text: str, delimiter: str) -> float:
         return 0.0
     counts = collections.Counter(width for width in widths if width > 1)
     share = max(counts.values(), default=0) / max(len(widths), 1)
-    # Decimal commas split every row but the header.
+    # Decimal commas alone split every row but the header.
     has_header = any(
         re.search(rf"[^\W\d].*{re.escape(delimiter)}", line[:1000])
         for line in text.splitlines()[:50]
     )
-    return share if has_header and share >= 0.25 else 0.0
+    return share if (has_header and share >= 0.25) or share == 1 else 0.0
 
 
 def _encoding(content: bytes) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pepjax.data.names import listing
-from pepjax.errors import InputError
+from pepjax.errors import ExactFit
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON
 from pepjax.numerics.statistics import RANK_TOLERANCE
@@ -49,7 +49,7 @@ def rounding_cautions(columns: _Columns, names: Sequence[str], n: float) -> list
     slopes = np.linalg.solve(factor[:-1, :-1], factor[:-1, -1])
     if residual <= RANK_TOLERANCE:
         carriers = [name for name, slope in zip(names, slopes, strict=True) if abs(slope) > 1e-8]
-        raise InputError(
+        raise ExactFit(
             f"y is an exact linear function of {listing(carriers)}, to the "
             "precision of float64, so no Bayes factor is defined. Is the response among the "
             "columns of X? Drop the columns that determine it."

@@ -1,0 +1,110 @@
+"""How much the inclusion probabilities depend on n*: one Nott-Kohn data set, and 50 more."""
+
+import argparse
+import functools
+import re
+
+import common
+import matplotlib.pyplot as plt
+import pandas as pd
+
+import pepjax as pj
+
+PRIORS = {"zpep": pj.ZPEP, "jpep": pj.JPEP}
+
+
+def analyse(
+    data: pd.DataFrame, seed: int, n_star: int, prior: str, scheme: int | None
+) -> pd.DataFrame:
+    fit = pj.select(
+        data.to_numpy()[:, :-1],
+        data["y"],
+        prior=PRIORS[prior](n_star=n_star),
+        model_prior=pj.Uniform(),
+        search=pj.Enumerate(keep=64),
+        integration=None if scheme is None else pj.MonteCarlo(scheme),
+        seed=seed,
+        progress=False,
+    )
+    return fit.inclusion.to_frame()
+
+
+def plot_replicates(table: pd.DataFrame) -> plt.Figure:
+    figure, axes = plt.subplots(5, 2, figsize=(8, 9), sharex=True, sharey=True)
+    for term, (left, right) in zip(common.TRUE_MODEL, axes, strict=True):
+        paths = table[table.term == term].pivot(
+            index="n_star", columns="replicate", values="inclusion"
+        )
+        lower, median, upper = paths.quantile([0.25, 0.5, 0.75], axis=1).to_numpy()
+        left.fill_between(paths.index, lower, upper, color=common.BLUE, alpha=0.25, lw=0)
+        left.plot(paths.index, median, ".-", ms=4, color=common.BLUE)
+        right.plot(paths.index, paths, color=common.BLUE, lw=0.6, alpha=0.5)
+        left.set(ylabel=f"P({term} is in | y)", ylim=(-0.03, 1.03))
+    axes[0, 0].set_title("Median and quartiles")
+    axes[0, 1].set_title(f"Each of {table.replicate.nunique()} data sets")
+    figure.supxlabel("Size of the imaginary sample, n*")
+    return figure
+
+
+def main(options: argparse.Namespace) -> None:
+    sizes = sorted({size for group in options.n_star for size in group})
+    sizes = sorted({sizes[0], sizes[-1]}) if options.quick else sizes
+    scheme = {"zpep": 1, "jpep": 2}[options.prior] if options.monte_carlo else None
+    one_fit = functools.partial(analyse, prior=options.prior, scheme=scheme)
+    table = common.study(options, "sweep", one_fit, extra=1, n_star=sizes)
+    common.save_table(options, "sweep_inclusion", table, show=False)
+
+    wide = table.pivot(index=["replicate", "n_star"], columns="term", values="inclusion")
+    wide = wide[table.term.unique()]
+    common.save_figure(options, "sweep_one_data_set", pj.plot.sensitivity(wide.loc[0]).figure)
+    more = table[table.replicate >= min(table.replicate.max(), 1)]
+    common.save_figure(options, "sweep_replicates", plot_replicates(more))
+    quartiles = common.spread(
+        more.groupby(["n_star", "term"]).inclusion, q25=0.25, median=0.5, q75=0.75
+    )
+    common.save_table(options, "sweep_quartiles", quartiles, show=False)
+
+    last = wide.xs(sizes[-1], level="n_star")
+    change = wide.sub(last, level="replicate").abs()
+    flipped = (wide >= 0.5).astype(int).sub(last >= 0.5, level="replicate").abs()
+    measures = {
+        "mean_change": change.mean(axis=1),
+        "largest_change": change.max(axis=1),
+        "decisions_changed": flipped.sum(axis=1),
+    }
+    stability = pd.DataFrame(measures).groupby("n_star").mean()
+    common.save_table(options, "sweep_stability", stability, show=False)
+    shown = [size for size in sizes if size % 10 == 0 or size in (sizes[0], sizes[-1])]
+    medians = quartiles["median"].unstack().loc[shown, list(common.TRUE_MODEL)]
+    print(f"\n{len(wide) * 2**15:,} marginal likelihoods, on {len(last)} data sets.")
+    print(f"\nMedian inclusion probability of the true terms\n{medians.round(3)}")
+    print(f"\nChange from n* = {sizes[-1]} over the 15 terms, averaged over the data sets")
+    print(f"{stability.loc[shown].round(3)}\n\nTables and figures are in {options.out}")
+
+
+def read_sizes(text: str) -> list[int]:
+    """From "30", "17,30" or "17:50"."""
+    spans = [[int(end) for end in re.split(r"[:-]|\.\.", part)] for part in text.split(",")]
+    if not all(len(span) <= 2 and 17 <= span[0] <= span[-1] <= 50 for span in spans):
+        raise argparse.ArgumentTypeError("n* must be from 17 to 50, as in 30 or 17:50")
+    return [size for span in spans for size in range(span[0], span[-1] + 1)]
+
+
+if __name__ == "__main__":
+    parser = common.flags(__doc__, replicates=50)
+    parser.add_argument(
+        "--n-star",
+        type=read_sizes,
+        nargs="+",
+        default=[read_sizes("17:50")],
+        help="sizes or ranges; default: 17:50",
+    )
+    parser.add_argument(
+        "--prior", type=lambda name: name.lower().replace("-", ""), choices=PRIORS, default="zpep"
+    )
+    parser.add_argument(
+        "--monte-carlo",
+        action="store_true",
+        help="the paper's 1,000 draws of y*, in place of the exact integral",
+    )
+    common.start(main, parser)
