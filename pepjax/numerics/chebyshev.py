@@ -1,5 +1,7 @@
 """Polynomial interpolation at the Chebyshev points of [−1, 1]."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
@@ -7,11 +9,13 @@ from numpy.typing import NDArray
 from pepjax.numerics.arrays import Array, namespace
 
 
+@functools.cache
 def points(count: int) -> NDArray[np.float64]:
     """The roots of the Chebyshev polynomial of degree `count`, in rising order."""
     return np.polynomial.chebyshev.chebpts1(count)
 
 
+@functools.cache
 def analysis(count: int) -> NDArray[np.float64]:
     """The matrix that takes values at `points(count)` to Chebyshev coefficients."""
     return np.linalg.inv(np.polynomial.chebyshev.chebvander(points(count), count - 1)).astype(float)

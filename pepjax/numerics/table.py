@@ -18,9 +18,9 @@ from pepjax.numerics import chebyshev
 from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace
 
 _SAMPLES = 16
-_TERMS = 6
+_TERMS = 4
 _MOST_PIECES = 256
-_CELLS = 256  # the same for up to 16 pieces, so that new data need no new compilation
+_CELLS = 2**9, 2**13, 2**16  # few choices, so that new data seldom need a new compilation
 
 Sampler = Callable[[Int[Array, " points"], Float[Array, " points"]], Estimate]
 """The chosen functions at their x. Leading axes make a table of several outputs."""
@@ -59,29 +59,40 @@ def tabulate(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> T
 
     `pieces` is a power of two.
     """
-    xp = namespace(lower)
-    fraction = (np.arange(pieces)[:, None] + (chebyshev.points(_SAMPLES) + 1) / 2) / pieces
-    which = np.repeat(np.arange(functions, dtype=np.int32), fraction.size)
-    sampled = evaluate(which, xp.tile(lower * (1 - fraction.ravel()), functions))
-    values = sampled.value.reshape(*sampled.value.shape[:-1], functions, pieces, _SAMPLES)
-    to_powers, to_dropped = _cutting(max(_CELLS // pieces, _SAMPLES))
-    level = values.mean(-1, keepdims=True)  # taken out, so that its rounding is not magnified
-    shape = values - level
-    powers = xp.moveaxis(xp.tensordot(shape, to_powers, 1), -1, 0)
-    powers = xp.concatenate([powers[:-1], powers[-1:] + level])
-    error = abs(shape @ chebyshev.tail(_SAMPLES).T).sum(-1).max() + abs(shape @ to_dropped).max()
-    coefficients = xp.moveaxis(powers.reshape(*powers.shape[:-2], -1), 0, -3)
-    return Table(lower, coefficients, error + sampled.error.max())
+    return _cut(lower, *_sample(evaluate, lower, functions, pieces), max(_CELLS[0], 128 * pieces))
 
 
 def tabulate_to(evaluate: Sampler, lower: Scalar, functions: int, tolerance: float) -> Table:
-    """The table with as many pieces as the tolerance needs, within reason. Not traceable."""
+    """The table with as many pieces and cells as the tolerance needs, within reason. Not traceable."""
     pieces = 2 ** max(int(np.log2(-lower / 2)), 0)
-    while True:
-        table = tabulate(evaluate, lower, functions, pieces)
-        if table.error <= tolerance or pieces >= _MOST_PIECES:
-            return table
-        pieces *= 2
+    values, error = _sample(evaluate, lower, functions, pieces)
+    while not error <= 0.75 * tolerance and pieces < _MOST_PIECES:
+        values, error = _sample(evaluate, lower, functions, pieces := 2 * pieces)
+    for cells in _CELLS:
+        if (table := _cut(lower, values, error, cells)).error <= max(tolerance, 1.5 * error):
+            break
+    return table
+
+
+def _sample(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> tuple[Array, Scalar]:
+    """Values by function, piece and point, and the error of interpolating between them."""
+    fraction = (np.arange(pieces)[:, None] + (chebyshev.points(_SAMPLES) + 1) / 2) / pieces
+    which = np.repeat(np.arange(functions, dtype=np.int32), fraction.size)
+    sampled = evaluate(which, namespace(lower).tile(lower * (1 - fraction.ravel()), functions))
+    values = sampled.value.reshape(*sampled.value.shape[:-1], functions, pieces, _SAMPLES)
+    tail = (values - values.mean(-1, keepdims=True)) @ chebyshev.tail(_SAMPLES).T
+    return values, namespace(tail).abs(tail).sum(-1).max() + sampled.error.max()
+
+
+def _cut(lower: Scalar, values: Array, error: Scalar, cells: int) -> Table:
+    xp = namespace(values)
+    to_powers, to_dropped = _cutting(cells // values.shape[-2])
+    level = values.mean(-1, keepdims=True)  # taken out, so that its rounding is not magnified
+    shape = (values - level).reshape(-1, _SAMPLES)
+    powers = [shape @ each for each in to_powers]
+    powers[-1] += level.reshape(-1, 1)
+    coefficients = xp.stack([each.reshape(*values.shape[:-2], -1) for each in powers], -3)
+    return Table(lower, coefficients, error + xp.abs(shape @ to_dropped).max())
 
 
 @functools.cache
@@ -95,4 +106,6 @@ def _cutting(cells: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 
     within, values = at_cell_points(_TERMS)
     _, finer = at_cell_points(_TERMS + 1)
-    return values @ np.linalg.inv(np.vander(within)).T, finer @ chebyshev.analysis(_TERMS + 1)[-1]
+    to_powers = np.moveaxis(values @ np.linalg.inv(np.vander(within)).T, -1, 0).copy()
+    to_dropped = finer @ chebyshev.analysis(_TERMS + 1)[-1]
+    return to_powers, to_dropped[:, np.linspace(0, cells - 1, min(cells, 64)).astype(int)]

@@ -107,8 +107,10 @@ def _walk_gram(columns: Factors, widths: tuple[int, ...]) -> _Leaves:
     node = gram, jnp.ones_like(gram[:, 0, 0])
     while widths:
         # Small levels are taken together, which compiles faster; wide ones run faster alone.
-        levels = 1 if len(widths) <= 6 or widths[0] > 1 else 2
-        grown = unfused(functools.partial(_decide, widths=widths[:levels]), node)
+        levels, decide = 1 if len(widths) <= 6 or widths[0] > 1 else 2, _decide
+        if node[0].shape[1] == len(widths) + 1 <= 4:
+            levels, decide = len(widths), _finish
+        grown = unfused(functools.partial(decide, widths=widths[:levels]), node)
         node = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), grown)
         widths = widths[levels:]
     return *node, None
@@ -124,6 +126,19 @@ def _decide(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, 
             gram[:, :1, 1:] * (taken.astype(float) * (1 / pivot))
         )
     return gram, determinant
+
+
+def _finish(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, Array]:
+    """`_decide` for the last columns before a single response, entry by entry in one loop."""
+    last, determinant = len(widths), node[1][:, None]
+    entry = {(i, j): node[0][:, i, j, None] for j in range(last + 1) for i in range(j + 1)}
+    for k, taken in enumerate(all_masks(last).T[..., None]):
+        determinant = determinant * jnp.where(taken, entry[k, k], 1.0)
+        scale = taken.astype(float) / entry[k, k]
+        entry = {
+            (i, j): entry[i, j] - entry[k, i] * (entry[k, j] * scale) for i, j in entry if i > k
+        }
+    return entry[last, last][:, None, None], determinant
 
 
 class Triangle(NamedTuple):

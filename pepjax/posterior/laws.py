@@ -76,7 +76,7 @@ class Laws:
         problem, mask = self._problem, np.frombuffer(key, bool)
         problem.require_rows(problem.columns(mask).sum(), "use a model of at most {most} terms")
         problem.require_rank(mask, "Use a model without one of them.")
-        problem.cautions(mask)
+        problem.closeness(mask)
         return Law(problem, mask.astype(float), lambda: Weighted.single(mask))
 
     @functools.cached_property

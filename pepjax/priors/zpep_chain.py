@@ -11,22 +11,24 @@ Every draw is the end of its own short chain, so the draws are independent of ea
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Scalar
+from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.spectrum import Spectrum, spectrum
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.pep import Baseline
 from pepjax.scoring.posterior import Conjugate, MixturePosterior
 
 _ITERATIONS = 64
+_TRIES = 5
 _UNADJUSTED = 16
 """Far from equilibrium good moves are rejected, so the first iterations accept them all."""
 
@@ -74,14 +76,18 @@ class _Chain:
         self.whiten = linalg.whitening(outer)
 
     def run(self, key: PRNGKeyArray) -> Conjugate:
-        keys = jax.random.split(key, 4)
-        shapes = jnp.array([self.shape + self.n / 2, self.shape])
+        shapes, d = jnp.array([self.shape + self.n / 2, self.shape]), self.used.shape[0]
+        # One call makes all the noise: JAX's gamma sampler takes seconds to compile.
+        uniform = jax.random.uniform(key, (_ITERATIONS, 2 * d + 6 * _TRIES + 12), minval=2.0**-54)
+        normal = ndtri(uniform[:, : 2 * d + 3 * _TRIES])
+        tries = normal[:, 2 * d :].reshape(-1, 3, _TRIES)
+        tests = uniform[:, normal.shape[1] : -9].reshape(-1, 3, _TRIES + 1)
         noise = (
             jnp.arange(_ITERATIONS) < _UNADJUSTED,
-            jax.random.gamma(keys[0], shapes, (_ITERATIONS, 2)),
-            jax.random.normal(keys[1], (_ITERATIONS, 2, self.used.shape[0])),
-            jax.random.uniform(keys[2], (_ITERATIONS, 3, 3)),
-            jax.random.split(keys[3], _ITERATIONS),
+            _gamma(shapes, tries[:, :2], tests[:, :2]),
+            normal[:, : 2 * d].reshape(-1, 2, d),
+            uniform[:, -9:].reshape(-1, 3, 3),
+            (tries[:, 2], tests[:, 2]),
         )
         start = _Imaginary(self.link @ self.fit, self.delta * self.m * self.model.rss / self.n)
         state, _ = jax.lax.scan(lambda now, each: (self._iterate(now, *each), None), start, noise)
@@ -118,7 +124,7 @@ class _Chain:
         gamma: Array,
         normal: Array,
         uniform: Array,
-        key: Any,
+        for_rho: tuple[Array, Array],
     ) -> _Imaginary:
         """A Gibbs step for θ, 1/σ² and 1/σ₀², then Metropolis steps for y*."""
         precision = 2 * gamma[0] / (self._q(state) + self._left(state))
@@ -150,7 +156,7 @@ class _Chain:
         tilted = eta_precision(state)
         eta = (pull / tilted + normal[1] / jnp.sqrt(tilted)) * self.used
         state = _metropolis(state, state._replace(eta=eta), eta_excess, threshold[0])
-        rho = jax.random.gamma(key, rho_shape(state)) / rate
+        rho = _gamma(rho_shape(state), *for_rho) / rate
         state = _metropolis(state, state._replace(rho=rho), rho_excess, threshold[1])
         return self._rescale(self._rescale(state, uniform[1], True), uniform[2], False)
 
@@ -168,6 +174,18 @@ class _Chain:
 
         threshold = jnp.log(uniform[2]) - step * self.is_slope.sum()
         return _metropolis(state, stretched, log_density, threshold)
+
+
+def _gamma(shape: Array, normal: Array, uniform: Array) -> Array:
+    """Marsaglia and Tsang's (2000) sampler. All its tries fail less than once in 10⁷ draws."""
+    third = (shape + 2 / 3)[..., None]
+    cube = jnp.maximum(1 + normal / jnp.sqrt(9 * third), 1e-100) ** 3
+    logs = fast_log(uniform)
+    accepted = logs[..., 1:] < normal**2 / 2 + third * (1 - cube + fast_log(cube))
+    chosen = jnp.ones(cube.shape[:-1])
+    for attempt in range(_TRIES):
+        chosen = jnp.where(accepted[..., attempt], cube[..., attempt], chosen)
+    return third[..., 0] * chosen * jnp.exp(logs[..., 0] / shape)
 
 
 def _metropolis(

@@ -37,14 +37,13 @@ def unit_columns(columns: _Columns, weights: Float[np.ndarray, " rows"] | None) 
     return centred / np.linalg.norm(centred, axis=0)
 
 
-def rounding_cautions(columns: _Columns, names: Sequence[str], n: float) -> list[str]:
-    """Judge one model from its columns, followed by y. An exact fit is refused.
+def rounding_cautions(factor: _Columns, names: Sequence[str], n: float) -> list[str]:
+    """Judge one model from the R factor of its columns and y. An exact fit is refused.
 
     QR is exact for data that are off by a relative ε. That moves the residual by about
     ε·|(β, 1)|, and only the share 1/√n of a random move lies along the residual. The log
     Bayes factor changes by n times the relative change in the residual's length.
     """
-    factor = _triangle(columns)
     residual = abs(factor[-1, -1])
     slopes = np.linalg.solve(factor[:-1, :-1], factor[:-1, -1])
     if residual <= RANK_TOLERANCE:

@@ -159,17 +159,17 @@ class Problem:
             return fault
         return self._singular("the columns of some model are collinear")
 
+    def closeness(self, mask: Mask) -> tuple[float, list[str]]:
+        """1 − adjusted R² of a model of full rank, and any warning of rounding. Refuses an exact fit."""
+        statistics, index = self.statistics, np.flatnonzero(self.columns(mask))
+        factor = linalg.r_factor(np.asarray(statistics.data[:, np.append(index, statistics.p)]))
+        found = rounding_cautions(factor, self._column_names(index), self.design.y.size)
+        return statistics.reference.adjusted(factor[-1, -1] ** 2, index.size), found
+
     def cautions(self, *masks: Mask) -> list[str]:
-        """The warnings of the closest fit among some models of full rank. An exact one is refused."""
-        statistics, fits = self.statistics, []
-        for mask in masks:
-            index = np.flatnonzero(self.columns(mask))
-            columns = np.asarray(statistics.data[:, np.append(index, statistics.p)])
-            found = rounding_cautions(columns, self._column_names(index), self.design.y.size)
-            rss = float(linalg.r_factor(columns)[-1, -1]) ** 2
-            fits.append((statistics.reference.adjusted(rss, index.size), found))
-        rss, found = min(fits)
-        return found + self.prior.cautions(statistics.reference, rss)
+        """The warnings that the closest fit among these models gives rise to."""
+        rss, found = min(map(self.closeness, masks))
+        return found + self.prior.cautions(self.statistics.reference, rss)
 
     @property
     def _n_star(self) -> int:
@@ -215,7 +215,7 @@ class Problem:
         columns = self._reference_columns()
         if fault := collinearity(columns[:, :-1], names):
             raise InputError(f"The terms in always are rank-deficient: {fault}. Drop one of them.")
-        rounding_cautions(columns, names, self.design.y.size)
+        rounding_cautions(linalg.r_factor(columns), names, self.design.y.size)
         if self.rows is None:
             return
         plain = unit_columns(self.design.X[:, self.order[: self.always]], None)

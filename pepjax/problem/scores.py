@@ -42,7 +42,7 @@ def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Score
         if singular.any():
             raise problem.singular_training(masks[:, singular.argmax()])
         if (is_exact := ~deficient & ~(summary.rss > RANK_TOLERANCE**2)).any():
-            problem.cautions(masks[:, is_exact.argmax()])
+            problem.closeness(masks[:, is_exact.argmax()])
         rule = jax.device_put(scorer.rule)
         if isinstance(rule, MonteCarloRule):
             estimate = call_in_batches(lambda batch: _estimate(rule, batch), summary, rule.batch)

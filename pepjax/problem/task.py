@@ -48,7 +48,7 @@ def require_full_rank(problem: Problem) -> None:
     """Refuse collinear columns and an exact fit, as a space without `max_size` must."""
     full = np.ones(len(problem.widths), bool)
     problem.require_rank(full, "Drop one of them, or set max_size to skip such models.")
-    problem.cautions(full)
+    problem.closeness(full)
 
 
 def _largest(problem: Problem, max_size: int | None) -> int:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from pepjax.numerics import chebyshev
-from pepjax.numerics.arrays import EPSILON, Array, Estimate, widen
+from pepjax.numerics.arrays import EPSILON, Array, Estimate, unfused, widen
 from pepjax.scoring.grid import FINE, Grid, shared_grid
 from pepjax.scoring.mixture import AdaptiveRule, MixtureRule, NarrowMixture, Weights, exact_at_null
+from pepjax.scoring.path import Ridged
 from pepjax.scoring.scorer import Summary
 
 
@@ -32,14 +33,18 @@ class FixedRule(MixtureRule):
         grid = self.grid
         ridge_count, z_count, sizes = grid.weights.shape
         size = jnp.minimum(models.size, sizes - 1)
-        fit = jax.tree.map(lambda field: field[..., None, :], self.path.at(models, grid.ridge))
-        log_likelihood = self.mixture.log_likelihood(fit, grid.z[:, None])
-        shift = jax.lax.stop_gradient(log_likelihood[ridge_count // 2, z_count // 2])
-        likelihood = jnp.exp(log_likelihood - shift)
+        fit, middle = self.path.at(models, grid.ridge), (ridge_count // 2, z_count // 2)
+        central = jax.tree.map(lambda field: field[..., middle[0] % field.shape[-2], :], fit)
+        shift = jax.lax.stop_gradient(self.mixture.log_likelihood(central, grid.z[middle[1]]))
 
+        def on_grid(both: tuple[Ridged, Array]) -> Array:
+            fit = jax.tree.map(lambda field: field[..., None, :], both[0])
+            return jnp.exp(self.mixture.log_likelihood(fit, grid.z[:, None]) - both[1])
+
+        likelihood = unfused(on_grid, (fit, shift))
         terms = grid.weights[..., size] * likelihood
         mean = terms.sum((0, 1))
-        along_ridge, along_z = likelihood[:, z_count // 2], likelihood[ridge_count // 2]
+        along_ridge, along_z = likelihood[:, middle[1]], likelihood[middle[0]]
         error = abs(chebyshev.tail(ridge_count) @ along_ridge).sum(0)
         if z_count > 1:
             error += abs(chebyshev.tail(z_count) @ along_z).sum(0) * grid.z_growth[size]

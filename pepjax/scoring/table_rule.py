@@ -68,6 +68,14 @@ class ModelTable(eqx.Module):
         x = self._place(models)
         return [table(models.size, x) for table in self.table.outputs()]
 
+    def ceiling(self, size: np.ndarray, rss: np.ndarray) -> np.ndarray:
+        """A bound on falling functions, for models of at least this size and RSS. Not traceable."""
+        edges, lower = np.asarray(self.table.coefficients[-1]), float(self.table.lower)
+        edges = np.maximum.accumulate(edges[::-1])[::-1] + self.error
+        place = (1 - np.log(_bent(rss, self.bend)) / lower) * edges.shape[1]
+        cell = np.clip(place.astype(int) - 1, 0, edges.shape[1] - 1)  # one lower, against rounding
+        return edges[np.minimum(size, len(edges) - 1), cell]
+
     def _place(self, models: Summary) -> Array:
         return unfused(lambda rss: fast_log(_bent(rss, self.bend)), models.rss)
 

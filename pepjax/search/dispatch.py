@@ -51,7 +51,7 @@ def compiled(kernel: Kernel) -> Kernel:
     return jax.jit(kernel, compiler_options=_WHOLE_LOOPS)
 
 
-def in_order(kernel: Kernel, shared: Any, jobs: Iterable[Job[Result]]) -> Job[Result | None]:
+def in_order(kernel: Kernel, shared: Any, jobs: Iterable[Job[Result]]) -> Job[Any]:
     """Yield the jobs' results, in float64. Only a few run ahead, so stopping is prompt."""
     if len(chosen := devices()) > 1:
         return _in_step(kernel, shared, jobs, Mesh(np.array(chosen), ("lane",)))

@@ -100,10 +100,7 @@ class ModelSpace(eqx.Module):
         """The log prior probability of each size."""
         if self.needs is not None:
             return self._with_heredity()[0]
-        mass = np.where(np.arange(self.largest + 1) == 0, 0.0, -np.inf)
-        for take, skip in zip(self.log_in.tolist(), self.log_out.tolist(), strict=True):
-            mass = np.logaddexp(mass + skip, _shifted(mass + take))
-        return mass + self.by_size
+        return log_subset_weights(self.log_in, self.log_out, self.largest) + self.by_size
 
     def prior_inclusion(self) -> _Vector:
         """The prior probability of each term."""
@@ -127,6 +124,14 @@ class ModelSpace(eqx.Module):
         sums = sums_by_size(np.asarray(self.needs), within, without, self.largest)
         with np.errstate(divide="ignore"):
             return np.log(sums) + shift.sum() + self.by_size
+
+
+def log_subset_weights(log_in: Array, log_out: Array, largest: int) -> _Vector:
+    """The log of the total weight of the subsets of each size, up to `largest`."""
+    mass = np.where(np.arange(largest + 1) == 0, 0.0, -np.inf)
+    for take, skip in zip(log_in.tolist(), log_out.tolist(), strict=True):
+        mass = np.logaddexp(mass + skip, _shifted(mass + take))
+    return mass
 
 
 def _shifted(log_weights: Array) -> _Vector:

@@ -1,6 +1,5 @@
 """The exact model-averaged mean and covariance of the coefficients, when X* = X."""
 
-import functools
 from contextlib import closing
 from typing import NamedTuple
 
@@ -15,9 +14,10 @@ from pepjax.numerics.statistics import Reference
 from pepjax.scoring.scorer import TOLERANCE, Scorer
 from pepjax.scoring.shrinkage import Shrinkage
 from pepjax.search.base import Progress, Task
-from pepjax.search.dispatch import call, in_order
+from pepjax.search.dispatch import Job, call, in_order
 from pepjax.search.enumeration.folding import visit
 from pepjax.search.enumeration.plan import Chunk, Plan
+from pepjax.search.enumeration.pruning import live_runs
 from pepjax.search.enumeration.search import Route
 
 _FEWEST_DIGITS = 1e-8
@@ -71,13 +71,17 @@ def exact_moments(
     if not shrinkage.table.error <= TOLERANCE:
         return None
     route, count = Route.of(task), task.space.count()
-    shared = route.plan.prepared(None), task.scorer(), shrinkage, log_evidence
-    runs, totals = route.runs(), None
-    add = functools.partial(jax.tree.map, np.add)
-    with closing(in_order(add_chunks, shared, (call((r.start, r.stop)) for r in runs))) as results:
-        for done, result in enumerate(results, 1):
-            totals = result if totals is None else add(totals, result)
-            progress(done * count // len(runs), count, "models")
+    plan, scorer, totals = route.plan.prepared(task.statistics), task.scorer(), None
+
+    def job(run: range) -> Job[tuple[int, Totals]]:
+        return run.stop, (yield from call((run.start, run.stop)))
+
+    jobs = map(job, live_runs(plan, scorer, route.runs(), log_evidence))
+    with closing(in_order(add_chunks, (plan, scorer, shrinkage, log_evidence), jobs)) as results:
+        for stop, result in results:
+            totals = result if totals is None else jax.tree.map(np.add, totals, result)
+            progress(stop * count // plan.chunks, count, "models")
+    progress(count, count, "models")
     if totals is None or not np.isfinite(totals.scalars).all():  # a score was unusable
         return None
     mean, covariance = map(np.asarray, totals.moments(task.statistics.reference))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 
 import jax
@@ -18,6 +19,7 @@ from pepjax.search.enumeration.best import Best, PrioritySample
 from pepjax.search.enumeration.folding import Sums, Visit, fold_until, weigh
 from pepjax.search.enumeration.list_plan import ListPlan
 from pepjax.search.enumeration.plan import CHUNK_SECONDS, Plan
+from pepjax.search.enumeration.pruning import can_prune, live_runs
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.timing import many, require_time
 
@@ -92,12 +94,12 @@ class Route:
         """Roughly how long the enumeration takes on two cores."""
         return min(self.plan.chunks, 10**290) * (self.plan.width * self.seconds + 3e-5)
 
-    def runs(self) -> list[range]:
+    def runs(self) -> Iterator[range]:
         """The chunks in runs, each for one job. The cut, and so the rounding, suits any CPU."""
         chunks, seconds = self.plan.chunks, self.total_seconds / self.plan.chunks / widen(1)
         most, least = int(CHUNK_SECONDS / seconds), int(0.003 / seconds)
         step = max(min(most, chunks // 32), least, 1)
-        return [range(start, min(start + step, chunks)) for start in range(0, chunks, step)]
+        return (range(start, min(start + step, chunks)) for start in range(0, chunks, step))
 
 
 def weighted_models(
@@ -114,15 +116,27 @@ def _fold(task: Task, route: Route, best: Best, progress: Progress) -> tuple[Pla
     """The sums over all models. The notable ones go to `best`."""
     plan, scorer, runs = route.plan.prepared(task.statistics), task.scorer(), route.runs()
     sums, count = Sums.empty(task.space), task.space.count()
-    jobs = (_fold_run(plan, scorer, best, run) for run in runs)
-    with closing(in_order(fold_until, (plan, scorer), jobs)) as results:
-        for done, run_sums in enumerate(results, 1):
-            sums = sums.merge(run_sums)
-            progress(done * count // len(runs), count, "models")
+
+    def add(runs: Iterable[range]) -> None:
+        nonlocal sums
+        jobs = (_fold_run(plan, scorer, best, run) for run in runs)
+        with closing(in_order(fold_until, (plan, scorer), jobs)) as results:
+            for stop, run_sums in results:
+                sums = sums.merge(run_sums)
+                progress(stop * count // plan.chunks, count, "models")
+
+    if can_prune(plan, scorer):
+        # The first chunk alone decides what is skipped, so threads cannot change the result.
+        add([range(1)])
+        later = (range(max(run.start, 1), run.stop) for run in runs)
+        add(live_runs(plan, scorer, later, float(sums.shift), best.threshold))
+    else:
+        add(runs)
+    progress(count, count, "models")
     return plan, sums
 
 
-def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: range) -> Job[Sums]:
+def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: range) -> Job[tuple[int, Sums]]:
     start, sums = run.start, Sums.empty(plan.space)
     while start < run.stop:
         before, chunk, last = yield sums, start, run.stop, best.threshold
@@ -133,7 +147,7 @@ def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: range) -> Job[Sums]:
         if last_sums.shift >= best.threshold:
             best.offer(int(chunk), last)
         start, sums = int(chunk) + 1, before.merge(last_sums)
-    return sums
+    return run.stop, sums
 
 
 def _repair(plan: Plan, scorer: Scorer, chunk: int, last: Visit) -> Visit:
