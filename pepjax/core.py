@@ -138,13 +138,14 @@ class Kernel(eqx.Module):
         return self.target.init(jnp.asarray(model, bool))
 
     def step(self, key: PRNGKeyArray, state: Neighbourhood) -> tuple[Neighbourhood, Draw]:
-        """The next state, and a draw: `mask`, `weight`, `inclusion`, `log_bf` and `health.error`.
+        """The next state, and a draw: `mask`, `weight`, `inclusion`, `log_bf` and `health`.
 
         Posterior means are Σ weight·f / Σ weight, and `inclusion` is the best f for `mask`.
         """
         require_float64()
         noise = self.sampler.noise(key, self.target.space.p, 1)
-        return self.sampler.move(self.target, state, jax.tree.map(lambda each: each[0], noise))
+        move = self.sampler.move(self.target, state, jax.tree.map(lambda each: each[0], noise))
+        return self.target.flip(move.state, move.term), move.draw
 
 
 def mc3(

@@ -13,6 +13,7 @@ import optax
 from pepjax.data.design import read_design
 from pepjax.errors import AccuracyError, InputError, one_of, warn
 from pepjax.numerics.arrays import Array
+from pepjax.numerics.runtime import computing
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
 from pepjax.priors.closed_form import GPrior
@@ -74,7 +75,7 @@ def empirical_bayes(
     route = Route.of(make_task(problem, space))
     require_time("Tuning", 50 * route.total_seconds, 24, "Limit the models with max_size.")
 
-    with jax.enable_x64():
+    with computing():
         plan, level = route.plan.prepared(None), 1
 
         def evaluate(place: float) -> tuple[float, float]:

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from contextlib import closing
 from typing import Any
 
-import jax
 import numpy as np
 
 from pepjax.data.design import read_design
 from pepjax.errors import instance_of, warn
 from pepjax.numerics.forward import forward_selection
+from pepjax.numerics.runtime import computing
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
 from pepjax.priors.integration import Integration, MonteCarlo
@@ -55,9 +55,11 @@ def select(
     seed: fixes everything random: the rows of X*, Monte-Carlo draws and chains.
     progress: whether to show a bar on standard error. By default, only long runs do.
     """
-    problem = Problem.build(read_design(X, y, weights, missing), prior, integration, seed, always)
-    candidates = Candidates.build(problem, model_prior, max_size, heredity)
-    fit = explore(problem, candidates, search, progress)
+    design = read_design(X, y, weights, missing)
+    with computing():
+        problem = Problem.build(design, prior, integration, seed, always)
+        candidates = Candidates.build(problem, model_prior, max_size, heredity)
+        fit = explore(problem, candidates, search, progress)
     warn(fit.warnings)
     return fit
 
@@ -69,7 +71,7 @@ def explore(
     if search is not None:
         instance_of("search", search, Search, "Enumerate() or MC3()")
     task = make_task(problem, candidates.space)
-    with jax.enable_x64(), closing(ProgressBar(progress)) as bar:
+    with computing(), closing(ProgressBar(progress)) as bar:
         try:
             findings = (search or choose(task)).run(task, bar)
         except SingularTraining as fault:

@@ -68,7 +68,7 @@ class Neighbourhood(NamedTuple):
             padding = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
             return jnp.pad(values[..., chosen], padding, constant_values=own)
 
-        step = and_self(jnp.where(self.mask, -1, 1).astype(jnp.int32), 0)
+        step = and_self(jnp.where(self.mask, np.int32(-1), np.int32(1)), 0)
         pivot, cross = and_self(self.diagonal, 1.0), and_self(self._responses(), 0.0)
         own = self._responses()[:, :, self.mask.shape[0] :, None]
         residual = own - cross[:, :, None] * (cross / pivot[:, None])[:, None]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import gammaincinv
 
+from pepjax.numerics.runtime import computing
 from pepjax.posterior import within
 from pepjax.posterior.intervals import mixture_quantile, spiked_quantile
 from pepjax.posterior.models import Weighted
@@ -85,6 +86,7 @@ class Law:
         blocks = self._blocks(X, _MOST_NUMBERS // X.shape[1])
         return self._scale * np.concatenate([rows @ self.moments[0] for _, rows in blocks])
 
+    @computing()
     def predict_interval(
         self, X: Float[np.ndarray, "rows columns"], noise: Float[np.ndarray, " rows"], level: float
     ) -> Float[np.ndarray, "2 rows"]:
@@ -99,6 +101,7 @@ class Law:
                 bound[block] = mixture_quantile(mean, sd, weight, np.full(len(rows), tail))
         return self._scale * bounds
 
+    @computing()
     def sample(
         self, masks: Bool[np.ndarray, "p draws"], random: np.random.Generator
     ) -> Float[np.ndarray, "draws 2+columns"]:
@@ -119,6 +122,7 @@ class Law:
         return ((block, np.asarray(units.rows(X[block][:, order]))) for block in blocks)
 
     @functools.cached_property
+    @computing()
     def _marginals(self) -> tuple[np.ndarray, np.ndarray]:
         step = max(_MOST_NUMBERS // self._normals.mean.size, 1)
         blocks = np.split(self._change, range(step, len(self._change), step))
@@ -126,6 +130,7 @@ class Law:
         return mean, np.sqrt(variance)
 
     @functools.cached_property
+    @computing()
     def _normals(self) -> Normals:
         # A lattice: each of the three uniforms is evenly spread, and so are their pairs.
         steps = np.arange(_COMPONENTS) * np.array([[1], [1487], [1779]])
@@ -142,6 +147,7 @@ def _places(index: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.hstack([np.broadcast_to(np.arange(d0), (len(index), d0)), d0 + index])
 
 
+@computing()
 def _listed_moments(problem: Problem, models: Weighted) -> MeanAndCovariance:
     """Sums are taken about the heaviest model's mean, so that a small variance keeps its digits."""
     order, p = np.argsort(-models.weight, kind="stable"), problem.statistics.p

@@ -5,11 +5,11 @@ import numbers
 from collections.abc import Iterable
 from contextlib import closing
 
-import jax
 import numpy as np
 
 from pepjax.data.names import listing
 from pepjax.errors import InputError
+from pepjax.numerics.runtime import computing
 from pepjax.posterior import within
 from pepjax.posterior.law import Law, MeanAndCovariance
 from pepjax.posterior.models import Weighted, whole_posterior
@@ -69,7 +69,7 @@ class Laws:
             size = sum(sorted(problem.widths, reverse=True)[:largest])
         else:
             size = problem.columns(self.mask(using)).sum()
-        with jax.enable_x64():
+        with computing():
             return bool(problem.prior.posterior(problem.statistics, 0, False).shape(size) <= 1)
 
     def _of_model(self, key: bytes) -> Law:
@@ -90,7 +90,7 @@ class Laws:
         if findings.chains is not None or not findings.covered.any():
             return None
         task = make_task(problem, self._space).restricted(findings.covered)
-        with jax.enable_x64(), closing(ProgressBar(None)) as bar:
+        with computing(), closing(ProgressBar(None)) as bar:
             shrinkage = problem.prior.shrinkage(task.statistics, task.space.slots)
             found = shrinkage and exact_moments(task, shrinkage, findings.log_evidence, bar)
         if not found:
@@ -101,6 +101,7 @@ class Laws:
         return mean, covariance
 
     @functools.cached_property
+    @computing()
     def _closest(self) -> Mask:
         statistics, kept = self._problem.statistics, self._findings.best.mask
         p, reference = statistics.p, statistics.reference

@@ -3,10 +3,10 @@
 from contextlib import closing
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.numerics.runtime import computing
 from pepjax.progress import ProgressBar
 from pepjax.search.base import Chains, Findings, Task
 from pepjax.search.enumeration.search import weighted_models
@@ -41,7 +41,7 @@ def whole_posterior(task: Task, findings: Findings) -> Weighted:
     weight = np.exp(findings.best.log_weight - findings.log_evidence)
     if weight.sum() > 1 - 1e-11:
         return Weighted(findings.best.mask, weight / weight.sum())
-    with jax.enable_x64(), closing(ProgressBar(None)) as bar:
+    with computing(), closing(ProgressBar(None)) as bar:
         reduced = task.restricted(findings.covered)
         within, weight = weighted_models(reduced, findings.log_evidence, MOST_MODELS, bar)
     masks = np.zeros((task.space.p, weight.size), bool)

@@ -5,15 +5,16 @@ from collections.abc import Iterable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 
 from pepjax.errors import InputError, one_of
-from pepjax.numerics.arrays import Array, Scalar
+from pepjax.numerics.arrays import Array, Scalar, namespace
+from pepjax.numerics.quadrature import DROP
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.pep import PEP
 from pepjax.scoring.g_mixture import GMixture
-from pepjax.scoring.mixture import Mixture, NarrowMixture
-from pepjax.scoring.path import Ridged
+from pepjax.scoring.mixture import Mixture, NarrowMixture, Nodes
 
 
 class JPEP(PEP):
@@ -82,7 +83,7 @@ class JEPP(JPEP):
         return []
 
 
-class JeffreysMixture(GMixture, NarrowMixture):
+class JeffreysMixture(GMixture, NarrowMixture, Nodes):
     """g = δ/u, with the u of `jeffreys_density`."""
 
     n_star: Scalar
@@ -103,8 +104,22 @@ class JeffreysMixture(GMixture, NarrowMixture):
     def measure(self) -> NarrowMixture:
         return self
 
-    def flat_fit(self) -> Ridged:
-        return Ridged(jnp.zeros(()), jnp.ones(()), jnp.zeros(self.d0), jnp.ones(self.d0))
+    def measure_nodes(self, size: Scalar, effort: int) -> Nodes:
+        """A Beta law's place and tails are known, so NumPy can do this, with nothing to compile."""
+        xp, count = namespace(self, size), 256 * 2**effort + 1
+        first, second = _shapes(self.n_star, size, self.d0, self.dependence)
+        width, least = xp.sqrt(1 / first + 1 / second), xp.minimum(first, second)
+        reach = xp.arcsinh(xp.sqrt(2 * DROP) + DROP / least / width)
+        t = reach * np.linspace(-1, 1, count)
+        logit = xp.log(first / second) + width * xp.sinh(t)
+        log_u, log_rest = -xp.logaddexp(0, -logit), -xp.logaddexp(0, logit)
+        log_terms = first * log_u + second * log_rest + xp.log(xp.cosh(t))
+        log_terms -= log_terms.max()
+        log_terms += size / 2 * (log_u - xp.log(self.delta)) - xp.log(xp.exp(log_terms).sum())
+        log_terms = xp.append(-np.inf, log_terms)[:, None]
+        return Nodes(
+            xp.append(0.0, xp.exp(log_u) / self.delta), xp.zeros_like(log_terms), log_terms
+        )
 
 
 def jeffreys_density(
@@ -114,12 +129,16 @@ def jeffreys_density(
 
     u ~ Beta(m/2, m/2) with m = n* − k − d₀, or Beta((n* − k)/2, (n* − d₀)/2) with `dependence`.
     """
-    first = second = (n_star - size - d0) / 2
-    if dependence:
-        first, second = (n_star - size) / 2, (n_star - d0) / 2
+    first, second = _shapes(n_star, size, d0, dependence)
     log_u, log_rest = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
     constant = gammaln(first + second) - gammaln(first) - gammaln(second)
     return log_u, constant + first * log_u + second * log_rest
+
+
+def _shapes(n_star: Scalar, size: Scalar, d0: int, dependence: bool) -> tuple[Scalar, Scalar]:
+    if dependence:
+        return (n_star - size) / 2, (n_star - d0) / 2
+    return (n_star - size - d0) / 2, (n_star - size - d0) / 2
 
 
 def read_baseline(baseline: str) -> str:

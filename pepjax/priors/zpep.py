@@ -90,25 +90,17 @@ class ZPEP(PEP):
             - gammaln(a)
             - n * (math.log(2 * math.pi) / 2 + xp.log(reference.scale))
             - xp.linalg.slogdet(spread)[1] / 2
-            - (a + n / 2) * xp.log(b + (1 + self._intercept_term(reference)) / 2)
+            - (a + n / 2) * xp.log(b + (1 + _intercept_term(reference, g, xp)) / 2)
         )
-
-    def _intercept_term(self, reference: Reference) -> Scalar:
-        """What centring the reference model's coefficients at 0 adds to every RSS/S₀."""
-        xp = namespace(self, reference)
-        spread = reference.variance + self.simulated_baseline(reference).g * xp.eye(
-            reference.dimension
-        )
-        return reference.mean @ xp.linalg.solve(spread, reference.mean)
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
-        _, a, b = self.simulated_baseline(reference)
+        g, a, b = self.simulated_baseline(reference)
 
         def loss(added: Scalar) -> float:
             return float(reference.n / 2 * (math.log1p(added / rss) - math.log1p(added)))
 
         cautions = self._saturation(reference, rss)
-        if (cost := loss(self._intercept_term(reference))) > _DISTORTION:
+        if (cost := loss(_intercept_term(reference, g, np))) > _DISTORTION:
             cautions.append(
                 "Z-PEP's intercept term distorts the evidence: its baseline centres the intercept "
                 "(and any term in `always`) at 0, and y lies far from there, which costs a good "
@@ -122,6 +114,12 @@ class ZPEP(PEP):
                 "Bayes factor. Rescale y to a larger spread, lower b, or use JPEP()."
             )
         return cautions
+
+
+def _intercept_term(reference: Reference, g: Scalar, xp: Any) -> Scalar:
+    """What centring the reference model's coefficients at 0 adds to every RSS/S₀."""
+    spread = reference.variance + g * xp.eye(reference.mean.shape[0])
+    return reference.mean @ xp.linalg.solve(spread, reference.mean)
 
 
 class ZellnerMixture(NarrowMixture):
@@ -229,9 +227,10 @@ class ZellnerMixture(NarrowMixture):
     def measure(self) -> NarrowMixture:
         return dataclasses.replace(self, b=0.0)
 
-    def flat_fit(self) -> Ridged:
-        variance = jnp.full(self.d0, self.n_star / self.n)
-        return Ridged(jnp.zeros(()), jnp.full((), 2.0), jnp.zeros(self.d0), variance)
+    def measure_nodes(self, size: Scalar, effort: int) -> Nodes:
+        variance = jnp.full(self.d0, self.n_star / self.n)  # with this fit and b = 0, Φ is flat
+        flat = Ridged(jnp.zeros(()), jnp.full((), 2.0), jnp.zeros(self.d0), variance)
+        return self.nodes(size, lambda _: flat, effort)
 
     def z_range(self, largest: int) -> tuple[Scalar, Scalar]:
         # r is about m/(n* − d₀), which is 1 for the reference model and falls with size.

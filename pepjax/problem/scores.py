@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.numerics.arrays import call_in_batches
+from pepjax.numerics.runtime import computing
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.priors.integration import MonteCarlo
 from pepjax.priors.monte_carlo import MonteCarloEstimate, MonteCarloRule
@@ -34,7 +35,7 @@ def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Score
     columns, count = problem.columns(masks), masks.shape[1]
     # Sizes are rounded up, so that requests share their compiled code.
     slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
-    with jax.enable_x64():
+    with computing():
         scorer = problem.scorer(problem.statistics, slots, many=count >= _MANY)
         summary, deficient, singular = fit_in_batches(scorer, columns)
         assert deficient is not None

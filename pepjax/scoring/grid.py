@@ -14,6 +14,7 @@ from pepjax.numerics.quadrature import contour_error, line_error
 from pepjax.scoring.mixture import NarrowMixture
 
 COARSE = (12, 5)
+MEDIUM = (20, 5)
 FINE = (32, 8)
 """The numbers of points in ε and in z."""
 
@@ -61,28 +62,31 @@ def traced_grid(mixture: NarrowMixture, largest: int, effort: int) -> Grid:
 def _remembered(leaves: tuple, structure: Any, largest: int, order: tuple[int, int]) -> Grid:
     measure = jax.tree.unflatten(structure, leaves)
     z_range = measure.z_range(largest)
+    moments = _compiled_moments if measure.has_contour else _moments
     for effort in range(3):
-        each = [_moments(measure, float(size), z_range, effort) for size in range(largest + 1)]
+        each = [moments(measure, float(size), z_range, effort) for size in range(largest + 1)]
         grid = _grid(jax.tree.map(lambda *rows: np.stack(rows), *each), z_range, order)
         if grid.error.max() < _ERROR_OF_WEIGHTS:
             break
     return grid
 
 
-@functools.partial(jax.jit, static_argnums=3)
 def _moments(
     measure: NarrowMixture, size: Scalar, z_range: tuple[Scalar, Scalar], effort: int
 ) -> _Moments:
-    nodes = measure.nodes(size, lambda _: measure.flat_fit(), effort)
+    nodes = measure.measure_nodes(size, effort)
     shift, terms = nodes.terms()
     mass = terms.real.sum()
     if not measure.has_contour:
-        return _Moments(shift + jnp.log(mass), nodes.ridge, terms / mass, jnp.zeros(1))
+        return _Moments(shift + namespace(mass).log(mass), nodes.ridge, terms / mass, np.zeros(1))
     basis = chebyshev.polynomials(_inside(nodes.z, *z_range), FINE[1])
     in_z = jnp.moveaxis((terms[..., None] * basis).real / mass, -1, 1)
     return _Moments(
         shift + jnp.log(mass), nodes.ridge, in_z.sum(-1), contour_error(in_z[1:]).sum(0)
     )
+
+
+_compiled_moments = jax.jit(_moments, static_argnums=3)
 
 
 def _grid(moments: _Moments, z_range: tuple[Scalar, Scalar], order: tuple[int, int]) -> Grid:

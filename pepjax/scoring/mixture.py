@@ -7,9 +7,10 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Inexact
 
-from pepjax.numerics.arrays import Array, Estimate, Scalar, widen
+from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace, widen
 from pepjax.numerics.quadrature import contour_error, line_error
 from pepjax.scoring.path import Path, Ridged
 from pepjax.scoring.scorer import Rule, Summary
@@ -30,8 +31,9 @@ class Nodes(NamedTuple):
 
     def terms(self) -> tuple[Float[Array, ""], Inexact[Array, "outer inner"]]:
         """A log scale, and the terms divided by that scale."""
-        shift = jax.lax.stop_gradient(self.log_terms.real.max())
-        return shift, jnp.exp(self.log_terms - shift)
+        xp, shift = namespace(self), self.log_terms.real.max()
+        shift = shift if xp is np else jax.lax.stop_gradient(shift)
+        return shift, xp.exp(self.log_terms - shift)
 
 
 class Weights(NamedTuple):
@@ -93,8 +95,8 @@ class NarrowMixture(Mixture):
         """This mixture without anything that came from y, so that data sets can share it."""
 
     @abc.abstractmethod
-    def flat_fit(self) -> Ridged:
-        """A fit at which the `log_likelihood` of `measure()` is 0 for every z."""
+    def measure_nodes(self, size: Scalar, effort: int) -> Nodes:
+        """A rule for ν alone, called on `measure()`."""
 
     def z_range(self, largest: int) -> tuple[Scalar, Scalar]:
         """A real interval about which ν is centred, for sizes up to `largest`."""

@@ -5,7 +5,7 @@ import equinox as eqx
 from pepjax.numerics.arrays import Scalar
 from pepjax.numerics.statistics import Statistics
 from pepjax.scoring.fixed_rule import FixedRule
-from pepjax.scoring.grid import COARSE, FINE, Grid, shared_grid, traced_grid
+from pepjax.scoring.grid import COARSE, FINE, MEDIUM, Grid, shared_grid, traced_grid
 from pepjax.scoring.mixture import AdaptiveRule, Mixture, MixtureRule, NarrowMixture
 from pepjax.scoring.path import InterpolatedPath, Path, ProportionalPath
 from pepjax.scoring.posterior import MixturePosterior, SpectralPath
@@ -45,7 +45,7 @@ def accurate_scorer(mixture: Mixture, statistics: Statistics, largest: int, many
     if many and statistics.training is not None:
         rule = _shared_rule(mixture, path, largest, COARSE)
     elif many:
-        rule = TableRule.accurate(_shared_rule(mixture, path, largest, FINE), statistics, largest)
+        rule = TableRule.accurate(_shared_rule(mixture, path, largest, MEDIUM), statistics, largest)
     return Scorer(path.factors(statistics), path, rule, statistics.p)
 
 

@@ -6,7 +6,6 @@ independent pieces. Pieces of the same shape recur, so each is solved once.
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import toeplitz
 
 from pepjax.errors import InputError
 
@@ -64,8 +63,8 @@ class _Solver:
     def _join(self, piece: _Piece, parts: list[list[int]]) -> _Sums:
         halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
         first, second = (self._among(piece, [t for part in half for t in part]) for half in halves)
-        sums = first @ np.triu(toeplitz(second[0]))
-        sums[1:] += second[1:] @ np.triu(toeplitz(first[0]))
+        sums = first @ _convolution(second[0])
+        sums[1:] += second[1:] @ _convolution(first[0])
         return sums
 
     def _split(self, piece: _Piece) -> _Sums:
@@ -77,6 +76,11 @@ class _Solver:
         kept = [term for term in others if root not in piece[term][2]]
         lost = np.prod([piece[term][1] for term in set(range(len(piece))).difference(kept)])
         return within + lost * self._among(piece, kept)
+
+
+def _convolution(weights: np.ndarray) -> np.ndarray:
+    sizes = np.arange(weights.size)
+    return np.triu(weights[sizes - sizes[:, None]])
 
 
 def _independent_parts(piece: _Piece) -> list[list[int]]:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from pepjax.data.design import is_constant, read_design
 from pepjax.data.tables import as_array
 from pepjax.errors import AccuracyError, InputError, warn
+from pepjax.numerics.runtime import computing
 from pepjax.posterior.fit import Fit
 from pepjax.posterior.laws import Using
 from pepjax.priors.base import Prior
@@ -97,7 +98,7 @@ class Fits:
         self._evidence, self._is_batched = np.full(len(y), np.nan), np.zeros(len(y), bool)
         self._means: dict[Any, np.ndarray] = {}
         self._batch = self._plan_batches()
-        with closing(ProgressBar(progress)) as bar:
+        with computing(), closing(ProgressBar(progress)) as bar:
             if self._batch is not None:
                 self._select_together(bar)
             for done, replicate in enumerate(rest := np.flatnonzero(~self._is_batched).tolist(), 1):
@@ -183,7 +184,7 @@ class Fits:
         if not is_exact or route.total_seconds > _LONGEST_SECONDS or not task.space.p:
             template.integration.require(template.statistics, template.prior)
             return None
-        with jax.enable_x64():
+        with computing():
             effort = Effort.like(task.scorer())
         common = template.prior, effort, template.rows, template.order, template.always
         together = batch.together(route.total_seconds)
@@ -231,7 +232,7 @@ class Fits:
         elif using == "average" and template.prior.has_shrinkage(template.statistics):
             kernel, given = batch.average_kernel, self._evidence
         is_done = np.isin(np.arange(len(self)), list(self.failures))
-        with closing(ProgressBar(self._progress)) as bar:
+        with computing(), closing(ProgressBar(self._progress)) as bar:
             if self._batch is not None and given is not None:
                 found = batch.run_batches(kernel, *self._batch, (self._X, self._y, given), bar)
                 good = self._is_batched & (found.error <= TOLERANCE)

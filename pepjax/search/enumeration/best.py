@@ -3,7 +3,6 @@
 import threading
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -25,7 +24,7 @@ class Best:
     """Keeps the `keep` models of greatest weight. The order of offering them does not matter."""
 
     def __init__(self, keep: int) -> None:
-        self.models = Kept(np.zeros(0, int), *np.zeros((4, 0)))
+        self._parts = [Kept(np.zeros(0, int), *np.zeros((4, 0)))]
         self._keep = keep
         self._least = -np.finfo(float).max
         self._lock = threading.Lock()
@@ -35,22 +34,30 @@ class Best:
         """A chunk whose log weights are all lower need not be offered."""
         return float(self._least)
 
+    def models(self) -> Kept:
+        kept = self._merged()
+        return take_models(kept, np.lexsort((kept.rank, -kept.priority))[: self._keep])
+
     def offer(self, chunk: int, visit: Visit) -> None:
         """Consider a chunk's models, once. Any thread may call this."""
         log_weight = np.asarray(visit.log_weight)
         priority = self._priority(chunk, log_weight)
         index = np.flatnonzero(priority >= self._least)
-        if index.size > self._keep:
-            values = priority[index]
-            index = index[values >= np.partition(values, -self._keep)[-self._keep]]
+        index = index[_highest(priority[index], self._keep)]
         fields = visit.estimate.value, visit.fitted.summary.rss, log_weight, priority
         new = Kept(chunk * log_weight.size + index, *(np.asarray(each)[index] for each in fields))
         with self._lock:
-            models = jax.tree.map(lambda *both: np.concatenate(both), self.models, new)
-            order = np.lexsort((models.rank, -models.priority))
-            self.models = take_models(models, order[: self._keep])
-            if order.size >= self._keep:
-                self._least = self.models.priority[-1]
+            self._parts.append(new)
+            if 2 * sum(part.rank.size for part in self._parts[1:]) >= self._keep:
+                self._merged()
+
+    def _merged(self) -> Kept:
+        kept = Kept._make(map(np.concatenate, zip(*self._parts, strict=True)))
+        kept = take_models(kept, _highest(kept.priority, self._keep))
+        if kept.rank.size >= self._keep:
+            self._least = kept.priority.min()
+        self._parts = [kept]
+        return kept
 
     def _priority(self, chunk: int, log_weight: np.ndarray) -> np.ndarray:
         return log_weight
@@ -63,20 +70,28 @@ class PrioritySample(Best):
     and light ones stand in for those that were passed over, so that all sums are unbiased.
     """
 
-    def __init__(self, size: int, log_total: float, seed: int) -> None:
+    def __init__(self, size: int, log_total: float, least_share: float, seed: int) -> None:
+        """Models with less than `least_share` of the total may be passed over."""
         super().__init__(size + 1)
-        self._log_total, self._seed = log_total, seed
+        self._log_total, self._log_share, self._seed = log_total, np.log(least_share), seed
 
     @property
     def threshold(self) -> float:
-        return self._log_total - 50  # lighter models cannot change a sum in float64
+        return self._log_total + self._log_share
 
     def sample(self) -> tuple[Int[np.ndarray, " models"], Float[np.ndarray, " models"]]:
         """The models' ranks, and their weights, which add up to 1."""
-        models = take_models(self.models, slice(self._keep - 1))
+        models = take_models(self.models(), slice(self._keep - 1))
         weight = np.exp(np.maximum(models.log_weight, self._least) - self._log_total)
         return models.rank, weight / weight.sum()
 
     def _priority(self, chunk: int, log_weight: np.ndarray) -> np.ndarray:
         random = np.random.default_rng([self._seed, 0, chunk])
         return log_weight + random.standard_exponential(log_weight.size)
+
+
+def _highest(values: np.ndarray, count: int) -> np.ndarray | slice:
+    """The `count` highest values, with any that tie."""
+    if values.size <= count:
+        return slice(None)
+    return np.flatnonzero(values >= np.partition(values, -count)[-count])

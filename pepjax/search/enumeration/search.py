@@ -23,6 +23,9 @@ from pepjax.search.enumeration.pruning import can_prune, live_runs
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.timing import many, require_time
 
+_UNSEEN = 1e-8
+"""The most posterior probability that a sample of models may leave out altogether."""
+
 _weigh = jax.jit(weigh)
 
 
@@ -51,7 +54,7 @@ class Enumerate(Search):
             "Use search=MC3(), limit the models with max_size, or raise Enumerate(max_hours=...).",
         )
         plan, sums = _fold(task, route, best, progress)
-        total, kept = sums.size.sum(), best.models
+        total, kept = sums.size.sum(), best.models()
         if not kept.rank.size:
             raise InputError(
                 "Every model that the model prior allows is rank-deficient. "
@@ -106,7 +109,7 @@ def weighted_models(
     task: Task, log_evidence: float, size: int, progress: Progress
 ) -> tuple[Bool[np.ndarray, "p models"], Float[np.ndarray, " models"]]:
     """At most `size` models and their weights, which stand for the whole space without bias."""
-    sample = PrioritySample(size, log_evidence, task.seed)
+    sample = PrioritySample(size, log_evidence, _UNSEEN / task.space.count(), task.seed)
     plan, _ = _fold(task, Route.of(task), sample, progress)
     rank, weight = sample.sample()
     return np.asarray(plan.masks(rank)), weight

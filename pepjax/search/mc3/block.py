@@ -61,32 +61,52 @@ def run_block(setup: Setup, leg: Leg) -> Block:
     key = jax.random.wrap_key_data(jnp.asarray(setup.key), impl="threefry2x32")
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, leg.number), leg.chains)
     noise = jax.vmap(lambda key: sampler.noise(key, p, setup.length), 0, 1)(keys)
-    move = jax.vmap(lambda state, noise: sampler.move(target, state, noise))
-    Carry = tuple[Neighbourhood, Array, Health, Trace]
+    move = jax.vmap(
+        lambda state, term, noise: sampler.move(target, target.flip(state, term), noise)
+    )
+    Carry = tuple[Neighbourhood, Array, Array, Health, Trace]
 
     def iterate(index: Array, carry: Carry) -> Carry:
-        states, inclusion, health, trace = carry
-        states, draw = move(states, jax.tree.map(lambda each: each[index], noise))
+        states, terms, inclusion, health, trace = carry
+        states, terms, draw = move(
+            states,
+            terms,
+            jax.tree.map(
+                lambda each: jax.lax.dynamic_index_in_dim(
+                    each, index, 0, False, allow_negative_indices=False
+                ),
+                noise,
+            ),
+        )
         latest = Trace(draw.mask, draw.weight, draw.log_bf, draw.rss)
         return (
             states,
+            terms,
             inclusion + draw.weight[:, None] * draw.inclusion,
-            jax.tree.map(jnp.maximum, health, draw.health),
-            jax.tree.map(lambda whole, new: whole.at[index].set(new), trace, latest),
+            health.worst(draw.health),
+            jax.tree.map(
+                lambda whole, new: jax.lax.dynamic_update_index_in_dim(
+                    whole, new, index, 0, allow_negative_indices=False
+                ),
+                trace,
+                latest,
+            ),
         )
 
     shape = (setup.length, leg.chains.shape[0])
     start = (
         jax.lax.map(target.init, leg.masks),
+        jnp.full(shape[1], -1, jnp.int32),
         jnp.zeros(leg.masks.shape),
-        Health(jnp.zeros(shape[1]), *jnp.zeros((4, shape[1]), bool)),
+        Health(jnp.zeros(leg.masks.shape), jnp.zeros(leg.masks.shape, jnp.int32)),
         Trace(jnp.zeros((*shape, p), bool), *jnp.zeros((3, *shape))),
     )
-    states, inclusion, health, trace = jax.lax.fori_loop(0, leg.iterations, iterate, start)
+    states, terms, inclusion, health, trace = jax.lax.fori_loop(0, leg.iterations, iterate, start)
+    states = jax.vmap(target.flip)(states, terms)
     data, columns = target.scorer.factors[:1], target.scorer.p
     fresh = jax.lax.map(
         lambda mask: project_models(data, mask[:, None], target.solver.slots).residual[0, 0, 0, 0],
         states.mask,
     )
     drift = abs(states.rows[:, 0, columns - data.shape[-1], columns] / fresh - 1)
-    return Block(target.mask(states), inclusion, health, drift, trace)
+    return Block(target.mask(states), inclusion, health.overall(1), drift, trace)

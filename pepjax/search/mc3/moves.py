@@ -28,6 +28,17 @@ class Draw(NamedTuple):
     health: Health
 
 
+class Move(NamedTuple):
+    """The next state is `state` with `term` flipped.
+
+    A loop that makes that flip first, on its next pass, can update its matrices in place.
+    """
+
+    state: Neighbourhood
+    term: Int[Array, ""]
+    draw: Draw
+
+
 class Sampler(eqx.Module):
     """A Markov kernel on the models."""
 
@@ -36,8 +47,8 @@ class Sampler(eqx.Module):
         """The random numbers for `count` moves, along the first axis."""
 
     @abc.abstractmethod
-    def move(self, target: Target, state: Neighbourhood, noise: Any) -> tuple[Neighbourhood, Draw]:
-        """One iteration."""
+    def move(self, target: Target, state: Neighbourhood, noise: Any) -> Move:
+        """One iteration, but for its last flip."""
 
     @abc.abstractmethod
     def cost(self, p: int) -> tuple[int, int]:
@@ -56,9 +67,7 @@ class Informed(Sampler):
     def noise(self, key: PRNGKeyArray, p: int, count: int) -> Float[Array, " count"]:
         return jax.random.uniform(key, (count,))
 
-    def move(
-        self, target: Target, state: Neighbourhood, noise: Float[Array, ""]
-    ) -> tuple[Neighbourhood, Draw]:
+    def move(self, target: Target, state: Neighbourhood, noise: Float[Array, ""]) -> Move:
         seen, mask = target.survey(state), target.mask(state)
         shift = jnp.maximum(seen.log_ratio.max(), 0.0)
         here, there = jnp.exp(-shift), jnp.exp(seen.log_ratio - shift)
@@ -74,9 +83,8 @@ class Informed(Sampler):
             rss=seen.rss,
             health=seen.health,
         )
-        return target.flip(
-            state, jnp.where(can_move, (ladder <= noise * ladder[-1]).sum(), -1)
-        ), draw
+        term = (ladder <= noise * ladder[-1]).sum(dtype=jnp.int32)
+        return Move(state, jnp.where(can_move, term, -1), draw)
 
     def cost(self, p: int) -> tuple[int, int]:
         return p + 1, 1
@@ -91,9 +99,7 @@ class Metropolis(Sampler):
         order, uniform = jax.random.uniform(key, (2, count, p))
         return jnp.argsort(order), jnp.log(uniform)
 
-    def move(
-        self, target: Target, state: Neighbourhood, noise: tuple[Array, Array]
-    ) -> tuple[Neighbourhood, Draw]:
+    def move(self, target: Target, state: Neighbourhood, noise: tuple[Array, Array]) -> Move:
         def propose(
             state: Neighbourhood, item: tuple[Array, Array]
         ) -> tuple[Neighbourhood, Survey]:
@@ -108,9 +114,9 @@ class Metropolis(Sampler):
             inclusion=target.mask(state).astype(float),
             log_bf=seen.log_bf[0],
             rss=seen.rss[0],
-            health=jax.tree.map(jnp.max, seen.health),
+            health=seen.health.overall(1),
         )
-        return moved, draw
+        return Move(moved, jnp.int32(-1), draw)
 
     def cost(self, p: int) -> tuple[int, int]:
         return 2 * p, p

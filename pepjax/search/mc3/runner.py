@@ -15,7 +15,7 @@ from pepjax.search.dispatch import call, in_order, lanes
 from pepjax.search.mc3.block import Block, Leg, Setup, Trace, run_block
 from pepjax.search.mc3.moves import Sampler
 from pepjax.search.mc3.starts import starting_models
-from pepjax.search.mc3.target import Target
+from pepjax.search.mc3.target import Fault, Target
 
 _TOLERANCE = 1e-4
 """In a log Bayes factor that steers a chain. It is far below any sampling error."""
@@ -46,7 +46,7 @@ class Runner:
         self._task, self._sampler, self._length = task, sampler, length
         self._masks = starting_models(task, chains)
         self._blocks = 0
-        self._width = min(-(-chains // lanes()), widen(16))
+        self._width = min(-(-chains // lanes()), widen(32))
         self._key = np.random.SeedSequence([1, task.seed]).generate_state(2)
         self._solve_with(self._first_solver())
 
@@ -73,16 +73,15 @@ class Runner:
         """Whether the block can stand. If not, the next try is set up to be more careful."""
         health, solver = block.health, self._setup.target.solver
         drift = float(block.drift.max() * self._task.statistics.reference.n / 2)
-        is_unsure = (
-            health.doubtful.any() or health.singular_training.any() or not drift < _TOLERANCE
-        )
+        singular = health.has(Fault.SINGULAR_TRAINING)
+        is_unsure = health.has(Fault.DOUBTFUL).any() or singular.any() or not drift < _TOLERANCE
         if is_unsure and type(solver) is not QRSolver:
             is_grouped = max(self._task.space.widths) > 1
             self._solve_with(QRSolver(solver.slots, self.scorer.factors, whole=is_grouped))
-        elif health.singular_training.any():
-            met = block.trace.mask[:, health.singular_training.argmax()]
+        elif singular.any():
+            met = block.trace.mask[:, singular.argmax()]
             raise SingularTraining(np.asarray(met[met.sum(1).argmax()]))
-        elif health.full.any():
+        elif health.has(Fault.FULL).any():
             slots = min(2 * solver.slots, self._task.space.slots)
             self._solve_with(dataclasses.replace(solver, slots=slots))
         elif not health.error.max() <= _TOLERANCE:
@@ -94,7 +93,7 @@ class Runner:
             self.scorer = dataclasses.replace(self.scorer, rule=rule)
             self._solve_with(solver)
         else:
-            self.met_deficient |= bool(health.deficient.any())
+            self.met_deficient |= bool(health.has(Fault.DEFICIENT).any())
             self.error = max(self.error, float(health.error.max()) + drift)
             return True
         return False

@@ -1,6 +1,7 @@
 """The posterior over models, as a chain sees it from where it stands."""
 
 import dataclasses
+import enum
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,18 +19,33 @@ _DOUBTFUL_PIVOT = 1e-9
 """With a smaller squared residual, a Gram matrix costs more digits than a chain can spare."""
 
 
-class Health(NamedTuple):
-    """What went wrong, as data. Each field is the worst over the moves that it covers."""
+class Fault(enum.IntFlag):
+    """What a neighbour was."""
 
-    error: Float[Array, "*chains"]
+    DOUBTFUL = 1
+    """Too nearly collinear for Gram matrices."""
+    FULL = 2
+    """Barred for want of a slot."""
+    DEFICIENT = 4
+    SINGULAR_TRAINING = 8
+
+
+class Health(NamedTuple):
+    """What went wrong, as data. A chain keeps each neighbour's apart, and sums up at the end."""
+
+    error: Float[Array, "*neighbours"]
     """Of a log Bayes factor."""
-    doubtful: Bool[Array, "*chains"]
-    """A neighbour was too nearly collinear for Gram matrices."""
-    full: Bool[Array, "*chains"]
-    """A neighbour was barred for want of a slot."""
-    deficient: Bool[Array, "*chains"]
-    singular_training: Bool[Array, "*chains"]
-    """A neighbour was singular in X*."""
+    faults: Int[Array, "*neighbours"]
+    """Bits of `Fault`."""
+
+    def worst(self, other: "Health") -> "Health":
+        return Health(jnp.maximum(self.error, other.error), self.faults | other.faults)
+
+    def overall(self, axis: int) -> "Health":
+        return Health(self.error.max(axis), jnp.bitwise_or.reduce(self.faults, axis))
+
+    def has(self, fault: Fault) -> Bool[Array, "*neighbours"]:
+        return self.faults & fault.value > 0
 
 
 class Survey(NamedTuple):
@@ -90,7 +106,10 @@ class Target(eqx.Module):
         assert singular is not None
         value, error = unfused(lambda models: score(self.scorer.rule, models), summary)
 
-        is_in, sizes = mask[chosen], jnp.abs(mask.sum() + np.array([0, -1, 1]))
+        is_in, sizes = (
+            mask[chosen],
+            jnp.abs(mask.sum(dtype=jnp.int32) + np.array([0, -1, 1], np.int32)),
+        )
         odds = jnp.asarray(self.space.log_in - self.space.log_out)[chosen]
         here, down, up = self.bridged.log_size_prior(sizes)
         log_prior = jnp.where(is_in, down - here - odds, up - here + odds)
@@ -102,14 +121,17 @@ class Target(eqx.Module):
         allowed = self.space.log_size_prior(sizes) > -jnp.inf
         log_ratio = jnp.where(is_open, value[:-1] - value[-1] + log_prior, -jnp.inf)
         # An error matters less in a neighbour that is improbable even allowing for it.
-        error *= jnp.exp(jnp.minimum(jnp.append(log_ratio, 0.0) + 100 * error, 0.0))
+        error /= (1 - jnp.minimum(jnp.append(log_ratio, 0.0) + 100 * error, 0.0) / 8) ** 8
         error = jnp.where(jnp.isfinite(value + error), error, jnp.inf)
+        faults = {
+            Fault.DOUBTFUL: is_open & (pivot[:-1] < _DOUBTFUL_PIVOT),
+            Fault.FULL: ~has_slot,
+            Fault.DEFICIENT: deficient[:-1],
+            Fault.SINGULAR_TRAINING: singular[:-1],
+        }
         health = Health(
-            error=jnp.where(jnp.append(is_open, True), error, 0.0).max(),
-            doubtful=(is_open & (pivot[:-1] < _DOUBTFUL_PIVOT)).any(),
-            full=(wanted & ~has_slot).any(),
-            deficient=(wanted & deficient[:-1]).any(),
-            singular_training=(wanted & singular[:-1]).any(),
+            error=jnp.maximum(jnp.where(is_open, error[:-1], 0.0), error[-1]),
+            faults=wanted * sum(np.int32(bit) * is_met for bit, is_met in faults.items()),
         )
         return Survey(
             log_bf=value[-1],

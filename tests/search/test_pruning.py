@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import pepjax as pj
+from pepjax.problem.task import make_task
+from pepjax.search.enumeration import pruning, search
+from tests.examples import small
+
+X, Y = small(n=200, p=19)
+Y = Y + X[:, 5] - X[:, 9]
+
+
+@pytest.mark.parametrize("options", [{}, {"prior": pj.ZPEP(), "model_prior": pj.Bernoulli(np.linspace(0, 0.9, 19))}])
+def test_skipping_changes_nothing(options, monkeypatch):
+    visited, fold_run = [], search._fold_run
+    monkeypatch.setattr(search, "_fold_run", lambda *job: visited.extend(job[-1]) or fold_run(*job))
+    pruned = pj.select(X, Y, **options)
+    assert len(visited) < 12
+    monkeypatch.setattr(pruning, "NEGLIGIBLE", 1e-300)
+    visited.clear()
+    whole = pj.select(X, Y, **options)
+    assert len(visited) == 16
+    np.testing.assert_allclose(pruned.pairwise_inclusion, whole.pairwise_inclusion, atol=1e-11)
+    assert list(pruned.top(1000).terms) == list(whole.top(1000).terms)
+
+
+@pytest.mark.parametrize("prior", [pj.JPEP(), pj.ZPEP(), pj.HyperG()])
+def test_the_ceiling_is_above_every_chunk(prior, x64):
+    fit = pj.select(X, Y, prior=prior, search=pj.Enumerate(keep=2**19))
+    task, models = make_task(fit._problem, fit._candidates.space), fit._findings.best
+    plan = search.Route.of(task).plan.prepared(task.statistics)
+    chunk = (2 ** np.arange(4) @ models.mask[plan.order[15:]]) ^ plan.first
+    totals = [logsumexp(models.log_weight[chunk == each]) for each in range(16)]
+    np.testing.assert_array_less(totals, pruning.Ceiling(plan, task.scorer())(np.arange(16)))
