@@ -83,7 +83,7 @@ class JEPP(JPEP):
         return []
 
 
-class JeffreysMixture(GMixture, NarrowMixture, Nodes):
+class JeffreysMixture(GMixture, NarrowMixture):
     """g = δ/u, with the u of `jeffreys_density`."""
 
     n_star: Scalar
