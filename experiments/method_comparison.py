@@ -119,4 +119,4 @@ def main(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    common.start(main, common.flags(__doc__, replicates=600))
+    common.start(main, common.flags(__doc__, replicates=500))

@@ -1,6 +1,7 @@
 from . import core as core
 from . import datasets as datasets
 from . import plot as plot
+from .cache import use_compilation_cache as use_compilation_cache
 from .comparison import compare as compare
 from .empirical import empirical_bayes as empirical_bayes
 from .errors import AccuracyError as AccuracyError

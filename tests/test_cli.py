@@ -88,3 +88,20 @@ def test_help_does_not_import_jax():
     printed = python("-c", script)
     assert "--response" in printed
     assert printed.endswith("False\n")
+
+
+def test_the_compilation_cache_is_opt_in(tmp_path):
+    line = [
+        "-m",
+        "pepjax",
+        "--cache",
+        "cache",
+        "select",
+        "data.csv",
+        "--formula",
+        "y~x",
+        "--prior",
+        "bic",
+    ]
+    assert "BIC" in python(*line, cwd=tmp_path)
+    assert any("fold_until" in path.name for path in (tmp_path / "cache").iterdir())

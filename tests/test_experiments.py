@@ -27,8 +27,14 @@ def run(monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        "monte_carlo_error", "best_models", "posterior_boxplots", "training_stability",
-        "ozone_search", "ozone_prediction", "method_comparison", "consistency",
+        "monte_carlo_error",
+        "best_models",
+        "posterior_boxplots",
+        "training_stability",
+        "ozone_search",
+        "ozone_prediction",
+        "method_comparison",
+        "consistency",
     ],
 )
 def test_each_study_writes_the_tables_that_are_committed(name, run, tmp_path):
@@ -46,7 +52,9 @@ def test_the_sweep_gives_the_committed_results_and_resumes(run, tmp_path, capsys
     flags = "--n-star", "17,50", "--replicates", 1, "--out", tmp_path
     run("nott_kohn_sweep", *flags)
     found = pd.read_csv(tmp_path / "sweep_inclusion.csv")
-    committed = pd.read_csv(ROOT / "results" / "sweep_inclusion.csv").query("replicate < 2 and n_star in (17, 50)")
+    committed = pd.read_csv(ROOT / "results" / "sweep_inclusion.csv").query(
+        "replicate < 2 and n_star in (17, 50)"
+    )
     pd.testing.assert_frame_equal(found, committed.reset_index(drop=True), atol=2e-6)
     assert "Device" in capsys.readouterr().out
     assert len(list(tmp_path.glob("*.png"))) == 2

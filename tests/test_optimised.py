@@ -2,7 +2,9 @@
 
 from tests.examples import python
 
-CHOSEN = "test_pepbvs_predictions or test_fast_log or test_skipping_changes_nothing or test_batches_of"
+CHOSEN = (
+    "test_pepbvs_predictions or test_fast_log or test_skipping_changes_nothing or test_batches_of"
+)
 
 
 def test_the_optimised_code():

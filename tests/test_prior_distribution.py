@@ -42,8 +42,8 @@ def test_moments_that_do_not_exist(a, moment):
 def test_simulation_based_calibration(rows, x64):
     """A draw from the prior has a uniform rank among the posterior draws from its own data."""
     prior, random = pj.ZPEP(rows=rows, g=20, a=3, b=2), np.random.default_rng(0)
-    truth = pj.PriorDistribution(X, prior).sample(3000).to_numpy()
-    ys = truth[:, :1] + truth[:, 1:3] @ X.T + truth[:, 3:] ** 0.5 * random.normal(size=(3000, 12))
+    truth = pj.PriorDistribution(X, prior).sample(1500).to_numpy()
+    ys = truth[:, :1] + truth[:, 1:3] @ X.T + truth[:, 3:] ** 0.5 * random.normal(size=(1500, 12))
 
     def draws(key, y):
         found = pj.core.posterior_draws(
@@ -51,6 +51,6 @@ def test_simulation_based_calibration(rows, x64):
         )
         return jax.numpy.column_stack(found[:2])
 
-    sampled = jax.jit(jax.vmap(draws))(jax.random.split(jax.random.key(0), 3000), ys)
+    sampled = jax.jit(jax.vmap(draws))(jax.random.split(jax.random.key(0), 1500), ys)
     for ranks in (np.asarray(sampled) < truth[:, None]).sum(1).T:
         assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 1e-5

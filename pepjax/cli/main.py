@@ -37,8 +37,18 @@ def _file_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="pepjax")
-def pepjax() -> None:
+@click.option(
+    "--cache",
+    envvar="PEPJAX_CACHE",
+    metavar="FOLDER",
+    help="Keep compiled code there, so that later runs start sooner. Or set PEPJAX_CACHE.",
+)
+def pepjax(cache: str | None) -> None:
     """Bayesian variable selection for linear models, with PEP priors."""
+    if cache and not {"-h", "--help"}.intersection(sys.argv):
+        from pepjax.cache import use_compilation_cache
+
+        use_compilation_cache(cache)
 
 
 @pepjax.command()

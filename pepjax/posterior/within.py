@@ -57,7 +57,7 @@ def _batches(kernel: Kernel, problem: Problem, masks: _Masks, *extra: np.ndarray
     count, p = columns.shape
     # Few shapes are used, since each is compiled apart.
     slots = min(8 * (int(columns.sum(1).max()) // 8 + 1), p) if p > 16 else p
-    size = _FEW if count <= _FEW else max(min(widen(256), widen(2**21) // (slots + 1) ** 2), _FEW)
+    size = 1 if count <= _FEW else max(min(widen(256), widen(2**21) // (slots + 1) ** 2), 1)
     with jax.enable_x64():
         posterior = problem.prior.posterior(statistics, slots, many=count > _FEW)
 
@@ -78,7 +78,7 @@ def _batches(kernel: Kernel, problem: Problem, masks: _Masks, *extra: np.ndarray
                     "The posterior of the coefficients could not be computed accurately. "
                     "Standardise y, and use hyper-parameters nearer to their defaults."
                 )
-            redone = [batch for _, batch in run(current, group[todo], _FEW)]
+            redone = [batch for _, batch in run(current, group[todo], 1)]
             for field, *parts in zip(result, *redone, strict=True):
                 field[todo] = np.concatenate(parts)
         yield result

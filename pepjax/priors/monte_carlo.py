@@ -17,10 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
+from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Estimate, Scalar, widen
+from pepjax.numerics.gamma import TRIES, log_gamma
 from pepjax.numerics.spectrum import triangle
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.imaginary import BaselineModel, Imaginary, LeastSquares, Posterior
@@ -201,12 +203,13 @@ def _noise(
     sizes = jnp.arange(shape.shape[0])
     shapes = jnp.stack([shape, residual_freedom / 2, (sizes - 1) / 2, 0 * shape + (d0 - 1) / 2])
 
-    def log_gamma(key: PRNGKeyArray, shape: Array) -> Float[Array, " draws"]:
-        draw = jax.random.loggamma(key, jnp.where(shape > 0, shape, 1.0), (draws,))
-        return jnp.where(shape > 0, draw, -jnp.inf)
-
-    # One key for all sizes makes their draws move together, which steadies comparisons.
-    logs = jax.vmap(jax.vmap(log_gamma, (None, 0)))(jax.random.split(gamma_key, 4), shapes)
+    # All sizes share their noise. Their draws then move together, which steadies comparisons.
+    uniform = jax.random.uniform(gamma_key, (4, 1, draws, 2 * TRIES + 1), minval=2.0**-54)
+    shapes = shapes[..., None]
+    logs = log_gamma(
+        jnp.where(shapes > 0, shapes, 1.0), ndtri(uniform[..., :TRIES]), uniform[..., TRIES:]
+    )
+    logs = jnp.where(shapes > 0, logs, -jnp.inf)
     chi_square = 2 * jnp.exp(logs)
     normal = jax.random.normal(normal_key, (axes, draws))
     return Noise(

@@ -21,14 +21,13 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Scalar
-from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.gamma import TRIES, log_gamma
 from pepjax.numerics.spectrum import Spectrum, spectrum
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.pep import Baseline
 from pepjax.scoring.posterior import Conjugate, MixturePosterior
 
 _ITERATIONS = 64
-_TRIES = 5
 _UNADJUSTED = 16
 """Far from equilibrium good moves are rejected, so the first iterations accept them all."""
 
@@ -77,14 +76,13 @@ class _Chain:
 
     def run(self, key: PRNGKeyArray) -> Conjugate:
         shapes, d = jnp.array([self.shape + self.n / 2, self.shape]), self.used.shape[0]
-        # One call makes all the noise: JAX's gamma sampler takes seconds to compile.
-        uniform = jax.random.uniform(key, (_ITERATIONS, 2 * d + 6 * _TRIES + 12), minval=2.0**-54)
-        normal = ndtri(uniform[:, : 2 * d + 3 * _TRIES])
-        tries = normal[:, 2 * d :].reshape(-1, 3, _TRIES)
-        tests = uniform[:, normal.shape[1] : -9].reshape(-1, 3, _TRIES + 1)
+        uniform = jax.random.uniform(key, (_ITERATIONS, 2 * d + 6 * TRIES + 12), minval=2.0**-54)
+        normal = ndtri(uniform[:, : 2 * d + 3 * TRIES])
+        tries = normal[:, 2 * d :].reshape(-1, 3, TRIES)
+        tests = uniform[:, normal.shape[1] : -9].reshape(-1, 3, TRIES + 1)
         noise = (
             jnp.arange(_ITERATIONS) < _UNADJUSTED,
-            _gamma(shapes, tries[:, :2], tests[:, :2]),
+            jnp.exp(log_gamma(shapes, tries[:, :2], tests[:, :2])),
             normal[:, : 2 * d].reshape(-1, 2, d),
             uniform[:, -9:].reshape(-1, 3, 3),
             (tries[:, 2], tests[:, 2]),
@@ -156,7 +154,7 @@ class _Chain:
         tilted = eta_precision(state)
         eta = (pull / tilted + normal[1] / jnp.sqrt(tilted)) * self.used
         state = _metropolis(state, state._replace(eta=eta), eta_excess, threshold[0])
-        rho = _gamma(rho_shape(state), *for_rho) / rate
+        rho = jnp.exp(log_gamma(rho_shape(state), *for_rho)) / rate
         state = _metropolis(state, state._replace(rho=rho), rho_excess, threshold[1])
         return self._rescale(self._rescale(state, uniform[1], True), uniform[2], False)
 
@@ -174,18 +172,6 @@ class _Chain:
 
         threshold = jnp.log(uniform[2]) - step * self.is_slope.sum()
         return _metropolis(state, stretched, log_density, threshold)
-
-
-def _gamma(shape: Array, normal: Array, uniform: Array) -> Array:
-    """Marsaglia and Tsang's (2000) sampler. All its tries fail less than once in 10⁷ draws."""
-    third = (shape + 2 / 3)[..., None]
-    cube = jnp.maximum(1 + normal / jnp.sqrt(9 * third), 1e-100) ** 3
-    logs = fast_log(uniform)
-    accepted = logs[..., 1:] < normal**2 / 2 + third * (1 - cube + fast_log(cube))
-    chosen = jnp.ones(cube.shape[:-1])
-    for attempt in range(_TRIES):
-        chosen = jnp.where(accepted[..., attempt], cube[..., attempt], chosen)
-    return third[..., 0] * chosen * jnp.exp(logs[..., 0] / shape)
 
 
 def _metropolis(

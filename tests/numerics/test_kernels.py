@@ -1,9 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Estimate, map_batches, running_sum
+from pepjax.numerics.gamma import TRIES, log_gamma
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.table import tabulate_to
 from pepjax.search.dispatch import call, in_order
@@ -24,6 +26,14 @@ def test_running_sums_and_batches(count):
     np.testing.assert_allclose(
         map_batches(lambda x: 2 * x, jax.numpy.asarray(values), 7), 2 * values
     )
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.5, 1.0, 30.0])
+def test_gamma_draws(shape):
+    random, count = np.random.default_rng(0), 100_000
+    noise = random.normal(size=(count, TRIES)), random.random((count, TRIES + 1))
+    draws = jax.jit(log_gamma)(np.full(count, shape), *noise)
+    assert stats.kstest(draws, stats.loggamma(shape).cdf).pvalue > 1e-5
 
 
 def test_a_table_knows_its_error():

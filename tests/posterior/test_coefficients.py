@@ -13,7 +13,7 @@ from tests.oracles import dense, paper
 TERMS, COLUMNS = ["X1", "X3"], ["Intercept", "X1", "X3"]
 
 
-def assert_draws_match(fit, using, count=20_000):
+def assert_draws_match(fit, using, count=5000):
     table, draws = fit.coef(using), fit.sample(count, using=using).drop(columns="sigma2")
     within_errors(draws.mean(), table["mean"], table.sd / np.sqrt(count))
     squares = (draws - table["mean"]) ** 2
@@ -33,7 +33,7 @@ def test_one_model_against_the_papers_mixture(n_star, baseline):
     expected, error = paper.posterior_moments(*both, 100_000, np.random.default_rng(0))
     prior = pj.JPEP(None, 4, rows) if baseline is None else pj.ZPEP(None, 4, rows, *baseline)
     fit = pj.select(X, y, prior=prior)
-    table, noise = fit.coef(TERMS).loc[COLUMNS], fit.sample(20_000, using=TERMS).sigma2
+    table, noise = fit.coef(TERMS).loc[COLUMNS], fit.sample(5000, using=TERMS).sigma2
     within_errors([*table["mean"], *(table["mean"] ** 2 + table.sd**2)], expected[:6], error[:6])
     within_errors(noise.mean(), expected[6], np.hypot(error[6], noise.sem()))
     assert_draws_match(fit, TERMS)

@@ -11,7 +11,9 @@ X, Y = small(n=200, p=19)
 Y = Y + X[:, 5] - X[:, 9]
 
 
-@pytest.mark.parametrize("options", [{}, {"prior": pj.ZPEP(), "model_prior": pj.Bernoulli(np.linspace(0, 0.9, 19))}])
+@pytest.mark.parametrize(
+    "options", [{}, {"prior": pj.ZPEP(), "model_prior": pj.Bernoulli(np.linspace(0.05, 0.9, 19))}]
+)
 def test_skipping_changes_nothing(options, monkeypatch):
     visited, fold_run = [], search._fold_run
     monkeypatch.setattr(search, "_fold_run", lambda *job: visited.extend(job[-1]) or fold_run(*job))

@@ -1,0 +1,212 @@
+"""pepjax's speed, as ratios to baselines that are timed in the same run. Run nothing beside it."""
+
+import argparse
+import functools
+import json
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import peers
+from measure import ROOT, frame, limit, once, process, regression, warm, written_out
+
+import pepjax as pj
+
+_DATA = {"5 effects": 5, "pure noise": 0}
+"""Chunks of negligible weight are skipped, and pure noise has none."""
+
+
+def answers(_: argparse.Namespace) -> None:
+    """The device's answers against the CPU's."""
+    if jax.default_backend() == "cpu":
+        print("  the device is the CPU, so there is nothing to compare")
+        return
+    X, y = regression(200, 18)
+
+    def compute() -> np.ndarray:
+        priors = pj.JPEP(), pj.ZPEP(), pj.ZPEP(n_star=50), pj.HyperG(), pj.EIBF(samples=3)
+        fits = [pj.select(X, y, prior=prior) for prior in priors]
+        many = pj.select_many(X[:, :10], [y, -y + X[:, 9]]).inclusion.to_numpy().ravel()
+        return np.concatenate([*(fit.top().log_bf for fit in fits), fits[0].predict(X[:5]), many])
+
+    on_device, sampled = compute(), pj.select(X, y, search=pj.MC3())
+    with jax.default_device(jax.devices("cpu")[0]):
+        gap, exact = abs(on_device - compute()).max(), pj.select(X, y).inclusion
+    errors = (abs(sampled.inclusion - exact) / (sampled.inclusion_error + 1e-9)).max()
+    print(f"  largest difference {gap:.1e}; MC³ is within {errors:.1f} standard errors")
+    if not (gap < 1e-6 and errors < 6):
+        raise SystemExit("The device's answers differ from the CPU's.")
+
+
+def select(_: argparse.Namespace) -> None:
+    """select and top(10), n = 200, p = 20, warm."""
+    rivals = {
+        name: peers.run(name, "enumerate", frame(*regression(200, p)), 3)[0] / 2**p
+        for name, p in (("PEPBVS", 17), ("BAS", 20))
+        if peers.installed(name)
+    }
+    print(
+        *(f"  {name}: {seconds * 1e6:.1f} µs a model\n" for name, seconds in rivals.items()),
+        end="",
+        sep="",
+    )
+    for prior in pj.JPEP(), pj.ZPEP():
+        for label, effects in _DATA.items():
+            fit = functools.partial(pj.select, *regression(200, 20, effects), prior=prior)
+            seconds = warm(lambda fit=fit: fit().top(10), 21)  # type: ignore[misc]
+            ratios = "".join(
+                f", {each * 2**20 / seconds:,.0f} × {name}" for name, each in rivals.items()
+            )
+            print(f"  {type(prior).__name__}, {label}: {seconds * 1e3:.1f} ms{ratios}")
+
+
+def enumeration(_: argparse.Namespace) -> None:
+    """Large enumerations, warm."""
+    floor = limit()
+    print(f"  the limit: {floor * 1e9:.2f} ns")
+    for p, repeats in (27, 3), (30, 1):
+        for label, effects in _DATA.items():
+            job = functools.partial(
+                pj.select, *regression(200, p, effects), search=pj.Enumerate(), progress=False
+            )
+            each = (warm(job, repeats) if effects or p < 30 else once(job)) / 2**p
+            print(
+                f"  p = {p}, {label}: {each * 1e9:.2f} ns a model, {each / floor:.1f} × the limit"
+            )
+    script = "import measure, pepjax; pepjax.select(*measure.regression(200, 30, 0))"
+    print(f"  p = 30 as a process: {process('-c', script)[1]:.2f} GB")
+    fit = functools.partial(pj.select, *regression(200, 25, 0), progress=False)
+    base = warm(fit)
+    for prior in (
+        pj.ZPEP(),
+        pj.GPrior(),
+        pj.HyperG(),
+        pj.HyperGN(),
+        pj.ZellnerSiow(),
+        pj.Robust(),
+        pj.BIC(),
+    ):
+        print(
+            f"  p = 25, {type(prior).__name__}: {warm(functools.partial(fit, prior=prior)) / base:.2f} × JPEP's time"
+        )
+    for label, effects in _DATA.items():
+        fit = functools.partial(pj.select, *regression(200, 25, effects), progress=False)
+        base = warm(fit)
+        means = warm(lambda fit=fit: fit().predict()) / base - 1  # type: ignore[misc]
+        table = warm(lambda fit=fit: fit().coef()) / base - 1  # type: ignore[misc]
+        print(
+            f"  p = 25, {label}: means and sds {means:.1f} ×, with intervals {table:.1f} × the search"
+        )
+
+
+def sweep(_: argparse.Namespace) -> None:
+    """The n* sweep as a process, and scheme (1) on all 2^15 models."""
+    baseline, data = written_out(), pj.datasets.nott_kohn(0)
+    print(f"  scheme (1) written out: {baseline * 1e3:.2f} ms a model")
+    seconds = warm(lambda: pj.select("y ~ .", data, prior=pj.ZPEP(), integration=pj.MonteCarlo()))
+    print(f"  scheme (1): {seconds:.2f} s, {baseline * 2**15 / seconds:,.0f} ×")
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, peak = process(ROOT / "experiments" / "nott_kohn_sweep.py", "--out", folder)
+    print(
+        f"  the sweep: {seconds:.0f} s, {peak:.2f} GB, {baseline * 51 * 34 * 2**15 / seconds:,.0f} ×"
+    )
+
+
+def many(_: argparse.Namespace) -> None:
+    """select_many on Nott-Kohn data under Z-PEP."""
+    data = np.array([pj.datasets.nott_kohn(seed).to_numpy() for seed in range(2000)])
+    seconds = warm(lambda: pj.select_many(data[..., :-1], data[..., -1], prior=pj.ZPEP()))
+    print(
+        f"  {2000 / seconds:,.0f} data sets a second, {seconds / 2000 / 2**15 / limit():.1f} × the limit"
+    )
+    for count in 1000, 100_000:
+        script = (
+            "import numpy as np, pepjax as pj\n"
+            f"for seed in range({count // 1000}):\n"
+            "    data = pj.datasets.nott_kohn(seed, 50_000).to_numpy().reshape(1000, 50, 16)\n"
+            "    pj.select_many(data[..., :-1], data[..., -1], prior=pj.ZPEP())"
+        )
+        print(f"  {count:,} replicates, 1,000 at a time: {process('-c', script)[1]:.2f} GB")
+
+
+def moves(_: argparse.Namespace) -> None:
+    """The cost of an MC³ move as p grows, at n = 2,000."""
+    for p in 35, 200, 1000:
+        fit = functools.partial(pj.select, *regression(2000, p, 10), progress=False)
+        short, long = (
+            warm(functools.partial(fit, search=pj.MC3(iterations=count, burn_in=300)), 1)
+            for count in (500, 3000)
+        )
+        print(f"  p = {p:,}: {(long - short) / 2500 / 32 * 1e6:.1f} µs a move")
+
+
+def start(_: argparse.Namespace) -> None:
+    """A new process, up to a printed fit of the US crime data; and a million rows."""
+    script = (
+        "import pepjax as pj; d = pj.datasets.uscrime(); print(pj.select(d.drop(columns='y'), d.y))"
+    )
+    times = [[process("-c", each)[0] for each in ("import jax, pandas", script)] for _ in range(5)]
+    base, seconds = np.median(times, 0)
+    print(f"  {seconds:.2f} s, {seconds / base:.2f} × importing jax and pandas ({base:.2f} s)")
+    for n in 10**4, 10**5, 10**6:
+        script = f"import measure, pepjax; pepjax.select(*measure.regression({n}, 50), max_size=2)"
+        seconds = warm(functools.partial(pj.select, *regression(n, 50), max_size=2), 1)
+        print(
+            f"  n = {n:,}, p = 50: {seconds:.2f} s; data {n * 408 / 1e9:.2f} GB, process {process('-c', script)[1]:.2f} GB"
+        )
+
+
+def ozone35(options: argparse.Namespace) -> None:
+    """All 2^35 models of the ozone data of García-Donato and Martínez-Beneito, and MC³ on them."""
+    if options.ozone35 is None:
+        print("  skipped: give the data with --ozone35")
+        return
+    data = pd.read_csv(options.ozone35)
+    fit = functools.partial(
+        pj.select, data.drop(columns="y"), data["y"], model_prior=pj.Uniform(), progress=False
+    )
+    fits: list[pj.Fit] = []
+    seconds = once(lambda: fits.append(fit(search=pj.Enumerate())))
+    exact = fits.pop()
+    print(f"  enumeration: {seconds:.0f} s, {seconds / 2**35 * 1e9:.2f} ns a model")
+    if options.ozone35_answer is not None:
+        answer = json.loads(options.ozone35_answer.read_text())
+        gaps = [
+            abs(exact.inclusion - pd.Series(answer["inclusion"])).max(),
+            abs(exact.log_evidence + 35 * np.log(2) - answer["log_sum_bf"]),
+            abs(exact.top(1).log_bf[0] - answer["map_log_bf"]),
+        ]
+        print(f"  largest difference from the given answer: {max(gaps):.1e}")
+    seconds = warm(lambda: fits.append(fit(search=pj.MC3(), seed=len(fits))), 19)
+    square = np.mean([(each.inclusion - exact.inclusion) ** 2 for each in fits])
+    reported = np.mean([each.inclusion_error**2 for each in fits])
+    print(
+        f"  MC³: {seconds:.2f} s, MSE × s = {square * seconds:.1e}, real / reported error = {np.sqrt(square / reported):.2f}"
+    )
+    for name in filter(peers.installed, ("PEPBVS", "BAS")):
+        time, found = peers.run(name, "sample", data, 5)
+        # BAS has no J-PEP, so it is judged by its variance alone.
+        error = found.var(0, ddof=1) if name == "BAS" else (found - exact.inclusion.to_numpy()) ** 2
+        print(
+            f"  {name}: MSE × s = {error.mean() * time:.1e}, {error.mean() * time / square / seconds:.0f} × ours"
+        )
+
+
+if __name__ == "__main__":
+    jobs = {
+        job.__name__: job
+        for job in (answers, select, enumeration, sweep, many, moves, start, ozone35)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))
+    parser.add_argument("--ozone35", type=Path, help="a CSV file of Ozone35, from BayesVarSel")
+    parser.add_argument(
+        "--ozone35-answer", type=Path, help="JSON with inclusion, log_sum_bf and map_log_bf"
+    )
+    flags = parser.parse_args()
+    print(f"JAX {jax.__version__} on", ", ".join(each.device_kind for each in jax.local_devices()))
+    for name in flags.only:
+        print(f"{name}: {jobs[name].__doc__}", flush=True)
+        jobs[name](flags)

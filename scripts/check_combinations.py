@@ -1,0 +1,88 @@
+"""Run every prior with every search, model prior, integration and `using` on a small problem.
+
+Each must agree with a plain sum over the models, or be refused with a reason. It takes minutes.
+"""
+
+import collections
+import itertools
+import warnings
+
+import numpy as np
+from measure import regression
+from scipy.special import softmax
+
+import pepjax as pj
+
+X, Y = regression(60, 4, effects=2)
+MODELS = np.array(list(itertools.product([False, True], repeat=4)))
+NAMES = np.array(["X1", "X2", "X3", "X4"])
+
+PRIORS = [
+    pj.JPEP(), pj.JPEP(n_star=20), pj.JPEP(baseline="dependence"), pj.ZPEP(), pj.ZPEP(n_star=20),
+    pj.JEPP(), pj.Intrinsic(), pj.IBF(), pj.EIBF(samples=3), pj.GPrior(), pj.HyperG(), pj.HyperGN(),
+    pj.ZellnerSiow(), pj.Robust(), pj.BIC(), pj.PMOM(), pj.PMOM(r=2), pj.PIMOM(),
+]  # fmt: skip
+MODEL_PRIORS = {
+    pj.Uniform(): np.ones(16),
+    pj.BetaBinomial(): np.array([12, 3, 2, 3, 12])[MODELS.sum(1)],
+    pj.Bernoulli(0.2): 0.25 ** MODELS.sum(1),
+    pj.SizePrior([1, 4, 12, 8, 1]): np.array([1, 1, 2, 2, 1])[MODELS.sum(1)],
+}
+SEARCHES = [
+    pj.Enumerate(),
+    pj.MC3(iterations=500),
+    pj.MC3(iterations=500, moves="metropolis"),
+    pj.Screen(1e-9, first=pj.Enumerate()),
+]
+INTEGRATIONS = [pj.Quadrature(), *(pj.MonteCarlo(scheme, 64) for scheme in (1, 2, 3, 4))]
+
+
+def check(fit: pj.Fit, probability: np.ndarray, means: np.ndarray) -> None:
+    error = 6 * fit.inclusion_error + 1e-6
+    np.testing.assert_array_less(abs(fit.inclusion - probability @ MODELS), error)
+    spread = np.sqrt(probability @ (means - probability @ means) ** 2)
+    allowed = 1e-6 + 6 * spread / np.sqrt(1000) * fit.inclusion_error.any()
+    np.testing.assert_array_less(abs(fit.predict(X[:3]) - probability @ means), allowed)
+    for using, terms in ("map", fit.map_model), ("median", fit.median_model):
+        (expected,) = means[(np.isin(NAMES, terms) == MODELS).all(1)]
+        np.testing.assert_allclose(fit.predict(X[:3], using), expected, atol=1e-6)
+    if abs(fit.predict(X[:3], "best") - means).max(1).min() > 1e-6:
+        raise AssertionError("'best' is none of the models")
+
+
+def main() -> None:
+    outcomes: collections.Counter[str] = collections.Counter()
+    for prior, integration in itertools.product(PRIORS, INTEGRATIONS):
+        try:
+            log_bf = pj.log_bayes_factor(X, Y, MODELS, prior, integration=integration)
+        except pj.InputError:
+            log_bf = None
+        plain = pj.select(X, Y, prior=prior)
+        means = np.array([plain.predict(X[:3], NAMES[model]) for model in MODELS])
+        for (model_prior, weight), search in itertools.product(MODEL_PRIORS.items(), SEARCHES):
+            try:
+                fit = pj.select(
+                    X,
+                    Y,
+                    prior=prior,
+                    model_prior=model_prior,
+                    search=search,
+                    integration=integration,
+                )
+            except pj.InputError as fault:
+                outcomes[f"refused: {str(fault)[:48]}…"] += 1
+                continue
+            check(fit, softmax(log_bf + np.log(weight)), means)
+            outcomes["right"] += 1
+        if isinstance(integration, pj.Quadrature):
+            table, draws = plain.coef(), plain.sample(4000).drop(columns="sigma2")
+            np.testing.assert_array_less(
+                abs(draws.mean() - table["mean"]), 5 * table.sd / np.sqrt(4000)
+            )
+            print(type(prior).__name__, end=" ", flush=True)
+    print(*(f"\n{count} {outcome}" for outcome, count in outcomes.items()))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pj.PepjaxWarning)
+    main()

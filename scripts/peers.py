@@ -1,0 +1,52 @@
+"""Time the R packages PEPBVS and BAS, if they are installed."""
+
+import functools
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+_CALLS = {
+    ("PEPBVS", "enumerate"): (
+        'PEPBVS::pep.lm(y ~ ., d, algorithmic.choice = "full enumeration")$inc.probs'
+    ),
+    ("BAS", "enumerate"): (
+        'BAS::bas.lm(y ~ ., d, prior = "g-prior", alpha = nrow(d), method = "deterministic", '
+        "pivot = FALSE, n.models = 2^(ncol(d) - 1), modelprior = BAS::uniform())$probne0[-1]"
+    ),
+    ("PEPBVS", "sample"): (
+        'PEPBVS::pep.lm(y ~ ., d, beta.binom = FALSE, algorithmic.choice = "MC3")$inc.probs'
+    ),
+    ("BAS", "sample"): (
+        'BAS::bas.lm(y ~ ., d, prior = "g-prior", alpha = nrow(d), method = "MCMC", '
+        "MCMC.iterations = 1e6, n.models = 1e6, modelprior = BAS::uniform())$probne0.MCMC[-1]"
+    ),
+}
+
+
+@functools.cache
+def installed(package: str) -> bool:
+    """Whether R has the package. The first time that it does not, this says so."""
+    check = ["Rscript", "-e", f"library({package})"]
+    found = shutil.which("Rscript") and subprocess.run(check, capture_output=True).returncode == 0
+    if not found:
+        print(f"  skipped: {package} is not installed")
+    return bool(found)
+
+
+def run(package: str, job: str, data: pd.DataFrame, runs: int) -> tuple[float, np.ndarray]:
+    """The median seconds of a call, and each run's inclusion probabilities."""
+    script = (
+        f"suppressMessages(library({package})); d <- read.csv('data.csv');"
+        f"for (run in 1:{runs}) {{ set.seed(run);"
+        f"seconds <- system.time(found <- {_CALLS[package, job]})[['elapsed']];"
+        "cat(seconds, found, '\\n', file = 'found.txt', append = TRUE) }"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder) / "data.csv", index=False)
+        subprocess.run(["Rscript", "-e", script], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        table = np.loadtxt(Path(folder) / "found.txt", ndmin=2)
+    return float(np.median(table[:, 0])), table[:, 1:]
