@@ -7,4 +7,11 @@ import lazy_loader
 
 __version__ = "0.1.0"
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, _, _names = lazy_loader.attach_stub(__name__, __file__)
+
+# The estimators need an extra, so `import *` and `help` must not load them.
+__all__ = [name for name in _names if name not in ("PEPRegressor", "PEPSelector")]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -89,16 +89,15 @@ def enumeration(_: argparse.Namespace) -> None:
         pj.BIC(),
     ):
         print(
-            f"  p = 25, {type(prior).__name__}: {warm(functools.partial(fit, prior=prior)) / base:.2f} × JPEP's time"
+            f"  p = 25, {type(prior).__name__}: "
+            f"{warm(functools.partial(fit, prior=prior)) / base:.2f} × JPEP's time"
         )
     for label, effects in _DATA.items():
         fit = functools.partial(pj.select, *regression(200, 25, effects), progress=False)
         base = warm(fit)
         means = warm(lambda fit=fit: fit().predict()) / base - 1  # type: ignore[misc]
         table = warm(lambda fit=fit: fit().coef()) / base - 1  # type: ignore[misc]
-        print(
-            f"  p = 25, {label}: means and sds {means:.1f} ×, with intervals {table:.1f} × the search"
-        )
+        print(f"  p = 25, {label}: moments {means:.1f} ×, with intervals {table:.1f} × the search")
 
 
 def sweep(_: argparse.Namespace) -> None:
@@ -110,7 +109,7 @@ def sweep(_: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         seconds, peak = process(ROOT / "experiments" / "nott_kohn_sweep.py", "--out", folder)
     print(
-        f"  the sweep: {seconds:.0f} s, {peak:.2f} GB, {baseline * 51 * 34 * 2**15 / seconds:,.0f} ×"
+        f"  the sweep: {seconds:.0f} s, {peak:.2f} GB, {baseline * 1734 * 2**15 / seconds:,.0f} ×"
     )
 
 
@@ -119,7 +118,7 @@ def many(_: argparse.Namespace) -> None:
     data = np.array([pj.datasets.nott_kohn(seed).to_numpy() for seed in range(2000)])
     seconds = warm(lambda: pj.select_many(data[..., :-1], data[..., -1], prior=pj.ZPEP()))
     print(
-        f"  {2000 / seconds:,.0f} data sets a second, {seconds / 2000 / 2**15 / limit():.1f} × the limit"
+        f"  {2000 / seconds:,.0f} sets a second, {seconds / 2000 / 2**15 / limit():.1f} × the limit"
     )
     for count in 1000, 100_000:
         script = (
@@ -154,7 +153,8 @@ def start(_: argparse.Namespace) -> None:
         script = f"import measure, pepjax; pepjax.select(*measure.regression({n}, 50), max_size=2)"
         seconds = warm(functools.partial(pj.select, *regression(n, 50), max_size=2), 1)
         print(
-            f"  n = {n:,}, p = 50: {seconds:.2f} s; data {n * 408 / 1e9:.2f} GB, process {process('-c', script)[1]:.2f} GB"
+            f"  n = {n:,}, p = 50: {seconds:.2f} s; "
+            f"data {n * 408 / 1e9:.2f} GB, process {process('-c', script)[1]:.2f} GB"
         )
 
 
@@ -183,14 +183,16 @@ def ozone35(options: argparse.Namespace) -> None:
     square = np.mean([(each.inclusion - exact.inclusion) ** 2 for each in fits])
     reported = np.mean([each.inclusion_error**2 for each in fits])
     print(
-        f"  MC³: {seconds:.2f} s, MSE × s = {square * seconds:.1e}, real / reported error = {np.sqrt(square / reported):.2f}"
+        f"  MC³: {seconds:.2f} s, MSE × s = {square * seconds:.1e}, "
+        f"real / reported error = {np.sqrt(square / reported):.2f}"
     )
     for name in filter(peers.installed, ("PEPBVS", "BAS")):
         time, found = peers.run(name, "sample", data, 5)
         # BAS has no J-PEP, so it is judged by its variance alone.
         error = found.var(0, ddof=1) if name == "BAS" else (found - exact.inclusion.to_numpy()) ** 2
         print(
-            f"  {name}: MSE × s = {error.mean() * time:.1e}, {error.mean() * time / square / seconds:.0f} × ours"
+            f"  {name}: MSE × s = {error.mean() * time:.1e}, "
+            f"{error.mean() * time / square / seconds:.0f} × ours"
         )
 
 

@@ -84,7 +84,10 @@ def test_a_fault_is_one_line(line, message, capsys):
 
 
 def test_help_does_not_import_jax():
-    script = "import sys; from pepjax.cli.main import main; main(['select', '--help']); print('jax' in sys.modules)"
+    script = (
+        "import sys; from pepjax.cli.main import main; "
+        "main(['select', '--help']); print('jax' in sys.modules)"
+    )
     printed = python("-c", script)
     assert "--response" in printed
     assert printed.endswith("False\n")

@@ -38,7 +38,7 @@ def decimal_marks(columns: Iterable[Any]) -> set[str]:
 
 
 def as_factor(cells: Any) -> pd.Categorical:
-    return pd.Categorical(pc.if_else(_matches(cells, _MISSING), None, cells).to_pandas())
+    return pd.Categorical(_labels(cells))
 
 
 def as_column(
@@ -63,7 +63,7 @@ def as_column(
         has_unit = _matches(cells, r"^[-+(]?([$€£¥]\s?-?[\d., ]+|[\d., ]+\s?[%$€£¥])\)?$")
         if has_unit.sum() >= is_given.sum() / 2:
             raise fault(has_unit, "a number with a unit. Remove the units, or use --factor.")
-        return pc.if_else(_matches(cells, _MISSING), None, cells).to_pandas().to_numpy(object)
+        return _labels(cells).to_numpy(object)
     mark = told or max(
         sorted(_OTHER, key=lambda each: each not in marks), key=lambda each: fits[each].sum()
     )
@@ -85,6 +85,11 @@ def as_column(
     )
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
     return pc.cast(plain, pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _labels(cells: Any) -> pd.Series:
+    plain = pc.replace_substring(cells, "\u00a0", " ")  # or it would make a level of its own
+    return pc.if_else(_matches(cells, _MISSING), None, plain).to_pandas()
 
 
 def _matches(cells: Any, pattern: str) -> np.ndarray:

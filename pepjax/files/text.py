@@ -97,8 +97,13 @@ def _encoding(content: bytes) -> str:
             return name
     try:
         content.decode("utf-8")
-    except UnicodeError:
-        pass
+    except UnicodeDecodeError as fault:
+        lenient = content[:_SAMPLE].decode("utf-8", "replace")
+        if len(re.findall("[\x80-\ufffc]", lenient)) > 2 * lenient.count("\ufffd"):
+            row = 1 + content.count(b"\n", 0, fault.start)
+            raise InputError(
+                f"The file is mostly UTF-8, but row {row} is not. Correct it, or set --encoding."
+            ) from None
     else:
         return "utf-8"
     lines = re.findall(rb"[^\r\n]*", content[: 16 * _SAMPLE])

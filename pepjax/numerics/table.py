@@ -20,6 +20,7 @@ from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace
 _SAMPLES = 16
 _TERMS = 4
 _MOST_PIECES = 256
+_MOST_NUMBERS = 2**25
 _CELLS = 2**9, 2**13, 2**16  # few choices, so that new data seldom need a new compilation
 
 Sampler = Callable[[Int[Array, " points"], Float[Array, " points"]], Estimate]
@@ -63,13 +64,15 @@ def tabulate(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> T
 
 
 def tabulate_to(evaluate: Sampler, lower: Scalar, functions: int, tolerance: float) -> Table:
-    """The table with as many pieces and cells as the tolerance needs, within reason. Not traceable."""
+    """The table with the pieces and cells that the tolerance needs. Not traceable."""
     pieces = 2 ** max(int(np.log2(-lower / 2)), 0)
     values, error = _sample(evaluate, lower, functions, pieces)
     while not error <= 0.75 * tolerance and pieces < _MOST_PIECES:
         values, error = _sample(evaluate, lower, functions, pieces := 2 * pieces)
     for cells in _CELLS:
         if (table := _cut(lower, values, error, cells)).error <= max(tolerance, 1.5 * error):
+            break
+        if table.coefficients.size > _MOST_NUMBERS // 16:
             break
     return table
 

@@ -41,7 +41,7 @@ def models(fit: Fit, count: int = 20, ax: Axes | None = None) -> Axes:
     rows = np.arange(len(names) + 1) - 0.5
     ax.pcolormesh(edges, rows, holds, cmap=colours, vmin=0, vmax=1, edgecolors="white", lw=0.4)
     ax.set(xlim=(0, edges[-1]), xlabel="Cumulative posterior probability (dark: the term is in)")
-    is_wide = np.diff(edges) > edges[-1] / 40
+    is_wide = np.diff(edges) > edges[-1] / 28
     ranks = ax.secondary_xaxis("top", xlabel="Model, by rank")
     middles = (edges[1:] + edges[:-1]) / 2
     ranks.set_xticks(middles[is_wide], map(str, np.flatnonzero(is_wide) + 1), fontsize=8)

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from pepjax.plot import style
 from pepjax.posterior.fit import Fit
+from pepjax.posterior.models import places
 from pepjax.search.base import WORST_R_HAT
 
 _TRACES = 4
@@ -15,8 +16,8 @@ def chains(fit: Fit) -> Figure:
     run, pooled = fit._chains(), np.diag(fit._findings.pairwise)
     masks, weight = run.masks(), run.weight
     figure, (posterior, size, agreement, r_hat) = style.panels(2, 2, (9, 6))
-    some = slice(None, None, len(weight) // 300 + 1)
     for chain, colour in zip(range(min(weight.shape[1], _TRACES)), style.COLOURS, strict=False):
+        some = places(weight[:, chain], (np.arange(200) + 0.5) / 200)  # thinned by weight
         steps, name = run.iteration[some], f"chain {chain + 1}"
         terms = masks[some, chain].sum(1) + (~fit._problem.is_free).sum()
         posterior.plot(steps, run.log_weight[some, chain], color=colour, lw=0.6, label=name)

@@ -29,6 +29,9 @@ class HyperG(GMixturePrior):
 class HyperGN(HyperG):
     """g/n has the law that `HyperG` gives to g."""
 
+    def __init__(self, alpha: Scalar = 3.0) -> None:
+        super().__init__(alpha)
+
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
         return t - jnp.log(n), super().along(t, size, n, d0)[1]
 

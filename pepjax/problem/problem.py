@@ -160,7 +160,7 @@ class Problem:
         return self._singular("the columns of some model are collinear")
 
     def closeness(self, mask: Mask) -> tuple[float, list[str]]:
-        """1 − adjusted R² of a model of full rank, and any warning of rounding. Refuses an exact fit."""
+        """1 − adjusted R² at full rank, and any warning of rounding. An exact fit is refused."""
         statistics, index = self.statistics, np.flatnonzero(self.columns(mask))
         factor = linalg.r_factor(np.asarray(statistics.data[:, np.append(index, statistics.p)]))
         found = rounding_cautions(factor, self._column_names(index), self.design.y.size)

@@ -102,12 +102,12 @@ def test_jepp_is_jpep_on_a_minimal_sample_without_the_power():
 
 @pytest.mark.parametrize("case", reference("mombf")["models"])
 def test_non_local_priors_against_importance_sampling(case):
-    """The bound is the one that the manual states for the approximation."""
+    """The manual states this error of the approximation."""
     X, y = nott_kohn()
     models = [X.columns.isin(case["terms"]), np.zeros(15, bool)]
     value, null = pj.log_marginal_likelihood(X, y, models, NON_LOCAL[case["prior"]])
     assert null == pytest.approx(reference("mombf")["null"], abs=1e-6)
-    assert value == pytest.approx(case["importance_sampling"], abs=0.25)
+    assert value == pytest.approx(case["importance_sampling"], abs=0.03)
 
 
 @pytest.mark.parametrize("name", NON_LOCAL)

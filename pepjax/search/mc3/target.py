@@ -42,7 +42,7 @@ class Health(NamedTuple):
         return Health(jnp.maximum(self.error, other.error), self.faults | other.faults)
 
     def overall(self, axis: int) -> "Health":
-        return Health(self.error.max(axis), jnp.bitwise_or.reduce(self.faults, axis))
+        return Health(self.error.max(axis), jnp.bitwise_or.reduce(self.faults, axis=axis))
 
     def has(self, fault: Fault) -> Bool[Array, "*neighbours"]:
         return self.faults & fault.value > 0
