@@ -39,11 +39,9 @@ class PriorDistribution:
         self._names = pd.Index(["Intercept", *design.recipe.columns()], name="column")
         self._root = np.linalg.inv(np.linalg.qr(np.insert(training, 0, 1.0, 1), mode="r"))
         self._n_star, self._k = training.shape
-        self._delta, self._a, self._b = (
-            float(prior.power(reference)),
-            float(prior.a),
-            float(prior.b),
-        )
+        self._delta = float(prior.power(reference))
+        self._a = float(prior.a)
+        self._b = float(prior.b)
         self._g = float(prior.simulated_baseline(reference).g)
         self._w, self._shape = self._g / (self._g + self._delta), self._a + self._n_star / 2
 

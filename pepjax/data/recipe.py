@@ -62,10 +62,8 @@ class Variable(NamedTuple):
         return [text] if self.width == 1 else [f"{text}[{j + 1}]" for j in range(self.width)]
 
     def values(self, table: Table) -> Float[np.ndarray, "n width"] | Labels:
-        values, label = (
-            _evaluate(self.source, table, copy.deepcopy(self.states)),
-            _label(self.source),
-        )
+        values = _evaluate(self.source, table, copy.deepcopy(self.states))
+        label = _label(self.source)
         if self.levels is None:
             return finite(values, label).reshape(len(values), self.width)
         found, place = tables.as_labels(values), {level: j for j, level in enumerate(self.levels)}

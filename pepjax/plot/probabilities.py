@@ -69,10 +69,8 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     for row in rows[::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", lw=0, zorder=0)
     for j, prior in enumerate(priors):
-        colour, marker = (
-            style.COLOURS[j % len(style.COLOURS)],
-            style.MARKERS[j % len(style.MARKERS)],
-        )
+        colour = style.COLOURS[j % len(style.COLOURS)]
+        marker = style.MARKERS[j % len(style.MARKERS)]
         x, y = table["inclusion"][prior][names], rows + 0.8 * ((j + 0.5) / len(priors) - 0.5)
         ax.scatter(
             x,
@@ -108,10 +106,8 @@ def sensitivity(
     if len(others := table.drop(columns=named).columns):
         ax.plot(table.index, table[others], color="#CCCCCC", lw=0.8)
     for j, (name, height) in enumerate(zip(ends.index, heights, strict=True)):
-        colour, marker = (
-            style.COLOURS[j % len(style.COLOURS)],
-            style.MARKERS[j % len(style.MARKERS)],
-        )
+        colour = style.COLOURS[j % len(style.COLOURS)]
+        marker = style.MARKERS[j % len(style.MARKERS)]
         ax.plot(table.index, table[name], marker=marker, ms=3, lw=1.1, color=colour)
         ax.annotate(
             style.label(name),

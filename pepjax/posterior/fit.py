@@ -92,11 +92,9 @@ class Fit(ModelProbabilities):
         enumeration there are four, of independent draws.
         """
         arviz = require_extra("arviz", "arviz")
-        draws, law, chains = (
-            whole_number("draws", draws, 1),
-            self._laws("average"),
-            self._findings.chains,
-        )
+        draws = whole_number("draws", draws, 1)
+        law = self._laws("average")
+        chains = self._findings.chains
         random = np.random.default_rng(whole_number("seed", seed, 0))
         if chains is None:
             masks = law.models().pick(random.random(4 * draws))

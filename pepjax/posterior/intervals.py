@@ -12,10 +12,8 @@ def mixture_quantile(
 ) -> Float[np.ndarray, " laws"]:
     """Each law's quantile, by Halley's method within a bracket. Its weights add up to 1."""
     own = mean + sd * ndtri(level)[:, None]
-    low, high = (
-        own.min(1, where=weight > 0, initial=np.inf),
-        own.max(1, where=weight > 0, initial=-np.inf),
-    )
+    low = own.min(1, where=weight > 0, initial=np.inf)
+    high = own.max(1, where=weight > 0, initial=-np.inf)
     x, todo = (own * weight).sum(1), np.arange(len(level))
     for _ in range(100):
         z = (x[todo, None] - mean[todo]) / sd[todo]

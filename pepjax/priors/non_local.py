@@ -105,6 +105,8 @@ class PIMOM(_NonLocal):
 
 
 class _Moment(Site):
+    """The factor is x^(2r)·exp(`_constant`)."""
+
     tau: Scalar
     r: int = eqx.field(static=True)
 
@@ -114,9 +116,6 @@ class _Moment(Site):
 
     def _constant(self) -> Array:
         return -(self.r + 0.5) * jnp.log(self.tau) - math.log((2 * self.r - 1) * math.tau**0.5)
-
-    def log_factor(self, x: Array) -> Array:
-        return self.r * jnp.log(x**2) + self._constant()
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         return 2 * self.r / x, 2 * self.r / x**2
@@ -133,14 +132,13 @@ class _Moment(Site):
 
 
 class _InverseMoment(Site):
+    """The factor is √(τ/π)·x⁻²·exp(−τ/x²)."""
+
     tau: Scalar
 
     @property
     def precision(self) -> Scalar:
         return 0.0
-
-    def log_factor(self, x: Array) -> Array:
-        return jnp.log(self.tau / math.pi) / 2 - jnp.log(x**2) - self.tau / x**2
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         ratio = self.tau / x**2

@@ -189,11 +189,9 @@ class ZellnerMixture(NarrowMixture):
         return self._log_full_phi(null, jnp.ones(()))
 
     def nodes(self, size: Scalar, fit: Callable[[Array], Ridged], effort: int) -> Nodes:
-        shape, m, gamma = (
-            self.a + self.n_star / 2,
-            self.n_star - size - self.d0,
-            self.delta / self.g,
-        )
+        shape = self.a + self.n_star / 2
+        m = self.n_star - size - self.d0
+        gamma = self.delta / self.g
         inner = 32 * 2**effort + 1
 
         def over_q(logit: Array) -> LogIntegrand:

@@ -30,18 +30,15 @@ _NEGLIGIBLE = 1e-4
 
 
 class Site(eqx.Module):
-    """The prior of one γ: f(x) = exp(log_factor(x) − precision·x²/2), which is even."""
+    """The prior of one γ: f(x) = factor(x)·exp(−precision·x²/2), which is even."""
 
     @property
     @abc.abstractmethod
     def precision(self) -> Scalar: ...
 
     @abc.abstractmethod
-    def log_factor(self, x: Array) -> Array: ...
-
-    @abc.abstractmethod
     def slopes(self, x: Array) -> tuple[Array, Array]:
-        """The derivative of `log_factor`, and its curvature or 0, whichever is larger."""
+        """The derivative of the factor's logarithm, and its curvature or 0, whichever is larger."""
 
     @abc.abstractmethod
     def start(self, mean: Array, variance: Array) -> Array:

@@ -94,11 +94,9 @@ class Target(eqx.Module):
 
     def survey(self, state: Neighbourhood, terms: Int[Array, " terms"] | None = None) -> Survey:
         """Score the model, and its neighbours along `terms` (by default, all)."""
-        chosen, flips, mask = (
-            slice(None) if terms is None else terms,
-            self._flips(),
-            self.mask(state),
-        )
+        chosen = slice(None) if terms is None else terms
+        flips = self._flips()
+        mask = self.mask(state)
         is_plain = terms is None and flips.shape[1] == 1
         models, pivot = state.project(None if is_plain else jnp.asarray(flips)[chosen], self.floor)
         summary, deficient, singular = read(self.scorer, models)
@@ -106,10 +104,8 @@ class Target(eqx.Module):
         assert singular is not None
         value, error = unfused(lambda models: score(self.scorer.rule, models), summary)
 
-        is_in, sizes = (
-            mask[chosen],
-            jnp.abs(mask.sum(dtype=jnp.int32) + np.array([0, -1, 1], np.int32)),
-        )
+        is_in = mask[chosen]
+        sizes = jnp.abs(mask.sum(dtype=jnp.int32) + np.array([0, -1, 1], np.int32))
         odds = jnp.asarray(self.space.log_in - self.space.log_out)[chosen]
         here, down, up = self.bridged.log_size_prior(sizes)
         log_prior = jnp.where(is_in, down - here - odds, up - here + odds)
