@@ -108,3 +108,16 @@ def test_the_compilation_cache_is_opt_in(tmp_path):
     ]
     assert "BIC" in python(*line, cwd=tmp_path)
     assert any("fold_until" in path.name for path in (tmp_path / "cache").iterdir())
+
+
+def test_levels_of_any_type_are_matched_in_a_file(capsys):
+    frame = FRAME.assign(g=FRAME.g.map({"a": "01", "b": "1", "c": "x"}), h=FRAME.h == "yes")
+    frame["k"] = np.arange(90) % 2 + 0.5
+    fit = pj.select("y ~ C(g) + C(h) + C(k) + C(x > 0)", frame, prior=pj.GPrior())
+    fit.save("fit")
+    new = frame[frame.g == "01"]
+    new.to_csv("new.csv", index=False)
+    main(["predict", "fit", "new.csv", "--kind", "none"])
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"], fit.predict(new)
+    )

@@ -76,6 +76,7 @@ def run_predict(
         for variable in recipe.variables
         if variable.levels is not None and not all(map(_is_plain_number, variable.levels))
         for name in variable.source.columns(sheet.columns)
+        if variable.source.text in (name, f"C({name})", f"C(`{name}`)")
     ]
     new = sheet.frame([*recipe.inputs(sheet.columns), *filter(None, [weights])], factors)
     if kind == "none":
@@ -86,7 +87,7 @@ def run_predict(
 
 
 def _is_plain_number(text: str) -> bool:
-    return re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*[1-9])?|True|False", text) is not None
+    return re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*[1-9])?", text) is not None
 
 
 def _setting(option: str, text: str) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
+from pepjax.priors.catalogue import PRIORS, arguments
 from tests.examples import REFERENCE, mixed, small
 
 KEPT = REFERENCE / "version-1.pepjax"
@@ -41,6 +42,11 @@ def test_a_loaded_fit_is_the_original(data, options, tmp_path):
         )
         pd.testing.assert_frame_equal(loaded.sample(20), fit.sample(20), rtol=1e-10)
     assert os.listdir(tmp_path) == ["fit"]
+
+
+@pytest.mark.parametrize("kind", [*PRIORS.values(), pj.Quadrature, pj.MonteCarlo])
+def test_every_setting_can_be_made_again(kind):
+    assert kind(**json.loads(json.dumps(arguments(kind())))) == kind()
 
 
 def test_version_one_opens_for_good():
