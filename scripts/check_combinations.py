@@ -68,6 +68,7 @@ def main() -> None:
                     model_prior=model_prior,
                     search=search,
                     integration=integration,
+                    progress=False,
                 )
             except pj.InputError as fault:
                 outcomes[f"refused: {str(fault)[:48]}…"] += 1

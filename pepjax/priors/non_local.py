@@ -74,6 +74,8 @@ class _NonLocal(Prior):
 class PMOM(_NonLocal):
     """Each slope has the density β^(2r)·N(β; 0, τσ²), normalised.
 
+    Bayes factors are approximate, and can be far off for a model with many needless terms.
+
     r: the order, 1 or 2.
     tau: 0.348 for r = 1 and 0.072 for r = 2 by default, which makes |β| > 0.2σ 99% probable.
     """
@@ -92,7 +94,10 @@ class PMOM(_NonLocal):
 
 
 class PIMOM(_NonLocal):
-    """Each slope has the density √(τσ²/π)·β⁻²·exp(−τσ²/β²). By default τ = 0.133."""
+    """Each slope has the density √(τσ²/π)·β⁻²·exp(−τσ²/β²). By default τ = 0.133.
+
+    Bayes factors are approximate, and can be far off for a model with many needless terms.
+    """
 
     def __init__(self, tau: Scalar | None = None) -> None:
         self.tau = 0.133 if tau is None else positive_number("tau", tau)

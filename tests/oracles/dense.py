@@ -153,3 +153,28 @@ def posterior(log_bf, p, log_prior=lambda mask: 0.0):
 
 def beta_binomial(mask):
     return betaln(1 + mask.sum(), 1 + (~mask).sum())
+
+
+def non_local(X, y, tau, r, count=400_000):
+    """pMOM's log Bayes factor, or piMOM's for r = None, by importance sampling, and its error."""
+    random, (n, k) = np.random.default_rng(0), X.shape
+    X, y = (X - X.mean(0)) / X.std(0, ddof=1), y - y.mean()
+    covariance = np.linalg.inv(X.T @ X + np.eye(k) / (2 * tau if r else 4))
+    mean, shape = covariance @ X.T @ y, n / 2 + 0.005
+    precision = stats.gamma(shape / 2, scale=4 / (y @ y - mean @ X.T @ y))
+    spread = stats.multivariate_t(None, 2 * covariance, 8)
+    h, noise = precision.rvs(count, random) ** 0.5, spread.rvs(count, random).reshape(count, k)
+    slopes = h[:, None] * mean + noise
+    ratio = slopes**2 / tau
+    if r is None:
+        prior = -np.log(ratio * np.sqrt(np.pi * tau)) - 1 / ratio
+    else:
+        prior = r * np.log(ratio) - ratio / 2 - np.log((2 * r - 1) * np.sqrt(2 * np.pi * tau))
+    squares = (
+        h**2 * (y @ y + 0.01) - 2 * h * (slopes @ (X.T @ y)) + (slopes @ (X.T @ X) * slopes).sum(1)
+    )
+    logs = (2 * shape - 2) * np.log(h) - squares / 2 + prior.sum(1)
+    logs -= precision.logpdf(h**2) + spread.logpdf(noise)
+    value = logsumexp(logs) - np.log(count)
+    null = gammaln(shape) - shape * np.log(y @ y / 2 + 0.005)
+    return value - null, np.exp(logs - value).std() / np.sqrt(count)

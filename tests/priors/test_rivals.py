@@ -6,7 +6,7 @@ from scipy import optimize
 from scipy.special import logsumexp
 
 import pepjax as pj
-from tests.examples import NAMES, crime, ignore_cautions, nott_kohn, reference, small
+from tests.examples import NAMES, crime, ignore_cautions, nott_kohn, reference, small, within_errors
 from tests.oracles import dense
 
 PRIORS = {
@@ -108,6 +108,18 @@ def test_non_local_priors_against_importance_sampling(case):
     value, null = pj.log_marginal_likelihood(X, y, models, NON_LOCAL[case["prior"]])
     assert null == pytest.approx(reference("mombf")["null"], abs=1e-6)
     assert value == pytest.approx(case["importance_sampling"], abs=0.03)
+
+
+@pytest.mark.parametrize("name", NON_LOCAL)
+@pytest.mark.parametrize(
+    ("columns", "bound"),
+    [([0, 6, 10, 11, 12, 13], 0.07), ([0, 2, 3, 6, 10, 11, 12, 13, 14], 2.4), (range(15), 4.8)],
+)
+def test_the_stated_error_of_non_local_priors_on_larger_models(name, columns, bound):
+    (X, y), prior = (each.to_numpy() for each in nott_kohn()), NON_LOCAL[name]
+    value, error = dense.non_local(X[:, columns], y, prior.tau, getattr(prior, "r", None))
+    found = pj.log_bayes_factor(X, y, np.isin(range(15), columns), prior)
+    within_errors(found, value, error, floor=bound)
 
 
 @pytest.mark.parametrize("name", NON_LOCAL)
