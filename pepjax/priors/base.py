@@ -73,6 +73,10 @@ class Prior(eqx.Module):
         """Warnings for data on which a good model leaves the share `rss` of S₀."""
         return []
 
+    def model_cautions(self, statistics: Statistics, columns: Int[np.ndarray, " k"]) -> list[str]:
+        """Warnings about the score of one model of full rank, which the result rests on."""
+        return []
+
     def log_reference_marginal(self, reference: Reference) -> Scalar:
         """The reference model's log marginal likelihood, if the prior is proper."""
         raise InputError(

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.special
 
 from pepjax.errors import one_of, positive_number
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Scalar, namespace
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import Prior
@@ -23,6 +24,8 @@ from pepjax.scoring.quadrature import Effort
 from pepjax.scoring.scorer import MaskReader, Scorer
 
 _VAGUE = 0.005
+_MOST_WEAK = 4
+"""Slopes with |t| < 2. The approximation treats their signs one at a time, and fails on more."""
 
 
 class _NonLocal(Prior):
@@ -61,6 +64,19 @@ class _NonLocal(Prior):
         log_scale = xp.logaddexp(math.log(_VAGUE), 2 * xp.log(reference.scale) - math.log(2))
         constant = _VAGUE * math.log(_VAGUE) - math.lgamma(_VAGUE) - half * math.log(2 * math.pi)
         return constant + gammaln(_VAGUE + half) - (_VAGUE + half) * log_scale
+
+    def model_cautions(self, statistics: Statistics, columns: np.ndarray) -> list[str]:
+        factor = linalg.r_factor(np.asarray(statistics.data[:, np.append(columns, statistics.p)]))
+        inverse, reference = np.linalg.inv(factor[:-1, :-1]), statistics.reference
+        noise = factor[-1, -1] ** 2 / (reference.n - reference.dimension - columns.size)
+        weak = ((inverse @ factor[:-1, -1]) ** 2 < 4 * noise * (inverse**2).sum(1)).sum()
+        if weak <= _MOST_WEAK:
+            return []
+        return [
+            f"{type(self).__name__}'s Laplace approximation may be off by several units of log "
+            f"Bayes factor: a leading model has {weak} slopes whose signs are in doubt. Do not "
+            "rely on these probabilities. Limit the models with max_size, or use JPEP()."
+        ]
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         if reference.n * _VAGUE / reference.scale / reference.scale < rss * math.log(2):

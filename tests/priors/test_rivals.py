@@ -1,5 +1,7 @@
 """The other priors, against the R packages and against brute force."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -118,7 +120,8 @@ def test_non_local_priors_against_importance_sampling(case):
 def test_the_stated_error_of_non_local_priors_on_larger_models(name, columns, bound):
     (X, y), prior = (each.to_numpy() for each in nott_kohn()), NON_LOCAL[name]
     value, error = dense.non_local(X[:, columns], y, prior.tau, getattr(prior, "r", None))
-    found = pj.log_bayes_factor(X, y, np.isin(range(15), columns), prior)
+    with pytest.warns(pj.PepjaxWarning, match="may be off") if bound > 1 else nullcontext():
+        found = pj.log_bayes_factor(X, y, np.isin(range(15), columns), prior)
     within_errors(found, value, error, floor=bound)
 
 
