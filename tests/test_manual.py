@@ -24,7 +24,5 @@ def test_page(page, tmp_path, monkeypatch):
     plt.close("all")
     for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / target).exists()
-        assert (
-            not heading
-            or f"# {heading.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
-        )
+        if heading:
+            assert f"#-{heading}\n" in (page.parent / target).read_text().lower().replace(" ", "-")
