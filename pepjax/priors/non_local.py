@@ -24,7 +24,7 @@ from pepjax.scoring.quadrature import Effort
 from pepjax.scoring.scorer import MaskReader, Scorer
 
 _VAGUE = 0.005
-_MOST_WEAK = 4
+_MOST_WEAK = 3
 """Slopes with |t| < 2. The approximation treats their signs one at a time, and fails on more."""
 
 
