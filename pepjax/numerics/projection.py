@@ -38,7 +38,7 @@ def orthogonalise(
     Returns the columns after the candidates, log|XᵀX| and whether the chosen are collinear.
     """
 
-    def step(columns: Factors, item: tuple[Array, Array]) -> tuple[Factors, tuple[Array, Array]]:
+    def step(columns: Factors, item: tuple[jax.Array, Array]) -> tuple[Factors, tuple]:
         index, take = item
         column = columns[:, :, index, None]
         products = (column * columns).sum(1, keepdims=True)

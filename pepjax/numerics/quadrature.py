@@ -13,7 +13,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Complex, Float
 
-from pepjax.numerics.arrays import Array
+from pepjax.numerics.arrays import Array, namespace
 
 DROP = 36.0
 """Nodes cover the integrand down to e^−DROP of its peak."""
@@ -58,7 +58,7 @@ def line_error(terms: Float[Array, "... count"]) -> Float[Array, "..."]:
     aliasing = (
         abs(terms @ (-1.0) ** index) + (terms @ np.cos(turn)) ** 2 + (terms @ np.sin(turn)) ** 2
     )
-    return aliasing + abs(terms[..., 0]) + abs(terms[..., -1])
+    return aliasing + namespace(terms).abs(terms[..., [0, -1]]).sum(-1)
 
 
 def saddle(log_f: LogIntegrand) -> tuple[_Real, _Real, _Real]:
@@ -106,4 +106,4 @@ def contour_nodes(
 def contour_error(terms: Float[Array, "... count"]) -> Float[Array, "..."]:
     """The absolute error of a sum over `contour_nodes`."""
     signs = (-1.0) ** np.arange(terms.shape[-1])
-    return abs(terms @ signs) + abs(terms[..., -1])
+    return jnp.abs(terms @ signs) + jnp.abs(terms[..., -1])

@@ -42,7 +42,7 @@ class Tally:
     def add(self, inclusion: np.ndarray, trace: Trace) -> None:
         count, weight = len(trace.weight), np.asarray(trace.weight)
         bits = _pack(np.asarray(trace.mask))
-        size = sum(np.bitwise_count(byte).astype(int) for byte in np.moveaxis(bits, -1, 0))
+        size = np.bitwise_count(bits) @ np.ones(bits.shape[-1], int)
         log_weight = np.asarray(trace.log_bf) + self._log_prior(bits, size)
         self.size += np.bincount(size.ravel(), weight.ravel(), self.size.size)
         half = (np.arange(self._chains) + len(self._sums) * (self._chains == 1)) % 2
@@ -94,7 +94,7 @@ class Tally:
         by_term = sum(
             table[byte] for table, byte in zip(tables, np.moveaxis(bits, -1, 0), strict=True)
         )
-        return space.by_size[size] + by_term
+        return np.asarray(space.by_size)[size] + by_term
 
     def _joined(self) -> tuple[np.ndarray, ...]:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self._kept)
