@@ -37,6 +37,8 @@ class Trace(NamedTuple):
     """Each draw of each chain."""
 
     mask: Bool[Array, "*draws p"]
+    inclusion: Float[Array, "*draws p"]
+    """In float32."""
     weight: Float[Array, "*draws"]
     log_bf: Float[Array, "*draws"]
     rss: Float[Array, "*draws"]
@@ -47,8 +49,8 @@ class Block(NamedTuple):
 
     mask: Bool[Array, "chains p"]
     """Where the chains ended."""
-    inclusion: Float[Array, "chains p"]
-    """Σ weight × inclusion."""
+    sums: Float[Array, "chains 3 p"]
+    """Of weight × inclusion, and of the chances of each term coming in and going out."""
     health: Health
     drift: Float[Array, " chains"]
     """The relative error in the last model's RSS, against a fit from scratch."""
@@ -67,7 +69,7 @@ def run_block(setup: Setup, leg: Leg) -> Block:
     Carry = tuple[Neighbourhood, Array, Array, Health, Trace]
 
     def iterate(index: Array, carry: Carry) -> Carry:
-        states, terms, inclusion, health, trace = carry
+        states, terms, sums, health, trace = carry
         states, terms, draw = move(
             states,
             terms,
@@ -78,11 +80,16 @@ def run_block(setup: Setup, leg: Leg) -> Block:
                 noise,
             ),
         )
-        latest = Trace(draw.mask, draw.weight, draw.log_bf, draw.rss)
+        latest = Trace(draw.mask, draw.inclusion.astype("f4"), draw.weight, draw.log_bf, draw.rss)
+        added = (
+            draw.weight[:, None] * draw.inclusion,
+            jnp.where(draw.mask, 0.0, draw.chance),
+            jnp.where(draw.mask, draw.chance, 0.0),
+        )
         return (
             states,
             terms,
-            inclusion + draw.weight[:, None] * draw.inclusion,
+            sums + jnp.stack(added, 1),
             health.worst(draw.health),
             jax.tree.map(
                 lambda whole, new: jax.lax.dynamic_update_index_in_dim(
@@ -97,11 +104,11 @@ def run_block(setup: Setup, leg: Leg) -> Block:
     start = (
         jax.lax.map(target.init, leg.masks),
         jnp.full(shape[1], -1, jnp.int32),
-        jnp.zeros(leg.masks.shape),
+        jnp.zeros((shape[1], 3, p)),
         Health(jnp.zeros(leg.masks.shape), jnp.zeros(leg.masks.shape, jnp.int32)),
-        Trace(jnp.zeros((*shape, p), bool), *jnp.zeros((3, *shape))),
+        Trace(jnp.zeros((*shape, p), bool), jnp.zeros((*shape, p), "f4"), *jnp.zeros((3, *shape))),
     )
-    states, terms, inclusion, health, trace = jax.lax.fori_loop(0, leg.iterations, iterate, start)
+    states, terms, sums, health, trace = jax.lax.fori_loop(0, leg.iterations, iterate, start)
     states = jax.vmap(target.flip)(states, terms)
     data, columns = target.scorer.factors[:1], target.scorer.p
     fresh = jax.lax.map(
@@ -109,4 +116,4 @@ def run_block(setup: Setup, leg: Leg) -> Block:
         states.mask,
     )
     drift = abs(states.rows[:, 0, columns - data.shape[-1], columns] / fresh - 1)
-    return Block(target.mask(states), inclusion, health.overall(1), drift, trace)
+    return Block(target.mask(states), sums, health.overall(1), drift, trace)

@@ -23,6 +23,8 @@ class Draw(NamedTuple):
     weight: Float[Array, ""]
     inclusion: Float[Array, " p"]
     """An estimate of `mask` with the same mean, and no more variance."""
+    chance: Float[Array, " p"]
+    """Of each term being the next to flip; zeros if the sampler cannot tell."""
     log_bf: Float[Array, ""]
     rss: Float[Array, ""]
     health: Health
@@ -72,13 +74,15 @@ class Informed(Sampler):
         shift = jnp.maximum(seen.log_ratio.max(), 0.0)
         here, there = jnp.exp(-shift), jnp.exp(seen.log_ratio - shift)
         rate = jnp.where(mask, here, there) + _EXPLORATION / mask.shape[0] * (here + there)
-        ladder = running_sum(jnp.where(seen.log_ratio > -jnp.inf, rate, 0.0))
+        rate = jnp.where(seen.log_ratio > -jnp.inf, rate, 0.0)
+        ladder = running_sum(rate)
         can_move = ladder[-1] > 0
         flip_probability = seen.neighbour_allowed * there / jnp.maximum(here + there, 1e-300)
         draw = Draw(
             mask=mask,
             weight=seen.allowed * jnp.where(can_move, here / ladder[-1], 1.0),
             inclusion=jnp.where(mask, 1 - flip_probability, flip_probability),
+            chance=rate / jnp.where(can_move, ladder[-1], 1.0),
             log_bf=seen.log_bf,
             rss=seen.rss,
             health=seen.health,
@@ -112,6 +116,7 @@ class Metropolis(Sampler):
             mask=target.mask(state),
             weight=seen.allowed[0].astype(float),
             inclusion=target.mask(state).astype(float),
+            chance=jnp.zeros(target.space.p),
             log_bf=seen.log_bf[0],
             rss=seen.rss[0],
             health=seen.health.overall(1),

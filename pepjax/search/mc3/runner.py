@@ -51,11 +51,11 @@ class Runner:
         self._solve_with(self._first_solver())
 
     def advance(self, iterations: int) -> tuple[np.ndarray, Trace]:
-        """Each chain's Σ weight × inclusion over the next block, and its draws."""
+        """The next block's sums, as in `Block`, and its draws."""
         while not self._accepts(block := self._run(iterations)):
             pass
         self._masks, self._blocks = np.asarray(block.mask), self._blocks + 1
-        return np.asarray(block.inclusion), block.trace
+        return np.asarray(block.sums), block.trace
 
     def _run(self, iterations: int) -> Block:
         count = len(self._masks)

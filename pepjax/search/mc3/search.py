@@ -9,7 +9,7 @@ import numpy as np
 from pepjax.errors import InputError, one_of, positive_number, whole_number
 from pepjax.numerics.arrays import take_models
 from pepjax.scoring.scorer import TOLERANCE, Scorer, refine, score_in_batches
-from pepjax.search.base import Chains, Findings, Models, Progress, Search, Task
+from pepjax.search.base import Findings, Models, Progress, Search, Task
 from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.fitting import fit_in_batches
 from pepjax.search.mc3.moves import SAMPLERS
@@ -62,7 +62,8 @@ class MC3(Search):
         burn_in = max(wanted // 10, 100) if self.burn_in is None else self.burn_in
         self._require_time(wanted + burn_in, seconds, "Use fewer iterations")
         length = 2 ** int(np.clip(math.log2(_BLOCK_SECONDS / seconds), 2, 11))
-        runner, tally = Runner(task, sampler, self.chains, length), Tally(task.space, self.chains)
+        runner = Runner(task, sampler, self.chains, length)
+        tally = Tally(task.space, self.chains, wanted)
         for done in range(0, burn_in, length):
             runner.advance(min(length, burn_in - done))
             progress(self.chains * done, self.chains * (burn_in + wanted), "iterations")
@@ -98,7 +99,6 @@ class MC3(Search):
 
     def _findings(self, space: ModelSpace, runner: Runner, tally: Tally) -> Findings:
         estimates, best = tally.estimates(), tally.visited.best(self.keep)
-        chains = tally.chains(estimates)
         if runner.error > TOLERANCE:
             best = _rescored(best, runner.scorer, space)
         # A plain count cannot see a model that is rarer than one draw, so its error is never 0.
@@ -106,33 +106,18 @@ class MC3(Search):
         least = is_counted / (self.chains * tally.iterations)
         kind = "informed" if self.moves == "informed" else "plain Metropolis"
         return Findings(
-            pairwise=_pairwise(chains, estimates.mean),
+            pairwise=tally.pairwise(estimates.mean),
             inclusion_error=np.maximum(estimates.error, least),
             size=tally.size / tally.size.sum(),
             log_evidence=max(tally.visited.log_evidence(), np.logaddexp.reduce(best.log_weight)),
             best=best,
             covered=np.ones(space.p, bool),
-            chains=chains,
+            chains=tally.chains(estimates),
             met_deficient=runner.met_deficient,
             description=(
                 f"MC³ sampling, {self.chains} chains of {tally.iterations:,} {kind} iterations"
             ),
         )
-
-
-def _pairwise(chains: Chains, inclusion: np.ndarray) -> np.ndarray:
-    """The kept draws' covariance about the better estimates of the margins."""
-    masks, weight = chains.masks().reshape(-1, inclusion.size), chains.weight.ravel()
-    weight = weight / max(weight.sum(), np.finfo(float).tiny)
-    both = np.zeros((inclusion.size,) * 2)
-    for start in range(0, len(masks), 4096):
-        rows = masks[start : start + 4096] * np.sqrt(weight[start : start + 4096, None], dtype="f4")
-        both += rows.T @ rows
-    both += np.outer(inclusion, inclusion) - np.outer(np.diag(both), np.diag(both))
-    least = np.maximum(np.add.outer(inclusion, inclusion) - 1, 0.0)
-    both = np.clip(both, least, np.minimum.outer(inclusion, inclusion))
-    np.fill_diagonal(both, inclusion)
-    return both
 
 
 def _rescored(best: Models, scorer: Scorer, space: ModelSpace) -> Models:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.numerics.arrays import all_masks
+from pepjax.numerics.arrays import Array, all_masks
 from pepjax.search.base import Chains
 from pepjax.search.mc3.block import Trace
+from pepjax.search.mc3.control import correction
 from pepjax.search.mc3.visited import Visited, Visits
 from pepjax.search.space import ModelSpace
 
@@ -30,16 +31,18 @@ class Estimates(NamedTuple):
 class Tally:
     """Takes the blocks that follow the burn-in."""
 
-    def __init__(self, space: ModelSpace, chains: int) -> None:
+    def __init__(self, space: ModelSpace, chains: int, planned: int) -> None:
         self.iterations = 0
         self.visited = Visited(space.p)
         self.size = np.zeros(space.largest + 1)
         self._space, self._chains = space, chains
-        self._sums: list[Float[np.ndarray, "chains p+1"]] = []
+        self._sums: list[Float[np.ndarray, "chains 3*p+1"]] = []
+        self._products = np.zeros((space.p + 1,) * 2)
         self._kept: list[tuple[np.ndarray, ...]] = []
         self._stride = 1
+        self._make_room(planned)
 
-    def add(self, inclusion: np.ndarray, trace: Trace) -> None:
+    def add(self, sums: np.ndarray, trace: Trace) -> None:
         count, weight = len(trace.weight), np.asarray(trace.weight)
         bits = _pack(np.asarray(trace.mask))
         size = np.bitwise_count(bits) @ np.ones(bits.shape[-1], int)
@@ -48,37 +51,55 @@ class Tally:
         half = (np.arange(self._chains) + len(self._sums) * (self._chains == 1)) % 2
         draws = bits, trace.log_bf, trace.rss, log_weight, weight[..., None] * np.eye(2)[half]
         self.visited.add(Visits._make(each.reshape(weight.size, *each.shape[2:]) for each in draws))
-        self._sums.append(np.column_stack([inclusion, weight.sum(0)]))
+        self._sums.append(np.column_stack([sums.reshape(self._chains, -1), weight.sum(0)]))
         if len(self._sums) == 4 * LEAST_BATCHES:
             self._sums = list(np.add(self._sums[::2], self._sums[1::2]))
 
-        self._kept.append((self.iterations + np.arange(count), bits, weight, log_weight))
-        self._kept[-1] = self._thinned(self._kept[-1])
+        kept = slice(-self.iterations % self._stride, None, self._stride)
+        draws = self.iterations + np.arange(count), bits, weight, log_weight
+        self._kept.append(tuple(each[kept].copy() for each in draws))
+        left, right = (_and_ones(each[kept]) for each in (trace.mask, trace.inclusion))
+        right *= weight[kept].reshape(-1, 1) * self._stride
+        self._products += left.T @ right
         self.iterations += count
-        if self.iterations * self._chains > self._stride * max(_MOST_KEPT_DRAWS, 3 * self._chains):
-            self._stride *= 3  # odd, since an informed move always changes the parity of the size
-            self._kept = [self._thinned(self._joined())]
+        self._make_room(self.iterations)
 
     def estimates(self) -> Estimates:
         """The ratio estimates, with errors by the delta method and split R-hat."""
-        sums = np.array(self._sums)
+        sums, p = np.array(self._sums), self._space.p
         total = sums.sum((0, 1))
-        mean = np.clip(total[:-1] / total[-1], 0.0, 1.0)
-        variance = mean * (1 - mean)
+        mean = np.clip(total[:p] / total[-1], 0.0, 1.0)
 
-        def spread(pieces: int) -> tuple[np.ndarray, int]:
+        def in_batches(pieces: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             parts = np.array_split(sums, min(pieces, len(sums)))
             batches = np.concatenate([part.sum(0) for part in parts])
-            gaps = (batches[:, :-1] - batches[:, -1:] * mean) / total[-1]
-            return (gaps**2).sum(0) * len(batches) / max(len(batches) - 1, 1), len(batches)
+            inclusion, entries, exits, weight = np.split(batches, [p, 2 * p, 3 * p], 1)
+            return (inclusion - weight * mean) / total[-1], entries, exits
 
-        square, (split, halves) = spread(-(-LEAST_BATCHES // self._chains))[0], spread(2)
-        between = split * halves
+        halves = in_batches(2)[0]
+        between = _variance_of_sum(halves) * len(halves)
         # The half-chains' mean of p(1 − p) is the whole run's, less the variance between them.
-        within = np.maximum(variance - between * (1 - 1 / halves), 0.0)
+        within = np.maximum(mean * (1 - mean) - between * (1 - 1 / len(halves)), 0.0)
         r_hat = np.sqrt(1 + between / np.maximum(within, 1e-6))
+
+        gaps, entries, exits = in_batches(-(-LEAST_BATCHES // self._chains))
+        square = _variance_of_sum(gaps)
+        if len(gaps) >= LEAST_BATCHES:
+            shift, left = correction(gaps, entries - exits, (entries + exits).sum(0), self._cov())
+            is_used = (shift != 0) & (abs(shift) < np.minimum(mean, 1 - mean))
+            mean, square = mean + is_used * shift, np.where(is_used, left, square)
+        variance = mean * (1 - mean)
         ess = np.divide(variance, square, out=np.full_like(mean, np.inf), where=square > 1e-28)
         return Estimates(mean, np.sqrt(square), r_hat, ess)
+
+    def pairwise(self, inclusion: Float[np.ndarray, " p"]) -> Float[np.ndarray, "p p"]:
+        """The kept draws' covariance about the better estimates of the margins."""
+        cov = self._cov()
+        both = (cov + cov.T) / 2 + np.outer(inclusion, inclusion)
+        least = np.maximum(np.add.outer(inclusion, inclusion) - 1, 0.0)
+        both = np.clip(both, least, np.minimum.outer(inclusion, inclusion))
+        np.fill_diagonal(both, inclusion)
+        return both
 
     def chains(self, estimates: Estimates) -> Chains:
         renormalised = self.visited.inclusion(), self.visited.log_total()
@@ -99,8 +120,28 @@ class Tally:
     def _joined(self) -> tuple[np.ndarray, ...]:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self._kept)
 
-    def _thinned(self, draws: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
-        return tuple(each[draws[0] % self._stride == 0] for each in draws)
+    def _make_room(self, iterations: int) -> None:
+        """Thin the kept draws enough for a run of this length."""
+        while iterations * self._chains > self._stride * max(_MOST_KEPT_DRAWS, 3 * self._chains):
+            self._stride *= 3  # odd, since an informed move always changes the parity of the size
+            self._kept = [
+                tuple(each[draws[0] % self._stride == 0] for each in draws) for draws in self._kept
+            ]
+
+    def _cov(self) -> Float[np.ndarray, "p p"]:
+        """Of the terms (rows) with their estimators (columns)."""
+        moments = self._products / max(self._products[-1, -1], np.finfo(float).tiny)
+        return moments[:-1, :-1] - np.outer(moments[:-1, -1], moments[-1, :-1])
+
+
+def _variance_of_sum(gaps: Float[np.ndarray, "batches p"]) -> Float[np.ndarray, " p"]:
+    return (gaps**2).sum(0) * len(gaps) / max(len(gaps) - 1, 1)
+
+
+def _and_ones(values: Array) -> Float[np.ndarray, "draws p+1"]:
+    rows = np.ones((*values.shape[:-1], values.shape[-1] + 1), np.float32)
+    rows[..., :-1] = values
+    return rows.reshape(-1, rows.shape[-1])
 
 
 def _pack(masks: np.ndarray) -> np.ndarray:
