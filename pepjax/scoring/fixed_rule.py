@@ -43,7 +43,8 @@ class FixedRule(MixtureRule):
 
         likelihood = unfused(on_grid, (fit, shift))
         terms = grid.weights[..., size] * likelihood
-        mean = terms.sum((0, 1))
+        # On the CPU a matrix product is several times quicker than a sum down these axes.
+        mean = jnp.tensordot(jnp.ones((ridge_count, z_count)), terms, 2)
         along_ridge, along_z = likelihood[:, middle[1]], likelihood[middle[0]]
         error = abs(chebyshev.tail(ridge_count) @ along_ridge).sum(0)
         if z_count > 1:
