@@ -25,6 +25,9 @@ class Prior(eqx.Module):
     takes_factors: ClassVar[bool] = True
     """Whether a term may have several columns: the prior must not depend on their coding."""
 
+    has_model_cautions: ClassVar[bool] = False
+    """Whether `model_cautions` can have any, so that a batch must ask for each data set."""
+
     @abc.abstractmethod
     def scorer(
         self, statistics: Statistics, largest: int, many: bool, effort: Effort | None = None

@@ -30,6 +30,7 @@ _MOST_WEAK = 3
 
 class _NonLocal(Prior):
     takes_factors: ClassVar[bool] = False
+    has_model_cautions: ClassVar[bool] = True
 
     tau: Scalar
 

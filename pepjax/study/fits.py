@@ -154,10 +154,14 @@ class Fits:
         self._inclusion[good] = np.minimum(found.inclusion[good], 1)
         self._map[good] = found.map_model[good]
         self._evidence[good] = found.log_evidence[good]
-        (leaves, structure) = jax.tree.flatten(found.reference)
+        prior, (leaves, structure) = self._template.prior, jax.tree.flatten(found.reference)
         for r in np.flatnonzero(good).tolist():
             reference = jax.tree.unflatten(structure, [leaf[r] for leaf in leaves])
-            if cautions := self._template.prior.cautions(reference, found.rss[r]):
+            cautions = prior.cautions(reference, found.rss[r])
+            if prior.has_model_cautions:
+                statistics = self._batch[0].statistics(self._X[r], self._y[r])
+                cautions = prior.model_cautions(statistics, np.flatnonzero(self._map[r])) + cautions
+            if cautions:
                 self.warnings[r] = tuple(cautions)
 
     def _select_alone(self, replicate: int) -> None:

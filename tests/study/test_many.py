@@ -46,6 +46,14 @@ def test_a_replicate_that_fails_or_warns_does_not_spoil_the_others():
     np.testing.assert_allclose(fits.coef().loc[[1, 4]], clean.coef().loc[[1, 4]])
 
 
+def test_a_doubtful_approximation_is_warned_of_as_in_a_single_fit():
+    options = {"prior": pj.PIMOM(), "model_prior": pj.SizePrior([0] * 6 + [1])}
+    with pytest.warns(pj.PepjaxWarning, match="Laplace approximation may be off"):
+        fits = pj.select_many(XS, YS, **options)
+    assert fits._is_batched.all()
+    assert fits.warnings == {r: fits[r].warnings for r in range(5) if fits[r].warnings}
+
+
 def test_more_replicates_compile_nothing(compilations):
     pj.select_many(XS, YS, prior=pj.ZPEP())
     compilations.clear()
