@@ -1,10 +1,15 @@
+import gc
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 # Compilation is most of the suite's time. So its processes share what they compile, and skip
-# LLVM's optimiser; tests/test_optimised.py checks the optimised code.
+# LLVM's optimiser; tests/test_optimised.py checks the code that users get.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if version("jaxlib").startswith("0.10."):  # it still has the older, quicker code generator
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(_cache.name))
@@ -15,6 +20,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import jax
 import pytest
+
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 
 
 @pytest.fixture
