@@ -5,6 +5,7 @@ import pytest
 import pepjax as pj
 from pepjax.numerics.neighbourhood import GramSolver, QRSolver, SweepSolver
 from pepjax.numerics.statistics import sufficient_statistics
+from pepjax.search.mc3 import tally
 from tests.examples import crime, ignore_cautions, mixed, small, split, within_errors
 
 QUICK = pj.MC3(iterations=2000)
@@ -48,7 +49,9 @@ def test_factors_with_heredity():
 
 
 def test_many_columns_with_small_models():
-    assert_samples_the_posterior(*small(n=50, p=120), prior=pj.GPrior(), max_size=2)
+    fit, exact = assert_samples_the_posterior(*small(n=50, p=120), prior=pj.GPrior(), max_size=2)
+    # Control variates weighted by their own draws would shift all the rare terms one way.
+    assert abs(((fit.inclusion - exact.inclusion) / fit.inclusion_error).mean()) < 2
 
 
 @pytest.mark.parametrize("gap", [1e-3, 1e-7])
@@ -74,6 +77,14 @@ def test_the_reported_error_is_honest():
     real = np.mean([(fit.inclusion - exact) ** 2 for fit in fits], 0)
     reported = np.mean([fit.inclusion_error**2 for fit in fits], 0)
     np.testing.assert_array_less(abs(np.log(real / reported) / 2), np.log(1.5))
+
+
+def test_control_variates_at_least_halve_the_variance(monkeypatch):
+    corrected = pj.select(*crime(), search=QUICK)
+    monkeypatch.setattr(tally, "correction", lambda gaps, *_: (0 * gaps[0], 0 * gaps[0]))
+    plain = pj.select(*crime(), search=QUICK)
+    assert (corrected.inclusion_error**2).sum() < (plain.inclusion_error**2).sum() / 2
+    within_errors(corrected.inclusion, plain.inclusion, plain.inclusion_error)
 
 
 def test_it_runs_until_the_tolerance_is_met():

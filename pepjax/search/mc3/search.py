@@ -65,7 +65,7 @@ class MC3(Search):
         runner = Runner(task, sampler, self.chains, length)
         tally = Tally(task.space, self.chains, wanted)
         for done in range(0, burn_in, length):
-            runner.advance(min(length, burn_in - done))
+            tally.warm_up(*runner.advance(min(length, burn_in - done)))
             progress(self.chains * done, self.chains * (burn_in + wanted), "iterations")
 
         batches = 2 * -(-LEAST_BATCHES // 2 // self.chains)

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.numerics.arrays import Array, all_masks
+from pepjax.numerics.arrays import all_masks
 from pepjax.search.base import Chains
 from pepjax.search.mc3.block import Trace
-from pepjax.search.mc3.control import correction
+from pepjax.search.mc3.control import Dependence, correction
 from pepjax.search.mc3.visited import Visited, Visits
 from pepjax.search.space import ModelSpace
 
@@ -29,18 +29,23 @@ class Estimates(NamedTuple):
 
 
 class Tally:
-    """Takes the blocks that follow the burn-in."""
+    """Takes the chains' blocks, one after another."""
 
     def __init__(self, space: ModelSpace, chains: int, planned: int) -> None:
         self.iterations = 0
         self.visited = Visited(space.p)
         self.size = np.zeros(space.largest + 1)
         self._space, self._chains = space, chains
-        self._sums: list[Float[np.ndarray, "chains 3*p+1"]] = []
-        self._products = np.zeros((space.p + 1,) * 2)
+        self._sums: list[Float[np.ndarray, "chains 2*p+1"]] = []
+        self._early = self._dependence = Dependence.empty(space.p)
         self._kept: list[tuple[np.ndarray, ...]] = []
         self._stride = 1
         self._make_room(planned)
+
+    def warm_up(self, sums: np.ndarray, trace: Trace) -> None:
+        """Take a block of the burn-in, which only helps to weight the control variates."""
+        kept = slice(None, None, max(self._stride // 3, 1))
+        self._early = self._early.merge(Dependence.of(sums, trace, kept))
 
     def add(self, sums: np.ndarray, trace: Trace) -> None:
         count, weight = len(trace.weight), np.asarray(trace.weight)
@@ -51,16 +56,15 @@ class Tally:
         half = (np.arange(self._chains) + len(self._sums) * (self._chains == 1)) % 2
         draws = bits, trace.log_bf, trace.rss, log_weight, weight[..., None] * np.eye(2)[half]
         self.visited.add(Visits._make(each.reshape(weight.size, *each.shape[2:]) for each in draws))
-        self._sums.append(np.column_stack([sums.reshape(self._chains, -1), weight.sum(0)]))
+        luck = self._early.merge(self._dependence).luck(sums)
+        self._sums.append(np.column_stack([sums[:, 0], luck, weight.sum(0)]))
         if len(self._sums) == 4 * LEAST_BATCHES:
             self._sums = list(np.add(self._sums[::2], self._sums[1::2]))
 
         kept = slice(-self.iterations % self._stride, None, self._stride)
-        draws = self.iterations + np.arange(count), bits, weight, log_weight
-        self._kept.append(tuple(each[kept].copy() for each in draws))
-        left, right = (_and_ones(each[kept]) for each in (trace.mask, trace.inclusion))
-        right *= weight[kept].reshape(-1, 1) * self._stride
-        self._products += left.T @ right
+        numbered = self.iterations + np.arange(count), bits, weight, log_weight
+        self._kept.append(tuple(each[kept].copy() for each in numbered))
+        self._dependence = self._dependence.merge(Dependence.of(sums, trace, kept))
         self.iterations += count
         self._make_room(self.iterations)
 
@@ -70,11 +74,11 @@ class Tally:
         total = sums.sum((0, 1))
         mean = np.clip(total[:p] / total[-1], 0.0, 1.0)
 
-        def in_batches(pieces: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def in_batches(pieces: int) -> tuple[np.ndarray, np.ndarray]:
             parts = np.array_split(sums, min(pieces, len(sums)))
             batches = np.concatenate([part.sum(0) for part in parts])
-            inclusion, entries, exits, weight = np.split(batches, [p, 2 * p, 3 * p], 1)
-            return (inclusion - weight * mean) / total[-1], entries, exits
+            inclusion, luck, weight = np.split(batches / total[-1], [p, 2 * p], 1)
+            return inclusion - weight * mean, luck
 
         halves = in_batches(2)[0]
         between = _variance_of_sum(halves) * len(halves)
@@ -82,10 +86,10 @@ class Tally:
         within = np.maximum(mean * (1 - mean) - between * (1 - 1 / len(halves)), 0.0)
         r_hat = np.sqrt(1 + between / np.maximum(within, 1e-6))
 
-        gaps, entries, exits = in_batches(-(-LEAST_BATCHES // self._chains))
+        gaps, luck = in_batches(-(-LEAST_BATCHES // self._chains))
         square = _variance_of_sum(gaps)
         if len(gaps) >= LEAST_BATCHES:
-            shift, left = correction(gaps, entries - exits, (entries + exits).sum(0), self._cov())
+            shift, left = correction(gaps, luck)
             is_used = (shift != 0) & (abs(shift) < np.minimum(mean, 1 - mean))
             mean, square = mean + is_used * shift, np.where(is_used, left, square)
         variance = mean * (1 - mean)
@@ -94,7 +98,7 @@ class Tally:
 
     def pairwise(self, inclusion: Float[np.ndarray, " p"]) -> Float[np.ndarray, "p p"]:
         """The kept draws' covariance about the better estimates of the margins."""
-        cov = self._cov()
+        cov = self._dependence.covariance()
         both = (cov + cov.T) / 2 + np.outer(inclusion, inclusion)
         least = np.maximum(np.add.outer(inclusion, inclusion) - 1, 0.0)
         both = np.clip(both, least, np.minimum.outer(inclusion, inclusion))
@@ -128,20 +132,9 @@ class Tally:
                 tuple(each[draws[0] % self._stride == 0] for each in draws) for draws in self._kept
             ]
 
-    def _cov(self) -> Float[np.ndarray, "p p"]:
-        """Of the terms (rows) with their estimators (columns)."""
-        moments = self._products / max(self._products[-1, -1], np.finfo(float).tiny)
-        return moments[:-1, :-1] - np.outer(moments[:-1, -1], moments[-1, :-1])
-
 
 def _variance_of_sum(gaps: Float[np.ndarray, "batches p"]) -> Float[np.ndarray, " p"]:
     return (gaps**2).sum(0) * len(gaps) / max(len(gaps) - 1, 1)
-
-
-def _and_ones(values: Array) -> Float[np.ndarray, "draws p+1"]:
-    rows = np.ones((*values.shape[:-1], values.shape[-1] + 1), np.float32)
-    rows[..., :-1] = values
-    return rows.reshape(-1, rows.shape[-1])
 
 
 def _pack(masks: np.ndarray) -> np.ndarray:
