@@ -14,21 +14,21 @@ def mixture_quantile(
     own = mean + sd * ndtri(level)[:, None]
     low = own.min(1, where=weight > 0, initial=np.inf)
     high = own.max(1, where=weight > 0, initial=-np.inf)
-    x, todo = (own * weight).sum(1), np.arange(len(level))
+    x, pending = (own * weight).sum(1), np.arange(len(level))
     for _ in range(100):
-        z = (x[todo, None] - mean[todo]) / sd[todo]
-        gap = (ndtr(z) * weight[todo]).sum(1) - level[todo]
-        heights = np.exp(-np.minimum(z * z, 1400) / 2) * weight[todo] / sd[todo]
+        z = (x[pending, None] - mean[pending]) / sd[pending]
+        gap = (ndtr(z) * weight[pending]).sum(1) - level[pending]
+        heights = np.exp(-np.minimum(z * z, 1400) / 2) * weight[pending] / sd[pending]
         slope = heights.sum(1) / np.sqrt(2 * np.pi)
-        bend = -(heights * z / sd[todo]).sum(1) / np.sqrt(2 * np.pi)
-        low[todo] = np.where(gap < 0, x[todo], low[todo])
-        high[todo] = np.where(gap > 0, x[todo], high[todo])
+        bend = -(heights * z / sd[pending]).sum(1) / np.sqrt(2 * np.pi)
+        low[pending] = np.where(gap < 0, x[pending], low[pending])
+        high[pending] = np.where(gap > 0, x[pending], high[pending])
         with np.errstate(all="ignore"):
-            moved = x[todo] - gap / (slope - gap * bend / (2 * slope))
-        is_inside = (moved >= low[todo]) & (moved <= high[todo])
-        x[todo] = np.where(is_inside, moved, (low[todo] + high[todo]) / 2)
-        is_close = is_inside & (abs(gap) < 1e-3 * np.minimum(level, 1 - level)[todo])
-        if not (todo := todo[~is_close]).size:
+            moved = x[pending] - gap / (slope - gap * bend / (2 * slope))
+        is_inside = (moved >= low[pending]) & (moved <= high[pending])
+        x[pending] = np.where(is_inside, moved, (low[pending] + high[pending]) / 2)
+        is_close = is_inside & (abs(gap) < 1e-3 * np.minimum(level, 1 - level)[pending])
+        if not (pending := pending[~is_close]).size:
             break
     return x
 

@@ -70,7 +70,7 @@ def _batches(kernel: Kernel, problem: Problem, masks: _Masks, *extra: np.ndarray
 
     for group, result in run(posterior, np.arange(count), size):
         current: Posterior | None = posterior
-        while (todo := np.flatnonzero(~(result.error <= TOLERANCE))).size:
+        while (pending := np.flatnonzero(~(result.error <= TOLERANCE))).size:
             with jax.enable_x64():
                 current = None if current is None else current.finer()
             if current is None:
@@ -78,7 +78,7 @@ def _batches(kernel: Kernel, problem: Problem, masks: _Masks, *extra: np.ndarray
                     "The posterior of the coefficients could not be computed accurately. "
                     "Standardise y, and use hyper-parameters nearer to their defaults."
                 )
-            redone = [batch for _, batch in run(current, group[todo], 1)]
+            redone = [batch for _, batch in run(current, group[pending], 1)]
             for field, *parts in zip(result, *redone, strict=True):
-                field[todo] = np.concatenate(parts)
+                field[pending] = np.concatenate(parts)
         yield result

@@ -99,16 +99,16 @@ def refine(
 ) -> NDArray[np.float64]:
     """The values of `rule`'s estimate, the inaccurate ones redone by finer and finer rules."""
     value, error = np.array(estimate.value), np.array(estimate.error)
-    while (todo := np.flatnonzero(wanted & ~((error <= tolerance) & np.isfinite(value)))).size:
+    while (pending := np.flatnonzero(wanted & ~((error <= tolerance) & np.isfinite(value)))).size:
         models = jax.device_get(models)
         finer = rule.finer()
         if finer is None:
             raise AccuracyError(
-                f"The log Bayes factor of a model with {models.size[todo[0]]} terms and "
-                f"1 − R² = {models.rss[todo[0]]:.3g} could not be computed to 1e-6 "
-                f"(its error estimate is {error[todo[0]]:.1e}). Standardise y, and use "
+                f"The log Bayes factor of a model with {models.size[pending[0]]} terms and "
+                f"1 − R² = {models.rss[pending[0]]:.3g} could not be computed to 1e-6 "
+                f"(its error estimate is {error[pending[0]]:.1e}). Standardise y, and use "
                 "hyper-parameters nearer to their defaults."
             )
         rule = finer
-        value[todo], error[todo] = score_in_batches(rule, take_models(models, todo))
+        value[pending], error[pending] = score_in_batches(rule, take_models(models, pending))
     return value

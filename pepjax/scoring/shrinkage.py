@@ -59,10 +59,10 @@ class Shrinkage(eqx.Module):
 
             current: MixtureRule | None = rule
             value, error = map(np.array, by(rule, models))
-            while (todo := np.flatnonzero(~(error <= TOLERANCE / 4))).size:
+            while (pending := np.flatnonzero(~(error <= TOLERANCE / 4))).size:
                 if current is None or (current := current.finer()) is None:
                     break
-                value[:, todo], error[todo] = by(current, take_models(models, todo))
+                value[:, pending], error[pending] = by(current, take_models(models, pending))
             return Estimate(value, error)
 
         table = ModelTable.accurate(evaluate, rule.mixture, statistics, largest)

@@ -59,11 +59,11 @@ def run_study(
     pace = _Pace(None if chunk_size is None else whole_number("chunk_size", chunk_size, 1))
     store = Folder(folder, study.identity(), restart)
     missing = sorted(set(range(count)).difference(*(chunk.replicates for chunk in store.read())))
-    done, todo = count - len(missing), pace.cut(missing)
+    done, pending = count - len(missing), pace.cut(missing)
     finished = (
-        (_timed(study, each) for each in todo)
+        (_timed(study, each) for each in pending)
         if scheduler is None
-        else _on_cluster(study, todo, scheduler)
+        else _on_cluster(study, pending, scheduler)
     )
     with closing(ProgressBar(progress)) as bar, closing(finished):
         bar(done, count, "data sets")
@@ -104,7 +104,7 @@ def _timed(study: Study, replicates: range) -> tuple[Chunk, float]:
     return study.run(replicates), time.monotonic() - start
 
 
-def _on_cluster(study: Study, todo: Iterator[range], scheduler: Any) -> Any:
+def _on_cluster(study: Study, pending: Iterator[range], scheduler: Any) -> Any:
     """Chunks as they finish. They come back to the driver, so workers need no shared disk."""
     distributed = require_extra("distributed", "dask")
     with ExitStack() as stack:
@@ -115,7 +115,7 @@ def _on_cluster(study: Study, todo: Iterator[range], scheduler: Any) -> Any:
         stack.callback(lambda: client.cancel(list(running.futures)))
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
-            for replicates in itertools.islice(todo, max(room, 0)):
+            for replicates in itertools.islice(pending, max(room, 0)):
                 running.add(client.submit(_timed, study, replicates, pure=False))
             if running.is_empty():
                 return
