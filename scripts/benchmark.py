@@ -179,7 +179,7 @@ def ozone35(options: argparse.Namespace) -> None:
             abs(exact.top(1).log_bf[0] - answer["map_log_bf"]),
         ]
         print(f"  largest difference from the given answer: {max(gaps):.1e}")
-    seconds = warm(lambda: fits.append(fit(search=pj.MC3(), seed=len(fits))), 19)
+    seconds = warm(lambda: fits.append(fit(search=pj.MC3(), seed=len(fits))), 59)
     square = np.mean([(each.inclusion - exact.inclusion) ** 2 for each in fits])
     reported = np.mean([each.inclusion_error**2 for each in fits])
     print(
@@ -187,7 +187,7 @@ def ozone35(options: argparse.Namespace) -> None:
         f"real / reported error = {np.sqrt(square / reported):.2f}"
     )
     for name in filter(peers.installed, ("PEPBVS", "BAS")):
-        time, found = peers.run(name, "sample", data, 5)
+        time, found = peers.run(name, "sample", data, 10)
         # BAS has no J-PEP, so it is judged by its variance alone.
         error = found.var(0, ddof=1) if name == "BAS" else (found - exact.inclusion.to_numpy()) ** 2
         print(

@@ -49,9 +49,13 @@ def test_factors_with_heredity():
 
 
 def test_many_columns_with_small_models():
-    fit, exact = assert_samples_the_posterior(*small(n=50, p=120), prior=pj.GPrior(), max_size=2)
-    # Control variates weighted by their own draws would shift all the rare terms one way.
-    assert abs(((fit.inclusion - exact.inclusion) / fit.inclusion_error).mean()) < 2
+    data, options = small(n=50, p=120), {"prior": pj.GPrior(), "max_size": 2}
+    _, exact = assert_samples_the_posterior(*data, **options)
+    # Control variates weighted by their own draws would shift all the rare terms one way. The
+    # terms' errors are correlated, so a run's mean score has an sd of up to 1.
+    fits = [pj.select(*data, search=QUICK, seed=seed, **options) for seed in range(9)]
+    scores = [(fit.inclusion - exact.inclusion) / fit.inclusion_error for fit in fits]
+    within_errors(np.mean(scores), 0.0, 1 / 3)
 
 
 @pytest.mark.parametrize("gap", [1e-3, 1e-7])
