@@ -3,6 +3,7 @@
 import argparse
 import functools
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import common
 import matplotlib.pyplot as plt
@@ -14,19 +15,25 @@ PRIORS = {"zpep": pj.ZPEP, "jpep": pj.JPEP}
 
 
 def analyse(
-    data: pd.DataFrame, seed: int, n_star: int, prior: str, scheme: int | None
+    data: pd.DataFrame, seed: int, sizes: list[int], prior: str, scheme: int | None
 ) -> pd.DataFrame:
-    fit = pj.select(
-        data.to_numpy()[:, :-1],
-        data["y"],
-        prior=PRIORS[prior](n_star=n_star),
-        model_prior=pj.Uniform(),
-        search=pj.Enumerate(keep=64),
-        integration=None if scheme is None else pj.MonteCarlo(scheme),
-        seed=seed,
-        progress=False,
-    )
-    return fit.inclusion.to_frame()
+    X, y = data.to_numpy()[:, :-1], data["y"].to_numpy()
+
+    def inclusion(n_star: int) -> pd.Series:
+        return pj.select(
+            X,
+            y,
+            prior=PRIORS[prior](n_star=n_star),
+            model_prior=pj.Uniform(),
+            search=pj.Enumerate(keep=64),
+            integration=None if scheme is None else pj.MonteCarlo(scheme),
+            seed=seed,
+            progress=False,
+        ).inclusion
+
+    # A fit is so short that its set-up would leave the cores idle, so a few run at once.
+    with ThreadPoolExecutor(3) as pool:
+        return pd.concat(pool.map(inclusion, sizes), keys=sizes, names=["n_star"]).to_frame()
 
 
 def plot_replicates(table: pd.DataFrame) -> plt.Figure:
@@ -50,8 +57,8 @@ def main(options: argparse.Namespace) -> None:
     sizes = sorted({size for group in options.n_star for size in group})
     sizes = sorted({sizes[0], sizes[-1]}) if options.quick else sizes
     scheme = {"zpep": 1, "jpep": 2}[options.prior] if options.monte_carlo else None
-    one_fit = functools.partial(analyse, prior=options.prior, scheme=scheme)
-    table = common.study(options, "sweep", one_fit, extra=1, n_star=sizes)
+    one_data_set = functools.partial(analyse, sizes=sizes, prior=options.prior, scheme=scheme)
+    table = common.study(options, "sweep", one_data_set, extra=1)
     common.save_table(options, "sweep_inclusion", table, show=False)
 
     wide = table.pivot(index=["replicate", "n_star"], columns="term", values="inclusion")
