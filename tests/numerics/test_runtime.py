@@ -11,19 +11,24 @@ import pepjax as pj
 from pepjax.numerics import runtime
 from tests.examples import small
 
-def mappings():
-    return len(open("/proc/self/maps").readlines())
+def code_mappings():
+    rows = map(str.split, open("/proc/self/maps"))
+    return sum("x" in row[1] and row[4] == "0" for row in rows)
 
-pj.select(*small(), prior=pj.BIC())
-before, runtime._FULLEST = mappings(), 0
+select, data = pj.select, small()
+counts = [code_mappings()]
+select(*data, prior=pj.BIC())
+counts.append(code_mappings())
+runtime._FULLEST = 0
 runtime._make_room(-1)
-print(before - mappings())
+print(*counts, code_mappings())
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 def test_compiled_code_is_dropped_before_the_mappings_run_out():
-    assert int(python("-c", MAPPINGS)) > 50
+    before, compiled, after = map(int, python("-c", MAPPINGS).split())
+    assert before == after < compiled
 
 
 def test_blas_gets_its_threads_back():
