@@ -5,6 +5,7 @@ If a column has the coefficients ℓ on the later ones, a model that takes it in
 back up the subset tree at a few operations a leaf.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -75,9 +76,9 @@ def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> Slo
         half = sums[2].shape[0] // 2
         first, second, inverse = (each[..., half:] for each in sums)
         for loading, variance in reversed(steps):
-            cross = -(second * loading).sum(1)
-            corner = inverse * variance - (cross * loading).sum(0)
-            first = jnp.concatenate([-(first * loading).sum(1, keepdims=True), first], 1)
+            cross = -_apply(second, loading)
+            corner = inverse * variance - _apply(cross, loading)
+            first = jnp.concatenate([-_apply(first, loading)[:, None], first], 1)
             top = jnp.concatenate([corner[None], cross])
             second = jnp.concatenate([top[None], jnp.concatenate([cross[:, None], second], 1)])
         new, same = (len(steps), 0), (0, 0)
@@ -117,6 +118,16 @@ def add_listed_slopes(
             weights.square * slopes[:, None] * slopes + weights.inverse * inverse, mode="drop"
         ),
     )
+
+
+def _apply(
+    sums: Float[Array, "*rows columns nodes"], loading: Float[Array, "columns nodes"]
+) -> Float[Array, "*rows nodes"]:
+    """Σ over the columns. The wide levels have few, and there XLA adds faster than it reduces."""
+    terms = sums * loading
+    if len(loading) > 5:
+        return terms.sum(-2)
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=-2))
 
 
 def _regular(upper: Array, count: int) -> Array:
