@@ -3,6 +3,8 @@
 import importlib
 import math
 import numbers
+import os
+import sys
 import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -30,12 +32,30 @@ def warn(cautions: Iterable[str]) -> None:
         warnings.warn(caution, PepjaxWarning, stacklevel=3)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int, if it is a whole number of at least `least`."""
+def whole_number(name: str, value: Any, least: int, most: float = sys.float_info.max) -> int:
+    """`value` as an int, if it is a whole number from `least` to `most`."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and math.isfinite(value) and value == int(value) and value >= least):
+    if not (is_number and least <= value < math.inf and value == int(value)):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most:,}.")
     return int(value)
+
+
+def require_memory(name: str, count: int, bytes_each: float) -> None:
+    """Refuse at once a `count` of things that would, slowly, use up this machine's memory.
+
+    `bytes_each` should err on the low side, so that nothing is refused that could be done.
+    """
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows does not say
+        memory = 2**40
+    if count > memory / bytes_each:
+        raise InputError(
+            f"{name}={count:,} needs at least {count / 1e9 * bytes_each:.3g} GB, and this machine "
+            f"has {memory / 1e9:.3g} GB. Use a smaller number."
+        )
 
 
 def positive_number(name: str, value: Any) -> Any:
@@ -46,6 +66,8 @@ def positive_number(name: str, value: Any) -> Any:
             number = float(value)
         except TypeError:  # JAX refuses to give the value of a tracer
             return value
+        except OverflowError:
+            number = math.inf
         if 0 < number < math.inf:
             return number
     raise InputError(f"{name} must be a positive, finite number, not {value!r}.")

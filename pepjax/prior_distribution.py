@@ -7,7 +7,7 @@ import pandas as pd
 
 from pepjax.data.design import read_design
 from pepjax.data.tables import read_table
-from pepjax.errors import InputError, warn, whole_number
+from pepjax.errors import InputError, require_memory, warn, whole_number
 from pepjax.priors.zpep import ZPEP
 from pepjax.problem.problem import Problem
 
@@ -73,6 +73,7 @@ class PriorDistribution:
     def sample(self, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Independent draws of the coefficients and of "sigma2"."""
         count = whole_number("draws", draws, 1)
+        require_memory("draws", count, 40 * (self._k + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         # A gamma variable of a tiny shape underflows, so it is drawn as a logarithm.
         log_gamma = (

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from pepjax.errors import whole_number
+from pepjax.errors import require_memory, whole_number
 
 __all__ = ["nott_kohn", "ozone", "uscrime"]
 
@@ -52,6 +52,7 @@ def nott_kohn(
     if not isinstance(seed, np.random.SeedSequence | np.random.Generator):
         seed = whole_number("seed", seed, 0)
     n = whole_number("n", n, 1)
+    require_memory("n", n, 8 * 3 * 15)
     random = np.random.default_rng(seed)
     free = random.standard_normal((n, 10))
     shared = free[:, :5] @ [0.3, 0.5, 0.7, 0.9, 1.1]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from pepjax.errors import one_of, probability, require_extra, warn, whole_number
+from pepjax.errors import one_of, probability, require_extra, require_memory, warn, whole_number
 from pepjax.posterior import storage
 from pepjax.posterior.laws import Laws, Using
 from pepjax.posterior.models import places
@@ -81,6 +81,7 @@ class Fit(ModelProbabilities):
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients and of "sigma2"."""
         draws, law = whole_number("draws", draws, 1), self._laws(using)
+        require_memory("draws", draws, 16 * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         values = law.sample(law.models().pick(random.random(draws)), random)
         return pd.DataFrame(values, columns=[*self._coefficients(), "sigma2"])
@@ -95,6 +96,8 @@ class Fit(ModelProbabilities):
         draws = whole_number("draws", draws, 1)
         law = self._laws("average")
         chains = self._findings.chains
+        count = 4 if chains is None else chains.weight.shape[1]
+        require_memory("draws", draws, 16 * count * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         if chains is None:
             masks = law.models().pick(random.random(4 * draws))

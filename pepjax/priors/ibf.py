@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Float, Int
 
-from pepjax.errors import whole_number
+from pepjax.errors import require_memory, whole_number
 from pepjax.numerics.arrays import Array, Estimate, namespace, widen
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Projection
@@ -83,6 +83,7 @@ class EIBF(_Trained):
         self.samples = whole_number("samples", samples, 1)
 
     def training_rows(self, n: int, p: int, seed: int) -> Int[np.ndarray, "samples n_star"]:
+        require_memory("samples", self.samples, 32 * (p + 2) ** 2)  # copies of each triangle
         return training_samples(n, self.n_star or p + 2, None, seed, self.samples)
 
     def describe(self, reference: Reference) -> str:

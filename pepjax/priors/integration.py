@@ -77,7 +77,7 @@ class MonteCarlo(Integration):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scheme", int(one_of("scheme", self.scheme, (1, 2, 3, 4))))
-        object.__setattr__(self, "draws", whole_number("draws", self.draws, 2))
+        object.__setattr__(self, "draws", whole_number("draws", self.draws, 2, 10**9))
 
     def scorer(
         self, statistics: Statistics, prior: Prior, largest: int, seed: int, many: bool

@@ -20,6 +20,7 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from pepjax.errors import require_memory
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Array, Estimate, Scalar, widen
 from pepjax.numerics.gamma import TRIES, log_gamma
@@ -82,6 +83,7 @@ class MonteCarloRule(Rule):
         else:
             shape = (reference.n - d0 - (0 if scheme == 4 else 1) * sizes) / 2
         axes = 2 if statistics.training is None else d0 + largest
+        require_memory("draws", draws, 8 * (axes + 3 * sizes.size))
         noise = _noise(key, shape, reference.n_star - d0 - sizes, d0, axes, draws)
         return cls(statistics, prior.power(reference), baseline, noise, scheme)
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pepjax.errors import InputError, positive_number, whole_number
+from pepjax.errors import InputError, positive_number, require_memory, whole_number
 from pepjax.numerics.arrays import Estimate, widen
 from pepjax.numerics.tree import gram_is_accurate
 from pepjax.scoring.scorer import TOLERANCE, Scorer, refine
@@ -53,6 +53,7 @@ class Enumerate(Search):
             self.max_hours,
             "Use search=MC3(), limit the models with max_size, or raise Enumerate(max_hours=...).",
         )
+        require_memory("keep", min(self.keep, space.count()), 80 + space.p)  # a `Kept`, twice
         plan, sums = _fold(task, route, best, progress)
         total, kept = sums.size.sum(), best.models()
         if not kept.rank.size:

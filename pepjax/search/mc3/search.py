@@ -6,7 +6,7 @@ import math
 import jax
 import numpy as np
 
-from pepjax.errors import InputError, one_of, positive_number, whole_number
+from pepjax.errors import InputError, one_of, positive_number, require_memory, whole_number
 from pepjax.numerics.arrays import take_models
 from pepjax.scoring.scorer import TOLERANCE, Scorer, refine, score_in_batches
 from pepjax.search.base import Findings, Models, Progress, Search, Task
@@ -20,6 +20,7 @@ from pepjax.search.timing import require_time
 
 _DEFAULT_SECONDS = 10.0
 _BLOCK_SECONDS = 0.2
+_MOST_CHAINS = 2**20
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,6 +50,7 @@ class MC3(Search):
         for name, least in ("chains", 1), ("iterations", 4), ("burn_in", 0), ("keep", 1):
             if getattr(self, name) is not None or name in ("chains", "keep"):
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        whole_number("chains", self.chains, 1, _MOST_CHAINS)
         object.__setattr__(self, "max_hours", positive_number("max_hours", self.max_hours))
         if self.tolerance is not None:
             object.__setattr__(self, "tolerance", positive_number("tolerance", self.tolerance))
@@ -62,6 +64,8 @@ class MC3(Search):
         burn_in = max(wanted // 10, 100) if self.burn_in is None else self.burn_in
         self._require_time(wanted + burn_in, seconds, "Use fewer iterations")
         length = 2 ** int(np.clip(math.log2(_BLOCK_SECONDS / seconds), 2, 11))
+        held = 4 + min(wanted // length, 2 * LEAST_BATCHES)  # blocks' sums, of 2p floats, twice
+        require_memory("chains", self.chains, 32 * task.space.p * held)
         runner = Runner(task, sampler, self.chains, length)
         tally = Tally(task.space, self.chains, wanted)
         for done in range(0, burn_in, length):
