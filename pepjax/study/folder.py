@@ -3,11 +3,14 @@
 docs/formats.md describes it.
 """
 
+import hashlib
 import importlib.metadata
 import json
 import os
 import platform
 import re
+import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,10 +22,10 @@ from pepjax import __version__
 from pepjax.atomic import atomic_file
 from pepjax.errors import InputError, warn
 
-FORMAT, VERSION = "pepjax study", 1
+FORMAT, VERSION = "pepjax study", 2
 
 _CHUNK = re.compile(r"replicates-(\d+)-(\d+)\.parquet")
-_NOTES = b"pepjax"
+_NOTES, _STAMP = b"pepjax", b"pepjax stamp"
 
 
 class Chunk(NamedTuple):
@@ -35,39 +38,40 @@ class Chunk(NamedTuple):
 
 
 class Folder:
-    """Opening it creates the manifest, or checks the study against the one that is there."""
+    """Opening it creates the manifest, or checks the study against the one that is there.
+
+    Another process may restart the folder at any moment, and locks are unreliable on shared
+    disks. So each chunk is stamped with the manifest's `id`, and counts only under that manifest.
+    """
 
     def __init__(self, path: str | os.PathLike[str], study: dict[str, Any], restart: bool) -> None:
-        self._path, manifest = Path(path), Path(path) / "manifest.json"
+        self._path, self._manifest = Path(path), Path(path) / "manifest.json"
         self._path.mkdir(parents=True, exist_ok=True)
         versions = {"pepjax": __version__, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in ("jax", "numpy")}
-        if manifest.exists():
-            found = self._read_manifest(manifest)
-            if not restart:
-                self._require_same(found, study, versions)
-                return
-        elif self._files() and not restart:
+        files, found = self._files(), self._read_manifest()
+        if found is None and files and not restart:
             raise InputError(f"{self._path} holds results but no manifest. Use another folder.")
-        for file in self._files():
-            file.unlink()
-        content = {"format": FORMAT, "version": VERSION, "study": study, "versions": versions}
-        with atomic_file(manifest) as stream:
-            stream.write(json.dumps(content, indent=2).encode())
+        if found is None or restart:
+            # Runs that begin one study together agree on its id. A restart may follow an edit
+            # that `study` does not show, so its id is new.
+            found = {"format": FORMAT, "version": VERSION, "study": study, "versions": versions}
+            found["id"] = secrets.token_hex(16) if restart else _digest(study)
+            with atomic_file(self._manifest) as stream:
+                stream.write(json.dumps(found, indent=2).encode())
+            for file in files:
+                file.unlink(missing_ok=True)
+        self._require_same(found, study, versions)
+        self._id, self._needs_stamps = found["id"], found["version"] > 1
 
     def read(self) -> list[Chunk]:
-        """The chunks that are whole. A damaged one is reported, and counts as missing."""
+        """This study's whole chunks. Any other is reported and set aside, and counts as missing."""
         chunks = []
         for file in self._files():
-            try:
-                table = pq.read_table(file, page_checksum_verification=True)
-                notes = json.loads(table.schema.metadata[_NOTES])
-            except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
-                warn([f"{file} is damaged, so its replicates are computed again."])
-                file.replace(file.with_suffix(".damaged"))
-                continue
-            first, last = map(int, re.findall(r"\d+", file.name))
-            chunks.append(Chunk(range(first, last + 1), table.to_pandas(), notes))
+            with suppress(FileNotFoundError):  # another run took it away
+                if (chunk := self._read_chunk(file)) is not None:
+                    chunks.append(chunk)
+        self._require_still_ours()
         return chunks
 
     def write(self, chunk: Chunk) -> None:
@@ -75,22 +79,62 @@ class Folder:
             table = pa.Table.from_pandas(chunk.table, preserve_index=False)
         except (pa.ArrowException, OverflowError) as fault:
             raise InputError(f"Each column of a study needs one plain type: {fault}") from None
-        table = table.replace_schema_metadata({_NOTES: json.dumps(chunk.notes)})
         name = f"replicates-{chunk.replicates[0]:08d}-{chunk.replicates[-1]:08d}.parquet"
+        table = table.replace_schema_metadata(
+            {_NOTES: json.dumps(chunk.notes), _STAMP: self._stamp(chunk.replicates)}
+        )
+        self._require_still_ours()
         with atomic_file(self._path / name) as stream:
             pq.write_table(table, stream, write_page_checksum=True)
 
-    def _files(self) -> list[Path]:
-        return sorted(file for file in self._path.iterdir() if _CHUNK.fullmatch(file.name))
-
-    def _read_manifest(self, manifest: Path) -> dict[str, Any]:
+    def _read_chunk(self, file: Path) -> Chunk | None:
+        content = file.read_bytes()  # failing to open it is no sign of damage
+        first, last = map(int, re.findall(r"\d+", file.name))
+        replicates = range(first, last + 1)
         try:
-            found = json.loads(manifest.read_bytes())
+            table = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read()
+            notes = json.loads(table.schema.metadata[_NOTES])
+        except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
+            self._set_aside(file, ".damaged", "is damaged")
+            return None
+        stamp = table.schema.metadata.get(_STAMP)
+        if stamp == self._stamp(replicates) or (stamp is None and not self._needs_stamps):
+            return Chunk(replicates, table.to_pandas(), notes)
+        self._set_aside(file, ".foreign", "was not written there by this study")
+        return None
+
+    def _set_aside(self, file: Path, suffix: str, reason: str) -> None:
+        self._require_still_ours()
+        file.replace(file.with_suffix(suffix))
+        warn([f"{file} {reason}, so its replicates are computed again."])
+
+    def _stamp(self, replicates: range) -> bytes:
+        return f"{self._id} {replicates[0]} {replicates[-1]}".encode()
+
+    def _require_still_ours(self) -> None:
+        if (found := self._read_manifest()) is None or found["id"] != self._id:
+            raise InputError(
+                f"{self._path} was restarted or deleted while this study ran, so this run has "
+                "stopped. Give each study a folder of its own."
+            )
+
+    def _files(self) -> list[Path]:
+        return sorted(file for file in self._path.glob("*") if _CHUNK.fullmatch(file.name))
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        try:
+            found = json.loads(self._manifest.read_bytes())
             is_ours, is_newer = found["format"] == FORMAT, found["version"] > VERSION
+            if found["version"] == 1:
+                found["id"] = _digest(found["study"])
+            kinds = {"id": str, "study": dict, "versions": dict}
+            is_ours &= is_newer or all(isinstance(found[key], kinds[key]) for key in kinds)
+        except FileNotFoundError:
+            return None
         except (ValueError, KeyError, TypeError):
             is_ours = is_newer = False
         if not is_ours:
-            raise InputError(f"{manifest} is damaged, or is no study's. Use another folder.")
+            raise InputError(f"{self._manifest} is damaged, or is no study's. Use another folder.")
         if is_newer:
             raise InputError(
                 f"{self._path} has format version {found['version']}, from a newer pepjax; this "
@@ -110,6 +154,10 @@ class Folder:
                 )
         if found["versions"] != versions:
             warn([f"{self._path} was begun with {found['versions']}; last digits may differ now."])
+
+
+def _digest(study: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:32]
 
 
 def _short(value: Any) -> str:

@@ -1,21 +1,23 @@
 """`run_study`: do the chunks that a folder lacks, here or on a Dask cluster."""
 
-import itertools
+import math
 import os
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pepjax.errors import require_extra, warn, whole_number
+from pepjax.errors import require_memory, warn, whole_number
 from pepjax.progress import ProgressBar
+from pepjax.study.cluster import on_cluster
 from pepjax.study.folder import Chunk, Folder
 from pepjax.study.study import Study, read_grid
 
 _CHUNK_SECONDS = 5.0
 _LARGEST_CHUNK = 1024
+_MOST_PASSES = 3
+"""A chunk that is deleted or damaged while the study runs is done in another pass."""
 
 
 class Results(NamedTuple):
@@ -51,27 +53,34 @@ def run_study(
     batched: whether `analyse` takes lists of data sets and seeds, and gives a result for each.
     chunk_size: the replicates in one file. By default, a few seconds' worth.
     scheduler: a Dask client, or its scheduler's address. By default this process does the work.
-    restart: whether to delete the folder's results first.
+    restart: whether to delete the folder's results first. A run that is still using the folder
+        then stops with an error.
     """
     count = whole_number("replicates", replicates, 1)
     grid = read_grid(settings, generate, analyse)
+    require_memory("replicates", count, 32 * math.prod(map(len, grid.values())))
     study = Study(generate, analyse, grid, whole_number("seed", seed, 0), batched)
     pace = _Pace(None if chunk_size is None else whole_number("chunk_size", chunk_size, 1))
     store = Folder(folder, study.identity(), restart)
-    missing = sorted(set(range(count)).difference(*(chunk.replicates for chunk in store.read())))
-    done, pending = count - len(missing), pace.cut(missing)
-    finished = (
-        (_timed(study, each) for each in pending)
-        if scheduler is None
-        else _on_cluster(study, pending, scheduler)
-    )
-    with closing(ProgressBar(progress)) as bar, closing(finished):
-        bar(done, count, "data sets")
-        for chunk, seconds in finished:
-            store.write(chunk)
-            pace.observe(len(chunk.replicates), seconds)
-            bar(done := done + len(chunk.replicates), count, "data sets")
-    results = _gather(store.read(), count, list(grid))
+    chunks, passes = store.read(), 0
+    with closing(ProgressBar(progress)) as bar:
+        while missing := _missing(chunks, count):
+            if (passes := passes + 1) > _MOST_PASSES:
+                raise OSError(f"Results keep vanishing from {folder}. Use another folder.")
+            done, pending = count - sum(map(len, missing)), pace.cut(missing)
+            finished = (
+                (study.run(each) for each in pending)
+                if scheduler is None
+                else on_cluster(study, pending, scheduler)
+            )
+            with closing(finished):
+                bar(done, count, "data sets")
+                for chunk, seconds in finished:
+                    store.write(chunk)
+                    pace.observe(len(chunk.replicates), seconds)
+                    bar(done := done + len(chunk.replicates), count, "data sets")
+            chunks = store.read()
+    results = _gather(chunks, count, list(grid))
     for kind, notes in results.notes.groupby("kind"):
         first, share = notes.iloc[0], f"{notes.replicate.nunique():,} of {count:,} replicates"
         example = f"Replicate {first.replicate}: {first.message}"
@@ -89,37 +98,20 @@ class _Pace:
         fitting = int(_CHUNK_SECONDS * replicates / max(seconds, 1e-6))
         self._size = self._fixed or max(min(fitting, 4 * replicates, _LARGEST_CHUNK), 1)
 
-    def cut(self, missing: list[int]) -> Iterator[range]:
-        start = 0
-        while start < len(missing):
-            stop = min(start + self._size, len(missing))
-            while missing[stop - 1] - missing[start] != stop - 1 - start:
-                stop -= 1
-            yield range(missing[start], missing[stop - 1] + 1)
-            start = stop
+    def cut(self, missing: list[range]) -> Iterator[range]:
+        for gap in missing:
+            while gap:
+                chunk, gap = gap[: self._size], gap[self._size :]
+                yield chunk
 
 
-def _timed(study: Study, replicates: range) -> tuple[Chunk, float]:
-    start = time.monotonic()
-    return study.run(replicates), time.monotonic() - start
-
-
-def _on_cluster(study: Study, pending: Iterator[range], scheduler: Any) -> Any:
-    """Chunks as they finish. They come back to the driver, so workers need no shared disk."""
-    distributed = require_extra("distributed", "dask")
-    with ExitStack() as stack:
-        client = scheduler
-        if isinstance(scheduler, str):
-            client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
-        running = distributed.as_completed(loop=client.loop)
-        stack.callback(lambda: client.cancel(list(running.futures)))
-        while True:
-            room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
-            for replicates in itertools.islice(pending, max(room, 0)):
-                running.add(client.submit(_timed, study, replicates, pure=False))
-            if running.is_empty():
-                return
-            yield next(running).result()
+def _missing(chunks: list[Chunk], count: int) -> list[range]:
+    """The gaps that the chunks leave among the first `count` replicates."""
+    gaps, reached = [], 0
+    for start, stop in sorted((each.replicates.start, each.replicates.stop) for each in chunks):
+        gaps.append(range(reached, min(start, count)))
+        reached = max(reached, stop)
+    return [gap for gap in (*gaps, range(reached, count)) if gap]
 
 
 def _gather(chunks: list[Chunk], count: int, settings: list[str]) -> Results:

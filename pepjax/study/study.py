@@ -4,8 +4,11 @@ import dataclasses
 import functools
 import inspect
 import itertools
+import threading
+import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,12 @@ from pepjax.errors import AccuracyError, InputError, PepjaxWarning
 from pepjax.study.folder import Chunk
 
 _Setting = dict[str, Any]
+
+_turn = threading.RLock()
+"""Python has one set of warning filters for all threads, so a process runs one chunk at a time.
+
+Otherwise any `catch_warnings`, even one inside a library, could swallow another replicate's notes.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +41,13 @@ class Study:
         functions = {"generate": _describe(self.generate), "analyse": _describe(self.analyse)}
         return {"seed": self.seed, "settings": self.grid, **functions}
 
-    def run(self, replicates: range) -> Chunk:
+    def run(self, replicates: range) -> tuple[Chunk, float]:
+        """The chunk, and the seconds of work that it took."""
+        with _turn:
+            start = time.monotonic()
+            return self._chunk(replicates), time.monotonic() - start
+
+    def _chunk(self, replicates: range) -> Chunk:
         tables: dict[int, list[pd.DataFrame]] = {replicate: [] for replicate in replicates}
         notes: list[dict[str, Any]] = []
         groups = [list(replicates)] if self.batched else [[each] for each in replicates]
@@ -50,17 +65,12 @@ class Study:
     ) -> dict[int, pd.DataFrame]:
         """The group's tables. If it fails or warns, its members are tried alone, to tell which."""
         results, found = [], []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", PepjaxWarning)
+        with _own_warnings() as caught:
             try:
                 results = self._analysed(group, setting)
             except (InputError, AccuracyError) as fault:
                 found.append(("failure", str(fault)))
-        found += [
-            ("warning", str(each.message)) for each in caught if each.category is PepjaxWarning
-        ]
-        for other in (each for each in caught if each.category is not PepjaxWarning):
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+        found += [("warning", text) for text in caught]
         if found and len(group) > 1:
             halves = group[: len(group) // 2], group[len(group) // 2 :]
             return self._attempt(halves[0], setting, notes) | self._attempt(
@@ -87,6 +97,28 @@ class Study:
         if len(results) != len(group):
             raise TypeError(f"analyse gave {len(results)} results for {len(group)} data sets.")
         return results
+
+
+@contextmanager
+def _own_warnings() -> Iterator[list[str]]:
+    """Collect the PepjaxWarnings of this thread and of new ones. All others are shown as usual."""
+    caught: list[str] = []
+    strangers = set(threading.enumerate()) - {threading.current_thread()}
+    show, is_open = warnings.showwarning, True
+
+    def sort(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        is_own = is_open and threading.current_thread() not in strangers
+        if is_own and issubclass(category, PepjaxWarning):
+            caught.append(str(message))
+        else:
+            show(message, category, *place, **more)
+
+    try:
+        with warnings.catch_warnings(action="always", category=PepjaxWarning):
+            warnings.showwarning = sort
+            yield caught
+    finally:
+        is_open = False  # another thread's `catch_warnings` may yet put `sort` back
 
 
 def read_grid(
