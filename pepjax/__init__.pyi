@@ -12,6 +12,7 @@ from .estimator import PEPSelector as PEPSelector
 from .evidence import estimate_log_bayes_factor as estimate_log_bayes_factor
 from .evidence import log_bayes_factor as log_bayes_factor
 from .evidence import log_marginal_likelihood as log_marginal_likelihood
+from .files.table import read_table as read_table
 from .posterior.fit import Fit as Fit
 from .posterior.fit import load as load
 from .prior_distribution import PriorDistribution as PriorDistribution

@@ -1,34 +1,24 @@
-"""What the commands do."""
+"""What the commands do. Each checks its input before it first needs JAX."""
 
-import ast
 import json
 import re
 import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+import pepjax
 from pepjax.atomic import atomic_file
+from pepjax.cli.settings import CHOICES, read_setting
+from pepjax.data.design import read_design
 from pepjax.data.formula import parse_formula
-from pepjax.errors import InputError
-from pepjax.files.sheet import Hints, read_sheet
-from pepjax.posterior.fit import Fit, load
-from pepjax.priors.catalogue import PRIORS
-from pepjax.priors.integration import MonteCarlo, Quadrature
-from pepjax.search.automatic import Screen
-from pepjax.search.enumeration.search import Enumerate
-from pepjax.search.mc3.search import MC3
-from pepjax.search.model_priors import Bernoulli, BetaBinomial, SizePrior, Uniform
-from pepjax.selection import select
-
-_CHOICES: dict[str, tuple[type, ...]] = {
-    "prior": tuple(PRIORS.values()),
-    "model_prior": (BetaBinomial, Uniform, Bernoulli, SizePrior),
-    "search": (Enumerate, MC3, Screen),
-    "integration": (Quadrature, MonteCarlo),
-}
+from pepjax.data.names import term_mask
+from pepjax.errors import InputError, probability
+from pepjax.files.advice import Use
+from pepjax.files.sheet import Hints, read_sheet, spellings
 
 
 def run_select(
@@ -41,19 +31,24 @@ def run_select(
     as_json: bool,
     save: Path | None,
     report: Path | None,
+    cache: str | None,
     **options: Any,
 ) -> None:
-    hints = Hints(*map(options.pop, Hints._fields))
-    for name in _CHOICES:
-        options[name] = options[name] and _setting(name, options[name])
+    hints = _hints(options)
+    makers = {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
     sheet = read_sheet(file, hints)
     sheet.require([*drop, *filter(None, (response, weights))])
-    names = [name for name in sheet.columns if name == response or name not in (*drop, weights)]
-    used = names if formula is None else parse_formula(formula, names).columns(names)
-    frame = sheet.frame(used, factor).reindex(columns=names)  # a formula may subtract the others
-    precisions = None if weights is None else sheet.frame([weights])[weights]
+    aside = {*drop, weights} - {response}
+    names = [name for name in sheet.columns if name not in aside]
+    used, use = _use(names, response, formula, weights, options["missing"])
+    frame = sheet.frame([*used, *filter(None, [weights])], factor, use)
+    options["weights"] = None if weights is None else frame[weights]
+    frame = frame.reindex(columns=names)  # a formula may subtract those that were not read
     data = (formula, frame) if response is None else (frame.drop(columns=response), frame[response])
-    fit = select(*data, weights=precisions, **options)
+    _rehearse(data, options)
+
+    _start_jax(cache)
+    fit = pepjax.select(*data, **options | {name: make() for name, make in makers.items()})
     if save is not None:
         fit.save(save)
     print(json.dumps(_as_json(fit), indent=2, allow_nan=False) if as_json else fit, flush=True)
@@ -66,19 +61,41 @@ def run_select(
 
 
 def run_predict(
-    fit: Path, file: Path, using: str, level: float, kind: str, weights: str | None, **hints: Any
+    fit: Path,
+    file: Path,
+    using: str,
+    level: float,
+    kind: str,
+    weights: str | None,
+    cache: str | None,
+    **options: Any,
 ) -> None:
-    loaded, sheet = load(fit), read_sheet(file, Hints(**hints))
+    if kind != "none":
+        probability("--level", level)
+    if fit.is_file():
+        with fit.open("rb") as stream:
+            if stream.read(2) != b"PK":
+                raise InputError(f"{str(fit)!r} is not a saved pepjax fit. Give the fit first.")
+    sheet = read_sheet(file, _hints(options))
+    sheet.require([*filter(None, [weights])])
+
+    _start_jax(cache)
+    loaded = pepjax.load(fit)
     recipe = loaded._problem.design.recipe
     # A factor's levels are matched as they are written, unless they were numbers in the fit.
-    factors = [
-        name
+    levels = {
+        name: variable.levels
         for variable in recipe.variables
-        if variable.levels is not None and not all(map(_is_plain_number, variable.levels))
+        if variable.levels is not None
         for name in variable.source.columns(sheet.columns)
-        if variable.source.text in (name, f"C({name})", f"C(`{name}`)")
-    ]
-    new = sheet.frame([*recipe.inputs(sheet.columns), *filter(None, [weights])], factors)
+        if re.fullmatch(
+            rf"(C|(as\.)?factor|relevel)?\(?`?{re.escape(name)}`?(\)|,.*)?", variable.source.text
+        )
+    }
+    factors = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
+    used = [*recipe.inputs(sheet.columns), *filter(None, [weights])]
+    numbers = {v.source.text for v in recipe.variables if v.levels is None} | {weights or ""}
+    new = sheet.frame(used, factors, Use(numbers=numbers, needed=used, has_factor_flag=False))
     if kind == "none":
         table = pd.DataFrame({"mean": loaded.predict(new, using)})
     else:
@@ -86,33 +103,55 @@ def run_predict(
     table.to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
+def _hints(options: dict[str, Any]) -> Hints:
+    """Taken out of the options."""
+    options["missing_values"] = spellings(options["missing_values"] or None)
+    return Hints(*map(options.pop, Hints._fields))
+
+
+def _use(
+    names: list[str],
+    response: str | None,
+    formula: str | None,
+    weights: str | None,
+    missing: str,
+) -> tuple[list[str], Use]:
+    """The columns to read, and what becomes of each."""
+    if formula is None:
+        numbers = {*filter(None, (response, weights))}
+        return names, Use(set(names) - numbers, numbers, numbers, missing)
+    parsed = parse_formula(formula, names)
+    used = parsed.columns(names)
+    numbers = {*parsed.response.columns(names), *filter(None, [weights])}
+    terms = {source.text for term in parsed.terms for source in term if not source.is_expression}
+    written = {
+        name
+        for name in used
+        if name in formula and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula)
+    }
+    needed = numbers | written
+    if parsed.response.is_expression and re.search("['\"]", parsed.response.text):
+        numbers &= {weights}  # the response asks for labels, as I(y == "yes") does
+    return used, Use(terms, numbers, needed, missing)
+
+
+def _rehearse(data: tuple[Any, Any], options: Mapping[str, Any]) -> None:
+    """Meet the faults of the design now. `select` will repeat any warnings."""
+    with warnings.catch_warnings(action="ignore"):
+        design = read_design(*data, options["weights"], options["missing"])
+    term_mask(design.names, options["always"])
+
+
+def _start_jax(cache: str | None) -> None:
+    if cache:
+        pepjax.use_compilation_cache(cache)
+
+
 def _is_plain_number(text: str) -> bool:
     return re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*[1-9])?", text) is not None
 
 
-def _setting(option: str, text: str) -> Any:
-    """An object from text such as "z-pep(n_star=20)", whose arguments may only be literals."""
-    flag, (name, bracket, rest) = "--" + option.replace("_", "-"), text.partition("(")
-    kinds = {kind.__name__.lower(): kind for kind in _CHOICES[option]}
-    if (kind := kinds.get(re.sub("[^a-z0-9]", "", name.lower()))) is None:
-        raise InputError(f"{flag} must be one of {', '.join(kinds)}, not {name!r}.")
-    try:
-        call = ast.parse(f"f({rest if bracket else ')'}", mode="eval").body
-        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
-            raise SyntaxError("write one pair of brackets")
-        named = {str(each.arg): _literal(each.value) for each in call.keywords}
-        return kind(*map(_literal, call.args), **named)
-    except InputError:
-        raise
-    except (SyntaxError, TypeError, ValueError) as fault:
-        raise InputError(f"Cannot use {flag} {text!r}: {fault}") from None
-
-
-def _literal(node: ast.expr) -> Any:
-    return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
-
-
-def _as_json(fit: Fit) -> Mapping[str, Any]:
+def _as_json(fit: "pepjax.Fit") -> Mapping[str, Any]:
     return {
         "inclusion": fit.inclusion.to_dict(),
         "inclusion_error": fit.inclusion_error.to_dict(),

@@ -1,6 +1,7 @@
 """The commands and their flags, and the rule that a fault is one line."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -25,7 +26,14 @@ _AS_FLAGS = {
 
 def _file_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
-        click.option("--sheet", help="The sheet of a workbook."),
+        click.option("--sheet", help="A workbook's sheet, an archive's file or an R object."),
+        click.option(
+            "--missing-values",
+            multiple=True,
+            metavar="WORDS",
+            help="What means missing, in place of the usual NA, N/A, ... Such as 'NA,-99', or '' "
+            "for empty cells only.",
+        ),
         click.option("--header-row", type=click.IntRange(1), help="The row of names, from 1."),
         click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
         click.option("--delimiter", help="One character, 'tab' or 'space'."),
@@ -43,12 +51,10 @@ def _file_options(command: Callable[..., None]) -> Callable[..., None]:
     metavar="FOLDER",
     help="Keep compiled code there, so that later runs start sooner. Or set PEPJAX_CACHE.",
 )
-def pepjax(cache: str | None) -> None:
+@click.pass_context
+def pepjax(context: click.Context, cache: str | None) -> None:
     """Bayesian variable selection for linear models, with PEP priors."""
-    if cache and not {"-h", "--help"}.intersection(sys.argv):
-        from pepjax.cache import use_compilation_cache
-
-        use_compilation_cache(cache)
+    context.obj = cache
 
 
 @pepjax.command()
@@ -89,8 +95,12 @@ def pepjax(cache: str | None) -> None:
 @click.option("--save", type=_OUTPUT, help="Write the fit, for `pepjax predict`.")
 @click.option("--report", type=_OUTPUT, help="Write an HTML page of tables and plots.")
 @_file_options
-def select(**options: Any) -> None:
-    """Find the terms that explain a response, in a CSV, TSV, xlsx or Parquet FILE."""
+@click.pass_obj
+def select(cache: str | None, **options: Any) -> None:
+    """Find the terms that explain a response, in a data FILE.
+
+    It may be text, Excel, Parquet, or from R, Stata, SPSS or SAS, and it may be compressed.
+    """
     if (options["response"] is None) == (options["formula"] is None):
         raise click.UsageError("Give either --response or --formula.")
     for path in filter(None, (options["save"], options["report"])):
@@ -106,7 +116,7 @@ def select(**options: Any) -> None:
         raise click.UsageError("--save and --report need different names.")
     from pepjax.cli.commands import run_select
 
-    run_select(**options)
+    run_select(cache=cache, **options)
 
 
 @pepjax.command()
@@ -127,11 +137,12 @@ def select(**options: Any) -> None:
 )
 @click.option("--weights", metavar="COLUMN", help="The new rows' precisions.")
 @_file_options
-def predict(**options: Any) -> None:
+@click.pass_obj
+def predict(cache: str | None, **options: Any) -> None:
     """Write CSV with the mean, lower and upper of each row of FILE, from a saved FIT."""
     from pepjax.cli.commands import run_predict
 
-    run_predict(**options)
+    run_predict(cache=cache, **options)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -159,7 +170,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _tell(kind: str, message: object) -> None:
-    text = " ".join(str(message).split())
+    text = re.sub(r"\s*[\t\n]\s*", " ", str(message).strip())
     for python, flag in _AS_FLAGS.items():
-        text = text.replace(python, flag)
+        text = re.sub(rf"(?<!['\w])(?<!--drop )(?<!--factor ){re.escape(python)}", flag, text)
     click.echo(f"{kind}: " + "".join(each for each in text if each.isprintable()), err=True)

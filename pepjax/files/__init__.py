@@ -1,1 +1,1 @@
-"""Data files as people save them: CSV, TSV, Excel and Parquet."""
+"""Data files as people publish them: bytes → a `Sheet` of untyped columns → a frame."""

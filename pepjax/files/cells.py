@@ -1,95 +1,168 @@
 """Columns of text, as numbers or as labels."""
 
-from collections.abc import Iterable
-from typing import Any
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pepjax.data.names import listing
-from pepjax.errors import InputError
+PADDING = " \t\r\n\u00a0\u200b\ufeff"
 
 _MISSING = r"(?i)^(|na|n/a|n\.a\.?|nan|null|#n/a|#na|#nv|<na>|\\n|\.|\?)$"
-_MISSING_NUMBER = r"(?i)^(none|nil|missing|-nan|\.\.+|[-–—]+)$"
+_MISSING_NUMBER = r"(?i)^(none|nil|missing|-nan|\.\.+|\.[a-z]|[-–—]+)$"
 """These may be levels of a factor."""
+NEVER_NUMBERS = "", "NA", "NaN"
+"""In a column of numbers these are missing, whatever spellings were given."""
+_WITH_UNIT = r"^[-+(]?([$€£¥]\s?-?[\d., ]+|[\d., ]+\s?[%$€£¥])\)?$"
 _GAPS = " \u00a0\u202f\u2009'’"
-_OTHER = {".": ",", ",": "."}
+OTHER_MARK = {".": ",", ",": "."}
+_BATCH_CELLS, _PLAIN_CELLS, _SAMPLE_CELLS, _SAMPLE_ROWS = 2**20, 2**14, 20_000, 1000
 
 
 def number_pattern(decimal: str) -> str:
     """Numbers with this decimal mark, and with any other mark between thousands."""
-    other = _OTHER[decimal]
+    other = OTHER_MARK[decimal]
     whole = (
         rf"(\d+|[1-9]\d{{0,2}}([{other}{_GAPS}]\d{{3}})+|[1-9]\d?([{other}]\d\d)+[{other}]\d{{3}})"
     )
-    return rf"^[-+−]?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?|(?i:inf(inity)?))$"
+    power = r"([eE][-+−]?\d+|[dD][-+]\d+)"
+    return rf"^[-+−]?(({whole}([{decimal}]\d*)?|[{decimal}]\d+){power}?|(?i:inf(inity)?))$"
 
 
-def decimal_marks(columns: Iterable[Any]) -> set[str]:
-    """The decimal marks that some column's first cells leave no doubt about."""
-    marks = set()
-    for cells in columns:
-        fits = {mark: _matches(cells[:1000], number_pattern(mark)) for mark in _OTHER}
-        if (fits["."] | fits[","]).sum() >= (~_matches(cells[:1000], _MISSING)).sum() / 2:
-            marks |= {mark for mark in _OTHER if (fits[mark] & ~fits[_OTHER[mark]]).any()}
-    return marks
+_NUMBER = re.compile(f"{number_pattern('.')}|{number_pattern(',')}")
 
 
-def as_factor(cells: Any) -> pd.Categorical:
-    return pd.Categorical(_labels(cells))
+def is_number(cell: str) -> bool:
+    return _NUMBER.match(cell.strip()) is not None
 
 
-def as_column(
-    cells: Any, name: str, rows: np.ndarray, marks: set[str], told: str | None, usual: str | None
-) -> Any:
-    """Numbers if most cells are numbers, and else labels.
+def is_blank(cells: Any) -> np.ndarray:
+    return pc.equal(pc.utf8_trim(cells, PADDING), "").to_numpy(zero_copy_only=False)
 
-    The decimal mark is the one `told`, or the only one that fits the column, or else the only one
-    of the file's `marks`. Failing those, 1.234 has a point if that is `usual` in such a file.
-    """
-    is_given = ~_matches(cells, _MISSING) & ~_matches(cells, _MISSING_NUMBER)
-    fits = {mark: _matches(cells, number_pattern(mark)) for mark in _OTHER}
 
-    def fault(is_bad: np.ndarray, what: str) -> InputError:
-        row = int(is_bad.argmax())
-        cell = listing([cells[row].as_py()])
-        return InputError(f"In column {listing([name])}, row {rows[row]} holds {cell}, {what}")
+class Words(NamedTuple):
+    """Distinct cells, and what each may be. Columns share one, so that each costs little."""
 
-    if (is_given <= _matches(cells, "(?i)^(true|false)$")).all():
-        return np.where(is_given, _matches(cells, "(?i)^true$"), np.nan)
-    if (fits["."] | fits[","]).sum() < is_given.sum() / 2:
-        has_unit = _matches(cells, r"^[-+(]?([$€£¥]\s?-?[\d., ]+|[\d., ]+\s?[%$€£¥])\)?$")
-        if has_unit.sum() >= is_given.sum() / 2:
-            raise fault(has_unit, "a number with a unit. Remove the units, or use --factor.")
-        return _labels(cells).to_numpy(object)
-    mark = told or max(
-        sorted(_OTHER, key=lambda each: each not in marks), key=lambda each: fits[each].sum()
-    )
-    if (is_stray := is_given & ~fits[mark]).any():
-        advice = "set --decimal" if fits[_OTHER[mark]][is_stray.argmax()] else "use --factor"
-        raise fault(
-            is_stray, f"but most of its cells are numbers like 1{mark}5. Correct it, or {advice}."
+    text: np.ndarray
+    is_missing: np.ndarray
+    is_missing_number: np.ndarray
+    """Missing, if the column is one of numbers."""
+    values: dict[str, np.ndarray]
+    """By decimal mark. NaN where the cell is no such number."""
+    truth: np.ndarray
+    """1, 0 or NaN."""
+    has_unit: np.ndarray
+    has_mark: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, cells: Any, missing: Sequence[str] | None) -> "Words":
+        # A no-break space would make a level of its own.
+        cells = pc.replace_substring(pc.utf8_trim(cells, PADDING), "\u00a0", " ")
+        values = {mark: _values(cells, mark) for mark in OTHER_MARK}
+        if missing is None:
+            is_missing = _matches(cells, _MISSING)
+            no_number = is_missing | _matches(cells, _MISSING_NUMBER)
+        else:
+            is_missing = _among(cells, ["", *missing])
+            no_number = is_missing | _among(cells, NEVER_NUMBERS)
+        truth = np.where(_matches(cells, "(?i)^(true|false)$"), _matches(cells, "(?i)^t"), np.nan)
+        return cls(
+            cells.to_numpy(zero_copy_only=False),
+            is_missing,
+            no_number,
+            values,
+            truth,
+            _matches(cells, _WITH_UNIT),
+            {mark: _matches(cells, f"[{mark}]") for mark in OTHER_MARK},
         )
-    if not told and len(marks) != 1 and (fits["."] == fits[","]).all():
-        is_unclear = is_given & _matches(cells, "," if usual == "." else "[.,]")
-        if is_unclear.any():
-            raise fault(
-                is_unclear,
-                "whose mark may be a decimal or a thousands one. Set --decimal . or --decimal ,",
-            )
-        mark = "."
-    plain = pc.replace_substring_regex(
-        pc.if_else(is_given, cells, None), f"[{_OTHER[mark]}{_GAPS}]", ""
-    )
-    plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
+
+
+def encoded(
+    columns: Sequence[Any], missing: Sequence[str] | None
+) -> Iterator[tuple[Words, np.ndarray]]:
+    """Each column, as places among the words of a batch of columns."""
+    rows = len(columns[0]) if columns else 0
+    step = 1 + _BATCH_CELLS // max(rows, 1)
+    for first in range(0, len(columns), step):
+        batch = columns[first : first + step]
+        chunks = [chunk for column in batch for chunk in column.chunks]
+        cells = pa.chunked_array(chunks, pa.string()).combine_chunks().dictionary_encode()
+        words = Words.of(cells.dictionary, missing)
+        for codes in cells.indices.to_numpy().reshape(len(batch), rows):
+            yield words, codes
+
+
+def decimal_marks(columns: Sequence[Any]) -> set[str]:
+    """The decimal marks that some column's first cells leave no doubt about."""
+    if not columns:
+        return set()
+    rows = min(max(_SAMPLE_CELLS // len(columns), 3), _SAMPLE_ROWS, len(columns[0]))
+    chunks = [chunk for column in columns for chunk in column.slice(0, rows).chunks]
+    cells = pc.utf8_trim(pa.chunked_array(chunks, pa.string()).combine_chunks(), PADDING)
+
+    def matches(pattern: str) -> np.ndarray:
+        return _matches(cells, pattern).reshape(len(columns), rows)
+
+    fits = {mark: matches(number_pattern(mark)) for mark in OTHER_MARK}
+    are_numbers = (fits["."] | fits[","]).sum(1) >= (~matches(_MISSING)).sum(1) / 2
+    return {mark for mark in fits if (fits[mark] & ~fits[OTHER_MARK[mark]])[are_numbers].any()}
+
+
+def plain_numbers(columns: Mapping[str, Any], mark: str) -> dict[str, np.ndarray]:
+    """At Arrow's speed, the columns that hold only plain numbers and plain gaps."""
+    firsts = {name: column[0].as_py() for name, column in columns.items()}
+    names = [name for name, cell in firsts.items() if cell in NEVER_NUMBERS or is_number(cell)]
+    found: dict[str, np.ndarray] = {}
+
+    def read(batch: list[str]) -> None:
+        chunks = [chunk for name in batch for chunk in columns[name].chunks]
+        if (values := _plain(pa.chunked_array(chunks), mark)) is not None:
+            found.update(zip(batch, values.reshape(len(batch), -1), strict=True))
+        elif len(batch) > 1:
+            for name in batch:
+                read([name])
+
+    step = 1 + _PLAIN_CELLS // len(columns[names[0]]) if names else 1
+    for first in range(0, len(names), step):
+        read(names[first : first + step])
+    return found
+
+
+def _plain(cells: Any, mark: str) -> np.ndarray | None:
+    if mark == "," or len(cells) < 2 * _PLAIN_CELLS:
+        cells = cells.combine_chunks()
+    if mark == ",":  # swapped in the bytes, so that a point makes the cast fail
+        _, offsets, data = cells.buffers()
+        swapped = pa.py_buffer(data.to_pybytes().translate(bytes.maketrans(b",.", b".,")))
+        cells = pa.Array.from_buffers(
+            pa.string(), len(cells), [None, offsets, swapped], offset=cells.offset
+        )
+    if (values := _cast(cells)) is None:
+        cells = pc.ascii_trim_whitespace(cells)
+        values = _cast(pc.if_else(pc.is_in(cells, pa.array(NEVER_NUMBERS)), None, cells))
+    return values
+
+
+def _cast(cells: Any) -> np.ndarray | None:
+    try:
+        cells[:_SAMPLE_ROWS].cast(pa.float64())  # a cast is slow to fail, so it is tried on a few
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _values(cells: Any, mark: str) -> np.ndarray:
+    plain = pc.if_else(_matches(cells, number_pattern(mark)), cells, None)
+    plain = pc.replace_substring_regex(plain, f"[{OTHER_MARK[mark]}{_GAPS}]", "")
+    for old, new in (",", "."), ("−", "-"), ("d", "e"), ("D", "e"):
+        plain = pc.replace_substring(plain, old, new)
     return pc.cast(plain, pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def _labels(cells: Any) -> pd.Series:
-    plain = pc.replace_substring(cells, "\u00a0", " ")  # or it would make a level of its own
-    return pc.if_else(_matches(cells, _MISSING), None, plain).to_pandas()
+def _among(cells: Any, texts: Sequence[str]) -> np.ndarray:
+    return pc.is_in(cells, pa.array(texts, pa.string())).to_numpy(zero_copy_only=False)
 
 
 def _matches(cells: Any, pattern: str) -> np.ndarray:

@@ -1,87 +1,129 @@
-"""From rows of cells to named columns: past any title, and without row names."""
+"""From rows of cells to named columns: past any title, and with row names apart."""
 
 import collections
 import itertools
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from pepjax.data.names import require_distinct
-from pepjax.data.recipe import MOST_CELLS, MOST_COLUMNS
+from pepjax.data.names import listing, require_distinct
 from pepjax.errors import InputError
-from pepjax.files.cells import number_pattern
-from pepjax.files.text import Row
+from pepjax.files.cells import PADDING, is_blank, is_number
+from pepjax.files.limits import require_size
 
-_LOOK_AHEAD = 200
-_NUMBER = re.compile(f"{number_pattern('.')}|{number_pattern(',')}")
-_ROW_NAMES = "", "Unnamed: 0", "__index_level_0__"
-_PADDING = " \t\r\n\u00a0\u200b\ufeff"
+Row = tuple[int, list[str]]
+"""Its number in the file, and its cells."""
+
+_LOOK_AHEAD, _LOOK_AHEAD_CELLS, _FEWEST_ROWS = 200, 4000, 4
+_ROW_NAMES = "", "Unnamed: 0", "__index_level_0__", "rownames"
 
 
-def read_columns(rows: Iterator[Row], header_row: int | None) -> tuple[dict[str, Any], np.ndarray]:
-    """The columns of text by name, and their rows' numbers in the file."""
-    if header_row is not None:
-        rows = itertools.dropwhile(lambda row: row[0] < header_row, rows)
-    start = list(itertools.islice(rows, _LOOK_AHEAD))
+class Misshapen(InputError):
+    """The rows do not make a table, which may be because they were split in the wrong way."""
+
+
+class Header(NamedTuple):
+    """Where the names are, and what they are."""
+
+    number: int
+    """Its row in the file."""
+    names: list[str]
+
+
+class Columns(NamedTuple):
+    """Text in Arrow arrays, or pandas Series where the file has types."""
+
+    by_name: dict[str, Any]
+    rows: np.ndarray
+    """Their numbers in the file."""
+    row_names: Any = None
+
+
+def first_rows(rows: Iterable[Row], header_row: int | None = None) -> list[Row]:
+    """Enough to find the header by, which is fewer if they are long."""
+    start, cells, full = [], 0, 0
+    for row in itertools.dropwhile(lambda row: row[0] < (header_row or 0), rows):
+        start.append(row)
+        cells += len(row[1])
+        full += cells > _LOOK_AHEAD_CELLS and 2 * row[1].count("") <= len(row[1])
+        if len(start) == _LOOK_AHEAD or full == _FEWEST_ROWS:
+            break
+    return start
+
+
+def find_header(start: list[Row], is_told: bool) -> Header:
+    """The header among the first rows. If it `is_told`, it is the first."""
     if len(start) < 2:
         raise InputError("The file has no data: it needs a row of names, and rows below that.")
-    place = _header_place(start) if header_row is None else 0
-    (number, names), body = start[place], start[place + 1 :]
-    names = [name.strip(_PADDING) for name in names]
+    place = 0 if is_told else _header_place(start)
+    (number, cells), body = start[place], start[place + 1 :]
+    names = [name.strip(PADDING) for name in cells]
     require_size(0, len(names))
-    if header_row is None and all(_NUMBER.match(name) for name in names if name):
-        raise InputError(
-            f"Row {number} holds numbers, not names. Add a header, or set --header-row."
-        )
-    if (
-        body
-        and all(len(cells) == len(names) + 1 for _, cells in body)
-        and any(c[-1] for _, c in body)
-    ):
-        if len({cells[0] for _, cells in body}) < len(body):
-            raise _ragged(body[0], len(names))
+    longer = [cells for _, cells in body if len(cells) == len(names) + 1]
+    if 2 * len(longer) > len(body) and any(cells[-1].strip() for cells in longer):
+        if not _are_row_names([cells[0].strip() for cells in longer]):
+            raise ragged(next(row for row in body if row[1] is longer[0]), len(names))
         names.insert(0, "")  # R's write.table gives its row names no heading
+    if not is_told and _is_data(names, body):
+        raise Misshapen(
+            f"Row {number} holds numbers, not names. Add a header, or if those are the names, "
+            f"set --header-row {number}."
+        )
+    return Header(number, names)
 
+
+def read_columns(rows: Iterator[Row], header_row: int | None) -> Columns:
+    """The columns of text, row by row: slowly, but for rows of any length."""
+    start = first_rows(rows, header_row)
+    number, names = find_header(start, header_row is not None)
+    rest = itertools.chain((row for row in start if row[0] > number), rows)
     numbers, pieces = [], []
-    rest = itertools.chain(body, rows)
-    while block := list(itertools.islice(rest, 1 + 2**18 // len(names))):
+    while block := list(itertools.islice(rest, 64 + 2**18 // len(names))):
         numbers += [number for number, _ in block]
         require_size(len(numbers), len(names))
-        cells = zip(*(_fitted(row, names) for row in block), strict=True)
-        pieces.append([pc.utf8_trim(pa.array(column, pa.string()), _PADDING) for column in cells])
-    if not pieces:
-        raise InputError(f"The file has no data below its header, in row {number}.")
+        cells = zip(*(fitted(row, names) for row in block), strict=True)
+        pieces.append([pa.array(column, pa.string()) for column in cells])
     columns = [pa.chunked_array(parts) for parts in zip(*pieces, strict=True)]
+    return named_columns(names, columns, np.array(numbers))
+
+
+def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> Columns:
+    """By their trimmed names, without those that have neither a name nor a value."""
     kept = [
-        (n, c)
-        for n, c in zip(names, columns, strict=True)
-        if n or pc.any(pc.not_equal(c, "")).as_py()
+        (place, name.strip(PADDING), column)
+        for place, (name, column) in enumerate(zip(names, columns, strict=True), 1)
+        if name.strip(PADDING)
+        or not isinstance(column, pa.ChunkedArray)
+        or not is_blank(column).all()
     ]
-    return named_columns(kept), np.array(numbers)
+    row_names = kept.pop(0)[2] if kept and kept[0][1] in _ROW_NAMES else None
+    if unnamed := [str(place) for place, name, _ in kept if not name]:
+        which = "Column {} has" if len(unnamed) == 1 else "Columns {} have"
+        places = listing(unnamed, 30).replace("'", "")
+        raise Misshapen(f"{which.format(places)} no name. Give every column one.")
+    require_distinct(
+        (name for _, name, _ in kept),
+        "The file has more than one column named {}. Rename or delete one.",
+    )
+    return Columns({name: column for _, name, column in kept}, rows, row_names)
 
 
-def named_columns(columns: list[tuple[str, Any]]) -> dict[str, Any]:
-    """The columns by their trimmed names, without a first one of row names."""
-    names = [name.strip(_PADDING) for name, _ in columns]
-    first = int(bool(names) and names[0] in _ROW_NAMES)
-    if "" in names[first:]:
-        raise InputError(
-            f"Column {names.index('', first) + 1} has no name. Name it, or set --header-row."
-        )
-    require_distinct(names, "The file has more than one column named {}. Rename or drop one.")
-    return dict(zip(names[first:], (column for _, column in columns[first:]), strict=True))
+def fitted(row: Row, names: list[str]) -> list[str]:
+    """One cell for each name. Only empty cells may be cut off, and only nameless ones added."""
+    cells, width = row[1], len(names)
+    if len(cells) != width and (any(map(str.strip, cells[width:])) or any(names[len(cells) :])):
+        raise ragged(row, width)
+    return cells[:width] + [""] * (width - len(cells))
 
 
-def require_size(rows: int, columns: int) -> None:
-    if columns > MOST_COLUMNS or rows * columns > MOST_CELLS // 4:
-        raise InputError(
-            f"The table is past the limit of {MOST_COLUMNS:,} columns or {MOST_CELLS // 4:,} "
-            "cells. Cut it down, or pass arrays to pepjax.select in Python."
-        )
+def ragged(row: Row, width: int) -> Misshapen:
+    count = f"{len(row[1])} cell{'s' * (len(row[1]) != 1)}"
+    return Misshapen(
+        f"Row {row[0]} has {count}, but the header has {width}. Correct or delete that row."
+    )
 
 
 def _header_place(rows: list[Row]) -> int:
@@ -89,12 +131,16 @@ def _header_place(rows: list[Row]) -> int:
     filled = [[j for j, cell in enumerate(cells) if cell.strip()] for _, cells in rows]
     spans = collections.Counter(each[-1] - each[0] + 1 for each in filled[len(filled) // 2 :])
     width = max(spans, key=lambda span: (spans[span], span))
-    has_numbers = [any(_NUMBER.match(cell.strip()) for cell in cells) for _, cells in rows]
+    has_numbers = [any(map(is_number, cells[:50] + cells[-50:])) for _, cells in rows]
     for place, (_, cells) in enumerate(rows[:-1]):
         is_wide = len(filled[place]) >= max(width - 1, min(width, 2)) or (
             width == 2 and not cells[0].strip()
         )
-        is_title = len(filled[place]) < len(filled[place + 1]) or cells[0].startswith("#")
+        is_title = len(filled[place]) <= len(filled[place + 1]) and (
+            len(filled[place]) < len(filled[place + 1])
+            or cells[0].startswith("#")
+            or re.search(r"[.:]$", cells[-1]) is not None
+        )
         if is_wide and not (
             is_title and not has_numbers[place + 1] and any(has_numbers[place + 2 :])
         ):
@@ -108,15 +154,26 @@ def _header_place(rows: list[Row]) -> int:
     return 0
 
 
-def _fitted(row: Row, names: list[str]) -> list[str]:
-    cells, width = row[1], len(names)
-    if len(cells) != width and (any(map(str.strip, cells[width:])) or any(names[len(cells) :])):
-        raise _ragged(row, width)
-    return cells[:width] + [""] * (width - len(cells))
+def _are_row_names(cells: list[str]) -> bool:
+    """Distinct, and not measurements: or else the header has merely lost a name."""
+    is_measured = all(map(is_number, cells)) and any(re.search(r"[.,]\d\d|^-", c) for c in cells)
+    return len(set(cells)) == len(cells) and not is_measured
 
 
-def _ragged(row: Row, width: int) -> InputError:
-    return InputError(
-        f"Row {row[0]} has {len(row[1])} cells, but the header has {width}. Correct or delete that "
-        "row, or set --delimiter or --header-row."
-    )
+def _is_data(names: list[str], body: list[Row]) -> bool:
+    """Whether there are numbers above all the columns of numbers, and not as in 2019, 2020."""
+    if all(is_number(name) for name in names if name):
+        return True
+    above = []
+    for name, cell in zip(names, body[0][1], strict=False):
+        if name and is_number(cell):
+            if not is_number(name):
+                return False
+            above.append(name)
+    try:
+        steps = np.diff([float(name) for name in above])
+    except ValueError:
+        return True
+    is_scale = (steps > 0).all() or (steps < 0).all()
+    are_whole = all(name.strip().isdigit() for name in above)
+    return bool(above) and not (is_scale and (are_whole or len(above) > 5))

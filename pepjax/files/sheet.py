@@ -1,9 +1,7 @@
 """One table from a file of any supported kind, which its content tells, not its name."""
 
-import io
-import re
-import zipfile
-from collections.abc import Collection, Iterator
+import contextlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +12,14 @@ import pyarrow as pa
 from pepjax.data.names import listing
 from pepjax.errors import InputError
 from pepjax.files import cells
-from pepjax.files.header import named_columns, read_columns, require_size
-from pepjax.files.text import Row, decode, delimited_rows
-
-MOST_BYTES = 2**31
+from pepjax.files.advice import Use, checked_frame
+from pepjax.files.binary import read_binary
+from pepjax.files.columns import Column, Labelled, Marks, as_labels, from_labelled, from_text
+from pepjax.files.delimited import read_delimited
+from pepjax.files.encoding import as_utf8
+from pepjax.files.header import read_columns
+from pepjax.files.unpacking import unpack
+from pepjax.files.workbook import workbook_rows
 
 
 class Hints(NamedTuple):
@@ -28,6 +30,7 @@ class Hints(NamedTuple):
     decimal: str | None = None
     header_row: int | None = None
     sheet: str | None = None
+    missing_values: Sequence[str] | None = None
 
 
 class Sheet(NamedTuple):
@@ -36,119 +39,101 @@ class Sheet(NamedTuple):
     columns: dict[str, Any]
     rows: np.ndarray
     """Their numbers in the file."""
-    decimal: str | None = None
+    row_names: Any
+    hints: Hints
     usual_decimal: str | None = "."
 
     def require(self, names: Collection[str]) -> None:
-        if absent := [name for name in names if name not in self.columns]:
+        if absent := [name for name in dict.fromkeys(names) if name not in self.columns]:
             raise InputError(
                 f"The file has no column {listing(absent)}. It has {listing(self.columns, 30)}."
             )
 
-    def frame(self, wanted: Collection[str], factors: Collection[str] = ()) -> pd.DataFrame:
-        """These columns, indexed by row number. Those in `factors` stay labels."""
+    def frame(
+        self, wanted: Collection[str], factors: Collection[str] = (), use: Use | None = None
+    ) -> pd.DataFrame:
+        """These columns, indexed by row number.
+
+        `factors` stay labels. They may map to known levels, which are then never missing values.
+        """
         self.require([*wanted, *factors])
-        texts = [each for each in self.columns.values() if not isinstance(each, pd.Series)]
-        marks = cells.decimal_marks(texts)
-
-        def typed(name: str) -> Any:
-            column = self.columns[name]
-            if isinstance(column, pd.Series):
-                return pd.Categorical(column) if name in factors else column.array
-            if name in factors:
-                return cells.as_factor(column)
-            return cells.as_column(column, name, self.rows, marks, self.decimal, self.usual_decimal)
-
-        return pd.DataFrame(
-            {name: typed(name) for name in self.columns if name in wanted}, self.rows
+        levels, use = (
+            factors if isinstance(factors, dict) else dict.fromkeys(factors, ()),
+            use or Use(),
         )
+        return checked_frame(self._typed(set(wanted), levels, use.numbers), self.rows, use)
+
+    def _typed(
+        self, wanted: set[str], factors: Mapping[str, Sequence[str]], numbers: Collection[str]
+    ) -> dict[str, Column]:
+        missing, gaps = self.hints.missing_values, _codes(self.hints.missing_values)
+        texts = {n: each for n, each in self.columns.items() if isinstance(each, pa.ChunkedArray)}
+        marks = Marks(
+            self.hints.decimal, cells.decimal_marks([*texts.values()]), self.usual_decimal
+        )
+        texts = {
+            name: each for name, each in texts.items() if name in wanted and name not in factors
+        }
+        plain = cells.plain_numbers(texts, mark) if (mark := marks.certain()) else {}
+        found, rest = {name: Column() for name in self.columns if name in wanted}, []
+        for name in found:
+            column, is_factor = self.columns[name], name in factors
+            if isinstance(column, Labelled):
+                known = [*gaps, *(missing or ())]
+                found[name] = from_labelled(name, column, known, is_factor, name in numbers)
+            elif isinstance(column, pd.Series):
+                column = column.mask(column.astype(object).isin(missing)) if missing else column
+                found[name] = Column(column.array)
+            elif name in plain:
+                found[name] = Column(plain[name])
+            else:
+                rest.append(name)
+        batches = cells.encoded([self.columns[name] for name in rest], missing)
+        for name, (words, codes) in zip(rest, batches, strict=True):
+            if name in factors:
+                found[name] = as_labels(words, codes, gaps, factors[name])
+            else:
+                found[name] = from_text(words, codes, self.rows, marks)
+        for name, column in found.items():
+            if gaps and column.values is not None and column.values.dtype.kind in "iuf":
+                values = pd.Series(column.values, dtype=float).to_numpy()
+                found[name] = column._replace(
+                    values=np.where(np.isin(values, gaps), np.nan, values)
+                )
+            if name in factors:
+                found[name] = column._replace(values=pd.Categorical(found[name].values))
+        return found
 
 
 def read_sheet(path: Path, hints: Hints) -> Sheet:
-    _require_bytes(path.stat().st_size)
-    with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
-    _require_bytes(len(content))  # a pipe has no size to check first
-    if content.startswith(b"PAR1"):
-        return _parquet(content)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return Sheet(
-            *read_columns(_workbook_rows(content, hints.sheet), hints.header_row), hints.decimal
-        )
-    rows, delimiter = delimited_rows(decode(content, hints.encoding), hints.delimiter)
-    return Sheet(
-        *read_columns(rows, hints.header_row), hints.decimal, None if delimiter == ";" else "."
-    )
+    file = unpack(path, hints.sheet)
+    if (columns := read_binary(file, hints.encoding)) is not None:
+        return Sheet(*columns, hints)
+    if file.content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        rows = workbook_rows(file.content, file.sheet)
+        return Sheet(*read_columns(rows, hints.header_row), hints)
+    text = as_utf8(file.content, hints.encoding)
+    columns, delimiter = read_delimited(text, hints.delimiter, hints.header_row)
+    return Sheet(*columns, hints, None if delimiter == ";" else ".")
 
 
-def _require_bytes(size: int) -> None:
-    if size > MOST_BYTES:
-        raise InputError(
-            f"The data are past the limit of {MOST_BYTES // 2**30} GiB. Cut them down, or pass "
-            "arrays to pepjax.select in Python."
-        )
+def spellings(given: Any) -> tuple[str, ...] | None:
+    """Of a missing value, from one or several. Commas part them within one text."""
+    if given is None:
+        return None
+    return tuple(word.strip() for text in as_texts(given) for word in text.split(","))
 
 
-def _parquet(content: bytes) -> Sheet:
-    import pyarrow.parquet as pq
-
-    try:
-        file = pq.ParquetFile(pa.BufferReader(content))
-        require_size(file.metadata.num_rows, file.metadata.num_columns)
-        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-        _require_bytes(sum(group.total_byte_size for group in groups))
-        table = file.read()
-    except (pa.ArrowException, OSError) as fault:
-        raise InputError(f"The Parquet file is damaged: {fault}") from None
-    columns = [
-        (name, _parquet_column(column))
-        for name, column in zip(table.column_names, table.columns, strict=True)
-        if not name.startswith("__index_level_")
-    ]
-    return Sheet(named_columns(columns), np.arange(1, len(table) + 1))
+def as_texts(given: Any) -> list[str]:
+    """From none, one or several."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(map(str, given if is_several else [] if given is None else [given]))
 
 
-def _parquet_column(column: Any) -> Any:
-    is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-    return column.fill_null("") if is_text else column.to_pandas()
-
-
-def _workbook_rows(content: bytes, wanted: str | None) -> Iterator[Row]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if content.startswith(b"PK"):
-            _require_small_workbook(zipfile.ZipFile(io.BytesIO(content)))
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if wanted is not None and wanted not in book.sheet_names:
-            raise InputError(f"There is no sheet {wanted!r}, only {listing(book.sheet_names)}.")
-        sheets = map(book.get_sheet_by_name, book.sheet_names if wanted is None else [wanted])
-        used = [sheet for sheet in sheets if sheet.height > 1]
-    except (CalamineError, zipfile.BadZipFile, OSError, EOFError) as fault:
-        raise InputError(f"The file is not a workbook, or is damaged: {fault}") from None
-    if len(used) > 1:
-        names = listing(sheet.name for sheet in used)
-        raise InputError(f"The workbook has the sheets {names}. Choose one with --sheet.")
-    for sheet in used:
-        for number, values in enumerate(sheet.to_python(), 1 + (sheet.start or (0, 0))[0]):
-            if any(map(str.strip, row := [_cell_text(value) for value in values])):
-                yield number, row
-
-
-def _require_small_workbook(archive: zipfile.ZipFile) -> None:
-    """A sheet is read as a full rectangle, so even one stray cell far away can fill the memory."""
-    _require_bytes(sum(member.file_size for member in archive.infolist()))
-    for name in archive.namelist():
-        if "worksheets/" in name and name.endswith(".xml"):
-            rows = columns = 0
-            for found in re.finditer(rb'<c r="([A-Z]{1,3})(\d+)"[^>/]*>', archive.read(name)):
-                rows = max(rows, int(found[2]))
-                columns = max(columns, sum(26**j * (c - 64) for j, c in enumerate(found[1][::-1])))
-            require_size(8 * rows, columns)
-
-
-def _cell_text(value: Any) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    text = repr(value).removesuffix(".0")
-    return text + "0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", text) else text  # never thousands
+def _codes(missing: Sequence[str] | None) -> list[float]:
+    """The spellings that are numbers, which match by value: -99 is -99.0 too."""
+    codes = []
+    for text in missing or ():
+        with contextlib.suppress(ValueError):
+            codes.append(float(text))
+    return codes

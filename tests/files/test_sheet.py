@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
-from pepjax.files.sheet import Hints, read_sheet
 from tests.examples import ignore_cautions
 
 CLEAN = pd.DataFrame(
@@ -22,8 +21,7 @@ TEXT = CLEAN.to_csv(index=False)
 def read(tmp_path, content, **hints):
     path = tmp_path / "data"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    sheet = read_sheet(path, Hints(**hints))
-    return sheet.frame(list(sheet.columns)).reset_index(drop=True)
+    return pj.read_table(path, **hints)
 
 
 def written(method, frame=CLEAN, **options):
@@ -79,6 +77,7 @@ def test_a_guessed_code_page_is_reported(tmp_path):
         assert list(read(tmp_path, text.encode("cp1251"))) == ["доход", "город"]
 
 
+@ignore_cautions
 def test_spellings_of_a_missing_value(tmp_path):
     cells = ["", "NA", "n/a", "NaN", "null", "None", "#N/A", ".", "-", "?", "1"]
     frame = read(

@@ -1,0 +1,48 @@
+"""Priors and searches from text such as "z-pep(n_star=20)", whose arguments must be literals."""
+
+import ast
+import re
+from collections.abc import Callable
+from typing import Any
+
+import pepjax
+from pepjax.errors import InputError
+
+CHOICES = {
+    "prior": "JPEP ZPEP JEPP Intrinsic IBF EIBF GPrior HyperG HyperGN ZellnerSiow Robust BIC "
+    "PMOM PIMOM",
+    "model_prior": "BetaBinomial Uniform Bernoulli SizePrior",
+    "search": "Enumerate MC3 Screen",
+    "integration": "Quadrature MonteCarlo",
+}
+"""Public names, and not the classes, which would import JAX."""
+
+
+def read_setting(option: str, text: str) -> Callable[[], Any]:
+    """Check the text now, and make the object later."""
+    flag, (name, bracket, rest) = "--" + option.replace("_", "-"), text.partition("(")
+    kinds = {kind.lower(): kind for kind in CHOICES[option].split()}
+    if (kind := kinds.get(re.sub("[^a-z0-9]", "", name.lower()))) is None:
+        raise InputError(f"{flag} must be one of {', '.join(kinds)}, not {name!r}.")
+    try:
+        call = ast.parse(f"f({rest if bracket else ')'}", mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise SyntaxError("write one pair of brackets")
+        listed = list(map(_literal, call.args))
+        named = {str(each.arg): _literal(each.value) for each in call.keywords}
+    except (SyntaxError, TypeError, ValueError) as fault:
+        raise InputError(f"Cannot use {flag} {text!r}: {fault}") from None
+
+    def make() -> Any:
+        try:
+            return getattr(pepjax, kind)(*listed, **named)
+        except InputError:
+            raise
+        except (TypeError, ValueError) as fault:
+            raise InputError(f"Cannot use {flag} {text!r}: {fault}") from None
+
+    return make
+
+
+def _literal(node: ast.expr) -> Any:
+    return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)

@@ -1,0 +1,34 @@
+"""How much a file may hold, once it is unpacked."""
+
+from pepjax.data.recipe import MOST_CELLS, MOST_COLUMNS
+from pepjax.errors import InputError
+
+MOST_BYTES = 2**31
+MOST_FILE_CELLS = MOST_CELLS // 4
+MOST_WORKBOOK_CELLS = 2**25
+
+_ADVICE = "Cut it down, or pass arrays to pepjax.select in Python."
+
+
+def require_bytes(size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError(
+            f"The file, unpacked, is past the limit of {MOST_BYTES / 2**30:g} GiB. {_ADVICE}"
+        )
+
+
+def require_size(rows: int, columns: int) -> None:
+    if columns > MOST_COLUMNS or rows * columns > MOST_FILE_CELLS:
+        raise InputError(
+            f"The table is past the limit of {MOST_COLUMNS:,} columns or {MOST_FILE_CELLS:,} "
+            f"cells. {_ADVICE}"
+        )
+
+
+def require_sheet_size(rows: int, columns: int) -> None:
+    if rows * columns > MOST_WORKBOOK_CELLS:
+        raise InputError(
+            f"A sheet spans {rows:,} rows and {columns:,} columns, past the limit of "
+            f"{MOST_WORKBOOK_CELLS:,} cells in a workbook. Clear any stray cells far from the "
+            "table, or save it as CSV."
+        )

@@ -1,0 +1,112 @@
+"""A file's content, out of any compression or archive."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from pepjax.data.names import listing
+from pepjax.errors import InputError, warn
+from pepjax.files import limits
+
+_COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError
+_MOST_LAYERS = 4
+_LITTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|Thumbs\.db$)")
+_NOT_DATA = re.compile(
+    r"(?i)(^|/)(read_?me|licen[cs]e|code_?book|citation)[^/]*$"
+    r"|\.(pdf|md|html?|docx?|rtf|names|r|do|sas|sps|py|png|jpe?g|sas7bcat)$"
+)
+
+
+class Unpacked(NamedTuple):
+    """The bytes of one table's file."""
+
+    content: bytes
+    sheet: str | None
+    """The choice of a table, unless an archive has used it up."""
+    catalogue: bytes | None
+    """SAS keeps value labels in a second file, beside the data."""
+
+
+def unpack(path: Path, sheet: str | None) -> Unpacked:
+    limits.require_bytes(path.stat().st_size)
+    with path.open("rb") as file:
+        content = file.read() if path.is_file() else _bounded(file)
+    beside = [path.with_name(name) for name in _catalogues(path.name)]
+    catalogue = next((each.read_bytes() for each in beside if each.is_file()), None)
+    for _ in range(_MOST_LAYERS):
+        stream = io.BytesIO(content)
+        try:
+            if opener := next((f for m, f in _COMPRESSIONS.items() if re.match(m, content)), None):
+                content = _bounded(opener(stream))
+            elif members := _members(content):
+                name = _choose(list(members), sheet)
+                sheet = None if sheet in (name, PurePosixPath(name).name) else sheet
+                for each in members:
+                    if PurePosixPath(each).name in _catalogues(name):
+                        catalogue = _bounded(members[each]())
+                content = _bounded(members[name]())
+            else:
+                return Unpacked(content, sheet, catalogue)
+        except _DAMAGE as fault:
+            raise InputError(f"The file is packed, and is damaged: {fault}") from None
+        except RuntimeError as fault:  # a password, or a rare method
+            raise InputError(f"Cannot unpack the file ({fault}). Unpack it first.") from None
+    raise InputError(f"The file is packed at least {_MOST_LAYERS} times over. Unpack it first.")
+
+
+def _bounded(stream: Any) -> bytes:
+    """Neither a pipe nor a packed file has a size that can be checked first."""
+    whole = io.BytesIO()
+    while piece := stream.read(2**24):
+        limits.require_bytes(whole.tell() + len(piece))
+        whole.write(piece)
+    return whole.getvalue()
+
+
+def _catalogues(name: str) -> list[str]:
+    stem, found, _ = PurePosixPath(name).name.partition(".sas7bdat")
+    return [f"{stem}.sas7bcat", "formats.sas7bcat"] if found else []
+
+
+def _members(content: bytes) -> dict[str, Any]:
+    """How to open each file of an archive. A workbook is a zip too, but is not unpacked here."""
+    members: dict[str, Any]
+    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        names = archive.namelist()
+        if {"[Content_Types].xml", "mimetype", "xl/workbook.xml"}.intersection(names):
+            return {}
+        members = {n: lambda n=n: archive.open(n) for n in names if not n.endswith("/")}
+    elif content[257:263] in (b"ustar\0", b"ustar ") and b"\0" in content[:257]:
+        tar = tarfile.TarFile(fileobj=io.BytesIO(content))
+        members = {m.name: lambda m=m: tar.extractfile(m) for m in tar if m.isfile()}
+    else:
+        return {}
+    if not (members := {name: m for name, m in members.items() if not _LITTER.search(name)}):
+        raise InputError("The archive is empty.")
+    return members
+
+
+def _choose(names: list[str], wanted: str | None) -> str:
+    named = [name for name in names if name == wanted]
+    if len(named := named or [n for n in names if PurePosixPath(n).name == wanted]) == 1:
+        return named[0]
+    tables = [name for name in names if not _NOT_DATA.search(name)] or names
+    if len(tables) > 1:
+        raise InputError(f"The archive holds {listing(tables, 30)}. Choose one with --sheet.")
+    if len(names) > 1:
+        warn([f"Read {listing(tables)} from the archive. Choose another file with --sheet."])
+    return tables[0]
