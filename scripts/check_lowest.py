@@ -30,8 +30,12 @@ COMMANDS = (
 )
 
 EXTRAS = """
-import distributed, pepjax as pj, skglm
+import distributed, pepjax as pj, pyreadstat, rdata, skglm
 crime = pj.datasets.uscrime()
+pyreadstat.write_sav(crime, "crime.sav")
+rdata.write_rds("crime.rds", crime)
+for name in "crime.sav", "crime.rds":
+    assert abs(pj.read_table(name) - crime).to_numpy().max() < 1e-12
 assert pj.load("crime.pepjax").to_arviz(10).posterior["sigma2"].shape == (4, 10)
 assert pj.PEPRegressor().fit(X := crime.drop(columns="y"), crime.y).score(X, crime.y) > 0.7
 assert skglm.Lasso(0.01).fit(X.to_numpy(), crime.y.to_numpy()).coef_.any()
