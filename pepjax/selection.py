@@ -93,6 +93,7 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
     if design.dropped:
         rows = design.dropped + design.y.size
         cautions.append(f"Dropped {design.dropped:,} of {rows:,} rows, which had missing values.")
+    cautions += design.cautions(problem.is_free, candidates.space.needs is not None)
     cautions += problem.cautions(
         best.mask[:, best.log_bf.argmax()], _good_model(problem, candidates)
     )

@@ -88,13 +88,11 @@ def run_predict(
         for variable in recipe.variables
         if variable.levels is not None
         for name in variable.source.columns(sheet.columns)
-        if re.fullmatch(
-            rf"(C|(as\.)?factor|relevel)?\(?`?{re.escape(name)}`?(\)|,.*)?", variable.source.text
-        )
+        if variable.source.reads_labels()
     }
     factors = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
     used = [*recipe.inputs(sheet.columns), *filter(None, [weights])]
-    numbers = {v.source.text for v in recipe.variables if v.levels is None} | {weights or ""}
+    numbers = {*recipe.numeric_inputs(), weights or ""}
     new = sheet.frame(used, factors, Use(numbers=numbers, needed=used, has_factor_flag=False))
     if kind == "none":
         table = pd.DataFrame({"mean": loaded.predict(new, using)})
@@ -123,14 +121,14 @@ def _use(
     parsed = parse_formula(formula, names)
     used = parsed.columns(names)
     numbers = {*parsed.response.columns(names), *filter(None, [weights])}
-    terms = {source.text for term in parsed.terms for source in term if not source.is_expression}
+    terms = parsed.bare_columns()
     written = {
         name
         for name in used
         if name in formula and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula)
     }
     needed = numbers | written
-    if parsed.response.is_expression and re.search("['\"]", parsed.response.text):
+    if parsed.response.steps and re.search("['\"]", parsed.response.text):
         numbers &= {weights}  # the response asks for labels, as I(y == "yes") does
     return used, Use(terms, numbers, needed, missing)
 

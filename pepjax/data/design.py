@@ -1,16 +1,18 @@
 """The user's data, checked and turned into one design; and new rows for it."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from pepjax.data import tables
-from pepjax.data.formula import Formula, Source, parse_formula
+from pepjax.data import cautions, tables
+from pepjax.data.expressions import Source
+from pepjax.data.formula import Formula, columns_of, parse_formula
 from pepjax.data.names import listing
-from pepjax.data.recipe import Recipe, finite, read_response
-from pepjax.data.tables import Table
+from pepjax.data.recipe import Recipe, read_response
+from pepjax.data.tables import Table, finite
 from pepjax.errors import InputError, one_of
 
 _ROUNDING = 4 * np.finfo(np.float64).eps
@@ -27,11 +29,23 @@ class Design(NamedTuple):
     response: str
     dropped: int
     """How many rows had missing values."""
+    leaked: Sequence[str] = ()
+    """The columns of a formula's response, if its terms read them all too."""
 
     @property
     def names(self) -> tuple[str, ...]:
         """Of the terms."""
-        return tuple(term.name for term in self.recipe.terms)
+        return tuple(self.recipe.names)
+
+    def cautions(self, is_free: Bool[np.ndarray, " terms"], has_heredity: bool) -> list[str]:
+        """What a user should know of it, given the terms that models may lack."""
+        found = cautions.alike_levels(self.recipe)
+        if self.leaked:
+            found.append(
+                f"The terms are computed from {listing(self.leaked)}, and so is the response "
+                f"{listing([self.response])}, which is thus a predictor of itself."
+            )
+        return found + cautions.reference_levels(self.recipe, is_free, has_heredity)
 
     def relative(self, weights: Any) -> Any:
         """Weights on the scale on which the data's have a mean of 1."""
@@ -41,13 +55,14 @@ class Design(NamedTuple):
 
     def new_rows(self, new: Any, weights: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The design's columns for new data, or for None its own, and their relative weights."""
+        table: Mapping[str, Any] = {}
         if new is None:
-            X, table, weights = self.X, {}, self.weights if weights is None else weights
+            X, weights = self.X, self.weights if weights is None else weights
         else:
             table = self._new_table(new)
-            used = _require_columns(self.recipe.inputs(table), table, "The new data")
-            _complete_rows(_labelled(used), "Fill them in, or drop those rows.")
-            X = self.recipe.apply(used)
+            _require_columns(used := self.recipe.inputs(table), table, "The new data")
+            _complete_rows(table, used, {}, "Fill them in, or drop those rows.")
+            X = self.recipe.apply(table)
         if weights is None:
             return X, np.ones(len(X))
         if not isinstance(weights, str) and np.ndim(weights) == 0:
@@ -60,7 +75,7 @@ class Design(NamedTuple):
             new = new.to_dict()  # one row of a frame
         if tables.is_frame(new):
             return tables.read_table(new, "The new data")
-        if any(variable.source.is_expression for variable in self.recipe.variables):
+        if any(variable.source.steps for variable in self.recipe.variables):
             raise InputError(f"The new data must be a frame, with the columns {listing(inputs)}.")
         matrix = tables.as_array(new, "The new data")
         if matrix.ndim < 2:
@@ -70,7 +85,7 @@ class Design(NamedTuple):
                 f"The new data have shape {matrix.shape}, but need {len(inputs)} columns: "
                 f"{listing(inputs)}."
             )
-        return dict(zip(inputs, matrix.T, strict=True))
+        return Table(inputs, matrix)
 
 
 def read_design(X: Any, y: Any, weights: Any = None, missing: str = "raise") -> Design:
@@ -82,39 +97,42 @@ def read_design(X: Any, y: Any, weights: Any = None, missing: str = "raise") -> 
     table = tables.read_table(data, "X")
     if not table:
         raise InputError("X has no columns. Give at least one candidate predictor.")
-    rows, extra = len(next(iter(table.values()))), {}
+    rows, extra, leaked = table.rows, {}, []
     if isinstance(X, str):
-        formula = parse_formula(X, list(table))
-        used = _require_columns(formula.columns(table), table, "The data")
+        formula = parse_formula(X, table)
+        used = formula.columns(table)
+        own = list(dict.fromkeys(formula.response.columns(table)))
+        if set(columns_of(formula.terms, table)).issuperset(own):
+            leaked = own
     else:
-        name = getattr(y, "name", None)
-        formula = Formula(Source(str(name or "y")), [(Source(name),) for name in table])
-        used, extra["the response y"] = table, tables.read_vector(y, "y", data, rows)
+        formula = Formula(Source(str(getattr(y, "name", None) or "y")), list(table))
+        used, extra["the response y"] = list(table), tables.read_vector(y, "y", data, rows)
     if not formula.terms:
         raise InputError("The formula has no terms. Give at least one candidate predictor.")
     if weights is not None:
         extra["the weights"] = _weight_column(weights, table, data, rows)
 
     advice = 'Fill them in, or drop those rows with missing="drop".'
-    kept = _complete_rows(_labelled(used) | extra, advice if missing == "raise" else None)
+    kept = _complete_rows(table, used, extra, advice if missing == "raise" else None)
     if not kept.all():
-        used, extra = ({key: part[key][kept] for key in part} for part in (used, extra))
+        table, extra = table.take(used, kept), {key: extra[key][kept] for key in extra}
     if kept.sum() < 3:
         raise InputError(
             f"Too few rows: the data have {kept.sum()}, and one term needs at least 3."
         )
     if isinstance(X, str):
-        response = read_response(formula.response, used)
+        response = read_response(formula.response, table)
     else:
         response = finite(extra["the response y"], "The response y")
-    recipe = Recipe.learn(formula.terms, used)
+    recipe = Recipe.learn(formula.terms, table)
     design = Design(
-        X=recipe.apply(used),
+        X=recipe.apply(table),
         y=response.copy(),
         weights=None if weights is None else _positive(extra["the weights"]),
         recipe=recipe,
         response=formula.response.text,
         dropped=int(rows - kept.sum()),
+        leaked=leaked,
     )
     _require_varying(design)
     return design
@@ -126,24 +144,22 @@ def is_constant(values: Float[np.ndarray, "n *columns"]) -> Bool[np.ndarray, "*c
     return high - low <= _ROUNDING * np.maximum(abs(low), abs(high))
 
 
-def _require_columns(names: list[str], table: Table, label: str) -> Table:
-    if absent := [name for name in dict.fromkeys(names) if name not in table]:
+def _require_columns(names: list[str], table: Mapping[str, Any], label: str) -> None:
+    if absent := [name for name in names if name not in table]:
         raise InputError(
             f"{label} have no column {listing(absent)}. They have {listing(table, 30)}."
         )
-    return {name: table[name] for name in names}
 
 
-def _labelled(table: Table) -> Table:
-    return {f"column {name!r}": column for name, column in table.items()}
-
-
-def _complete_rows(columns: Table, refusal: str | None) -> Bool[np.ndarray, " n"]:
+def _complete_rows(
+    table: Table, names: list[str], extra: dict[str, Any], refusal: str | None
+) -> Bool[np.ndarray, " n"]:
     """The rows without a missing value. Given a `refusal`, any other row is an error."""
-    faults, is_lost = [], np.zeros(len(next(iter(columns.values()))), bool)
-    for label, column in columns.items():
+    counts, is_lost = table.gaps(names)
+    faults = [(count, f"column {name!r}") for name, count in counts.items()]
+    for label, column in extra.items():
         if (gaps := tables.is_missing(column)).any():
-            faults.append((gaps.sum(), label))
+            faults.append((int(gaps.sum()), label))
             is_lost |= gaps
     if not faults or (refusal is None and (~is_lost).sum() >= 3):
         return ~is_lost
@@ -157,9 +173,10 @@ def _complete_rows(columns: Table, refusal: str | None) -> Bool[np.ndarray, " n"
     )
 
 
-def _weight_column(weights: Any, table: Table, data: Any, rows: int) -> Any:
+def _weight_column(weights: Any, table: Mapping[str, Any], data: Any, rows: int) -> Any:
     if isinstance(weights, str):
-        return _require_columns([weights], table, "The data")[weights]
+        _require_columns([weights], table, "The data")
+        return table[weights]
     return tables.read_vector(weights, "weights", data, rows)
 
 
@@ -179,7 +196,7 @@ def _require_varying(design: Design) -> None:
             f"The response {listing([design.response])} is constant: there is nothing to explain."
         )
     if (constant := is_constant(design.X)).any():
-        names = listing(np.array(design.recipe.columns())[constant])
+        names = listing(np.array(design.recipe.columns(), object)[constant])
         cause = " Does some combination of levels never occur?" if "]:" in names else ""
         raise InputError(
             f"Column {names} is constant.{cause} Drop it: every model has an intercept."

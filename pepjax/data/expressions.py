@@ -1,199 +1,229 @@
-"""The expressions within a formula, such as log(x) or poly(x, 2).
+"""The variables of a formula: columns, and expressions such as log(x) or poly(x, 2).
 
-They are never given to `eval`. A small interpreter knows arithmetic, comparisons and the
-functions below, so a formula from a file or a stranger can do nothing else.
+An expression is turned once into steps for a stack. Those are what a saved fit holds, so its
+meaning never again depends on a parser. They can call only what `functions` lists, so a formula
+from a file or a stranger can do nothing else.
 """
 
-import ast
-import re
+import functools
+import inspect
+import math
 import unicodedata
-import warnings
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pepjax.data import tables
+from pepjax.data.bases import State
+from pepjax.data.functions import BASES, FUNCTIONS, OPERATORS, SYNONYMS, Value
 from pepjax.data.names import listing
-from pepjax.data.tables import Table, as_numbers, is_numeric
+from pepjax.data.syntax import Node, spell, unescape
 from pepjax.errors import InputError
 
-_LONGEST = 1000
-_MOST_BASIS = 100
+States = dict[int, State]
+"""What each step has learnt, by its position."""
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.Invert: np.logical_not,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
+_CALLS = FUNCTIONS | OPERATORS
+_PREFIXES = ("np.", "numpy.", "base::", "stats::", "splines::")
+_CONSTANTS = {
+    **dict.fromkeys(["TRUE", "True", "T"], True),
+    **dict.fromkeys(["FALSE", "False", "F"], False),
+    **dict.fromkeys(["NULL", "None"]),
+    **dict.fromkeys(["pi", "np.pi"], math.pi),
+    **dict.fromkeys(["Inf", "np.inf"], math.inf),
 }
-_ELEMENTWISE: dict[str, np.ufunc] = {
-    name: getattr(np, name)
-    for name in [
-        "abs",
-        "arcsin",
-        "arcsinh",
-        "arctan",
-        "ceil",
-        "cos",
-        "exp",
-        "expm1",
-        "floor",
-        "log",
-        "log10",
-        "log1p",
-        "log2",
-        "maximum",
-        "minimum",
-        "power",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "tan",
-        "tanh",
-    ]
+_INSTEAD = {
+    "offset": "Subtract the offset from the response, as in I(y - z) ~ x.",
+    "ns": "Natural cubic splines are cr(x, df=...).",
+    "ordered": "Use factor(...).",
+    "interaction": "Write g:h.",
+    "cbind": "There can be only one response, and terms are joined by +.",
+    "Q": 'Q takes one name in quotes, as in Q("a b").',
+    **dict.fromkeys(["Treatment", "contr.treatment"], 'Write relevel(g, ref="b").'),
 }
-_STATEFUL = ("bs", "center", "cr", "poly", "scale", "standardize")
-"""formulaic's transforms, which learn from the data what they need for new rows."""
-
-States = dict[str, dict[Any, Any]]
 
 
-class Expression:
-    """A variable of a formula. C(x) marks a factor, and `Q("x y")` or backticks quote a name."""
+class Step(NamedTuple):
+    """Put a column or a constant on the stack, or call a function on the top of it."""
 
-    def __init__(self, text: str) -> None:
-        self.text, self._quoted = text, re.findall("`([^`]*)`", text)
-        numbers = iter(range(len(self._quoted)))
-        code = re.sub("`[^`]*`", lambda _: f"_quoted_{next(numbers)}", text)
-        code = re.sub(r"""("[^"]*"|'[^']*')|\^""", lambda found: found[1] or "**", code)
-        if len(code) > _LONGEST:
-            raise self._fault(f"it is longer than {_LONGEST} characters")
-        try:
-            self._tree = ast.parse(code.strip(), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self._fault("it is not an expression") from None
-        self.is_factor = isinstance(self._tree, ast.Call) and self._path(self._tree.func) == "C"
+    kind: str
+    """column, constant, logical or call."""
+    value: Any
+    keywords: Sequence[str] = ()
+    """One for each argument of a call; empty for one that is given by position."""
+
+    @classmethod
+    def constant(cls, value: Any) -> "Step":
+        return cls("logical" if isinstance(value, bool) else "constant", value)
+
+    @classmethod
+    def call(cls, name: str, count: int) -> "Step":
+        return cls("call", SYNONYMS.get(name, name), ("",) * count)
+
+
+class Source(NamedTuple):
+    """A column, or an expression."""
+
+    text: str
+    steps: Sequence[Step] = ()
+    """A column has none."""
 
     def columns(self, available: Collection[str]) -> list[str]:
         """The columns that it reads, whether or not they are available."""
+        if not self.steps:
+            return [self.text]
+        return [_find(step.value, available) for step in self.steps if step.kind == "column"]
 
-        def within(node: ast.AST) -> list[str]:
-            if (name := self._column(node, available)) is not None:
-                return [name]
-            if isinstance(node, ast.Call):
-                self._function(node)
-                parts = node.args[:1] if node is self._tree and self.is_factor else node.args
-                return [name for part in parts for name in within(part)]
-            return [name for part in ast.iter_child_nodes(node) for name in within(part)]
+    def reads_labels(self) -> bool:
+        """Whether it is a column as it stands, or one that is only declared to be a factor."""
+        calls = {step.value for step in self.steps if step.kind == "call"}
+        return calls <= {"factor", "relevel", "c", "I"}
 
-        return within(self._tree)
-
-    def evaluate(self, table: Table, states: States) -> Any:
-        """A column, or a matrix for a basis. What a transform learns is added to `states`."""
-        self._table, self._states = table, states
+    def evaluate(self, table: Mapping[str, Any], states: States) -> Value:
+        """A column, or a matrix for a basis. What a function learns is added to `states`."""
+        if not self.steps:
+            return _column(self.text, table)
+        stack: list[Value] = []
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the caller reports values that are not finite
-                return self._value(self._tree)
-        except InputError:
-            raise
-        except (ArithmeticError, LookupError, RuntimeError, TypeError, ValueError) as fault:
-            raise self._fault(" ".join(str(fault).split()).rstrip(".")) from None
+            with np.errstate(all="ignore"):  # the caller reports values that are not finite
+                for position, step in enumerate(self.steps):
+                    stack.append(_run(step, stack, table, states.setdefault(position, {})))
+        except InputError as fault:
+            raise InputError(f"Cannot compute {listing([self.text])}. {fault}") from None
+        except (ArithmeticError, LookupError, TypeError, ValueError) as fault:
+            reason = "Its arguments do not fit together. Add it to the frame as a column."
+            raise InputError(f"Cannot compute {listing([self.text])}. {reason}") from fault
+        if getattr(stack[0].data, "ndim", 0) == 0 or not self.columns(table):
+            raise InputError(
+                f"{listing([self.text])} is constant. Drop it: every model has an intercept. "
+                "If it should read a column, put `backticks` around the name."
+            )
+        return stack[0]
 
-    def _value(self, node: ast.AST) -> Any:
-        if (name := self._column(node, self._table)) is not None:
-            return self._table[name]
-        match node:
-            case ast.Constant(bool() | int() | float() | str() as constant):
-                return constant
-            case ast.UnaryOp(op, only) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](self._number(only))
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](self._number(left), self._number(right))
-            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as level)]):
-                return _OPERATORS[type(op)](np.asarray(self._value(left), str), level)
-            case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](self._number(left), self._number(right))
-            case ast.Call():
-                return self._call(node)
-        raise self._fault("only arithmetic, comparisons and functions are allowed")
+    def check(self) -> None:
+        """Refuse steps, from a file, that no formula could have given."""
+        depth = 0
+        for kind, value, keywords in self.steps:
+            is_known = value in _CALLS if kind == "call" else not keywords
+            if not is_known or len(keywords) > depth:
+                raise ValueError(f"{listing([self.text])} holds an unknown step")
+            depth += 1 - len(keywords)
+        if self.steps and depth != 1:
+            raise ValueError(f"{listing([self.text])} is incomplete")
 
-    def _number(self, node: ast.AST) -> Any:
-        value = self._value(node)
-        if np.ndim(value) == 1 and not is_numeric(value):
-            as_numbers(value, f"In {listing([self.text])}, {listing([ast.unparse(node)])}")
-        return np.asarray(value, float)
 
-    def _call(self, node: ast.Call) -> Any:
-        name, count = self._function(node), len(node.args)
-        if name in _STATEFUL and count:
-            return self._transform(name, node)
-        wanted = _ELEMENTWISE[name].nin if name in _ELEMENTWISE else 1
-        if node.keywords or count != wanted:
-            advice = ". To choose a baseline, order a pandas Categorical" if name == "C" else ""
-            raise self._fault(f"{name} takes {wanted} argument{'s' * (wanted > 1)}{advice}")
-        if name in _ELEMENTWISE:
-            return _ELEMENTWISE[name](*map(self._number, node.args))
-        return self._value(node.args[0])
+def read_source(node: Node, columns: Collection[str]) -> Source:
+    """The variable that a piece of a formula stands for."""
+    node = node.bare()
+    if node.kind in ("name", "quoted"):
+        return Source(column_name(node, columns))
+    try:
+        return Source(spell(node), tuple(_steps(node, columns, is_setting=False)))
+    except InputError as fault:
+        raise InputError(f"Cannot compute {listing([spell(node)])}. {fault}") from None
 
-    def _transform(self, name: str, node: ast.Call) -> Any:
-        from formulaic.transforms import TRANSFORMS
 
-        settings = [ast.literal_eval(each) for each in node.args[1:]]
-        named = {str(each.arg): ast.literal_eval(each.value) for each in node.keywords}
-        sizes = [*settings[:1], *(named.get(key) for key in ("degree", "df"))]
-        if any(isinstance(size, int | float) and size > _MOST_BASIS for size in sizes):
-            raise self._fault(f"a basis may have at most {_MOST_BASIS} columns")
-        if name == "cr":  # without it, the basis spans the intercept
-            named.setdefault("constraints", "center")
-        state = self._states.setdefault(ast.unparse(node), {})
-        value = TRANSFORMS[name](self._number(node.args[0]), *settings, **named, _state=state)
-        value = getattr(value, "__wrapped__", value)
-        if isinstance(value, dict):
-            return np.column_stack([part for key, part in value.items() if isinstance(key, int)])
-        return np.asarray(value)
+def column_name(node: Node, columns: Collection[str]) -> str:
+    for name in node.text, unescape(node.text):
+        if (found := _find(name, columns)) in columns:
+            return found
+    raise InputError(
+        f"The data have no column {listing([node.text])}. They have {listing(columns, 30)}. "
+        "Put `backticks` around a name with spaces or signs."
+    )
 
-    def _function(self, node: ast.Call) -> str:
-        name = re.sub(r"^(np|numpy)\.", "", self._path(node.func) or "")
-        known = ["C", "I", "Q", *_STATEFUL, *_ELEMENTWISE]
-        if name not in known:
-            raise self._fault(f"the functions that a formula may use are {', '.join(known)}")
+
+def function_name(name: str) -> str:
+    """The name under which `FUNCTIONS` lists it."""
+    short = next((name.removeprefix(each) for each in _PREFIXES if name.startswith(each)), name)
+    if (known := SYNONYMS.get(short, short)) in FUNCTIONS:
+        return known
+    raise InputError(
+        _INSTEAD.get(short)
+        or f"{listing([name])} is not among the functions that a formula may use: "
+        f"{', '.join(sorted(FUNCTIONS, key=str.lower))}. Add a column to the frame instead."
+    )
+
+
+def _steps(node: Node, columns: Collection[str], is_setting: bool) -> Iterator[Step]:
+    """In the order of evaluation. In a setting, such as raw=T, a constant goes before a column."""
+    match node:
+        case Node("number" | "text"):
+            yield Step.constant(node.literal())
+        case Node("name", name) if name in _CONSTANTS and (
+            is_setting or name in ("TRUE", "FALSE") or name not in columns
+        ):
+            yield Step.constant(_CONSTANTS[name])
+        case Node("name", "."):
+            raise InputError("A dot stands for terms, not within a function. Name each column.")
+        case Node("name" | "quoted"):
+            yield Step("column", column_name(node, columns))
+        case Node("call", "Q", (Node("text") as name,)):
+            yield Step("column", column_name(name, columns))
+        case Node("keyword", _, (inner,)) | Node("brackets", "(" | "{", (inner,)):
+            yield from _steps(inner, columns, is_setting)
+        case Node("call", name, parts):
+            name = function_name(name)
+            for place, part in enumerate(parts):
+                keyword = part.text if part.kind == "keyword" else ""
+                is_data = keyword == "x" if keyword else place == 0
+                yield from _steps(part, columns, name in BASES and not is_data)
+            keywords = tuple(part.text if part.kind == "keyword" else "" for part in parts)
+            _require_arguments(name, keywords)
+            yield Step("call", name, keywords)
+        case Node(kind, sign, parts):
+            for part in parts:
+                yield from _steps(part, columns, is_setting)
+            yield Step.call("c" if kind == "brackets" else sign, len(parts))
+
+
+def _require_arguments(name: str, keywords: tuple[str, ...]) -> None:
+    named = [keyword for keyword in keywords if keyword]
+    try:
+        _signature(name).bind(*[None] * keywords.count(""), **dict.fromkeys(named))
+    except TypeError:
+        pass
+    else:
+        if len(set(named)) == len(named):
+            return
+    taken = ", ".join(_signature(name).parameters)
+    advice = " For the larger or smaller of two, use pmax or pmin." * (name in ("min", "max"))
+    raise InputError(f"Write it as {name}({taken}).{advice}")
+
+
+@functools.cache
+def _signature(name: str) -> inspect.Signature:
+    """As a formula sees it."""
+    parameters = inspect.signature(_CALLS[name]).parameters.values()
+    return inspect.Signature([each for each in parameters if each.name != "state"])
+
+
+@functools.cache
+def _learns(name: str) -> bool:
+    return "state" in inspect.signature(_CALLS[name]).parameters
+
+
+def _run(step: Step, stack: list[Value], table: Mapping[str, Any], state: State) -> Value:
+    if step.kind == "column":
+        return _column(_find(step.value, table), table)
+    if step.kind != "call":
+        return Value(step.value, step.kind == "logical")
+    arguments = list(zip(step.keywords, [stack.pop() for _ in step.keywords][::-1], strict=True))
+    named: dict[str, Any] = {keyword: value for keyword, value in arguments if keyword}
+    if _learns(step.value):
+        named["state"] = state
+    return _CALLS[step.value](*(value for keyword, value in arguments if not keyword), **named)
+
+
+def _column(name: str, table: Mapping[str, Any]) -> Value:
+    column = table[name]
+    return Value(column, tables.is_logical(column), name=f"Column {listing([name])}")
+
+
+def _find(name: str, available: Collection[str]) -> str:
+    """Unicode has two spellings of some letters, such as µ and é."""
+    if name in available or not available:
         return name
-
-    def _column(self, node: ast.AST, available: Collection[str]) -> str | None:
-        match node:
-            case ast.Call(ast.Name("Q"), [ast.Constant(str() as quoted)], []):
-                return quoted
-        name = self._path(node)
-        if name is None or name in available:
-            return name
-        # Python rewrites some letters in a name, such as µ.
-        alike = (each for each in available if unicodedata.normalize("NFKC", each) == name)
-        return next(alike, name)
-
-    def _path(self, node: ast.AST) -> str | None:
-        """A name, which may hold dots."""
-        if isinstance(node, ast.Attribute) and (start := self._path(node.value)) is not None:
-            return f"{start}.{node.attr}"
-        if not isinstance(node, ast.Name):
-            return None
-        quoted = {f"_quoted_{place}": name for place, name in enumerate(self._quoted)}
-        return quoted.get(node.id, node.id)
-
-    def _fault(self, reason: str) -> InputError:
-        return InputError(f"Cannot compute {listing([self.text])}: {reason}.")
+    plain = unicodedata.normalize("NFKC", name)
+    return next((each for each in available if unicodedata.normalize("NFKC", each) == plain), name)

@@ -1,152 +1,233 @@
-"""A formula's response and terms, parsed by formulaic."""
+"""A formula's response and terms, by the rules of Wilkinson and Rogers (1973) as R applies them."""
 
-import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from pepjax.data.expressions import Expression
+from pepjax.data.expressions import Source, read_source
 from pepjax.data.names import listing
+from pepjax.data.syntax import POWERS, Node, parse, spell
 from pepjax.errors import InputError
 
-MOST_TERMS = 10_000
-_MOST_PRODUCTS = 100_000
-_LONGEST = 100_000
+MOST_INTERACTIONS = 10_000
+_MOST_PRODUCTS = 1_000_000
+_HIGHEST_ORDER = 20
 
+Product = str | tuple[Source, ...]
+"""A term: a column's name alone, which keeps a very wide design cheap, or a product of sources."""
 
-class Source(NamedTuple):
-    """A column's name, or an expression."""
-
-    text: str
-    is_expression: bool = False
-
-    def columns(self, available: Any) -> list[str]:
-        return Expression(self.text).columns(available) if self.is_expression else [self.text]
+_Terms = dict[tuple[int, ...], tuple[int, ...]]
+"""An ordered set of products of numbered variables: each as sorted, and as first written."""
 
 
 class Formula(NamedTuple):
-    """Each term is a product of sources. Lower orders come first."""
+    """Terms of lower order come first."""
 
     response: Source
-    terms: list[tuple[Source, ...]]
+    terms: list[Product]
 
-    def columns(self, available: Any) -> list[str]:
+    def columns(self, available: Collection[str]) -> list[str]:
         """Those that it reads."""
-        sources = [self.response, *(source for term in self.terms for source in term)]
-        return [name for source in dict.fromkeys(sources) for name in source.columns(available)]
+        return columns_of([(self.response,), *self.terms], available)
+
+    def bare_columns(self) -> set[str]:
+        """Those that its terms use as they stand, and not within an expression."""
+        products = (term for term in self.terms if not isinstance(term, str))
+        crossed = {source.text for term in products for source in term if not source.steps}
+        return crossed.union(term for term in self.terms if isinstance(term, str))
 
 
-def parse_formula(formula: str, columns: Sequence[str]) -> Formula:
+def columns_of(terms: Iterable[Product], available: Collection[str]) -> list[str]:
+    """The columns that terms read, in the order of their first use."""
+    names: list[str] = []
+    for term in terms:
+        if isinstance(term, str):
+            names.append(term)
+        else:
+            names += (name for source in term for name in source.columns(available))
+    return list(dict.fromkeys(names))
+
+
+def parse_formula(formula: str, columns: Iterable[str]) -> Formula:
     """Expand a formula, in which `.` stands for the columns that the response does not use."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
-    if len(formula) > _LONGEST:
-        raise InputError(f"The formula is longer than {_LONGEST:,} characters. Use 'y ~ .'.")
-    parser = DefaultFormulaParser(feature_flags={"twosided"})
     try:
-        _check_tree(parser.get_ast(formula, context={}), columns)
-        sides: Any = parser.get_terms(
-            formula, context={"__formulaic_variables_available__": list(columns)}
-        )
-    except InputError:
-        raise
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, StopIteration) as fault:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(fault)).strip().partition("\n")[0]
-        raise InputError(f"Cannot read the formula {listing([formula])}: {reason}") from None
-    if not hasattr(sides, "lhs") or [len(term.factors) for term in sides.lhs] != [1]:
-        raise InputError("A formula needs one response before a ~, as in 'y ~ a + b' or 'y ~ .'.")
-    terms = [term for term in sides.rhs if str(term) != "1"]
-    if len(terms) == len(sides.rhs):
+        tree = parse(formula) if formula.strip() else Node("name", "")
+        if (tree.kind, tree.text) != ("operator", "~") or _is_sign(tree.parts[0], "~"):
+            raise InputError(
+                "A formula needs one response before a ~, as in 'y ~ a + b' or 'y ~ .'."
+            )
+        return _Expansion(columns, tree.parts[0]).formula(tree.parts[1])
+    except RecursionError:
         raise InputError(
-            "Every model has an intercept. Take the '- 1' or '0 +' out of the formula."
-        )
-    (response,) = _sources(next(iter(sides.lhs)))
-    products = sorted(map(_sources, terms), key=len)
-    used = {Source(name) for name in response.columns(columns)}
-    if response.is_expression and re.search(r"[~+(\s]\.([\s)+*^:-]|$)", formula):
-        products = [product for product in products if used.isdisjoint(product)]
-    if any(response in product for product in products):
-        raise InputError(f"The response {listing([response.text])} is also among the terms.")
-    if len(products) > MOST_TERMS:
-        raise _too_many()
-    return Formula(response, products)
+            f"The formula {listing([formula])} is nested too deeply. Compute its longest "
+            "expression as a column of the frame."
+        ) from None
 
 
-def contrasts(terms: Sequence[Sequence[int]], factors: set[int]) -> list[list[list[list[int]]]]:
-    """Each term's blocks, as lists of [variable, whether its first level is left out].
+class _Expansion:
+    """The columns are the variables 0, 1, …, and the expressions follow them."""
 
-    A factor keeps its first level where no earlier term stands in for it, as in x:g without x.
-    """
-    if all(len(term) == 1 or factors.isdisjoint(term) for term in terms):
-        return [[[[variable, variable in factors] for variable in term]] for term in terms]
-    from formulaic import Formula as Specification
+    def __init__(self, columns: Iterable[str], left: Node) -> None:
+        self._names = list(columns)
+        self._place = dict(zip(self._names, itertools.count()))
+        self._numbers: dict[object, int] = {}
+        self._expressions: dict[int, Source] = {}
+        self._has_intercept, self._products = True, 0
+        left = self._unless_column(left.bare())
+        if _is_sign(left, "+", ":") or left.kind in ("number", "text") or left[:2] == ("name", "."):
+            raise InputError(
+                f"A formula needs one response before the ~, not {listing([spell(left)])}. Put a "
+                "sum in I(...), and `backticks` around a name that is a number or holds signs."
+            )
+        self._response = self._variable(left)
 
-    used = sorted({variable for term in terms for variable in term})
-    frame = pd.DataFrame(
-        {f"v{each}": pd.Categorical([0, 1]) if each in factors else np.ones(2) for each in used}
-    )
-    products = [":".join(f"v{variable}" for variable in term) for term in terms]
-    matrix: Any = Specification(["1", *products], _ordering="none").get_model_matrix(frame)
-    return [
-        [
-            [[int(each.factor.expr[1:]), bool(each.reduced)] for each in block.factors]
-            for block in term.scoped_terms
-        ]
-        for term in matrix.model_spec.structure[1:]
-    ]
-
-
-def _sources(term: Any) -> tuple[Source, ...]:
-    kinds = [factor.eval_method.value for factor in term.factors]
-    if "literal" in kinds:
-        raise InputError(f"The term {listing([term])} holds a number. Put arithmetic in I(...).")
-    return tuple(
-        Source(factor.expr, kind == "python")
-        for factor, kind in zip(term.factors, kinds, strict=True)
-    )
-
-
-def _check_tree(root: Any, columns: Sequence[str]) -> None:
-    """Refuse unknown names, even subtracted ones, and a formula whose expansion would not end."""
-    nodes, counts, known = [] if root is None else [root], {}, set(columns)
-    for node in nodes:
-        nodes += getattr(node, "args", ())
-    for node in reversed(nodes):
-        if not hasattr(node, "operator"):
-            if node.kind.value == "name" and node.token not in known:
-                raise InputError(
-                    f"The data have no column {listing([node.token])}. They have "
-                    f"{listing(columns, 30)}. Put `backticks` around a name with spaces or signs."
-                )
-            counts[id(node)] = 1
-            continue
-        parts, symbol = [counts[id(part)] for part in node.args], node.operator.symbol
-        count = len(columns) if symbol == "." else sum(parts)
-        if symbol in ("*", ":"):
-            count += parts[0] * parts[1]
-        elif symbol in ("^", "**"):
-            power = getattr(node.args[1], "token", "")
-            if not (power.isascii() and power.isdigit() and 0 < int(power) <= 20):
-                raise InputError(
-                    "In a formula, ^ makes interactions, of an order from 1 to 20. "
-                    "For a power of a column, write I(x^2)."
-                )
-            if getattr(node.args[0], "token", None) in known:
-                name = node.args[0].token
-                raise InputError(
-                    f"In a formula, {name}^{power} is just {name}. Use I({name}^{power})."
-                )
-            count = parts[0] ** int(power)
-        if count > _MOST_PRODUCTS:
+    def formula(self, right: Node) -> Formula:
+        terms = sorted(self._terms(right, is_added=True).values(), key=len)
+        response, names = self._source(self._response), self._names
+        if not self._has_intercept:
+            raise InputError(
+                "Every model has an intercept. Take the '- 1' or '0 +' out of the formula."
+                + self._backticks("0", "1")
+            )
+        if any(self._response in term for term in terms):
+            raise InputError(f"The response {listing([response.text])} is also among the terms.")
+        if len(terms) > MOST_INTERACTIONS and len(terms[-MOST_INTERACTIONS - 1]) > 1:
             raise _too_many()
-        counts[id(node)] = count
+        products: list[Product] = [
+            names[term[0]]
+            if len(term) == 1 and term[0] < len(names)
+            else tuple(map(self._source, term))
+            for term in terms
+        ]
+        return Formula(response, products)
+
+    def _terms(self, node: Node, is_added: bool) -> _Terms:
+        summands = []
+        while _is_sign(node, "+", "-"):  # in a loop, since a sum may be long
+            summands.append((node.text, node.parts[1]))
+            node = node.parts[0]
+        terms = self._summand(node, is_added)
+        for sign, summand in reversed(summands):
+            for key, term in self._terms(summand, is_added == (sign == "+")).items():
+                if sign == "+":
+                    terms.setdefault(key, term)
+                else:
+                    terms.pop(key, None)
+        return terms
+
+    def _summand(self, node: Node, is_added: bool) -> _Terms:
+        match node := self._unless_column(node):
+            case Node("brackets", "(" | "[", (inner,)) | Node("operator", "prefix +", (inner,)):
+                return self._terms(inner, is_added)
+            case Node("operator", "prefix -", (inner,)):
+                self._terms(inner, not is_added)
+                return {}
+            case Node("number", "1" | "0" as digit) if is_added or digit not in self._place:
+                self._has_intercept = is_added == (digit == "1")
+                return {}
+            case Node("name", "."):
+                used = {self._place[name] for name in self._source(self._response).columns(())}
+                every = ((place,) for place in range(len(self._names)) if place not in used)
+                return {term: term for term in every}
+            case Node("operator", sign, (base, order)) if sign in POWERS:
+                return self._power(base, order.bare(), is_added)
+            case Node("operator", ":" | "*" | "/" | "%in%" as sign, parts):
+                left, right = (self._terms(part, is_added) for part in parts)
+                if not (left and right):
+                    raise InputError(
+                        f"In {listing([spell(node)])}, one side of {sign} has no terms. Put "
+                        f"arithmetic in I(...).{self._backticks('0', '1')}"
+                    )
+                return self._combine(sign, left, right)
+            case Node("name" | "quoted" | "call") | Node("brackets", "{", (_,)):
+                term = (self._variable(node),)
+                return {term: term}
+            case Node("number" | "text", text):
+                raise InputError(
+                    f"The term {listing([text])} holds a {node.kind}. Put arithmetic in I(...), "
+                    "and `backticks` around a column's name."
+                )
+        raise InputError(
+            f"Cannot read {listing([spell(node)])} as terms, which are joined by + - * : / ^ and "
+            "%in%. Put arithmetic and logic in I(...). There are no random effects."
+        )
+
+    def _combine(self, sign: str, left: _Terms, right: _Terms) -> _Terms:
+        if sign == ":":
+            return self._cross(left, right)
+        if sign == "*":
+            return _union(left, right, self._cross(left, right))
+        if sign == "/":
+            return _union(left, self._cross(_all_of(left), right))
+        return self._cross(left, _all_of(right))
+
+    def _power(self, base: Node, order: Node, is_added: bool) -> _Terms:
+        terms, base = self._terms(base, is_added), base.bare()
+        power = order.literal() if order.kind == "number" else 0
+        if not (terms and 1 <= power <= _HIGHEST_ORDER and power == int(power)):
+            raise InputError(
+                f"In a formula, ^ makes interactions, of an order from 1 to {_HIGHEST_ORDER}. "
+                "For a power of a column, write I(x^2)."
+            )
+        if len(terms) == 1 and base.kind != "operator" and base[:2] != ("name", "."):
+            name = spell(base) if base.kind != "brackets" else f"({spell(base)})"
+            raise InputError(f"In a formula, {name}^{power} is just {name}. Use I({name}^{power}).")
+        product = terms
+        for _ in range(int(power) - 1):
+            product = self._cross(terms, product)
+        return product
+
+    def _cross(self, left: _Terms, right: _Terms) -> _Terms:
+        self._products += len(left) * len(right)
+        if self._products > _MOST_PRODUCTS:
+            raise _too_many()
+        terms: _Terms = {}
+        for first, second in itertools.product(left.values(), right.values()):
+            term = tuple(dict.fromkeys(first + second))
+            terms.setdefault(tuple(sorted(term)), term)
+        return terms
+
+    def _variable(self, node: Node) -> int:
+        """Two spellings of one expression, such as I(x^2) and I(x**2), get one number."""
+        source = read_source(node, self._place)
+        if not source.steps:
+            return self._place[source.text]
+        number = self._numbers.setdefault(source.steps, len(self._names) + len(self._numbers))
+        self._expressions.setdefault(number, source)
+        return number
+
+    def _source(self, variable: int) -> Source:
+        return self._expressions.get(variable) or Source(self._names[variable])
+
+    def _unless_column(self, node: Node) -> Node:
+        """Where a term is due, a column's name such as 2L or 1e3 is no number."""
+        is_name = node.kind == "number" and not node.text.replace(".", "").isdigit()
+        return Node("name", node.text) if is_name and node.text in self._place else node
+
+    def _backticks(self, *names: str) -> str:
+        found = [f"`{name}`" for name in names if name in self._place]
+        return f" For a column, write {' or '.join(found)}." if found else ""
+
+
+def _is_sign(node: Node, *signs: str) -> bool:
+    return node.kind == "operator" and node.text in signs
+
+
+def _union(*sets: _Terms) -> _Terms:
+    terms: _Terms = {}
+    for key, term in itertools.chain.from_iterable(each.items() for each in sets):
+        terms.setdefault(key, term)
+    return terms
+
+
+def _all_of(terms: _Terms) -> _Terms:
+    """The one product of all their variables."""
+    term = tuple(dict.fromkeys(itertools.chain.from_iterable(terms.values())))
+    return {tuple(sorted(term)): term}
 
 
 def _too_many() -> InputError:
     return InputError(
-        f"The formula expands past the limit of {MOST_TERMS:,} terms, or of {_MOST_PRODUCTS:,} "
-        "products on the way there. Use fewer interactions."
+        f"The formula expands past the limit of {MOST_INTERACTIONS:,} interactions, or of "
+        f"{_MOST_PRODUCTS:,} products on the way there. Use fewer interactions."
     )

@@ -1,5 +1,6 @@
 """Names of terms and columns, in messages and in requests."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -13,14 +14,17 @@ _LONGEST = 60
 
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Names for a message."""
-    texts = [str(name) for name in names]
-    quoted = [repr(text[:_LONGEST] + "…" * (len(text) > _LONGEST)) for text in texts[:most]]
+    texts = list(names)
+    shown = map(str, texts[:most])
+    quoted = [repr(text[:_LONGEST] + "…" * (len(text) > _LONGEST)) for text in shown]
     return ", ".join(quoted) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
 def term_mask(names: Sequence[str], terms: str | Iterable[str]) -> Bool[np.ndarray, " p"]:
-    """Which of `names` are among `terms`. Spaces and the order within a:b need not match."""
+    """Which of `names` are among `terms`. Spaces, quotes and the order in a:b need not match."""
     listed = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    if not listed:
+        return np.zeros(len(names), bool)
     place, mask = {name: index for index, name in enumerate(names)}, np.zeros(len(names), bool)
     for term in map(str, listed):
         if term not in place:
@@ -41,4 +45,5 @@ def require_distinct(names: Iterable[str], fault: str) -> None:
 
 
 def _loose(name: str) -> list[str]:
-    return sorted("".join(name.replace("`", "").split()).split(":"))
+    plain = name.replace("`", "").replace('"', "'").replace("**", "^")
+    return sorted("".join(unicodedata.normalize("NFKC", plain).split()).split(":"))

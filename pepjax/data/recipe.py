@@ -7,21 +7,26 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.data import tables
-from pepjax.data.expressions import Expression, States
-from pepjax.data.formula import Source, contrasts
+from pepjax.data.contrasts import Block, contrasts
+from pepjax.data.expressions import Source, States
+from pepjax.data.formula import Product, columns_of
 from pepjax.data.names import listing, require_distinct
-from pepjax.data.tables import Labels, Table
+from pepjax.data.tables import Labels, Table, finite
 from pepjax.errors import InputError
 
 MOST_COLUMNS = 20_000
 MOST_CELLS = 2**30
+
+_RESERVED = ("Intercept", "sigma2")
+"""Results use these labels for parameters, so a column of such a name is shown in backticks."""
 
 
 class Variable(NamedTuple):
@@ -33,19 +38,24 @@ class Variable(NamedTuple):
     width: int
     """A factor's number of levels, or a basis's number of columns."""
     states: States
+    is_logical: bool = False
+    """If so it is a factor, as in R, whose two columns are 1 − x and x."""
 
     @classmethod
     def learn(cls, source: Source, table: Table) -> "Variable":
         states: States = {}
-        values, label = _evaluate(source, table, states), _label(source)
-        is_marked = source.is_expression and Expression(source.text).is_factor
-        if values.ndim == 2 or (tables.is_numeric(values) and not is_marked):
-            return cls(source, None, math.prod(values.shape[1:]), states)
-        if not is_marked and not tables.is_text(values):
-            tables.as_numbers(values, label)
-        if not is_marked:
+        value, label = source.evaluate(table, states), _label(source.text)
+        values, levels = value.data, value.levels
+        states = {position: state for position, state in states.items() if state}
+        if levels is None:
+            if value.is_logical and values.ndim == 1:
+                return cls(source, None, 2, states, is_logical=True)
+            if values.ndim == 2 or tables.is_numeric(values):
+                return cls(source, None, math.prod(values.shape[1:]), states)
+            if not tables.is_text(values):
+                tables.as_numbers(values, label)
             tables.refuse_numbers_in_text(values, label)
-        levels = tables.as_labels(values).levels
+            levels = value.labels().levels
         if len(levels) == 1:
             raise InputError(f"{label} is constant. Drop it: every model has an intercept.")
         if len(levels) == len(values):
@@ -55,18 +65,27 @@ class Variable(NamedTuple):
             )
         return cls(source, levels, len(levels), states)
 
+    @property
+    def is_factor(self) -> bool:
+        return self.is_logical or self.levels is not None
+
     def names(self, reduced: bool) -> list[str]:
         text = self.source.text
+        if self.is_logical:
+            return [text] if reduced else [f"{text}[False]", f"{text}[True]"]
         if self.levels is not None:
             return [f"{text}[{'T.' * reduced}{level}]" for level in self.levels[reduced:]]
         return [text] if self.width == 1 else [f"{text}[{j + 1}]" for j in range(self.width)]
 
     def values(self, table: Table) -> Float[np.ndarray, "n width"] | Labels:
-        values = _evaluate(self.source, table, copy.deepcopy(self.states))
-        label = _label(self.source)
+        value = self.source.evaluate(table, copy.deepcopy(self.states))
+        label = _label(self.source.text)
         if self.levels is None:
-            return finite(values, label).reshape(len(values), self.width)
-        found, place = tables.as_labels(values), {level: j for j, level in enumerate(self.levels)}
+            numbers = finite(value.data, label)
+            if self.is_logical:
+                return np.column_stack([1 - numbers, numbers])
+            return numbers.reshape(len(numbers), self.width)
+        found, place = value.labels(), {level: j for j, level in enumerate(self.levels)}
         if unseen := [level for level in found.levels if level not in place]:
             raise InputError(
                 f"{label} holds the level {listing(unseen)}, which the fit never saw. "
@@ -77,80 +96,106 @@ class Variable(NamedTuple):
         )
 
 
-class Term(NamedTuple):
-    """Columns that enter and leave a model together."""
-
-    name: str
-    blocks: list[list[list[int]]]
-    """Each is a product of [variable, whether its first level is left out]."""
-
-
 class Recipe(NamedTuple):
-    """The variables, and the terms that are made of them."""
+    """The terms, which are the sets of columns that enter and leave a model together."""
 
+    names: Sequence[str]
+    blocks: dict[int, list[Block]]
+    """What each term is made of, by its position. Any other is the numeric column of its name."""
     variables: list[Variable]
-    terms: list[Term]
-    parts: list[list[str]]
-    """By term, the names of what it is a product of."""
+    """Those of the blocks."""
 
     @classmethod
-    def learn(cls, products: Sequence[tuple[Source, ...]], table: Table) -> "Recipe":
-        sources = dict.fromkeys(itertools.chain(*products))
+    def learn(cls, terms: Sequence[Product], table: Table) -> "Recipe":
+        products = {j: term for j, term in enumerate(terms) if not isinstance(term, str)}
+        crossed = {source.text for term in products.values() for source in term}
+        alone = [term for term in terms if isinstance(term, str)]
+        made = crossed.union(itertools.compress(alone, ~table.has_numbers(alone)))
+        names = tuple(
+            term if isinstance(term, str) else ":".join(source.text for source in term)
+            for term in terms
+        )
+        products = {
+            j: products.get(j) or (Source(name),)
+            for j, name in enumerate(names if made else ())
+            if j in products or name in made
+        }
+        sources = dict.fromkeys(itertools.chain.from_iterable(products.values()))
         place = {source: index for index, source in enumerate(sources)}
         variables = [Variable.learn(source, table) for source in sources]
-        factors = {index for index, each in enumerate(variables) if each.levels is not None}
-        blocks = contrasts([[place[source] for source in each] for each in products], factors)
-        names = [":".join(source.text for source in product) for product in products]
-        # A ready-made column "a:b" counts as an interaction, if "a" and "b" are terms too.
-        parts, known = [[source.text for source in product] for product in products], set(names)
-        for index, name in enumerate(names):
-            if len(parts[index]) == 1 and known.issuperset(name.split(":")):
-                parts[index] = name.split(":")
-        recipe = cls(variables, list(map(Term, names, blocks)), parts)
-        recipe._require_room(len(next(iter(table.values()))))
-        require_distinct(names, "Two terms are named {}. Rename a column.")
-        require_distinct(recipe.columns(), "Two columns of the design are named {}. Rename one.")
+        factors = {index for index, each in enumerate(variables) if each.is_factor}
+        blocks = contrasts([[place[each] for each in term] for term in products.values()], factors)
+        recipe = cls(names, dict(zip(products, blocks, strict=True)), variables)
+        recipe._require_room(table.rows)
+        if products or any(name in table for name in _RESERVED):
+            require_distinct(names, "Two terms are named {}. Rename a column.")
+            require_distinct(
+                recipe.columns(), "Two columns of the design are named {}. Rename one."
+            )
         return recipe
 
     def widths(self) -> list[int]:
         """Each term's number of columns."""
-        return [
-            sum(math.prod(self.variables[v].width - cut for v, cut in block) for block in blocks)
-            for _, blocks in self.terms
-        ]
+        widths = [1] * len(self.names)
+        for place, blocks in self.blocks.items():
+            widths[place] = sum(
+                math.prod(self.variables[v].width - cut for v, cut in block) for block in blocks
+            )
+        return widths
 
     def columns(self) -> list[str]:
-        """The names of the design's columns."""
-        return [
-            ":".join(names[::-1])
-            for _, blocks in self.terms
-            for block in blocks
-            for names in itertools.product(
-                *(self.variables[v].names(bool(cut)) for v, cut in block[::-1])
-            )
-        ]
+        """The labels of the design's columns."""
+        labels: list[str] = []
+        for place, name in enumerate(self.names):
+            if place not in self.blocks:
+                labels.append(name)
+                continue
+            for block in self.blocks[place]:
+                choices = (self.variables[v].names(bool(cut)) for v, cut in block[::-1])
+                labels += (":".join(choice[::-1]) for choice in itertools.product(*choices))
+        return [f"`{label}`" if label in _RESERVED else label for label in labels]
 
     def needs(self) -> Bool[np.ndarray, "terms terms"]:
-        """Whether the column's term is a lower-order part of the row's."""
-        sets = [frozenset(part) for part in self.parts]
-        needs = np.zeros((len(sets), len(sets)), bool)
-        for row, whole in enumerate(sets):
+        """Whether the column's term is a lower-order part of the row's.
+
+        A ready-made column "a:b" counts as an interaction, if "a" and "b" are terms too.
+        """
+        known, parts = set(self.names), []
+        for name, term in zip(self.names, self._products(), strict=True):
+            if not isinstance(term, str) and len(term) > 1:
+                parts.append({source.text for source in term})
+            else:
+                parts.append(set(name.split(":")) if known.issuperset(name.split(":")) else {name})
+        starting = defaultdict(list)
+        for place, part in enumerate(parts):
+            starting[min(part)].append(place)
+        needs = np.zeros((len(parts), len(parts)), bool)
+        for row, whole in enumerate(parts):
             if len(whole) > 1:
-                needs[row] = [part < whole for part in sets]
+                needs[row, [j for each in whole for j in starting[each] if parts[j] < whole]] = True
         return needs
 
-    def inputs(self, available: Any) -> list[str]:
+    def inputs(self, available: Collection[str]) -> list[str]:
         """The table's columns that it reads."""
-        used = (name for variable in self.variables for name in variable.source.columns(available))
-        return list(dict.fromkeys(used))
+        return columns_of(self._products(), available)
+
+    def numeric_inputs(self) -> list[str]:
+        """The table's columns that it takes as they stand, as numbers."""
+        plain = [name for place, name in enumerate(self.names) if place not in self.blocks]
+        sources = (each.source for each in self.variables if each.levels is None)
+        return plain + [source.text for source in sources if not source.steps]
 
     def apply(self, table: Table) -> Float[np.ndarray, "n columns"]:
         """The design's columns, from a table without missing values."""
-        rows = len(next(iter(table.values())))
-        self._require_room(rows)
+        self._require_room(table.rows)
+        starts = np.cumsum([0, *self.widths()])
+        matrix = np.empty((table.rows, starts[-1]), order="F")
+        is_plain = np.ones(len(self.names), bool)
+        is_plain[list(self.blocks)] = False
+        _copy(table, list(itertools.compress(self.names, is_plain)), matrix, starts[:-1][is_plain])
         values = functools.lru_cache(32)(lambda index: self.variables[index].values(table))
-        matrix, place = np.empty((rows, sum(self.widths())), order="F"), itertools.count()
-        for name, blocks in self.terms:
+        for term, blocks in self.blocks.items():
+            place = itertools.count(starts[term])
             for block in blocks:
                 choices = (range(cut, self.variables[v].width) for v, cut in block[::-1])
                 for choice in itertools.product(*choices):
@@ -160,14 +205,20 @@ class Recipe(NamedTuple):
                     with np.errstate(over="ignore", invalid="ignore"):
                         product = functools.reduce(np.multiply, parts)
                     if len(parts) > 1:
-                        finite(product, f"The term {listing([name])}")
+                        finite(product, f"The term {listing([self.names[term]])}")
                     matrix[:, next(place)] = product
         return matrix
+
+    def _products(self) -> list[Product]:
+        terms: list[Product] = list(self.names)
+        for place, blocks in self.blocks.items():
+            terms[place] = tuple(self.variables[v].source for v, _ in max(blocks, key=len))
+        return terms
 
     def _require_room(self, rows: int) -> None:
         widths = self.widths()
         if sum(widths) > MOST_COLUMNS or sum(widths) * rows > MOST_CELLS:
-            widest = self.terms[widths.index(max(widths))].name
+            widest = self.names[widths.index(max(widths))]
             raise InputError(
                 f"The design would have {rows:,} rows and {sum(widths):,} columns, {max(widths):,} "
                 f"of them for {listing([widest])}. The limits are {MOST_COLUMNS:,} columns and "
@@ -177,36 +228,23 @@ class Recipe(NamedTuple):
 
 def read_response(source: Source, table: Table) -> Float[np.ndarray, " n"]:
     """The values of a formula's left side."""
-    values, label = _evaluate(source, table, {}), f"The response {listing([source.text])}"
+    values, label = source.evaluate(table, {}).data, f"The response {listing([source.text])}"
     if values.ndim > 1:
         raise InputError(f"{label} must be a single column.")
     return finite(values, label)
 
 
-def finite(values: Any, label: str) -> np.ndarray:
-    """The values as finite floats."""
-    numbers = values if values.ndim > 1 else tables.as_numbers(values, label)
-    if not np.isfinite(numbers).all():
-        is_bad = ~np.isfinite(numbers).reshape(len(numbers), -1).all(1)
-        kind = "undefined (NaN)" if np.isnan(numbers).any() else "infinite"
-        raise InputError(
-            f"{label} is {kind} in {is_bad.sum()} of {is_bad.size} rows (first at position "
-            f"{is_bad.argmax()}). The data must be finite: correct or drop those rows."
-        )
-    return numbers
+def _copy(table: Table, names: list[str], matrix: np.ndarray, places: np.ndarray) -> None:
+    """Put columns of the table, which must be finite numbers, in their places in the matrix."""
+    is_done = np.zeros(len(names), bool)
+    for some, block in table.blocks(names):
+        matrix[:, places[some]], is_done[some] = block, np.isfinite(block).all(0)
+    for index in np.flatnonzero(~is_done):
+        matrix[:, places[index]] = finite(table[names[index]], _label(names[index]))
 
 
-def _evaluate(source: Source, table: Table, states: States) -> Any:
-    if not source.is_expression:
-        return table[source.text]
-    values = Expression(source.text).evaluate(table, states)
-    if np.ndim(values) not in (1, 2):
-        raise InputError(f"{_label(source)} is constant. Drop it: every model has an intercept.")
-    return values
-
-
-def _label(source: Source) -> str:
-    return f"Column {listing([source.text])}"
+def _label(name: str) -> str:
+    return f"Column {listing([name])}"
 
 
 def _column(values: np.ndarray | Labels, index: int) -> np.ndarray:

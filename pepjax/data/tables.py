@@ -1,7 +1,8 @@
 """Frames and arrays of any kind, as named columns of numbers or of labels."""
 
+import itertools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,7 @@ from jaxtyping import Bool, Float, Int
 from pepjax.data.names import listing, require_distinct
 from pepjax.errors import InputError
 
-Table = dict[str, Any]
-"""One-dimensional NumPy arrays or pandas Series, all of one length."""
-
+_CELLS_AT_ONCE = 2**19
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
 
 
@@ -23,6 +22,68 @@ class Labels(NamedTuple):
     codes: Int[np.ndarray, " n"]
     levels: list[str]
     """Only those that occur."""
+
+
+class Table(Mapping[str, Any]):
+    """Columns by name, as one-dimensional NumPy arrays or pandas Series.
+
+    It is a view of a frame or a matrix. Numeric columns can be read many at a time, which is what
+    keeps a very wide table cheap.
+    """
+
+    def __init__(self, names: Sequence[str], data: Any) -> None:
+        self._data, self._place = data, dict(zip(names, itertools.count()))
+        self._cells = data.iloc if isinstance(data, pd.DataFrame) else data
+        self.rows: int = len(data)
+        if isinstance(data, pd.DataFrame):
+            self._is_number = np.array([each.kind in "biuf" for each in data.dtypes.tolist()], bool)
+        else:
+            self._is_number = np.full(len(names), data.dtype.kind in "biuf")
+
+    def __getitem__(self, name: str) -> Any:
+        return self._cells[:, self._place[name]]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._place
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._place)
+
+    def __len__(self) -> int:
+        return len(self._place)
+
+    def take(self, names: Sequence[str], rows: Bool[np.ndarray, " n"]) -> "Table":
+        """A copy of some columns and rows."""
+        return Table(names, self._cells[:, self._places(names)][rows])
+
+    def has_numbers(self, names: Sequence[str]) -> Bool[np.ndarray, " names"]:
+        """Whether each column's type is numeric or Boolean."""
+        return self._is_number[self._places(names)]
+
+    def blocks(self, names: Sequence[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The columns of numeric type, a few at a time: their places in `names`, and as floats."""
+        places, step = self._places(names), max(1, _CELLS_AT_ONCE // max(1, self.rows))
+        numeric = np.flatnonzero(self._is_number[places])
+        for start in range(0, len(numeric), step):
+            block = self._cells[:, places[some := numeric[start : start + step]]]
+            if isinstance(block, pd.DataFrame):
+                block = block.to_numpy(float, na_value=np.nan)
+            yield some, np.asarray(block, float)
+
+    def gaps(self, names: Sequence[str]) -> tuple[dict[str, int], Bool[np.ndarray, " n"]]:
+        """How many values each incomplete column lacks, and which rows lack any."""
+        counts, is_lost = np.zeros(len(names), int), np.zeros(self.rows, bool)
+        for some, block in self.blocks(names):
+            if (is_gap := np.isnan(block)).any():
+                counts[some] = is_gap.sum(0)
+                is_lost |= is_gap.any(1)
+        for place in np.flatnonzero(~self.has_numbers(names)).tolist():
+            counts[place] = (is_gap := is_missing(self[names[place]])).sum()
+            is_lost |= is_gap
+        return {names[j]: int(counts[j]) for j in np.flatnonzero(counts).tolist()}, is_lost
+
+    def _places(self, names: Sequence[str]) -> Int[np.ndarray, " names"]:
+        return np.fromiter(map(self._place.__getitem__, names), int, len(names))
 
 
 def is_frame(data: Any) -> bool:
@@ -35,7 +96,7 @@ def read_table(data: Any, label: str) -> Table:
     if isinstance(data, pd.Series):
         data = data.to_frame("X1" if data.name is None else data.name)
     if hasattr(data, "get_columns"):  # polars
-        return {column.name: column.to_pandas() for column in data.get_columns()}
+        data = data.to_pandas()
     if isinstance(data, Mapping):
         try:
             is_row = all(np.ndim(value) == 0 for value in data.values())
@@ -43,17 +104,19 @@ def read_table(data: Any, label: str) -> Table:
         except ValueError:
             raise InputError(f"The columns of {label} must all have one length.") from None
     if isinstance(data, pd.DataFrame):
-        names = [str(name) for name in data.columns]
-        require_distinct(names, label + " has more than one column named {}. Rename or drop one.")
-        return dict(zip(names, (column for _, column in data.items()), strict=True))
+        table = Table(names := list(map(str, data.columns.tolist())), data)
+        if len(table) < len(names):
+            fault = label + " has more than one column named {}. Rename or drop one."
+            require_distinct(names, fault)
+        return table
     matrix = as_array(data, label)
     if matrix.ndim not in (1, 2):
         raise InputError(
             f"{label} must be a frame or an array of shape (rows, columns), but this "
             f"{type(data).__name__} has shape {matrix.shape}."
         )
-    columns = matrix.T if matrix.ndim == 2 else [matrix]
-    return {f"X{place}": column for place, column in enumerate(columns, 1)}
+    matrix = matrix if matrix.ndim == 2 else matrix[:, None]
+    return Table([f"X{place}" for place in range(1, matrix.shape[1] + 1)], matrix)
 
 
 def read_vector(values: Any, label: str, beside: Any, rows: int) -> Any:
@@ -101,6 +164,25 @@ def is_numeric(column: Any) -> bool:
     return is_plain or all(isinstance(value, numbers.Real | np.bool_) for value in values)
 
 
+def is_logical(column: Any) -> bool:
+    if column.dtype != object:
+        return column.dtype.kind == "b"
+    return pd.api.types.infer_dtype(column) == "boolean"
+
+
+def finite(values: Any, label: str) -> np.ndarray:
+    """A column or a matrix, as finite floats."""
+    floats = values if values.ndim > 1 else as_numbers(values, label)
+    if not np.isfinite(floats).all():
+        is_bad = ~np.isfinite(floats).reshape(len(floats), -1).all(1)
+        kind = "undefined (NaN)" if np.isnan(floats).any() else "infinite"
+        raise InputError(
+            f"{label} is {kind} in {is_bad.sum()} of {is_bad.size} rows (first at position "
+            f"{is_bad.argmax()}). The data must be finite: correct or drop those rows."
+        )
+    return floats
+
+
 def as_numbers(column: Any, label: str) -> Float[np.ndarray, " n"]:
     """A column without missing values, as floats."""
     if not is_numeric(column):
@@ -116,7 +198,7 @@ def as_labels(column: Any) -> Labels:
     """A column without missing values, as a factor. Levels are sorted, unless already ordered."""
     values = pd.Categorical(column).remove_unused_categories()
     # 1, 1.0 and "1" are one level, since a file or a missing value can turn one into another.
-    merged, levels = pd.factorize(np.array([_label(each) for each in values.categories], object))
+    merged, levels = pd.factorize(np.array([label(each) for each in values.categories], object))
     return Labels(merged[values.codes], levels.tolist())
 
 
@@ -147,6 +229,7 @@ def refuse_numbers_in_text(column: Any, label: str) -> None:
         raise InputError(f"{label} holds numbers as text. Use pandas.to_numeric. {advice}")
 
 
-def _label(value: Any) -> str:
+def label(value: Any) -> str:
+    """The name of a factor's level."""
     is_whole = isinstance(value, float | np.floating) and value.is_integer()
     return str(int(value) if is_whole else value)

@@ -1,7 +1,7 @@
 """The file of a saved fit: a zip archive of one JSON manifest and plain .npy arrays.
 
 docs/formats.md describes it. The field names below are the format: renaming one needs a new
-version, and a migration in `read`.
+version, and an entry in `_FORMER_RECORDS`.
 """
 
 import io
@@ -15,9 +15,10 @@ import numpy as np
 
 from pepjax import __version__
 from pepjax.atomic import atomic_file
+from pepjax.data import version_one
 from pepjax.data.design import Design
-from pepjax.data.formula import Source
-from pepjax.data.recipe import Recipe, Term, Variable
+from pepjax.data.expressions import Source, Step
+from pepjax.data.recipe import Recipe, Variable
 from pepjax.errors import InputError
 from pepjax.priors.catalogue import PRIORS, arguments
 from pepjax.priors.integration import MonteCarlo, Quadrature
@@ -26,14 +27,16 @@ from pepjax.problem.task import Candidates
 from pepjax.search.base import Chains, Findings, Models
 from pepjax.search.space import ModelSpace
 
-FORMAT, VERSION = "pepjax fit", 1
+FORMAT, VERSION = "pepjax fit", 2
 
 _MANIFEST = "manifest.json"
 _SETTINGS: dict[str, type] = {**PRIORS, "Quadrature": Quadrature, "MonteCarlo": MonteCarlo}
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Design, Recipe, Variable, Source, Term, Findings, Models, Chains)
+    for kind in (Design, Recipe, Variable, Source, Step, Findings, Models, Chains)
 }
+_FORMER_RECORDS: dict[int, dict[str, Any]] = {1: version_one.RECORDS}
+"""By version, what makes today's record from the fields of one that has changed since."""
 
 Contents = tuple[Problem, Candidates, Findings, tuple[str, ...]]
 
@@ -79,7 +82,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
             manifest = json.loads(_member(archive, _MANIFEST))
             is_archive &= manifest["format"] == FORMAT
             if is_archive and manifest["version"] <= VERSION:
-                return _contents({key: _decode(value, archive) for key, value in manifest.items()})
+                kinds = _RECORDS | _SETTINGS | _FORMER_RECORDS.get(manifest["version"], {})
+                return _contents({key: _decode(manifest[key], archive, kinds) for key in manifest})
         except Exception as fault:  # a damaged file can fail in any way
             if is_archive:
                 raise InputError(
@@ -100,7 +104,8 @@ def _contents(fields: dict[str, Any]) -> Contents:
     by_size, log_in, log_out, needs = fields["space"]
     space = ModelSpace(by_size, log_in, log_out, needs, problem.widths)
     design, p = problem.design, space.p
-    design.recipe.inputs(())  # refuses any expression that a formula may not hold
+    for variable in design.recipe.variables:
+        variable.source.check()
     shapes = {
         "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
         "is_free": (problem.is_free.shape, (len(design.names),)),
@@ -133,15 +138,15 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     raise InputError(f"A fit with {kind} cannot be saved, since loading it would run your code.")
 
 
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(value: Any, archive: zipfile.ZipFile, kinds: dict[str, Any]) -> Any:
     match value:
         case list():
-            return [_decode(item, archive) for item in value]
+            return [_decode(item, archive, kinds) for item in value]
         case {"items": items}:
-            return dict(_decode(items, archive))
+            return dict(_decode(items, archive, kinds))
         case {"type": kind, "fields": fields}:
-            made = (_RECORDS | _SETTINGS)[kind]
-            return made(**{key: _decode(item, archive) for key, item in fields.items()})
+            made = kinds[kind]
+            return made(**{key: _decode(item, archive, kinds) for key, item in fields.items()})
         case {"array": number}:
             return _array(_member(archive, f"{number}.npy"))
     return value

@@ -25,6 +25,8 @@ FRAME = mixed()
         "y ~ x:g + h",
         "y ~ g:h",
         "y ~ g / x",
+        "y ~ x:g:h + g",
+        "y ~ g:h:C(x > 0) + h",
         "np.exp(y) ~ log(z) + I(x**2) + {x * z} + C(g)",
         "y ~ poly(x, 3) * h + scale(z)",
         "y ~ bs(z, df=5) + center(x)",
@@ -92,12 +94,12 @@ def test_missing_values_are_dropped_on_request():
         ("y ~ x | z", "Cannot read"),
         ("y ~ (x + ", "Cannot read"),
         ("", "one response"),
-        ("y ~ (.)^9", "limit"),
+        ("y ~ (. + " + " + ".join(f"I(x^{j})" for j in range(30)) + ")^9", "limit"),
         ("y ~ poly(x, 1000000000)", "at most 100 columns"),
         ("y ~ I(9**9**9**9 * x)", "infinite"),
         ("y ~ __import__('os').getcwd()", "functions that a formula may use|Cannot read"),
         ("y ~ I(x.__class__)", "no column"),
-        ("y ~ I([x for x in z])", "only arithmetic"),
+        ("y ~ I([x for x in z])", "Cannot read"),
     ],
 )
 def test_bad_formulas(formula, message):

@@ -9,15 +9,16 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
+from pepjax.posterior.storage import VERSION
 from pepjax.priors.catalogue import PRIORS, arguments
-from tests.examples import REFERENCE, mixed, small
+from tests.examples import REFERENCE, mixed, reference, small
 
 KEPT = REFERENCE / "version-1.pepjax"
 
 
-def rewritten(tmp_path, name, change):
+def rewritten(tmp_path, name, change, kept=KEPT):
     path = tmp_path / "changed"
-    with zipfile.ZipFile(KEPT) as old, zipfile.ZipFile(path, "w") as new:
+    with zipfile.ZipFile(kept) as old, zipfile.ZipFile(path, "w") as new:
         for member in old.namelist():
             new.writestr(member, change(old.read(member)) if member == name else old.read(member))
     return path
@@ -49,11 +50,39 @@ def test_every_setting_can_be_made_again(kind):
     assert kind(**json.loads(json.dumps(arguments(kind())))) == kind()
 
 
-def test_version_one_opens_for_good():
-    fit, expected = pj.load(KEPT), json.loads(KEPT.with_suffix(".json").read_text())
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_version_opens_for_good(version):
+    fit, expected = (
+        pj.load(REFERENCE / f"version-{version}.pepjax"),
+        reference(f"version-{version}"),
+    )
     assert fit.inclusion.to_dict() == pytest.approx(expected["inclusion"], abs=1e-12)
     assert fit.diagnostics.r_hat.max() == pytest.approx(expected["r_hat"])
     np.testing.assert_allclose(fit.predict(expected["new"]), expected["prediction"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["powers", "logic", "nesting", "bases", "dot"])
+def test_an_old_fit_predicts_from_the_columns_it_was_fitted_on(name, tmp_path):
+    stored = reference("version-1-formulas/expected")
+    old, expected = pj.load(REFERENCE / f"version-1-formulas/{name}.pepjax"), stored["fits"][name]
+    old.save(tmp_path / "again")
+    for fit in old, pj.load(tmp_path / "again"):
+        design = fit._problem.design
+        np.testing.assert_allclose(
+            design.new_rows(stored["new"])[0], expected["columns"], atol=1e-12
+        )
+        assert design.recipe.columns() == expected["labels"][1:]
+    np.testing.assert_allclose(fit.predict(stored["new"]), expected["prediction"], rtol=1e-7)
+    with zipfile.ZipFile(tmp_path / "again") as archive:  # so that release 0.1.0 refuses it
+        assert json.loads(archive.read("manifest.json"))["version"] > 1
+
+
+def test_a_step_that_no_formula_has(tmp_path):
+    def change(text):
+        return text.replace(b'"value": "mean"', b'"value": "eval"')
+
+    with pytest.raises(pj.InputError, match=r"damaged.*unknown step"):
+        pj.load(rewritten(tmp_path, "manifest.json", change, REFERENCE / "version-2.pepjax"))
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
@@ -85,9 +114,9 @@ def test_broken_and_foreign_files(change, message, tmp_path):
 
 def test_a_newer_file(tmp_path):
     path = rewritten(
-        tmp_path, "manifest.json", lambda text: text.replace(b'"version": 1', b'"version": 2')
+        tmp_path, "manifest.json", lambda text: text.replace(b'"version": 1', b'"version": 99')
     )
-    with pytest.raises(pj.InputError, match=r"version 2.*Upgrade"):
+    with pytest.raises(pj.InputError, match=r"version 99.*Upgrade"):
         pj.load(path)
 
 

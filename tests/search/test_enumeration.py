@@ -92,6 +92,7 @@ def test_more_columns_than_rows_with_max_size():
         assert fit.log_bf(["X1", "X8"]) == -np.inf
 
 
+@pytest.mark.filterwarnings("ignore:The result depends on the reference level")
 @pytest.mark.parametrize("heredity", [False, True])
 def test_factors_and_heredity(heredity):
     frame = mixed()

@@ -1,0 +1,88 @@
+"""Warnings about a design that can be fitted, but may not be the one that was meant."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Bool
+
+from pepjax.data.contrasts import Effect, effects
+from pepjax.data.names import listing
+from pepjax.data.recipe import Recipe
+
+
+def alike_levels(recipe: Recipe) -> list[str]:
+    """Of levels that differ only in case, accents, spaces or stray punctuation."""
+    cautions = []
+    for variable in recipe.variables:
+        groups = defaultdict(list)
+        for level in variable.levels or ():
+            groups[_plain(level)].append(level)
+        if alike := [listing(group) for group in groups.values() if len(group) > 1]:
+            more = f"; and {len(alike) - 5} more sets" if len(alike) > 5 else ""
+            cautions.append(
+                f"Column {listing([variable.source.text])} has levels that look alike, and are "
+                f"fitted apart: {'; '.join(alike[:5])}{more}. If they mean the same, spell them "
+                "the same."
+            )
+    return cautions
+
+
+def reference_levels(
+    recipe: Recipe, is_free: Bool[np.ndarray, " terms"], has_heredity: bool
+) -> list[str]:
+    """Of interactions whose models change with a factor's reference level.
+
+    The columns of x:g are differences from the slope at g's first level. A model that holds them
+    without x says that this one slope is 0.
+    """
+    factors = {index for index, each in enumerate(recipe.variables) if each.is_factor}
+    spans = {
+        place: {effect for block in blocks for effect in effects(block, factors)}
+        for place, blocks in recipe.blocks.items()
+    }
+    owners = {effect: place for place, span in spans.items() for effect in span}
+    wholes = {place: Effect().union(*span) for place, span in spans.items()}
+    apart: list[tuple[int, int, str]] = []  # the term, its factor, and what it leans on
+    absent: list[tuple[int, int, str]] = []
+    for place, span in spans.items():
+        for effect, factor in ((each, v) for each in span for v in each & factors):
+            if not (rest := effect - {factor}) or rest in span:
+                continue
+            owner = owners.get(rest)
+            if owner is not None and not is_free[owner]:
+                continue
+            if owner is None or not wholes[owner] < wholes[place]:
+                name = ":".join(recipe.variables[v].source.text for v in sorted(rest))
+                absent.append((place, factor, name))
+            elif not has_heredity:
+                apart.append((place, factor, recipe.names[owner]))
+
+    def caution(faults: list[tuple[int, int, str]], reason: str) -> list[str]:
+        if not faults:
+            return []
+        places, variables, lower = zip(*sorted(faults), strict=True)
+        names = _once(recipe.variables[v].source.text for v in variables)
+        terms = _once(recipe.names[place] for place in places)
+        start = f"The result depends on the reference level of {names}, since "
+        return [start + reason.format(terms, _once(lower))]
+
+    return [
+        *caution(apart, "a model may hold {} without {}. Set heredity=True."),
+        *caution(
+            absent, "the formula has {} without {}. Add what it lacks, and set heredity=True."
+        ),
+    ]
+
+
+def _once(names: Iterable[str]) -> str:
+    return listing(dict.fromkeys(names))
+
+
+def _plain(level: str) -> str:
+    """Signs that carry meaning, as in A+ and A-, <5, or 1.5 and 15, are kept."""
+    letters = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", level)).casefold()
+    joined = re.sub(r"(?<=[^\W\d])[\s_.'-]+(?=[^\W\d_])", "", letters)
+    return " ".join(joined.split()).rstrip(".,;:'\" ").lstrip("'\"") or level.strip()
