@@ -42,6 +42,10 @@ _INSTEAD = {
     "Q": 'Q takes one name in quotes, as in Q("a b").',
     **dict.fromkeys(["Treatment", "contr.treatment"], 'Write relevel(g, ref="b").'),
 }
+_IF_MISCALLED = {
+    "I": " To compare, write ==.",
+    **dict.fromkeys(["min", "max"], " For the larger or smaller of two, use pmax or pmin."),
+}
 
 
 class Step(NamedTuple):
@@ -188,8 +192,7 @@ def _require_arguments(name: str, keywords: tuple[str, ...]) -> None:
         if len(set(named)) == len(named):
             return
     taken = ", ".join(_signature(name).parameters)
-    advice = " For the larger or smaller of two, use pmax or pmin." * (name in ("min", "max"))
-    raise InputError(f"Write it as {name}({taken}).{advice}")
+    raise InputError(f"Write it as {name}({taken}).{_IF_MISCALLED.get(name, '')}")
 
 
 @functools.cache

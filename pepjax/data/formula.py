@@ -104,6 +104,11 @@ class _Expansion:
     def _terms(self, node: Node, is_added: bool) -> _Terms:
         summands = []
         while _is_sign(node, "+", "-"):  # in a loop, since a sum may be long
+            if _is_sign(after := node.parts[1], "prefix -") and after.parts[0].kind != "number":
+                raise InputError(
+                    f"R ignores {listing([spell(after)])} after a {node.text}. Write one sign: "
+                    "+ to add a term, or - to remove it."
+                )
             summands.append((node.text, node.parts[1]))
             node = node.parts[0]
         terms = self._summand(node, is_added)

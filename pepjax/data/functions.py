@@ -100,6 +100,8 @@ def _comparison(function: np.ufunc) -> Callable[..., Value]:
 def _same_label(x: Value, y: Value) -> np.ndarray:
     if np.ndim(x.data) == 0:
         x, y = y, x
+    if hasattr(x.data, "dtype") and x.data.dtype.kind in "mM":
+        raise InputError(f"{x.name} holds dates or times. Compare them in a column of the frame.")
     left, right = x.labels(), y.labels()
     place = {level: index for index, level in enumerate(left.levels)}
     as_left = np.array([place.get(_spelt_as(level, place), -1) for level in right.levels], int)

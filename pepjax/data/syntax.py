@@ -4,6 +4,7 @@ Python's spellings (`**`, `//`, `%`, `~x`, `[1, 2]`, `{x * z}`) take the places 
 them among the arithmetic operators. No word is reserved, so `yield` and `lambda` are plain names.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -76,7 +77,8 @@ class Node(NamedTuple):
         digits = self.text.removesuffix("L")
         if digits[:2] in ("0x", "0X"):
             return int(digits, 16)
-        return int(digits) if digits.replace("_", "").isdigit() else float(digits)
+        is_whole = digits.replace("_", "").isdigit() and math.isfinite(float(digits))
+        return int(digits.lstrip("0_") or 0) if is_whole else float(digits)
 
 
 def parse(formula: str) -> Node:
@@ -161,6 +163,8 @@ class _Parser:
             self._take()
             if token.kind == "name" and self._accept("("):
                 return Node("call", token.text, self._arguments(")", may_name=True))
+            if token[:2] == ("name", "not") and self._next.kind != "sign":
+                raise self._unexpected("Write ! for 'not'.")
             return token
         if (sign := f"prefix {token.text}") in _BINDING:
             self._take()

@@ -156,7 +156,11 @@ def test_a_response_that_predicts_itself():
         ("x 1", "backticks"),
         ("I(0 < a < 1)", "Join two comparisons"),
         ("I(a > 0 && b > 0)", "Write &"),
-        ("I(k = 2)", r"Write it as I\(x\)"),
+        ("I(k = 2)", "write =="),
+        ("I(not smoker)", "Write !"),
+        ("a + b + -b", "Write one sign"),
+        ("I(day != '2020-01-02' & a > 0)", "holds dates"),
+        pytest.param(f"I(a * {'9' * 5000})", "infinite", id="huge"),
         ("I(log(a) > 0)", "undefined"),
         ("factor(log(a) > 0)", "undefined"),
         ("I(a:b)", r"Write \*"),
@@ -181,7 +185,7 @@ def test_a_response_that_predicts_itself():
 )
 def test_refusals_give_advice(terms, message):
     with pytest.raises(pj.InputError, match=message):
-        read_design(f"y ~ {terms}", FRAME)
+        read_design(f"y ~ {terms}", FRAME.assign(day=pd.date_range("2020", periods=len(a))))
 
 
 def test_any_text_is_read_or_refused():
