@@ -1,7 +1,6 @@
 from . import core as core
 from . import datasets as datasets
 from . import plot as plot
-from .cache import use_compilation_cache as use_compilation_cache
 from .comparison import compare as compare
 from .empirical import empirical_bayes as empirical_bayes
 from .errors import AccuracyError as AccuracyError
@@ -12,6 +11,8 @@ from .estimator import PEPSelector as PEPSelector
 from .evidence import estimate_log_bayes_factor as estimate_log_bayes_factor
 from .evidence import log_bayes_factor as log_bayes_factor
 from .evidence import log_marginal_likelihood as log_marginal_likelihood
+from .execution.cache import use_compilation_cache as use_compilation_cache
+from .execution.engine import compilation as compilation
 from .files.table import read_table as read_table
 from .posterior.fit import Fit as Fit
 from .posterior.fit import load as load
@@ -22,8 +23,6 @@ from .priors.hyper_g import HyperG as HyperG
 from .priors.hyper_g import HyperGN as HyperGN
 from .priors.ibf import EIBF as EIBF
 from .priors.ibf import IBF as IBF
-from .priors.integration import MonteCarlo as MonteCarlo
-from .priors.integration import Quadrature as Quadrature
 from .priors.intrinsic import Intrinsic as Intrinsic
 from .priors.jpep import JEPP as JEPP
 from .priors.jpep import JPEP as JPEP
@@ -32,6 +31,8 @@ from .priors.non_local import PMOM as PMOM
 from .priors.robust import Robust as Robust
 from .priors.zellner_siow import ZellnerSiow as ZellnerSiow
 from .priors.zpep import ZPEP as ZPEP
+from .problem.methods import MonteCarlo as MonteCarlo
+from .problem.methods import Quadrature as Quadrature
 from .search.automatic import Screen as Screen
 from .search.enumeration.search import Enumerate as Enumerate
 from .search.mc3.search import MC3 as MC3

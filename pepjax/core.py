@@ -5,25 +5,30 @@ Those that use quadrature also work under `grad`, in the data and in a prior's h
 `effort` is a whole number, and each step of it doubles the nodes of every rule.
 """
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from pepjax.errors import InputError, one_of, whole_number
-from pepjax.numerics.arrays import Array, Estimate, map_batches, require_float64
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, eagerly, stop_gradient, tracing, xp
+from pepjax.execution.batches import map_batches
+from pepjax.execution.device import current_device
+from pepjax.execution.pytrees import register_modules, tree_map
+from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
+from pepjax.integration.quadrature import for_many
+from pepjax.integration.scorer import Scorer, score
+from pepjax.numerics.arrays import Estimate, slots
 from pepjax.numerics.neighbourhood import Neighbourhood, QRSolver
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics, sufficient_statistics
 from pepjax.numerics.tree import gram_error
 from pepjax.priors.base import Prior
-from pepjax.priors.integration import MonteCarlo
 from pepjax.priors.jpep import JPEP
-from pepjax.priors.monte_carlo import MonteCarloEstimate, MonteCarloRule
-from pepjax.scoring.quadrature import Effort
-from pepjax.scoring.scorer import Scorer, score
+from pepjax.problem.methods import MonteCarlo
 from pepjax.search.enumeration.traced import Enumeration, enumerate_all
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.fitting import fit_models
@@ -31,6 +36,7 @@ from pepjax.search.mc3.moves import SAMPLERS, Draw, Sampler
 from pepjax.search.mc3.target import Target
 from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
 from pepjax.search.space import ModelSpace
+from pepjax.within.base import Conjugate, by_column
 
 __all__ = [
     "enumerate_models",
@@ -41,7 +47,10 @@ __all__ = [
     "statistics",
 ]
 
+register_modules()  # a prior may be passed through the caller's own jit
 
+
+@tracing()
 def statistics(
     X: Float[Array, "n columns"],
     y: Float[Array, " n"],
@@ -55,14 +64,14 @@ def statistics(
     rows: the distinct row numbers of X*. For IBF and EIBF, one list of them a sample.
     always: how many of the first columns are in every model. Masks cover the p others.
     """
-    require_float64()
-    X, y = jnp.asarray(X, float), jnp.asarray(y, float)
+    X, y = xp.asarray(X, float), xp.asarray(y, float)
     if X.ndim != 2 or y.shape != X.shape[:1]:
         raise InputError(f"X must have shape (n, p) and y (n,), not {X.shape} and {y.shape}.")
-    weights = None if weights is None else weights / jnp.mean(weights)
-    return sufficient_statistics(X, y, None if rows is None else jnp.asarray(rows), always, weights)
+    weights = None if weights is None else weights / xp.mean(weights)
+    return sufficient_statistics(X, y, None if rows is None else xp.asarray(rows), always, weights)
 
 
+@tracing()
 def log_bayes_factors(
     statistics: Statistics,
     models: Bool[Array, "models p"],
@@ -74,19 +83,18 @@ def log_bayes_factors(
 
     A rank-deficient model has the value −inf. One that X* cannot support has the error inf.
     """
-    scorer = _scorer(statistics, prior, statistics.p, False, effort)
+    scorer = _scorer(statistics, prior, statistics.p, effort)
     summary, deficient, singular = fit_models(scorer, _masks(statistics, models), statistics.p)
     value, error = score(scorer.rule, summary)
     reference = statistics.reference
-    is_usable = jnp.isfinite(value + error) & (
-        summary.size < reference.n_star - reference.dimension
-    )
+    is_usable = xp.isfinite(value + error) & (summary.size < reference.n_star - reference.dimension)
     assert deficient is not None
     assert singular is not None
-    error = jnp.where(deficient, 0.0, jnp.where(is_usable & ~singular, error, jnp.inf))
-    return Estimate(jnp.where(deficient, -jnp.inf, value), error)
+    error = xp.where(deficient, 0.0, xp.where(is_usable & ~singular, error, xp.inf))
+    return Estimate(xp.where(deficient, -xp.inf, value), error)
 
 
+@tracing()
 def simulate_log_bayes_factors(
     key: PRNGKeyArray,
     statistics: Statistics,
@@ -98,14 +106,15 @@ def simulate_log_bayes_factors(
 ) -> MonteCarloEstimate:
     """The paper's estimates from draws of y*: `value`, `standard_error` and `ess`."""
     prior = _checked(statistics, prior)
-    scorer = MonteCarlo(scheme, draws).traced_scorer(key, statistics, prior, statistics.p)
+    scorer = MonteCarlo(scheme, draws).with_key(key, statistics, prior, statistics.p)
     summary, deficient, _ = fit_models(scorer, _masks(statistics, models), statistics.p)
     assert isinstance(scorer.rule, MonteCarloRule)
     assert deficient is not None
     estimate = map_batches(scorer.rule.estimate, summary, scorer.rule.batch)
-    return estimate._replace(value=jnp.where(deficient, -jnp.inf, estimate.value))
+    return estimate._replace(value=xp.where(deficient, -xp.inf, estimate.value))
 
 
+@tracing()
 def enumerate_models(
     statistics: Statistics,
     prior: Prior | None = None,
@@ -121,9 +130,12 @@ def enumerate_models(
     prior, space = _checked(statistics, prior), _space(statistics.p, model_prior, None)
     if space.p > 40:
         raise InputError(f"2^{space.p} models are too many to enumerate. Use mc3.")
-    plan = TreePlan.sized(space, 1e-8 if statistics.training is None else 1e-5, gram=True)
-    found = enumerate_all(plan, _scorer(statistics, prior, space.p, True, effort))
-    return found._replace(error=found.error + gram_error(jax.lax.stop_gradient(statistics)))
+    scorer = for_many(_scorer(statistics, prior, space.p, effort), statistics, space.p, final=True)
+    each = costs.TABLE if statistics.training is None else costs.ADAPTIVE
+    with eagerly():
+        plan = TreePlan.sized(space, each.compiled, True, current_device())
+    found = enumerate_all(plan, scorer)
+    return found._replace(error=found.error + gram_error(stop_gradient(statistics)))
 
 
 class Kernel(eqx.Module):
@@ -132,22 +144,23 @@ class Kernel(eqx.Module):
     target: Target
     sampler: Sampler
 
+    @tracing()
     def init(self, model: Bool[Array, " p"]) -> Neighbourhood:
         """The state at a model of full rank. Its `mask` is the model."""
-        require_float64()
-        return self.target.init(jnp.asarray(model, bool))
+        return self.target.init(xp.asarray(model, bool))
 
+    @tracing()
     def step(self, key: PRNGKeyArray, state: Neighbourhood) -> tuple[Neighbourhood, Draw]:
         """The next state, and a draw: `mask`, `weight`, `inclusion`, `log_bf` and `health`.
 
         Posterior means are Σ weight·f / Σ weight, and `inclusion` is the best f for `mask`.
         """
-        require_float64()
         noise = self.sampler.noise(key, self.target.space.p, 1)
-        move = self.sampler.move(self.target, state, jax.tree.map(lambda each: each[0], noise))
+        move = self.sampler.move(self.target, state, tree_map(lambda each: each[0], noise))
         return self.target.flip(move.state, move.term), move.draw
 
 
+@tracing()
 def mc3(
     statistics: Statistics,
     prior: Prior | None = None,
@@ -164,10 +177,11 @@ def mc3(
     """
     space = _space(statistics.p, model_prior, max_size)
     if integration is None:
-        scorer = _scorer(statistics, prior, space.slots, True, effort)
+        plain = _scorer(statistics, prior, space.slots, effort)
+        scorer = for_many(plain, statistics, space.slots, final=True)
     else:
         key, scheme = integration
-        scorer = scheme.traced_scorer(key, statistics, _checked(statistics, prior), space.slots)
+        scorer = scheme.with_key(key, statistics, _checked(statistics, prior), space.slots)
     floor = np.full((len(scorer.factors), 1), RANK_TOLERANCE**2)
     target = Target.build(scorer, space, QRSolver(space.slots, scorer.factors, False), floor)
     return Kernel(target, SAMPLERS[one_of("moves", moves, tuple(SAMPLERS))]())
@@ -182,6 +196,7 @@ class Draws(NamedTuple):
     error: Float[Array, ""]
 
 
+@tracing()
 def posterior_draws(
     key: PRNGKeyArray,
     statistics: Statistics,
@@ -191,30 +206,38 @@ def posterior_draws(
     draws: int = 1000,
 ) -> Draws:
     """Draws within one model. Use `vmap` over keys, models or data sets for more."""
-    p, d0, scale = statistics.p, statistics.reference.dimension, statistics.reference.scale
-    posterior = _checked(statistics, prior).posterior(statistics, p, many=False)
-    mask, (change, unit) = _masks(statistics, model)[:, 0], statistics.units.coefficients()
+    p, scale, draws = statistics.p, statistics.reference.scale, whole_number("draws", draws, 1)
+    posterior, random = _checked(statistics, prior).posterior(statistics), _Generator(key)
+    columns = slots(_masks(statistics, model)[:, 0], p)[0]
 
-    def draw(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
-        keys = jax.random.split(key, 3)
-        law = posterior.component(mask, jax.random.uniform(keys[0]), keys[1])
-        theta, variance = law.draw(keys[2])
-        slopes = jnp.zeros(p).at[law.columns].set(theta[d0:], mode="drop")
-        return (
-            change @ jnp.append(theta[:d0], slopes) * scale / unit,
-            variance * scale**2,
-            law.error,
-        )
+    def component(uniform: Array, noise: Any) -> Conjugate:  # vmap decomposes the model once
+        alone = tree_map(lambda leaf: leaf[..., None], (uniform, noise))
+        return tree_map(lambda leaf: leaf[0], posterior.components(columns[None], *alone))
 
-    coefficients, variance, error = jax.vmap(draw)(
-        jax.random.split(key, whole_number("draws", draws, 1))
-    )
-    is_finite = jnp.isfinite(coefficients).all()
-    return Draws(coefficients, variance, jnp.where(is_finite, error.max(), jnp.inf))
+    law = jax.vmap(component, -1)(random.random((draws,)), posterior.noise(random, draws, p))
+    (theta, variance), (change, unit) = law.draw(random), statistics.units.coefficients()
+    coefficients = by_column(xp.tile(columns, (draws, 1)), theta, p) @ change.T * scale / unit
+    error = xp.where(xp.isfinite(coefficients).all(), law.error.max(), np.inf)
+    return Draws(coefficients, variance * scale**2, error)
+
+
+class _Generator:
+    """The methods of NumPy's generator that a posterior uses, on a key."""
+
+    def __init__(self, key: PRNGKeyArray) -> None:
+        self._keys = (jax.random.fold_in(key, count) for count in itertools.count())
+
+    def random(self, size: tuple[int, ...]) -> Array:
+        return jax.random.uniform(next(self._keys), size)
+
+    def standard_normal(self, size: tuple[int, ...]) -> Array:
+        return jax.random.normal(next(self._keys), size)
+
+    def standard_gamma(self, shape: Array, size: tuple[int, ...]) -> Array:
+        return jax.random.gamma(next(self._keys), shape, size)
 
 
 def _checked(statistics: Statistics, prior: Prior | None) -> Prior:
-    require_float64()
     prior = JPEP() if prior is None else prior
     given = 2 if statistics.samples is not None else int(statistics.training is not None)
     if given not in prior.row_axes:
@@ -226,15 +249,14 @@ def _checked(statistics: Statistics, prior: Prior | None) -> Prior:
     return prior
 
 
-def _scorer(
-    statistics: Statistics, prior: Prior | None, slots: int, many: bool, effort: int
-) -> Scorer:
-    level = Effort.at(whole_number("effort", effort, 0))
-    return _checked(statistics, prior).scorer(statistics, slots, many, level)
+def _scorer(statistics: Statistics, prior: Prior | None, largest: int, effort: int) -> Scorer:
+    return _checked(statistics, prior).scorer(
+        statistics, largest, whole_number("effort", effort, 0)
+    )
 
 
 def _masks(statistics: Statistics, models: Array) -> Bool[Array, "p models"]:
-    masks = jnp.atleast_2d(jnp.asarray(models, bool))
+    masks = xp.atleast_2d(xp.asarray(models, bool))
     if masks.shape[1:] != (statistics.p,):
         raise InputError(f"A model needs {statistics.p} booleans, but the shape is {masks.shape}.")
     return masks.T
@@ -243,4 +265,5 @@ def _masks(statistics: Statistics, models: Array) -> Bool[Array, "p models"]:
 def _space(p: int, model_prior: ModelPrior | None, max_size: int | None) -> ModelSpace:
     largest = p if max_size is None else min(whole_number("max_size", max_size, 1), p)
     layout = Layout(tuple(f"X{j + 1}" for j in range(p)), np.ones(p, bool), largest, (1,) * p)
-    return ModelSpace.build(model_prior or BetaBinomial(), layout)
+    with eagerly():
+        return ModelSpace.build(model_prior or BetaBinomial(), layout)

@@ -7,28 +7,31 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import optax
 
 from pepjax.data.design import read_design
 from pepjax.errors import AccuracyError, InputError, one_of, warn
-from pepjax.numerics.arrays import Array
-from pepjax.numerics.runtime import computing
+from pepjax.execution.backend import Array, tracing, xp
+from pepjax.execution.costs import require_time
+from pepjax.execution.engine import Engine
+from pepjax.execution.pytrees import register_modules
+from pepjax.execution.runtime import computing
+from pepjax.integration.quadrature import for_many
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
 from pepjax.priors.closed_form import GPrior
 from pepjax.priors.zpep import ZPEP
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates, make_task
-from pepjax.scoring.quadrature import Effort
 from pepjax.search.enumeration.plan import Plan
-from pepjax.search.enumeration.search import Route
+from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.traced import enumerate_all
 from pepjax.search.model_priors import ModelPrior
-from pepjax.search.timing import require_time
 
 _RANGE = 1e-3, 1e15
 _STEPS = 100
+_PASSES = 50
+"""A climb costs about this many searches."""
 _LONGEST_STEP = 2.0
 _PRECISION = 1e-5
 """In the hyper-parameter's logarithm."""
@@ -72,17 +75,20 @@ def empirical_bayes(
             f"{type(prior).__name__} has no g or delta. Use GPrior(), JPEP() or ZPEP()."
         )
     name = one_of("parameter", parameter or next(iter(starts)), tuple(starts))
-    route = Route.of(make_task(problem, space))
-    require_time("Tuning", 50 * route.total_seconds, 24, "Limit the models with max_size.")
+    task = make_task(problem, space)
+    require_time(
+        "Tuning", _PASSES * Schedule.of(task).cost.compiled, 24, "Limit the models with max_size."
+    )
 
-    with computing():
-        plan, level = route.plan.prepared(None), 1
+    with computing(), jax.enable_x64():
+        register_modules()
+        plan, level = Schedule.of(task, Engine.jax()).plan.prepared(None), 1
 
         def evaluate(place: float) -> tuple[float, float]:
             nonlocal level
             while level <= 4:
                 (loss, error), slope = _loss(place, plan, statistics, prior, name, level)
-                if error <= 1e-6 and jnp.isfinite(slope):
+                if error <= 1e-6 and xp.isfinite(slope):
                     return float(loss), float(slope)
                 level += 1
             raise AccuracyError(
@@ -105,11 +111,11 @@ def _descend(
     Returns the last place, the loss there, and whether that is a minimum.
     """
     optimiser = optax.chain(optax.scale_by_lbfgs(memory_size=1), optax.clip(_LONGEST_STEP))
-    state, (low, high) = optimiser.init(jnp.asarray(place)), (-math.inf, math.inf)
+    state, (low, high) = optimiser.init(xp.asarray(place)), (-math.inf, math.inf)
     for _ in range(_STEPS):
         loss, slope = evaluate(place)
         low, high = (low, place) if slope > 0 else (place, high)
-        step, state = optimiser.update(jnp.asarray(slope), state, jnp.asarray(place))
+        step, state = optimiser.update(xp.asarray(slope), state, xp.asarray(place))
         if abs(step) < _PRECISION:
             return place, loss, True
         moved = place - math.copysign(float(step), slope)
@@ -126,10 +132,12 @@ def _with(prior: Prior, name: str, value: Any) -> Prior:
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @functools.partial(jax.value_and_grad, has_aux=True)
+@tracing()
 def _loss(
     place: Array, plan: Plan, statistics: Statistics, prior: Prior, name: str, level: int
 ) -> tuple[Array, Array]:
-    prior = _with(prior, name, jnp.exp(place))
-    found = enumerate_all(plan, prior.scorer(statistics, plan.space.slots, True, Effort.at(level)))
+    prior = _with(prior, name, xp.exp(place))
+    plain = prior.scorer(statistics, plan.space.slots, level)
+    found = enumerate_all(plan, for_many(plain, statistics, plan.space.slots, final=True))
     shared = prior.log_reference_marginal(statistics.reference) if isinstance(prior, ZPEP) else 0.0
     return -found.log_evidence - shared, found.error

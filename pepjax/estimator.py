@@ -79,7 +79,7 @@ class PEPRegressor(RegressorMixin, _Selecting):
 
     def fit(self, X: Any, y: Any) -> Self:
         self._select(X, y)
-        means = self.fit_._laws(self.using).mean()
+        means = self.fit_._posteriors(self.using).mean()
         self.intercept_, self.coef_ = float(means[0]), self._by_feature(means[1:])
         return self
 

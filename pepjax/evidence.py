@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float
 
 from pepjax.data.design import read_design
 from pepjax.errors import InputError, warn
+from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.priors.base import Prior
-from pepjax.priors.integration import Integration, MonteCarlo
-from pepjax.priors.monte_carlo import MonteCarloEstimate
 from pepjax.priors.zpep import ZPEP
+from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
 

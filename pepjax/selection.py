@@ -8,11 +8,11 @@ import numpy as np
 
 from pepjax.data.design import read_design
 from pepjax.errors import instance_of, warn
+from pepjax.execution.runtime import computing
 from pepjax.numerics.forward import forward_selection
-from pepjax.numerics.runtime import computing
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
-from pepjax.priors.integration import Integration, MonteCarlo
+from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates, make_task

@@ -15,11 +15,15 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(_cache.name))
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**31)  # a limit makes JAX lock the cache
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+# What "auto" does depends on the tests that ran before. Compiled paths are asked for by name.
+os.environ.setdefault("PEPJAX_COMPILATION", "never")
 os.environ["MPLBACKEND"] = "agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import jax
 import pytest
+
+import pepjax as pj
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 
@@ -27,6 +31,18 @@ gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 @pytest.fixture
 def x64():
     with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def compiled():
+    with pj.compilation("always"):
+        yield
+
+
+@pytest.fixture(params=["never", "always"])
+def either_way(request):
+    with pj.compilation(request.param):
         yield
 
 

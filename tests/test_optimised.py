@@ -10,4 +10,6 @@ CHOSEN = (
 def test_the_optimised_code():
     files = "priors/test_rivals.py", "numerics/test_kernels.py", "search/test_pruning.py"
     arguments = "-m", "pytest", "-q", *(f"tests/{file}" for file in files), "-k", CHOSEN
-    assert "5 passed" in python(*arguments, JAX_DISABLE_MOST_OPTIMIZATIONS="0", XLA_FLAGS="")
+    assert "5 passed" in python(
+        *arguments, JAX_DISABLE_MOST_OPTIMIZATIONS="0", XLA_FLAGS="", PEPJAX_COMPILATION="always"
+    )

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
-from pepjax.numerics.arrays import Array, namespace
+from pepjax.execution.backend import Array, xp
 
 
 @functools.cache
@@ -31,7 +31,6 @@ def tail(count: int) -> NDArray[np.float64]:
 
 def polynomials(x: Inexact[Array, "*shape"], count: int) -> Inexact[Array, "*shape count"]:
     """T₀(x) to T_(count − 1)(x), for real or complex x."""
-    xp = namespace(x)
     values = [xp.ones_like(x), x]
     while len(values) < count:
         values.append(2 * x * values[-1] - values[-2])

@@ -1,52 +1,76 @@
-"""Matrix factorisations, for NumPy or JAX input, that are safe under vmap.
+"""Factorisations of stacks of matrices. One that fails holds NaN, under NumPy as under JAX.
 
 On the CPU, jaxlib 0.10 hands a batch of LAPACK calls to its own thread pool and waits for them
 on one of the pool's threads. Once every thread waits so, the process hangs. Here a batch is
 taken one matrix at a time instead; other devices keep their batched kernels.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import solve_triangular
+
+from pepjax.execution.backend import is_tracing, tracing, xp
+from pepjax.execution.pytrees import tree_map
 
 _Operation = Callable[[Any], Any]
 
 
-def _in_turn(in_jax: _Operation, in_numpy: _Operation) -> _Operation:
-    single = jax.custom_jvp(sequential_vmap(in_jax))
-    single.defjvp(lambda primals, tangents: jax.jvp(in_jax, primals, tangents))
+def _factorisation(operation: _Operation) -> _Operation:
+    @functools.wraps(operation)
+    def on_stack(matrices: Any) -> Any:
+        return _in_turn(operation)(matrices) if is_tracing() else _forgiving(operation, matrices)
 
-    def on_cpu(matrices: jax.Array) -> Any:
+    return on_stack
+
+
+def _forgiving(operation: _Operation, matrices: Any) -> Any:
+    try:
+        return operation(matrices)
+    except np.linalg.LinAlgError:
         if matrices.ndim == 2:
-            return single(matrices)
-        return jax.vmap(on_cpu)(matrices)
-
-    def operation(matrices: Any) -> Any:
-        if not isinstance(matrices, jax.Array):
-            return in_numpy(matrices)
-        return jax.lax.platform_dependent(matrices, cpu=on_cpu, default=in_jax)
-
-    return operation
+            return tree_map(lambda part: part * np.nan, operation(np.eye(*matrices.shape)))
+        each = (_forgiving(operation, matrix) for matrix in matrices)
+        return tree_map(lambda *parts: np.stack(parts), *each)
 
 
-def _invert_upper(upper: jax.Array) -> jax.Array:
-    return solve_triangular(upper, jnp.broadcast_to(jnp.eye(upper.shape[-1]), upper.shape))
+@functools.cache
+def _in_turn(operation: _Operation) -> _Operation:
+    import jax
+
+    whole = tracing()(operation)  # derivatives and batches are traced later, outside any kernel
+    single = jax.custom_jvp(jax.custom_batching.sequential_vmap(whole))
+    single.defjvp(lambda primals, tangents: jax.jvp(whole, primals, tangents))
+
+    def on_cpu(matrices: Any) -> Any:
+        return single(matrices) if matrices.ndim == 2 else jax.vmap(on_cpu)(matrices)
+
+    return lambda stack: jax.lax.platform_dependent(xp.asarray(stack), cpu=on_cpu, default=whole)
 
 
-qr = _in_turn(lambda a: tuple(jnp.linalg.qr(a)), np.linalg.qr)
-r_factor = _in_turn(lambda a: jnp.linalg.qr(a, mode="r"), lambda a: np.linalg.qr(a, mode="r"))
-cholesky = _in_turn(lambda a: jnp.linalg.cholesky(a), np.linalg.cholesky)
-eigh = _in_turn(lambda a: tuple(jnp.linalg.eigh(a)), np.linalg.eigh)
-singular_values = _in_turn(jnp.linalg.svdvals, np.linalg.svdvals)
-invert = _in_turn(jnp.linalg.inv, np.linalg.inv)
-invert_upper = _in_turn(_invert_upper, np.linalg.inv)
-whitening = _in_turn(
-    lambda a: _invert_upper(jnp.linalg.cholesky(a).mT).mT,
-    lambda a: np.linalg.inv(np.linalg.cholesky(a)),
-)
+def _invert_upper(upper: Any) -> Any:
+    if not is_tracing():
+        return np.linalg.inv(upper)
+    from jax.scipy.linalg import solve_triangular
+
+    return solve_triangular(upper, xp.broadcast_to(xp.eye(upper.shape[-1]), upper.shape))
+
+
+qr = _factorisation(lambda a: tuple(xp.linalg.qr(a)))
+r_factor = _factorisation(lambda a: xp.linalg.qr(a, mode="r"))
+cholesky = _factorisation(lambda a: xp.linalg.cholesky(a))
+singular_values = _factorisation(lambda a: xp.linalg.svdvals(a))
+invert = _factorisation(lambda a: xp.linalg.inv(a))
+invert_upper = _factorisation(_invert_upper)
+whitening = _factorisation(lambda a: _invert_upper(xp.linalg.cholesky(a).mT).mT)
 """The inverse of the lower Cholesky factor."""
+
+_eigh = _factorisation(lambda a: tuple(xp.linalg.eigh(a)))
+
+
+def eigh(matrices: Any) -> tuple[Any, Any]:
+    """The eigenvalues, in rising order, and the eigenvectors."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], xp.ones_like(matrices)
+    return _eigh(matrices)

@@ -8,14 +8,14 @@ rows then give each neighbour's fit in O(1).
 import abc
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution.backend import Array, Scalar, scan, xp
+from pepjax.execution.pytrees import Module, static
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import EPSILON, Array, Scalar, running_sum, slots
+from pepjax.numerics.arrays import EPSILON, running_sum, slots
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection
 
@@ -43,18 +43,18 @@ class Neighbourhood(NamedTuple):
         if flips is None or flips.shape[1] == 1:
             chosen = slice(p) if flips is None else flips[:, 0]
             step, pivot, log_det, residual = self._flip_columns(chosen)
-            flipped = jnp.arange(p)[:, None] == jnp.append(jnp.arange(p)[chosen], -1)
+            flipped = xp.arange(p)[:, None] == xp.append(xp.arange(p)[chosen], -1)
         else:
-            flips = jnp.pad(flips, ((0, 1), (0, 0)), constant_values=-1)
+            flips = xp.pad(flips, ((0, 1), (0, 0)), constant_values=-1)
             step, pivot, log_det, residual = self._flip_blocks(flips)
-            flipped = (jnp.arange(p)[:, None, None] == flips).any(-1)
+            flipped = (xp.arange(p)[:, None, None] == flips).any(-1)
         own = self._responses()[:, :, p:, None]
-        is_square = jnp.eye(own.shape[1], dtype=bool)[..., None]
-        least = jnp.where(step > 0, pivot, 1.0)
+        is_square = xp.eye(own.shape[1], dtype=bool)[..., None]
+        least = xp.where(step > 0, pivot, 1.0)
         models = Projection(
             mask=self.mask[:, None] ^ flipped,
-            size=self.mask.sum(dtype=jnp.int32) + step,
-            residual=jnp.where(is_square, jnp.maximum(residual, EPSILON * own), residual),
+            size=self.mask.sum(dtype=xp.int32) + step,
+            residual=xp.where(is_square, xp.maximum(residual, EPSILON * own), residual),
             log_det=self.log_det[:, None] + log_det,
             singular=least <= floor,
         )
@@ -66,37 +66,35 @@ class Neighbourhood(NamedTuple):
     def _flip_columns(self, chosen: slice | Array) -> tuple[Array, Array, Array, Array]:
         def and_self(values: Array, own: float) -> Array:
             padding = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
-            return jnp.pad(values[..., chosen], padding, constant_values=own)
+            return xp.pad(values[..., chosen], padding, constant_values=own)
 
-        step = and_self(jnp.where(self.mask, np.int32(-1), np.int32(1)), 0)
+        step = and_self(xp.where(self.mask, np.int32(-1), np.int32(1)), 0)
         pivot, cross = and_self(self.diagonal, 1.0), and_self(self._responses(), 0.0)
         own = self._responses()[:, :, self.mask.shape[0] :, None]
         residual = own - cross[:, :, None] * (cross / pivot[:, None])[:, None]
-        return step, pivot, fast_log(abs(pivot)), residual
+        return step, pivot, fast_log(xp.abs(pivot)), residual
 
     def _flip_blocks(self, flips: _Flips) -> tuple[Array, Array, Array, Array]:
         """Eliminate each flip's columns from its own corner of the whole swept matrix."""
         p, (count, width) = self.mask.shape[0], flips.shape
         responses = np.tile(np.arange(p, self.rows.shape[-1])[:, None], count)
-        index, used = jnp.vstack([flips.T, responses]), flips.T >= 0
+        index, used = xp.vstack([flips.T, responses]), flips.T >= 0
 
         def eliminate(corner: Array, place: Array) -> tuple[Array, Array]:
             row = corner[:, place] * used[place]
-            pivot = jnp.where(used[place], row[:, place], 1.0)
+            pivot = xp.where(used[place], row[:, place], 1.0)
             return corner - row[:, :, None] * (row / pivot[:, None])[:, None], pivot
 
-        corner, pivots = jax.lax.scan(
-            eliminate, self.rows[:, index[:, None], index], jnp.arange(width)
-        )
-        step = (jnp.where(self.mask[flips.T], -1, 1) * used).sum(0, dtype=jnp.int32)
-        least = jnp.where(jnp.isnan(pivots), 0.0, pivots).min(0)
+        corner, pivots = scan(eliminate, self.rows[:, index[:, None], index], xp.arange(width))
+        step = (xp.where(self.mask[flips.T], -1, 1) * used).sum(0, dtype=xp.int32)
+        least = xp.where(xp.isnan(pivots), 0.0, pivots).min(0)
         return step, least, fast_log(abs(pivots)).sum(0), corner[:, width:, width:]
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """Keeps a `Neighbourhood` up to date, for models of full rank and at most `slots` columns."""
 
-    slots: int = eqx.field(static=True)
+    slots: int = static()
 
     @abc.abstractmethod
     def init(self, mask: _Mask) -> Neighbourhood:
@@ -104,21 +102,21 @@ class Solver(eqx.Module):
 
     def flip(self, state: Neighbourhood, columns: Int[Array, " width"]) -> Neighbourhood:
         """Take these columns into the model, or out of it. The column −1 changes nothing."""
-        return self.init(state.mask ^ (jnp.arange(state.mask.shape[0])[:, None] == columns).any(1))
+        return self.init(state.mask ^ (xp.arange(state.mask.shape[0])[:, None] == columns).any(1))
 
 
 class QRSolver(Solver):
     """Refits by QR, in O(rows · slots · p): slow, and right at any conditioning."""
 
     factors: Factors
-    whole: bool = eqx.field(static=True, default=True)
+    whole: bool = static(default=True)
     """Whether to keep the whole matrix, which flips of several columns need."""
 
     def init(self, mask: _Mask) -> Neighbourhood:
         index, used = slots(mask, self.slots)
 
         def fit(factor: Array) -> tuple[Array, Array, Array]:
-            padded = jnp.concatenate([factor[:, index] * used, jnp.diag(jnp.where(used, 0.0, 1.0))])
+            padded = xp.concatenate([factor[:, index] * used, xp.diag(xp.where(used, 0.0, 1.0))])
             q, r = linalg.qr(padded)
             fitted = q[: factor.shape[0]].T @ factor
             rest = factor - q[: factor.shape[0]] @ fitted
@@ -138,10 +136,10 @@ class GramSolver(Solver):
 
         def fit(gram: Array) -> tuple[Array, Array, Array]:
             rows = gram[index]
-            corner = jnp.where(used & used[:, None], rows[:, index], jnp.eye(self.slots))
+            corner = xp.where(used & used[:, None], rows[:, index], xp.eye(self.slots))
             inverse = linalg.whitening(corner).T
             fitted = inverse.T * used @ rows
-            squares = jnp.diag(gram) - (fitted**2).sum(0)
+            squares = xp.diag(gram) - (fitted**2).sum(0)
             return _assemble(mask, inverse, fitted, squares, gram[p:] - fitted[:, p:].T @ fitted)
 
         return Neighbourhood(mask, *jax.vmap(fit)(self.gram))
@@ -156,24 +154,22 @@ class SweepSolver(QRSolver):
     def flip(self, state: Neighbourhood, columns: Int[Array, " width"]) -> Neighbourhood:
         if columns.shape[0] == 1:
             return _sweep(state, columns[0])
-        return jax.lax.scan(
-            lambda now, column: (_sweep(now, column), None), state, jnp.asarray(columns)
-        )[0]
+        return scan(lambda now, column: (_sweep(now, column), None), state, xp.asarray(columns))[0]
 
 
 def _sweep(state: Neighbourhood, column: Int[Array, ""]) -> Neighbourhood:
     p, moves = state.mask.shape[0], column >= 0
-    here = jnp.arange(state.rows.shape[-1]) == column
+    here = xp.arange(state.rows.shape[-1]) == column
     row = state.rows[:, column]
-    pivot = jnp.where(moves, row[:, column, None], 1.0)
+    pivot = xp.where(moves, row[:, column, None], 1.0)
     # With the column and its row cleared, one outer product writes all of the new matrix.
-    row = jnp.where(here, jnp.where(state.mask[column], 1.0, -1.0), row)
+    row = xp.where(here, xp.where(state.mask[column], 1.0, -1.0), row)
     scaled = row * (moves / pivot)
     return Neighbourhood(
         mask=state.mask ^ here[:p],
         log_det=state.log_det + fast_log(abs(pivot[:, 0])),
-        diagonal=jnp.where(here[:p], 0.0, state.diagonal) - (row * scaled)[:, :p],
-        rows=jnp.where(here | here[:, None], 0.0, state.rows) - row[:, :, None] * scaled[:, None],
+        diagonal=xp.where(here[:p], 0.0, state.diagonal) - (row * scaled)[:, :p],
+        rows=xp.where(here | here[:, None], 0.0, state.rows) - row[:, :, None] * scaled[:, None],
     )
 
 
@@ -186,11 +182,11 @@ def _assemble(
 ) -> tuple[Array, Array, Array]:
     """One factor's state from R⁻¹, QᵀA, and the residuals' squares and last inner products."""
     p, (kept, columns) = mask.shape[0], products.shape
-    is_in = jnp.pad(mask, (0, columns - p))
+    is_in = xp.pad(mask, (0, columns - p))
     slot = running_sum(is_in.astype(float)).astype(int) - 1
-    rows = jnp.where(is_in, (inverse @ fitted[:, -kept:])[slot].T, products)
+    rows = xp.where(is_in, (inverse @ fitted[:, -kept:])[slot].T, products)
     if kept == columns:
-        rows = jnp.where(is_in[:, None], rows.T, rows)
-        rows = jnp.where(is_in & is_in[:, None], -(inverse @ inverse.T)[slot][:, slot], rows)
-    diagonal = jnp.where(is_in, -(inverse**2).sum(1)[slot], squares)[:p]
-    return -2 * jnp.log(abs(jnp.diag(inverse))).sum(), diagonal, rows
+        rows = xp.where(is_in[:, None], rows.T, rows)
+        rows = xp.where(is_in & is_in[:, None], -(inverse @ inverse.T)[slot][:, slot], rows)
+    diagonal = xp.where(is_in, -(inverse**2).sum(1)[slot], squares)[:p]
+    return -2 * xp.log(abs(xp.diag(inverse))).sum(), diagonal, rows

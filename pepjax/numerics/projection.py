@@ -1,12 +1,12 @@
-"""Least squares for chosen models, one at a time, by modified Gram-Schmidt."""
+"""Least squares for any chosen models, each on its own, by modified Gram-Schmidt."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.numerics.arrays import Array
+from pepjax.execution.backend import Array, fori_loop, xp
+from pepjax.numerics.arrays import slots
 from pepjax.numerics.statistics import RANK_TOLERANCE
 
 Factors = Float[Array, "factors rows columns"]
@@ -31,40 +31,39 @@ class Projection(NamedTuple):
 
 
 def orthogonalise(
-    factors: Factors, chosen: Bool[Array, " candidates"]
-) -> tuple[Factors, Float[Array, " factors"], Bool[Array, " factors"]]:
+    columns: Float[Array, "factors rows columns models"], chosen: Bool[Array, "candidates models"]
+) -> tuple[Array, Float[Array, "factors models"], Bool[Array, "factors models"]]:
     """Project the chosen ones of the leading columns out of all later columns.
 
     Returns the columns after the candidates, log|XᵀX| and whether the chosen are collinear.
     """
+    State = tuple[Array, Array, Array]
 
-    def step(columns: Factors, item: tuple[jax.Array, Array]) -> tuple[Factors, tuple]:
-        index, take = item
-        column = columns[:, :, index, None]
-        products = (column * columns).sum(1, keepdims=True)
-        square = products[:, :, index, None]
-        usable = take & (square > RANK_TOLERANCE**2)
-        square = jnp.where(usable, square, 1.0)
-        columns = columns - column * jnp.where(usable, products / square, 0.0)
-        return columns, (square[:, 0, 0], take & ~usable[:, 0, 0])
+    def step(index: int, state: State) -> State:
+        columns, log_det, singular = state
+        column, take = columns[:, :, index], xp.asarray(chosen)[index]
+        products = (column[:, :, None] * columns).sum(1)
+        usable = take & (products[:, index] > RANK_TOLERANCE**2)
+        square = xp.where(usable, products[:, index], 1.0)
+        slopes = xp.where(usable[:, None], products / square[:, None], 0.0)
+        columns = columns - column[:, :, None] * slopes[:, None]
+        return columns, log_det + xp.log(square), singular | (take & ~usable)
 
-    count = chosen.shape[0]
-    columns, (squares, singular) = jax.lax.scan(step, factors, (jnp.arange(count), chosen))
-    return columns[:, :, count:], jnp.log(squares).sum(0), jnp.any(singular, 0)
+    shape = len(columns), chosen.shape[1]
+    state = columns, xp.zeros(shape), xp.zeros(shape, bool)
+    columns, log_det, singular = fori_loop(0, len(chosen), step, state) if len(chosen) else state
+    return columns[:, :, len(chosen) :], log_det, singular
 
 
 def project_models(factors: Factors, masks: Bool[Array, "p models"], largest: int) -> Projection:
     """Fit each model, of at most `largest` columns, in O(rows · largest²)."""
-    p = masks.shape[0]
-
-    def project(mask: Bool[Array, " p"]) -> Projection:
-        size = mask.sum(dtype=jnp.int32)
-        columns, chosen = factors, mask
-        if largest < p:
-            (index,) = jnp.nonzero(mask, size=largest)
-            columns = jnp.concatenate([factors[:, :, index], factors[:, :, p:]], -1)
-            chosen = jnp.arange(largest) < size
-        residuals, log_det, singular = orthogonalise(columns, chosen)
-        return Projection(mask, size, residuals.mT @ residuals, log_det, singular)
-
-    return jax.vmap(project, -1, -1)(masks)
+    (p, count), factors = masks.shape, xp.asarray(factors)
+    if largest < p:
+        index, chosen = (each.T for each in slots(masks.T, largest))
+        responses = xp.arange(p, factors.shape[2])[:, None] + xp.zeros(count, int)
+        columns = factors[:, :, xp.concatenate([index, responses])]
+    else:
+        columns, chosen = xp.broadcast_to(factors[..., None], (*factors.shape, count)), masks
+    left, log_det, singular = orthogonalise(columns, chosen)
+    residual = (left[:, :, :, None] * left[:, :, None]).sum(1)
+    return Projection(masks, masks.sum(0, dtype=np.int32), residual, log_det, singular)

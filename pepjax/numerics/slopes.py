@@ -8,12 +8,12 @@ back up the subset tree at a few operations a leaf.
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from pepjax.execution.backend import Array, add_at, xp
+from pepjax.execution.pytrees import tree_map
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import Array, slots
+from pepjax.numerics.arrays import slots
 from pepjax.numerics.spectrum import triangle
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.numerics.tree import Subsets, Triangle, branch
@@ -54,7 +54,8 @@ class _Gram(NamedTuple):
 def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> SlopeSums:
     """The sums over the leaves of a tree."""
     columns, count = subsets.arranged(data[None])[0], subsets.fixed.shape[0]
-    upper = _regular(triangle(columns, subsets.fixed, count), count)
+    index, _ = slots(subsets.fixed, count)
+    upper = _regular(triangle(columns, index, count), count)
     rest = upper[count:, count:]
     node = (
         _Gram((rest.T @ rest)[..., None])
@@ -68,7 +69,7 @@ def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> Slo
             steps.append(within.regression())
             without, within = without.leave(), within.take()
         levels.append(steps)
-        node = jax.tree.map(branch, without, within)
+        node = tree_map(branch, without, within)
 
     # The sums of v = (−β̂, 1), of vvᵀ with the inverse, and of the inverse's weight.
     sums = weights.first[:, None], weights.square[None, None], weights.inverse
@@ -78,23 +79,23 @@ def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> Slo
         for loading, variance in reversed(steps):
             cross = -_apply(second, loading)
             corner = inverse * variance - _apply(cross, loading)
-            first = jnp.concatenate([-_apply(first, loading)[:, None], first], 1)
-            top = jnp.concatenate([corner[None], cross])
-            second = jnp.concatenate([top[None], jnp.concatenate([cross[:, None], second], 1)])
+            first = xp.concatenate([-_apply(first, loading)[:, None], first], 1)
+            top = xp.concatenate([corner[None], cross])
+            second = xp.concatenate([top[None], xp.concatenate([cross[:, None], second], 1)])
         new, same = (len(steps), 0), (0, 0)
         sums = (
-            first + jnp.pad(sums[0][..., :half], (same, new, same)),
-            second + jnp.pad(sums[1][..., :half], (new, new, same)),
+            first + xp.pad(sums[0][..., :half], (same, new, same)),
+            second + xp.pad(sums[1][..., :half], (new, new, same)),
             inverse + sums[2][:half],
         )
 
-    index, used = slots(subsets.fixed, count)
-    root = jnp.eye(count)[:, index] * used @ linalg.invert_upper(upper[:count, :count])
-    spread = jnp.vstack([-root @ upper[:count, count:], jnp.eye(len(rest))])[:-1]
-    root = jnp.pad(root, ((0, len(rest) - 1), (0, 0)))
+    to_columns = (xp.arange(count)[:, None] == index).astype(float)
+    root = to_columns @ linalg.invert_upper(upper[:count, :count])
+    spread = xp.vstack([-root @ upper[:count, count:], xp.eye(len(rest))])[:-1]
+    root = xp.pad(root, ((0, len(rest) - 1), (0, 0)))
     second = spread @ sums[1][..., 0] @ spread.T + sums[2][0] * root @ root.T
     depth = sum(subsets.widths)
-    place = jnp.argsort(jnp.concatenate([subsets.order[depth:], subsets.order[:depth]]))
+    place = xp.argsort(xp.concatenate([subsets.order[depth:], subsets.order[:depth]]))
     return SlopeSums(-(sums[0][..., 0] @ spread.T)[:, place], second[place[:, None], place])
 
 
@@ -102,21 +103,15 @@ def add_listed_slopes(
     masks: Bool[Array, "p models"], count: int, data: Array, weights: SlopeWeights
 ) -> SlopeSums:
     """The sums over any models of at most `count` columns."""
-
-    def solve(mask: Array) -> tuple[Array, Array, Array]:
-        upper = _regular(triangle(data, mask, count), count)
-        root = linalg.invert_upper(upper[:count, :count])
-        return slots(mask, count)[0], root @ upper[:count, count], root @ root.T
-
-    index, slopes, inverse = jax.vmap(solve, -1, -1)(masks)
-    p = masks.shape[0]
-    first = jnp.zeros((len(weights.first), p)).at[:, index]
-    second = jnp.zeros((p, p)).at[index[:, None], index]
+    p, (index, _) = len(masks), slots(masks.T, count)
+    upper = _regular(triangle(data, index, p), count)
+    root = linalg.invert_upper(upper[:, :count, :count])
+    slopes, inverse = (root @ upper[:, :count, count:])[..., 0].T, (root @ root.mT).T
+    which, index = xp.arange(len(weights.first))[:, None, None], index.T
+    second = weights.square * slopes[:, None] * slopes + weights.inverse * inverse
     return SlopeSums(
-        first.add(weights.first[:, None] * slopes, mode="drop"),
-        second.add(
-            weights.square * slopes[:, None] * slopes + weights.inverse * inverse, mode="drop"
-        ),
+        add_at((len(which), p), (which, index), weights.first[:, None] * slopes),
+        add_at((p, p), (index[:, None], index), second),
     )
 
 
@@ -127,10 +122,10 @@ def _apply(
     terms = sums * loading
     if len(loading) > 5:
         return terms.sum(-2)
-    return functools.reduce(jnp.add, jnp.unstack(terms, axis=-2))
+    return functools.reduce(xp.add, xp.unstack(terms, axis=-2))
 
 
 def _regular(upper: Array, count: int) -> Array:
     """The R factor, or the identity if its first columns are collinear and so have no weight."""
-    is_singular = (jnp.diag(upper)[:count] <= RANK_TOLERANCE / 2).any()
-    return jnp.where(is_singular, jnp.eye(len(upper)), upper)
+    is_singular = (xp.linalg.diagonal(upper)[..., :count] <= RANK_TOLERANCE / 2).any(-1)
+    return xp.where(is_singular[..., None, None], xp.eye(upper.shape[-1]), upper)

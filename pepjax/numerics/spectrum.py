@@ -1,58 +1,66 @@
-"""One model along the axes on which G = XᵀX is the identity and G* = X*ᵀX* is diagonal."""
+"""Models along the axes on which G = XᵀX is the identity and G* = X*ᵀX* is diagonal."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution.backend import Array, xp
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import Array, slots
+from pepjax.numerics.arrays import diagonal_matrix
 from pepjax.numerics.statistics import Statistics
+
+Columns = Int[Array, "*models slots"]
+"""Each model's columns, padded with p."""
 
 
 class Spectrum(NamedTuple):
     """A model of k columns fills the first k slots, and the first k axes."""
 
-    columns: Int[Array, " slots"]
-    """The model's columns, padded with p."""
-    used: Bool[Array, " slots"]
-    axes: Float[Array, "slots slots"]
+    used: Bool[Array, "models slots"]
+    axes: Float[Array, "models slots slots"]
     """Takes coordinates to slopes."""
-    values: Float[Array, " slots"]
+    values: Float[Array, "models slots"]
     """The eigenvalues of G*."""
-    fit: Float[Array, " slots"]
+    fit: Float[Array, "models slots"]
     """The coordinates of the least-squares slopes."""
-    shift: Float[Array, "d0 slots"]
+    shift: Float[Array, "models d0 slots"]
     """Δᵀ: how X's regression on the reference model differs between X* and X."""
-    rss: Float[Array, ""]
+    rss: Float[Array, " models"]
 
 
-def triangle(factor: Float[Array, "rows columns"], mask: Bool[Array, " p"], count: int) -> Array:
-    """The R factor of a model's columns in `count` slots, and then of the columns after p.
+def triangle(factor: Float[Array, "rows columns"], columns: Columns, p: int) -> Array:
+    """The R factor of each model's columns, and then of the factor's columns after p.
 
     Its diagonal is not negative. An empty slot has a 1 there, and nothing else.
     """
-    factor = jnp.asarray(factor)
-    index, used = slots(mask, count)
-    columns = jnp.column_stack([factor[:, index] * used, factor[:, mask.shape[0] :]])
-    padding = jnp.diag(jnp.pad(jnp.where(used, 0.0, 1.0), (0, columns.shape[1] - count)))
-    upper = linalg.r_factor(jnp.concatenate([columns, padding]))
-    return upper * jnp.where(jnp.diag(upper) < 0, -1.0, 1.0)[:, None]
+    (*models, count), after = columns.shape, factor[:, p:]
+    is_empty = xp.concatenate([columns == p, xp.zeros((*models, after.shape[1]), bool)], -1)
+    table = [_chosen(factor, columns, p), xp.broadcast_to(after, (*models, *after.shape))]
+    padding = diagonal_matrix(is_empty)[..., : max(count, is_empty.shape[-1] - len(after)), :]
+    upper = linalg.r_factor(xp.concatenate([xp.concatenate(table, -1), padding], -2))
+    return upper * xp.where(xp.linalg.diagonal(upper) < 0, -1.0, 1.0)[..., None]
 
 
-def spectrum(statistics: Statistics, mask: Bool[Array, " p"], count: int) -> Spectrum:
-    """Decompose a model of full rank and at most `count` columns."""
-    index, used = slots(mask, count)
-    upper = triangle(statistics.data, mask, count)
-    axes = linalg.invert_upper(upper[:count, :count]) * used
-    fit, rss = upper[:count, count], upper[count, count] ** 2
+def spectrum(statistics: Statistics, columns: Columns) -> Spectrum:
+    """Decompose models of full rank."""
+    (models, count), used = columns.shape, columns < statistics.p
+    upper = triangle(statistics.data, columns, statistics.p)
+    axes = linalg.invert_upper(upper[:, :count, :count]) * used[:, None]
+    fit, rss = upper[:, :count, count], upper[:, count, count] ** 2
     if statistics.training is None:
-        shift = jnp.zeros((statistics.reference.dimension, count))
-        return Spectrum(index, used, axes, jnp.ones(count), fit, shift, rss)
-    whitened = jnp.asarray(statistics.training)[:, index] @ axes
+        shift = xp.zeros((models, statistics.reference.dimension, count))
+        return Spectrum(used, axes, xp.ones(used.shape), fit, shift, rss)
+    whitened = _chosen(statistics.training, columns, statistics.p) @ axes
     # G* ≤ G puts the model's eigenvalues in (0, 1], so those of the empty slots sort last.
-    values, turn = linalg.eigh(whitened.T @ whitened + jnp.diag(jnp.where(used, 0.0, 2.0)))
-    turn = turn * used
-    values = jnp.where(used, ((whitened @ turn) ** 2).sum(0), 1.0)  # accurate even when tiny
-    shift = upper[:count, count + 1 :].T @ turn
-    return Spectrum(index, used, axes @ turn, values, fit @ turn, shift, rss)
+    turn = linalg.eigh(whitened.mT @ whitened + diagonal_matrix(2.0 * ~used))[1]
+    fit = (fit[:, None] @ turn)[:, 0] * used
+    turn = turn * (xp.where(fit < 0, -1.0, 1.0) * used)[:, None]  # signs that no library chose
+    turned = whitened @ turn
+    values = xp.where(used, xp.einsum("mrs,mrs->ms", turned, turned), 1.0)  # right even when tiny
+    return Spectrum(
+        used, axes @ turn, values, abs(fit), upper[:, :count, count + 1 :].mT @ turn, rss
+    )
+
+
+def _chosen(factor: Array, columns: Columns, p: int) -> Float[Array, "*models rows slots"]:
+    return (xp.asarray(factor).T[xp.minimum(columns, p - 1)] * (columns < p)[..., None]).mT

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.execution.backend import Array, Scalar, add_at, is_tracing, xp
+from pepjax.execution.pytrees import Module
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import Array, Scalar, namespace
 
 RANK_TOLERANCE = 1e-10
 """A unit column is collinear with others when the part that they leave is shorter than this."""
@@ -15,7 +15,7 @@ RANK_TOLERANCE = 1e-10
 _BLOCK_ROWS = 2048
 
 
-class Reference(eqx.Module):
+class Reference(Module):
     """The sample sizes and the fit of the reference model, whose design Z has d₀ columns.
 
     Coefficients are in the basis where Z*ᵀZ* = I, for y in units of `scale`.
@@ -39,7 +39,7 @@ class Reference(eqx.Module):
         return rss * (self.n - self.dimension) / (self.n - self.dimension - size)
 
 
-class Units(eqx.Module):
+class Units(Module):
     """The way between the user's columns and those of `Statistics`.
 
     Coefficients θ = (α, β) are those of the reference model, as in `Reference`, and those of the
@@ -57,7 +57,7 @@ class Units(eqx.Module):
 
     def rows(self, X: Float[Array, "n columns"]) -> Float[Array, "n d0+p"]:
         """Rows whose products with θ are fitted values, in units of `Reference.scale`."""
-        xp, always = namespace(self, X), self.reference.shape[0] - 1
+        always = self.reference.shape[0] - 1
         centred = X / self.unit - self.centre
         Z = xp.column_stack([xp.ones(X.shape[0]), centred[:, :always]])
         slopes = (centred[:, always:] - Z @ self.loadings) / self.length
@@ -65,18 +65,18 @@ class Units(eqx.Module):
 
     def coefficients(self) -> tuple[Float[Array, "d0+p d0+p"], Float[Array, " d0+p"]]:
         """A matrix J and units u: the user's coefficients are `Reference.scale` · Jθ / u."""
-        xp, (d0, p) = namespace(self), self.loadings.shape
-        centred = xp.block(
+        (d0, p) = self.loadings.shape
+        centred = xp.vstack(
             [
-                [self.reference, -self.loadings / self.length],
-                [xp.zeros((p, d0)), xp.diag(1 / self.length)],
+                xp.hstack([self.reference, -self.loadings / self.length]),
+                xp.hstack([xp.zeros((p, d0)), xp.diag(1 / self.length)]),
             ]
         )
         intercept = centred[0] - self.centre @ centred[1:]
         return xp.vstack([intercept, centred[1:]]), xp.append(1.0, self.unit)
 
 
-class Statistics(eqx.Module):
+class Statistics(Module):
     """All that any model's Bayes factor needs. No shape grows with n.
 
     The columns have the reference model projected out, and those of X and y have length 1.
@@ -101,7 +101,7 @@ class Statistics(eqx.Module):
         """X* with zeros added, in the shape of `data`."""
         assert self.training is not None
         missing = np.subtract(self.data.shape, self.training.shape)
-        return namespace(self).pad(self.training, [(0, count) for count in missing])
+        return xp.pad(self.training, [(0, count) for count in missing])
 
     def restricted(self, columns: Int[np.ndarray, " kept"]) -> "Statistics":
         """The statistics of some of the p columns."""
@@ -134,21 +134,20 @@ def sufficient_statistics(
     weights: Float[Array, " n"] | None = None,
     order: Int[np.ndarray, " columns"] | None = None,
 ) -> Statistics:
-    """Reduce the data. NumPy input is reduced by NumPy, a block of rows at a time.
+    """Reduce the data. NumPy takes a block of rows at a time.
 
     rows: the distinct row numbers of X*; or one list of them a sample, to keep y* too.
     always: how many of the first columns join the intercept in the reference model.
     weights: each row's precision, with a mean of 1.
     order: the order in which to take the columns.
     """
-    xp = namespace(X, y, rows, weights)
     n, d0, p = X.shape[0], always + 1, X.shape[1] - always
     taken = slice(None) if order is None else order
     weights = xp.ones(n) if weights is None else weights
     # A power of two changes no digit, and keeps the squares of any finite data in range.
     largest = xp.append(xp.maximum(X.max(0), -X.min(0))[taken], xp.abs(y).max())
     unit = xp.ldexp(1.0, xp.frexp(largest)[1] - 1)
-    step = max(_BLOCK_ROWS, 8 * X.shape[1]) if xp is np else n
+    step = n if is_tracing() else max(_BLOCK_ROWS, 8 * X.shape[1])
 
     def blocks(index: Any) -> list[Any]:
         if index is None:
@@ -168,14 +167,12 @@ def sufficient_statistics(
 
         first, *rest = blocks(index)
         if not rest:
-            return _split_reference(table(first), d0, xp)
+            return _split_reference(table(first), d0)
         factors = [linalg.r_factor(table(block)) for block in (first, *rest)]
-        return _split_reference(xp.vstack(factors), d0, xp)
+        return _split_reference(xp.vstack(factors), d0)
 
     is_imaginary = rows is not None and rows.ndim == 1
-    marks = (
-        xp.bincount(rows, **{"minlength" if xp is np else "length": n}) if is_imaginary else None
-    )
+    marks = add_at((n,), (rows,), 1.0) if is_imaginary else None
     head, tail = reduced(None, marks)
     length = xp.linalg.norm(tail[:, : p + 1], axis=0)
     # A column that the reference model explains stays short, and so counts as collinear.
@@ -187,9 +184,9 @@ def sufficient_statistics(
         head_star, tail_star = reduced(rows)
         basis = head_star[:, :d0]
         data = xp.column_stack([data, tail[:, p + 1 :] @ linalg.invert(basis)])
-        training = _pad_rows(tail_star[:, :p] / length[:p], xp)
+        training = _pad_rows(tail_star[:, :p] / length[:p])
     elif rows is not None:
-        samples = xp.stack([_pad_rows(reduced(sample)[1] / length, xp) for sample in rows])
+        samples = xp.stack([_pad_rows(reduced(sample)[1] / length) for sample in rows])
 
     regress = linalg.invert(head[:, :d0])
     change = basis @ regress
@@ -202,10 +199,10 @@ def sufficient_statistics(
     )
     loadings = regress @ head[:, d0 : d0 + p]
     units = Units(unit[:-1], centre[:-1], linalg.invert(basis), loadings, length[:p])
-    return Statistics(reference, units, _pad_rows(data, xp), training, samples)
+    return Statistics(reference, units, _pad_rows(data), training, samples)
 
 
-def _split_reference(table: Any, d0: int, xp: Any) -> tuple[Any, Any]:
+def _split_reference(table: Any, d0: int) -> tuple[Any, Any]:
     """The first d₀ rows of the table's R factor, and a factor of what those columns leave."""
     if table.shape[0] >= table.shape[1]:
         factor = linalg.r_factor(table)
@@ -216,7 +213,7 @@ def _split_reference(table: Any, d0: int, xp: Any) -> tuple[Any, Any]:
     return head, (table - q @ head)[:, d0:]
 
 
-def _pad_rows(factor: Any, xp: Any) -> Any:
+def _pad_rows(factor: Any) -> Any:
     """Add rows of zeros, so that data sets of different n share their compiled code."""
     rows, columns = factor.shape
     padded = max(rows, min(columns + 1, 64 * -(-rows // 64)))

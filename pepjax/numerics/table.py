@@ -8,14 +8,14 @@ to evaluate.
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from pepjax.execution.backend import Array, Scalar, is_tracing, look_up, xp
+from pepjax.execution.pytrees import Module
 from pepjax.numerics import chebyshev
-from pepjax.numerics.arrays import Array, Estimate, Scalar, namespace
+from pepjax.numerics.arrays import Estimate
 
 _SAMPLES = 16
 _TERMS = 4
@@ -27,7 +27,7 @@ Sampler = Callable[[Int[Array, " points"], Float[Array, " points"]], Estimate]
 """The chosen functions at their x. Leading axes make a table of several outputs."""
 
 
-class Table(eqx.Module):
+class Table(Module):
     """Piecewise polynomials on [lower, 0]."""
 
     lower: Scalar
@@ -45,28 +45,26 @@ class Table(eqx.Module):
         """Each chosen function at its x, which must lie in the interval."""
         _, functions, cells = self.coefficients.shape
         position = (x - self.lower) * (cells / -self.lower)
-        cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
-        index = jnp.minimum(function, functions - 1) * cells + cell
+        cell = xp.clip(position.astype(xp.int32), 0, cells - 1)
+        index = xp.minimum(function, functions - 1) * cells + cell
         within = position - cell.astype(float)
-        value = jnp.zeros_like(x)
-        for row in jnp.asarray(self.coefficients):
-            term = row.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            value = value * within + term
+        value = xp.zeros_like(x)
+        for row in xp.asarray(self.coefficients):
+            value = value * within + look_up(row.ravel(), index)
         return value
 
 
-def tabulate(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> Table:
+def tabulate(
+    evaluate: Sampler, lower: Scalar, functions: int, tolerance: float, effort: int
+) -> Table:
     """The table of these functions, whose `error` includes that of their samples.
 
-    `pieces` is a power of two.
+    It has 2^effort pieces. Outside a trace, it gets as many more as the tolerance needs.
     """
-    return _cut(lower, *_sample(evaluate, lower, functions, pieces), max(_CELLS[0], 128 * pieces))
-
-
-def tabulate_to(evaluate: Sampler, lower: Scalar, functions: int, tolerance: float) -> Table:
-    """The table with the pieces and cells that the tolerance needs. Not traceable."""
-    pieces = 2 ** max(int(np.log2(-lower / 2)), 0)
+    pieces = 2**effort if is_tracing() else 2 ** max(int(np.log2(-lower / 2)), effort)
     values, error = _sample(evaluate, lower, functions, pieces)
+    if is_tracing():
+        return _cut(lower, values, error, max(_CELLS[0], 128 * pieces))
     while not error <= 0.75 * tolerance and pieces < _MOST_PIECES:
         values, error = _sample(evaluate, lower, functions, pieces := 2 * pieces)
     for cells in _CELLS:
@@ -81,14 +79,13 @@ def _sample(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> tu
     """Values by function, piece and point, and the error of interpolating between them."""
     fraction = (np.arange(pieces)[:, None] + (chebyshev.points(_SAMPLES) + 1) / 2) / pieces
     which = np.repeat(np.arange(functions, dtype=np.int32), fraction.size)
-    sampled = evaluate(which, namespace(lower).tile(lower * (1 - fraction.ravel()), functions))
+    sampled = evaluate(which, xp.tile(lower * (1 - fraction.ravel()), functions))
     values = sampled.value.reshape(*sampled.value.shape[:-1], functions, pieces, _SAMPLES)
     tail = (values - values.mean(-1, keepdims=True)) @ chebyshev.tail(_SAMPLES).T
-    return values, namespace(tail).abs(tail).sum(-1).max() + sampled.error.max()
+    return values, xp.abs(tail).sum(-1).max() + sampled.error.max()
 
 
 def _cut(lower: Scalar, values: Array, error: Scalar, cells: int) -> Table:
-    xp = namespace(values)
     to_powers, to_dropped = _cutting(cells // values.shape[-2])
     level = values.mean(-1, keepdims=True)  # taken out, so that its rounding is not magnified
     shape = (values - level).reshape(-1, _SAMPLES)

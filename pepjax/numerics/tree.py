@@ -9,14 +9,13 @@ import functools
 import math
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution.backend import Array, Scalar, scan, unfused, xp
+from pepjax.execution.pytrees import Module, static, tree_map
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import EPSILON, Array, Scalar, all_masks, namespace, unfused
+from pepjax.numerics.arrays import EPSILON, all_masks
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.projection import Factors, Projection, orthogonalise
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
@@ -36,7 +35,7 @@ def gram_error(statistics: Statistics) -> Scalar:
     A residual sum of squares is then off by a relative ε/σ², with σ the least singular value
     of [X, y], and the log Bayes factor by n/2 times that.
     """
-    xp, p = namespace(statistics), statistics.p
+    p = statistics.p
 
     def error(factor: Array, power: Scalar) -> Scalar:
         if factor.shape[-2] < factor.shape[-1]:
@@ -57,7 +56,7 @@ def gram_is_accurate(statistics: Statistics) -> bool:
     return bool(gram_error(statistics) < GRAM_TOLERANCE)
 
 
-class Subsets(eqx.Module):
+class Subsets(Module):
     """The models that choose freely among some first terms, and agree on the other columns.
 
     Leaf i holds term j if bit j of i is set.
@@ -67,51 +66,52 @@ class Subsets(eqx.Module):
     """The columns: those of the free terms, and then the others."""
     fixed: Bool[Array, " others"]
     """Which of the others are in."""
-    widths: tuple[int, ...] = eqx.field(static=True)
+    widths: tuple[int, ...] = static()
     """Each free term's number of columns."""
-    gram: bool = eqx.field(static=True)
+    gram: bool = static()
     """Picks the faster walk, for data that pass `gram_is_accurate`."""
 
     def arranged(self, factors: Factors) -> Factors:
         """The factors with the fixed columns first, the free next and the responses last."""
         p, depth = self.order.shape[0], sum(self.widths)
         responses = np.arange(p, factors.shape[-1])
-        return factors[:, :, jnp.concatenate([self.order[depth:], self.order[:depth], responses])]
+        return factors[:, :, xp.concatenate([self.order[depth:], self.order[:depth], responses])]
 
     def project(self, factors: Factors) -> Projection:
         """Fit every model."""
-        columns, log_det, singular = orthogonalise(self.arranged(factors), self.fixed)
+        root = self.arranged(factors)[..., None]
+        columns, log_det, singular = orthogonalise(root, self.fixed[:, None])
         walk = _walk_gram if self.gram else _walk_triangle
-        residual, determinant, collinear = walk(columns, self.widths)
+        residual, determinant, collinear = walk(columns[..., 0], self.widths)
 
-        leaves = jnp.arange(2 ** len(self.widths), dtype=jnp.int32)
+        leaves = xp.arange(2 ** len(self.widths), dtype=xp.int32)
         term = np.repeat(np.arange(len(self.widths), dtype=np.int32), self.widths)
         free = (leaves >> term[:, None]) & 1 == 1
-        others = jnp.broadcast_to(self.fixed[:, None], (self.fixed.shape[0], leaves.shape[0]))
-        size = self.fixed.sum(dtype=jnp.int32) + jnp.zeros_like(leaves)
+        others = xp.broadcast_to(self.fixed[:, None], (self.fixed.shape[0], leaves.shape[0]))
+        size = self.fixed.sum(dtype=xp.int32) + xp.zeros_like(leaves)
         for width in set(self.widths):
             bits = sum(1 << j for j, each in enumerate(self.widths) if each == width)
-            size += width * jax.lax.population_count(leaves & bits)
+            size += width * xp.bitwise_count(leaves & bits).astype(np.int32)
         return Projection(
-            mask=jnp.concatenate([free, others])[jnp.argsort(self.order)],
+            mask=xp.concatenate([free, others])[xp.argsort(self.order)],
             size=size,
             residual=residual,
-            log_det=log_det[:, None] + fast_log(determinant),
-            singular=None if collinear is None else collinear | singular[:, None],
+            log_det=log_det + fast_log(determinant),
+            singular=None if collinear is None else collinear | singular,
         )
 
 
 def _walk_gram(columns: Factors, widths: tuple[int, ...]) -> _Leaves:
     """Leaving a column out drops its row and column; taking it in is a Schur complement."""
     gram = (columns.mT @ columns)[..., None]
-    node = gram, jnp.ones_like(gram[:, 0, 0])
+    node = gram, xp.ones_like(gram[:, 0, 0])
     while widths:
         # Small levels are taken together, which compiles faster; wide ones run faster alone.
         levels, decide = 1 if len(widths) <= 6 or widths[0] > 1 else 2, _decide
         if node[0].shape[1] == len(widths) + 1 <= 4:
             levels, decide = len(widths), _finish
         grown = unfused(functools.partial(decide, widths=widths[:levels]), node)
-        node = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), grown)
+        node = tree_map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), grown)
         widths = widths[levels:]
     return *node, None
 
@@ -121,7 +121,7 @@ def _decide(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, 
     gram, determinant = node[0][..., None, :], node[1][..., None, :]
     for taken in np.repeat(all_masks(len(widths)).T[..., None], widths, 0):
         pivot = gram[:, :1, :1]
-        determinant = determinant * jnp.where(taken, pivot[:, 0, 0], 1.0)
+        determinant = determinant * xp.where(taken, pivot[:, 0, 0], 1.0)
         gram = gram[:, 1:, 1:] - gram[:, 1:, :1] * (
             gram[:, :1, 1:] * (taken.astype(float) * (1 / pivot))
         )
@@ -133,7 +133,7 @@ def _finish(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, 
     last, determinant = len(widths), node[1][:, None]
     entry = {(i, j): node[0][:, i, j, None] for j in range(last + 1) for i in range(j + 1)}
     for k, taken in enumerate(all_masks(last).T[..., None]):
-        determinant = determinant * jnp.where(taken, entry[k, k], 1.0)
+        determinant = determinant * xp.where(taken, entry[k, k], 1.0)
         scale = taken.astype(float) / entry[k, k]
         entry = {
             (i, j): entry[i, j] - entry[k, i] * (entry[k, j] * scale) for i, j in entry if i > k
@@ -152,28 +152,29 @@ class Triangle(NamedTuple):
     @classmethod
     def root(cls, columns: Factors, depth: int) -> "Triangle":
         missing = max(columns.shape[2] - columns.shape[1], 0)
-        factor = linalg.r_factor(jnp.pad(columns, ((0, 0), (0, missing), (0, 0))))
+        factor = linalg.r_factor(xp.pad(columns, ((0, 0), (0, missing), (0, 0))))
         corner, shape = factor[:, depth:, depth:], (columns.shape[0], 1)
-        rows = jnp.moveaxis(factor[:, :depth, :, None], 1, 0)
-        return cls(rows, (corner.mT @ corner)[..., None], jnp.ones(shape), jnp.zeros(shape, bool))
+        rows = xp.moveaxis(factor[:, :depth, :, None], 1, 0)
+        return cls(rows, (corner.mT @ corner)[..., None], xp.ones(shape), xp.zeros(shape, bool))
 
     def take(self) -> "Triangle":
         """Taking the first column in drops its row."""
         pivot = self.rows[0, :, 0]
-        collinear = self.collinear | (jnp.abs(pivot) <= RANK_TOLERANCE)
+        collinear = self.collinear | (xp.abs(pivot) <= RANK_TOLERANCE)
         return Triangle(self.rows[1:, :, 1:], self.residual, self.determinant * pivot**2, collinear)
 
     def regression(self) -> tuple[Float[Array, "columns-1 nodes"], Float[Array, " nodes"]]:
         """In the first factor: the later columns' slopes on the first, and 1 / its square."""
         row = self.rows[0, 0]
         is_usable = abs(row[0]) > RANK_TOLERANCE
-        inverse = is_usable / jnp.where(is_usable, row[0], 1.0)
+        inverse = is_usable / xp.where(is_usable, row[0], 1.0)
         return row[1:] * inverse, inverse**2
 
     def leave(self) -> "Triangle":
         """Leaving it out rotates its row into the others."""
         first, rows = self.rows[0, :, 1:], self.rows[1:, :, 1:]
-        spare, rotated = jax.lax.scan(_rotate, first, (jnp.arange(len(rows)), rows))
+        items = xp.arange(len(rows)), rows
+        spare, rotated = scan(_rotate, first, items) if len(rows) else (first, rows)
         spare = spare[:, len(rows) :]
         residual = self.residual + spare[:, :, None] * spare[:, None]
         return self._replace(rows=rotated, residual=residual)
@@ -185,13 +186,13 @@ def _walk_triangle(columns: Factors, widths: tuple[int, ...]) -> _Leaves:
         without = within = node
         for _ in range(width):
             without, within = without.leave(), within.take()
-        node = jax.tree.map(branch, without, within)
+        node = tree_map(branch, without, within)
     return node[1:]
 
 
 def branch(without: Array, within: Array) -> Array:
     """The next level's nodes."""
-    return jnp.concatenate([without, within], -1)
+    return xp.concatenate([without, within], -1)
 
 
 def _rotate(spare: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -200,6 +201,6 @@ def _rotate(spare: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
     kept, moved = row[:, index, None], spare[:, index, None]
     square = kept**2 + moved**2
     is_empty = square < RANK_TOLERANCE**4
-    scale = 1 / jnp.sqrt(jnp.where(is_empty, 1.0, square))
-    cos, sin = jnp.where(is_empty, 1.0, kept * scale), moved * scale
+    scale = 1 / xp.sqrt(xp.where(is_empty, 1.0, square))
+    cos, sin = xp.where(is_empty, 1.0, kept * scale), moved * scale
     return cos * spare - sin * row, cos * row + sin * spare

@@ -11,7 +11,7 @@ from pepjax.data.names import term_mask
 from pepjax.errors import InputError
 from pepjax.plot import style
 from pepjax.posterior.fit import Fit
-from pepjax.posterior.laws import Using
+from pepjax.posterior.using import Using
 
 _MOST_PANELS = 16
 _MOST_POINTS = 5000
@@ -24,7 +24,7 @@ def coefficients(
 
     terms: by default all, or those of the 16 most probable columns.
     """
-    law, recipe = fit._laws(using), fit._problem.design.recipe
+    law, recipe = fit._posteriors(using), fit._problem.design.recipe
     names, inclusion = recipe.columns(), law.inclusion[1:]
     if terms is None:
         chosen = np.sort(np.argsort(-inclusion, kind="stable")[:_MOST_PANELS])

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from pepjax.errors import one_of, probability, require_extra, require_memory, warn, whole_number
 from pepjax.posterior import storage
-from pepjax.posterior.laws import Laws, Using
 from pepjax.posterior.models import places
 from pepjax.posterior.probabilities import ModelProbabilities
 from pepjax.posterior.summary import Report, as_html, as_text
+from pepjax.posterior.using import Posteriors, Using
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Findings
@@ -33,7 +33,7 @@ class Fit(ModelProbabilities):
         warnings: tuple[str, ...],
     ) -> None:
         super().__init__(problem, candidates, findings)
-        self._laws = Laws(problem, candidates.space, findings)
+        self._posteriors = Posteriors(problem, candidates.space, findings)
         self.warnings = warnings
         """What `select` warned of."""
 
@@ -42,9 +42,9 @@ class Fit(ModelProbabilities):
 
         The interval has equal tails, and counts a coefficient as 0 in the models without it.
         """
-        level, law = probability("level", level), self._laws(using)
+        level, law = probability("level", level), self._posteriors(using)
         sd = law.sd()
-        if self._laws.lacks_variance(using):
+        if self._posteriors.lacks_variance(using):
             sd = np.where(law.inclusion > 0, np.inf, 0.0)
             warn(["With so few spare rows the posterior variance is infinite. Use the intervals."])
         lower, upper = law.interval(level)
@@ -56,7 +56,7 @@ class Fit(ModelProbabilities):
 
         A frame's columns are matched by name, and an array's by position.
         """
-        return self._laws(using).predict(self._problem.design.new_rows(new)[0])
+        return self._posteriors(using).predict(self._problem.design.new_rows(new)[0])
 
     def predict_interval(
         self,
@@ -71,7 +71,7 @@ class Fit(ModelProbabilities):
 
         weights: the new rows', on the scale of those fitted. By default, their average.
         """
-        level, law = probability("level", level), self._laws(using)
+        level, law = probability("level", level), self._posteriors(using)
         is_noisy = one_of("kind", kind, ("observation", "mean")) == "observation"
         X, weight = self._problem.design.new_rows(new, weights)
         lower, upper = law.predict_interval(X, is_noisy / weight, level)
@@ -80,7 +80,7 @@ class Fit(ModelProbabilities):
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients and of "sigma2"."""
-        draws, law = whole_number("draws", draws, 1), self._laws(using)
+        draws, law = whole_number("draws", draws, 1), self._posteriors(using)
         require_memory("draws", draws, 16 * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         values = law.sample(law.models().pick(random.random(draws)), random)
@@ -94,7 +94,7 @@ class Fit(ModelProbabilities):
         """
         arviz = require_extra("arviz", "arviz")
         draws = whole_number("draws", draws, 1)
-        law = self._laws("average")
+        law = self._posteriors("average")
         chains = self._findings.chains
         count = 4 if chains is None else chains.weight.shape[1]
         require_memory("draws", draws, 16 * count * (len(self._coefficients()) + 2))

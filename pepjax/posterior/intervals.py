@@ -4,6 +4,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
+_NEAR = 0.02
+"""From within this share of a tail's mass, one more step leaves an error of about its cube."""
+
 _Parts = Float[np.ndarray, "laws components"]
 
 
@@ -14,7 +17,12 @@ def mixture_quantile(
     own = mean + sd * ndtri(level)[:, None]
     low = own.min(1, where=weight > 0, initial=np.inf)
     high = own.max(1, where=weight > 0, initial=-np.inf)
-    x, pending = (own * weight).sum(1), np.arange(len(level))
+    centre = (mean * weight).sum(1)
+    variance = ((sd**2 + (mean - centre[:, None]) ** 2) * weight).sum(1)
+    x, pending = (
+        np.clip(centre + np.sqrt(variance) * ndtri(level), low, high),
+        np.arange(len(level)),
+    )
     for _ in range(100):
         z = (x[pending, None] - mean[pending]) / sd[pending]
         gap = (ndtr(z) * weight[pending]).sum(1) - level[pending]
@@ -27,7 +35,7 @@ def mixture_quantile(
             moved = x[pending] - gap / (slope - gap * bend / (2 * slope))
         is_inside = (moved >= low[pending]) & (moved <= high[pending])
         x[pending] = np.where(is_inside, moved, (low[pending] + high[pending]) / 2)
-        is_close = is_inside & (abs(gap) < 1e-3 * np.minimum(level, 1 - level)[pending])
+        is_close = is_inside & (abs(gap) < _NEAR * np.minimum(level, 1 - level)[pending])
         if not (pending := pending[~is_close]).size:
             break
     return x

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.numerics.runtime import computing
+from pepjax.execution.runtime import computing
 from pepjax.progress import ProgressBar
 from pepjax.search.base import Chains, Findings, Task
+from pepjax.search.enumeration.pruning import NEGLIGIBLE
 from pepjax.search.enumeration.search import weighted_models
 
 MOST_MODELS = 2**15
@@ -23,6 +24,12 @@ class Weighted(NamedTuple):
     @classmethod
     def single(cls, mask: Bool[np.ndarray, " p"]) -> "Weighted":
         return cls(mask[:, None], np.ones(1))
+
+    def that_matter(self) -> "Weighted":
+        """Without the lightest models, whose weights add up to a negligible share."""
+        order = np.argsort(self.weight)
+        kept = order[np.cumsum(self.weight[order]) > NEGLIGIBLE]
+        return Weighted(self.masks[:, kept], self.weight[kept] / self.weight[kept].sum())
 
     def pick(self, uniform: Float[np.ndarray, " draws"]) -> Bool[np.ndarray, "p draws"]:
         """The models at these places along the cumulated weights."""
@@ -39,7 +46,7 @@ def whole_posterior(task: Task, findings: Findings) -> Weighted:
     if findings.chains is not None:
         return _of_chains(findings.chains, task.seed)
     weight = np.exp(findings.best.log_weight - findings.log_evidence)
-    if weight.sum() > 1 - 1e-11:
+    if weight.sum() > 1 - NEGLIGIBLE:
         return Weighted(findings.best.mask, weight / weight.sum())
     with computing(), closing(ProgressBar(None)) as bar:
         reduced = task.restricted(findings.covered)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pepjax.data.names import listing, term_mask
 from pepjax.errors import InputError, warn, whole_number
-from pepjax.priors.integration import MonteCarlo
+from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates

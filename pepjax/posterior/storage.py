@@ -21,7 +21,7 @@ from pepjax.data.expressions import Source, Step
 from pepjax.data.recipe import Recipe, Variable
 from pepjax.errors import InputError
 from pepjax.priors.catalogue import PRIORS, arguments
-from pepjax.priors.integration import MonteCarlo, Quadrature
+from pepjax.problem.methods import MonteCarlo, Quadrature
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Chains, Findings, Models

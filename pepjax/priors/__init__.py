@@ -1,1 +1,1 @@
-"""Priors on the coefficients, and the ways to turn them into Bayes factors."""
+"""The priors on the coefficients, one family a file."""

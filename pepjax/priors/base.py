@@ -1,25 +1,28 @@
 """What every prior on the coefficients provides."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
 from pepjax.errors import InputError
-from pepjax.numerics.arrays import Array, Scalar
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution.batches import run_batches
+from pepjax.execution.pytrees import Module, static, tree_map
+from pepjax.integration.g_mixture import GMixture
+from pepjax.integration.mixture import Mixture, Sizes
+from pepjax.integration.quadrature import mixture_scorer
+from pepjax.integration.scorer import Scorer
 from pepjax.numerics.statistics import Reference, Statistics
-from pepjax.scoring import quadrature
-from pepjax.scoring.g_mixture import GMixture
-from pepjax.scoring.mixture import Mixture
-from pepjax.scoring.posterior import Posterior
-from pepjax.scoring.quadrature import Effort
-from pepjax.scoring.scorer import Scorer
-from pepjax.scoring.shrinkage import Shrinkage
+from pepjax.within.base import Posterior
+from pepjax.within.mixture import MixturePosterior
+
+_POINTS_AT_ONCE = 2**16
 
 
-class Prior(eqx.Module):
+class Prior(Module):
     """A prior on each model's coefficients and σ². Sizes count columns outside the reference."""
 
     takes_factors: ClassVar[bool] = True
@@ -29,21 +32,12 @@ class Prior(eqx.Module):
     """Whether `model_cautions` can have any, so that a batch must ask for each data set."""
 
     @abc.abstractmethod
-    def scorer(
-        self, statistics: Statistics, largest: int, many: bool, effort: Effort | None = None
-    ) -> Scorer:
-        """The scorer of models of up to `largest` columns; `many` makes set-up worth its time.
-
-        Without an `effort` it looks at the data, to be accurate. With one it can be traced.
-        """
+    def scorer(self, statistics: Statistics, largest: int, effort: int = 0) -> Scorer:
+        """The Bayes factors of models of up to `largest` columns. `effort` doubles any nodes."""
 
     @abc.abstractmethod
-    def posterior(self, statistics: Statistics, slots: int, many: bool) -> Posterior:
-        """The posteriors of models of up to `slots` columns. It can be traced unless `many`."""
-
-    @abc.abstractmethod
-    def seconds(self, statistics: Statistics) -> float:
-        """Roughly what a model costs in an enumeration on two cores."""
+    def posterior(self, statistics: Statistics) -> Posterior:
+        """The posterior within each model."""
 
     @abc.abstractmethod
     def describe(self, reference: Reference) -> str:
@@ -60,16 +54,6 @@ class Prior(eqx.Module):
 
     def training_rows(self, n: int, p: int, seed: int) -> Int[np.ndarray, "*samples n_star"] | None:
         """The `rows` of `sufficient_statistics`, for data of n rows and p columns."""
-        return None
-
-    def has_shrinkage(self, statistics: Statistics) -> bool:
-        """Whether a model's size and RSS are enough to know its posterior."""
-        return False
-
-    def shrinkage(
-        self, statistics: Statistics, largest: int, effort: Effort | None = None
-    ) -> Shrinkage | None:
-        """All models' posteriors as one table, if `has_shrinkage`. `effort` is as for `scorer`."""
         return None
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
@@ -95,37 +79,26 @@ class MixturePrior(Prior):
     def mixture(self, reference: Reference) -> Mixture:
         """The prior, for data of this size and scale."""
 
-    def scorer(
-        self, statistics: Statistics, largest: int, many: bool, effort: Effort | None = None
-    ) -> Scorer:
-        mixture = self.mixture(statistics.reference)
-        if effort is None:
-            return quadrature.accurate_scorer(mixture, statistics, largest, many)
-        return quadrature.traced_scorer(mixture, statistics, largest, many, effort)
+    def scorer(self, statistics: Statistics, largest: int, effort: int = 0) -> Scorer:
+        return mixture_scorer(self.mixture(statistics.reference), statistics, effort)
 
-    def posterior(self, statistics: Statistics, slots: int, many: bool) -> Posterior:
-        return quadrature.posterior(self.mixture(statistics.reference), statistics, slots, many)
-
-    def seconds(self, statistics: Statistics) -> float:
-        return quadrature.seconds(self.mixture(statistics.reference), statistics)
-
-    def has_shrinkage(self, statistics: Statistics) -> bool:
-        return statistics.training is None
-
-    def shrinkage(
-        self, statistics: Statistics, largest: int, effort: Effort | None = None
-    ) -> Shrinkage | None:
-        if not self.has_shrinkage(statistics):
-            return None
-        return quadrature.shrinkage(self.mixture(statistics.reference), statistics, largest, effort)
+    def posterior(self, statistics: Statistics) -> Posterior:
+        rule = MixturePosterior.plain_rule(self.mixture(statistics.reference), statistics)
+        return MixturePosterior(statistics, rule)
 
 
 class GMixturePrior(MixturePrior):
-    """A mixture of g-priors. A new one needs only `along` and `describe`."""
+    """β | g, σ² ~ N(0, g·σ²·(XᵀX)⁻¹), with a law for g. A new one needs `along` and `describe`."""
 
     @abc.abstractmethod
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
-        """log(1/g) and the log density of t, for a t that ranges over the real line."""
+        """log(1/g) and the log density of t, for a t that ranges over the real line.
+
+        size: the model's number of columns beyond the reference model's d0.
+
+        Outside pepjax, write it for one t with `jax.numpy`. Inside, write it with `xp`, for
+        arrays of t and sizes that broadcast.
+        """
 
     def mixture(self, reference: Reference) -> GMixture:
         return _OfPrior(reference.n - reference.dimension, self, reference.n, reference.dimension)
@@ -134,10 +107,20 @@ class GMixturePrior(MixturePrior):
 class _OfPrior(GMixture):
     prior: GMixturePrior
     n: Scalar
-    d0: int = eqx.field(static=True)
+    d0: int = static()
 
-    def along(self, t: Array, size: Scalar) -> tuple[Array, Array]:
-        return self.prior.along(t, size, self.n, self.d0)
+    def along(self, t: Array, size: Sizes) -> tuple[Array, Array]:
+        if self.prior.along.__module__.startswith("pepjax."):
+            return self.prior.along(t, size, self.n, self.d0)
+        points = tuple(each.ravel() for each in xp.broadcast_arrays(t, size))
+        found = run_batches(_along_in_jax, self, points, _POINTS_AT_ONCE, costs.JAX_ONLY)
+        return tree_map(lambda values: values.reshape(t.shape), found)
+
+
+def _along_in_jax(mixture: _OfPrior, points: tuple[Any, ...]) -> Any:
+    import jax
+
+    return tuple(jax.vmap(lambda t, k: mixture.prior.along(t, k, mixture.n, mixture.d0))(*points))
 
 
 def saturation(reference: Reference, rss: float, ridge: Scalar, advice: str) -> list[str]:

@@ -1,14 +1,17 @@
 """The two scores that need no integral: Zellner's g-prior and BIC."""
 
 from pepjax.errors import positive_number
-from pepjax.numerics.arrays import Scalar
+from pepjax.execution.backend import Scalar
+from pepjax.integration.g_mixture import FixedG, Unshrunk
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import MixturePrior, saturation
-from pepjax.scoring.g_mixture import FixedG, Unshrunk
 
 
 class GPrior(MixturePrior):
-    """The slopes are N(0, g·σ²·(XᵀX)⁻¹), for centred X. By default g = n."""
+    """β | σ² ~ N(0, g·σ²·(XᵀX)⁻¹), for centred X: Zellner's prior. By default g = n.
+
+    For k slopes, BF = (1 + g)^((n − 1 − k)/2) · (1 + g·(1 − R²))^(−(n − 1)/2).
+    """
 
     g: Scalar | None
 
@@ -30,7 +33,7 @@ class GPrior(MixturePrior):
 
 
 class BIC(MixturePrior):
-    """log BF = −(n·log(RSS/S₀) + k·log n)/2. Within a model, the prior is 1/σ²."""
+    """log BF = −(n·log(1 − R²) + k·log n)/2. Within a model, the prior is 1/σ²."""
 
     def mixture(self, reference: Reference) -> Unshrunk:
         return Unshrunk(reference.n, reference.dimension)

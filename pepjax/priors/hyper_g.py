@@ -1,16 +1,13 @@
 """The hyper-g priors of Liang, Paulo, Molina, Clyde and Berger (2008)."""
 
-import jax
-import jax.numpy as jnp
-
 from pepjax.errors import InputError, positive_number
-from pepjax.numerics.arrays import Array, Scalar
+from pepjax.execution.backend import Array, Scalar, log_sigmoid, xp
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 
 
 class HyperG(GMixturePrior):
-    """p(g) = (α − 2)/2 · (1 + g)^(−α/2), for α > 2."""
+    """p(g) = (α − 2)/2 · (1 + g)^(−α/2), for α > 2, in `GPrior`."""
 
     alpha: Scalar
 
@@ -20,20 +17,20 @@ class HyperG(GMixturePrior):
             raise InputError(f"alpha must exceed 2, or the prior is improper; it is {alpha!r}.")
 
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
-        return t, jnp.log(self.alpha / 2 - 1) + self.alpha / 2 * jax.nn.log_sigmoid(t) - t
+        return t, xp.log(self.alpha / 2 - 1) + self.alpha / 2 * log_sigmoid(t) - t
 
     def describe(self, reference: Reference) -> str:
         return f"hyper-g (α = {self.alpha:g})"
 
 
 class HyperGN(HyperG):
-    """g/n has the law that `HyperG` gives to g."""
+    """p(g) = (α − 2)/(2n) · (1 + g/n)^(−α/2), for α > 2, in `GPrior`."""
 
     def __init__(self, alpha: Scalar = 3.0) -> None:
         super().__init__(alpha)
 
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
-        return t - jnp.log(n), super().along(t, size, n, d0)[1]
+        return t - xp.log(n), super().along(t, size, n, d0)[1]
 
     def describe(self, reference: Reference) -> str:
         return f"hyper-g/n (α = {self.alpha:g})"

@@ -2,23 +2,23 @@
 
 import dataclasses
 
-import equinox as eqx
-import jax.numpy as jnp
-
-from pepjax.numerics.arrays import Array, Scalar
+from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution.pytrees import static
+from pepjax.integration.g_mixture import GMixture
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 from pepjax.priors.jpep import jeffreys_density, read_baseline
-from pepjax.scoring.g_mixture import GMixture
 
 
 class Intrinsic(GMixturePrior):
-    """J-EPP with each model's own minimal sample, n* = d + 1, and X*ᵀX* = (n*/n)·XᵀX.
+    """g = n/((d + 1)·u) with u ~ Beta(1/2, 1/2), in `GPrior`, for d coefficients.
+
+    That is `JEPP` with each model's own minimal sample, n* = d + 1, and X*ᵀX* = (n*/n)·XᵀX.
 
     baseline: as for `JPEP`.
     """
 
-    baseline: str = eqx.field(static=True)
+    baseline: str = static()
 
     def __init__(self, baseline: str = "independence") -> None:
         self.baseline = read_baseline(baseline)
@@ -26,7 +26,7 @@ class Intrinsic(GMixturePrior):
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
         n_star = size + d0 + 1
         log_u, log_density = jeffreys_density(t, n_star, size, d0, self.baseline == "dependence")
-        return log_u + jnp.log(n_star / n), log_density
+        return log_u + xp.log(n_star / n), log_density
 
     def mixture(self, reference: Reference) -> GMixture:
         mixture = super().mixture(reference)

@@ -2,23 +2,24 @@
 
 from collections.abc import Iterable
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 
 from pepjax.errors import InputError, one_of
-from pepjax.numerics.arrays import Array, Scalar, namespace
-from pepjax.numerics.quadrature import DROP
+from pepjax.execution.backend import Array, Scalar, gammaln, log_sigmoid, logsumexp, xp
+from pepjax.execution.pytrees import static
+from pepjax.integration.g_mixture import GMixture, without_atom
+from pepjax.integration.mixture import Mixture, NarrowMixture, Nodes, Sizes
 from pepjax.numerics.statistics import Reference
+from pepjax.numerics.trapezoid import DROP
 from pepjax.priors.pep import PEP
-from pepjax.scoring.g_mixture import GMixture
-from pepjax.scoring.mixture import Mixture, NarrowMixture, Nodes
 
 
 class JPEP(PEP):
-    """The PEP prior with a Jeffreys baseline. It does not depend on y's origin or units.
+    """β | u, σ² ~ N(0, (δ/u)·σ²·(X*ᵀX*)⁻¹), u ~ Beta(m/2, m/2), with m = n* − d for d coefficients.
+
+    This is the PEP prior on the Jeffreys baseline 1/σ²: the baseline's posterior given n*
+    imaginary responses y*, whose likelihood has the power 1/δ, averaged over y* from the reference
+    model. It does not depend on y's origin or units.
 
     n_star: the number of rows of X*, drawn from the seed. By default X* = X.
     delta: the power δ; n* by default, which gives the prior the weight of one observation.
@@ -26,7 +27,7 @@ class JPEP(PEP):
     baseline: "independence" for 1/σ², or "dependence" for 1/σ^(d + 2).
     """
 
-    baseline: str = eqx.field(static=True)
+    baseline: str = static()
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class JPEP(PEP):
 
 
 class JEPP(JPEP):
-    """The expected-posterior prior: J-PEP with δ = 1.
+    """β | u, σ² ~ N(0, σ²·(X*ᵀX*)⁻¹/u): `JPEP` with δ = 1, the expected-posterior prior.
 
     n_star: the number of rows of X*; by default the full model's minimal sample, p + 2.
     rows: the row numbers of X*, counted from 0, in place of a random draw.
@@ -88,12 +89,12 @@ class JeffreysMixture(GMixture, NarrowMixture):
 
     n_star: Scalar
     delta: Scalar
-    d0: int = eqx.field(static=True)
-    dependence: bool = eqx.field(static=True)
+    d0: int = static()
+    dependence: bool = static()
 
-    def along(self, t: Array, size: Scalar) -> tuple[Array, Array]:
+    def along(self, t: Array, size: Sizes) -> tuple[Array, Array]:
         log_u, log_density = jeffreys_density(t, self.n_star, size, self.d0, self.dependence)
-        return log_u - jnp.log(self.delta), log_density
+        return log_u - xp.log(self.delta), log_density
 
     def largest_ridge(self) -> Scalar:
         return 1 / self.delta
@@ -104,22 +105,19 @@ class JeffreysMixture(GMixture, NarrowMixture):
     def measure(self) -> NarrowMixture:
         return self
 
-    def measure_nodes(self, size: Scalar, effort: int) -> Nodes:
-        """A Beta law's place and tails are known, so NumPy can do this, with nothing to compile."""
-        xp, count = namespace(self, size), 256 * 2**effort + 1
+    def measure_nodes(self, size: Sizes, effort: int) -> Nodes:
+        """A Beta law's place and tails are known, so these nodes need no search."""
+        count = 256 * 2**effort + 1
         first, second = _shapes(self.n_star, size, self.d0, self.dependence)
         width, least = xp.sqrt(1 / first + 1 / second), xp.minimum(first, second)
         reach = xp.arcsinh(xp.sqrt(2 * DROP) + DROP / least / width)
-        t = reach * np.linspace(-1, 1, count)
+        t = reach * np.linspace(-1, 1, count)[:, None]
         logit = xp.log(first / second) + width * xp.sinh(t)
-        log_u, log_rest = -xp.logaddexp(0, -logit), -xp.logaddexp(0, logit)
+        log_u, log_rest = log_sigmoid(logit), log_sigmoid(-logit)
         log_terms = first * log_u + second * log_rest + xp.log(xp.cosh(t))
-        log_terms -= log_terms.max()
-        log_terms += size / 2 * (log_u - xp.log(self.delta)) - xp.log(xp.exp(log_terms).sum())
-        log_terms = xp.append(-np.inf, log_terms)[:, None]
-        return Nodes(
-            xp.append(0.0, xp.exp(log_u) / self.delta), xp.zeros_like(log_terms), log_terms
-        )
+        log_terms -= logsumexp(log_terms)
+        ridge = xp.exp(log_u) / self.delta
+        return without_atom(ridge, log_terms + size / 2 * (log_u - xp.log(self.delta)))
 
 
 def jeffreys_density(
@@ -130,7 +128,7 @@ def jeffreys_density(
     u ~ Beta(m/2, m/2) with m = n* − k − d₀, or Beta((n* − k)/2, (n* − d₀)/2) with `dependence`.
     """
     first, second = _shapes(n_star, size, d0, dependence)
-    log_u, log_rest = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
+    log_u, log_rest = log_sigmoid(logit), log_sigmoid(-logit)
     constant = gammaln(first + second) - gammaln(first) - gammaln(second)
     return log_u, constant + first * log_u + second * log_rest
 

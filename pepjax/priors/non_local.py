@@ -7,21 +7,18 @@ import abc
 import math
 from typing import ClassVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
 
 from pepjax.errors import one_of, positive_number
+from pepjax.execution.backend import Array, Scalar, fori_loop, gammaln, logsumexp, xp
+from pepjax.execution.pytrees import static
+from pepjax.integration.laplace import Laplace, LaplaceRule, Site
+from pepjax.integration.scorer import MaskSummariser, Scorer
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import Array, Scalar, namespace
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import Prior
-from pepjax.scoring.laplace import Laplace, LaplacePosterior, LaplaceRule, Site
-from pepjax.scoring.posterior import Posterior
-from pepjax.scoring.quadrature import Effort
-from pepjax.scoring.scorer import MaskReader, Scorer
+from pepjax.within.base import Posterior
+from pepjax.within.laplace import LaplacePosterior
 
 _VAGUE = 0.005
 _MOST_WEAK = 3
@@ -45,22 +42,15 @@ class _NonLocal(Prior):
         b = _VAGUE / reference.scale / reference.scale
         return Laplace(gram, self._site(self.tau * freedom), freedom + 2 * _VAGUE, b)
 
-    def scorer(
-        self, statistics: Statistics, largest: int, many: bool, effort: Effort | None = None
-    ) -> Scorer:
+    def scorer(self, statistics: Statistics, largest: int, effort: int = 0) -> Scorer:
         rule = LaplaceRule(self._laplace(statistics), largest)
-        return Scorer(statistics.data[None], MaskReader(), rule, statistics.p)
+        return Scorer(statistics.data[None], MaskSummariser(), rule, statistics.p)
 
-    def posterior(self, statistics: Statistics, slots: int, many: bool) -> Posterior:
-        return LaplacePosterior(statistics, slots, self._laplace(statistics))
-
-    def seconds(self, statistics: Statistics) -> float:
-        return 1e-6 * min(statistics.p + 1, 40)
+    def posterior(self, statistics: Statistics) -> Posterior:
+        return LaplacePosterior(statistics, self._laplace(statistics))
 
     def log_reference_marginal(self, reference: Reference) -> Scalar:
         """Of the centred y, as if it were n independent values."""
-        xp = namespace(reference)
-        gammaln = scipy.special.gammaln if xp is np else jax.scipy.special.gammaln
         half = (reference.n - reference.dimension + 1) / 2
         log_scale = xp.logaddexp(math.log(_VAGUE), 2 * xp.log(reference.scale) - math.log(2))
         constant = _VAGUE * math.log(_VAGUE) - math.lgamma(_VAGUE) - half * math.log(2 * math.pi)
@@ -97,7 +87,7 @@ class PMOM(_NonLocal):
     tau: 0.348 for r = 1 and 0.072 for r = 2 by default, which makes |β| > 0.2σ 99% probable.
     """
 
-    r: int = eqx.field(static=True)
+    r: int = static()
 
     def __init__(self, r: int = 1, tau: Scalar | None = None) -> None:
         self.r = int(one_of("r", r, (1, 2)))
@@ -130,27 +120,27 @@ class _Moment(Site):
     """The factor is x^(2r)·exp(`_constant`)."""
 
     tau: Scalar
-    r: int = eqx.field(static=True)
+    r: int = static()
 
     @property
     def precision(self) -> Scalar:
         return 1 / self.tau
 
     def _constant(self) -> Array:
-        return -(self.r + 0.5) * jnp.log(self.tau) - math.log((2 * self.r - 1) * math.tau**0.5)
+        return -(self.r + 0.5) * xp.log(self.tau) - math.log((2 * self.r - 1) * math.tau**0.5)
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         return 2 * self.r / x, 2 * self.r / x**2
 
     def start(self, mean: Array, variance: Array) -> Array:
-        return (mean + jnp.sqrt(mean**2 + 8 * self.r * variance)) / 2
+        return (mean + xp.sqrt(mean**2 + 8 * self.r * variance)) / 2
 
     def log_average(self, mean: Array, variance: Array) -> Array:
         square = mean**2
         moment = (
             square + variance if self.r == 1 else (square + 3 * variance) ** 2 - 6 * variance**2
         )
-        return jnp.log(moment) + self._constant()
+        return xp.log(moment) + self._constant()
 
 
 class _InverseMoment(Site):
@@ -164,30 +154,28 @@ class _InverseMoment(Site):
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         ratio = self.tau / x**2
-        return 2 * (ratio - 1) / x, jnp.maximum(6 * ratio - 2, 0.0) / x**2
+        return 2 * (ratio - 1) / x, xp.maximum(6 * ratio - 2, 0.0) / x**2
 
     def start(self, mean: Array, variance: Array) -> Array:
-        reach = jnp.minimum(jnp.sqrt(2 * self.tau * variance), self.tau)
-        return (mean + jnp.sqrt(mean**2 + 4 * reach)) / 2
+        reach = xp.minimum(xp.sqrt(2 * self.tau * variance), self.tau)
+        return (mean + xp.sqrt(mean**2 + 4 * reach)) / 2
 
     def log_average(self, mean: Array, variance: Array) -> Array:
         """By a Gauss-Hermite rule in log|x| at the mode of each half-line."""
-        mean = jnp.stack([mean, -mean])
+        mean = xp.stack([mean, -mean])
 
         def newton(_: int, x: Array) -> tuple[Array, Array]:
             pull, ratio = x * (x - mean) / variance, self.tau / x**2
-            curvature = (x**2 / variance) + jnp.maximum(pull, 0.0) + 4 * ratio
-            return x * jnp.exp(jnp.clip((2 * ratio - 1 - pull) / curvature, -1, 1)), curvature
+            curvature = (x**2 / variance) + xp.maximum(pull, 0.0) + 4 * ratio
+            return x * xp.exp(xp.clip((2 * ratio - 1 - pull) / curvature, -1, 1)), curvature
 
-        x = self.start(jnp.maximum(mean, -2 * jnp.sqrt(variance)), variance)
-        x, curvature = newton(0, jax.lax.fori_loop(0, 3, lambda *now: newton(*now)[0], x))
+        x = self.start(xp.maximum(mean, -2 * xp.sqrt(variance)), variance)
+        x, curvature = newton(0, fori_loop(0, 3, lambda *now: newton(*now)[0], x))
         nodes, weights = (each[:, None, None] for each in np.polynomial.hermite_e.hermegauss(5))
-        log_x = jnp.log(x) + nodes / jnp.sqrt(curvature)
-        x = jnp.exp(log_x)
+        log_x = xp.log(x) + nodes / xp.sqrt(curvature)
+        x = xp.exp(log_x)
         log_terms = -log_x - self.tau / x**2 - (x - mean) ** 2 / (2 * variance)
-        log_terms += np.log(weights) + nodes**2 / 2 - jnp.log(curvature) / 2
+        log_terms += np.log(weights) + nodes**2 / 2 - xp.log(curvature) / 2
         return (
-            jax.nn.logsumexp(log_terms, (0, 1))
-            + jnp.log(self.tau / variance / 2) / 2
-            - math.log(math.pi)
+            logsumexp(log_terms, (0, 1)) + xp.log(self.tau / variance / 2) / 2 - math.log(math.pi)
         )

@@ -1,25 +1,18 @@
 """What all power-expected-posterior priors share."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
 from pepjax.errors import positive_number
-from pepjax.numerics.arrays import Scalar
+from pepjax.execution.backend import Scalar
+from pepjax.execution.pytrees import static
+from pepjax.integration.imaginary import Baseline
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import MixturePrior, saturation
 from pepjax.priors.training import read_training, training_samples
-
-
-class Baseline(NamedTuple):
-    """β | σ² ~ N(0, g·σ²·(X*ᵀX*)⁻¹), σ² ~ IG(a, b), for y in units of √S₀."""
-
-    g: Scalar
-    a: Scalar
-    b: Scalar
 
 
 class PEP(MixturePrior):
@@ -28,9 +21,9 @@ class PEP(MixturePrior):
     The imaginary responses come from the reference model, and their design X* is rows of X.
     """
 
-    n_star: int | None = eqx.field(static=True)
+    n_star: int | None = static()
     delta: Scalar | None
-    rows: tuple[int, ...] | None = eqx.field(static=True)
+    rows: tuple[int, ...] | None = static()
 
     def _set_training(self, n_star: Any, delta: Any, rows: Any) -> None:
         self.n_star, self.rows = read_training(n_star, rows)

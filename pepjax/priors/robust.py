@@ -2,21 +2,18 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
-
-from pepjax.numerics.arrays import Array, Scalar
+from pepjax.execution.backend import Array, Scalar, log_sigmoid, xp
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 
 
 class Robust(GMixturePrior):
-    """1 + g = (1 + n)/(d·v), with v ~ Beta(1/2, 1), for a model of d coefficients."""
+    """1 + g = (1 + n)/(d·v), with v ~ Beta(1/2, 1), in `GPrior`, for d coefficients."""
 
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
-        log_v = jax.nn.log_sigmoid(t)
-        log_ridge = log_v - jnp.log((1 + n) / (size + d0) - jnp.exp(log_v))
-        return log_ridge, log_v / 2 + jax.nn.log_sigmoid(-t) - math.log(2)
+        log_v = log_sigmoid(t)
+        log_ridge = log_v - xp.log((1 + n) / (size + d0) - xp.exp(log_v))
+        return log_ridge, log_v / 2 + log_sigmoid(-t) - math.log(2)
 
     def describe(self, reference: Reference) -> str:
         return "robust"

@@ -2,18 +2,16 @@
 
 import math
 
-import jax.numpy as jnp
-
-from pepjax.numerics.arrays import Array, Scalar
+from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 
 
 class ZellnerSiow(GMixturePrior):
-    """g ~ IG(1/2, n/2)."""
+    """g ~ IG(1/2, n/2) in `GPrior`, which makes the slopes multivariate Cauchy."""
 
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
-        return t - jnp.log(n / 2), t / 2 - jnp.exp(t) - math.log(math.pi) / 2
+        return t - xp.log(n / 2), t / 2 - xp.exp(t) - math.log(math.pi) / 2
 
     def describe(self, reference: Reference) -> str:
         return "Zellner-Siow"

@@ -5,31 +5,31 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jaxtyping import Float, Inexact
 
 from pepjax.errors import positive_number
-from pepjax.numerics.arrays import Array, Scalar, namespace
+from pepjax.execution.backend import Array, Scalar, gammaln, sigmoid, xp
+from pepjax.execution.pytrees import static
+from pepjax.integration.imaginary import Baseline
+from pepjax.integration.mixture import NarrowMixture, Nodes, Sizes
+from pepjax.integration.ridge_path import Ridged
 from pepjax.numerics.logarithm import fast_log
-from pepjax.numerics.quadrature import LogIntegrand, contour_nodes, line_nodes, saddle
 from pepjax.numerics.statistics import Reference, Statistics
-from pepjax.priors.pep import PEP, Baseline
-from pepjax.priors.zpep_chain import ZellnerPosterior
-from pepjax.scoring import quadrature
-from pepjax.scoring.mixture import NarrowMixture, Nodes
-from pepjax.scoring.path import Ridged
-from pepjax.scoring.posterior import Posterior
+from pepjax.numerics.trapezoid import LogIntegrand, contour_nodes, line_nodes, saddle
+from pepjax.priors.pep import PEP
+from pepjax.within.base import Posterior
+from pepjax.within.zpep_chain import ZellnerPosterior
 
 _DISTORTION = math.log(2)
 """A term of the baseline is warned of when it costs a good model half its Bayes factor."""
 
 
 class ZPEP(PEP):
-    """The PEP prior with the baseline β | σ² ~ N(0, g·σ²·(X*ᵀX*)⁻¹), σ² ~ IG(a, b).
+    """π(β, σ²) = ∫ π_N(β, σ² | y*, δ)·m₀(y* | δ) dy*, on Zellner's baseline π_N.
+
+    That is β | σ² ~ N(0, g·σ²·(X*ᵀX*)⁻¹), σ² ~ IG(a, b). It is updated with n* imaginary responses
+    y*, whose likelihood has the power 1/δ, and m₀ is their marginal under the reference model.
 
     The baseline covers the intercept, and b has the units of y², so standardise y first.
 
@@ -67,11 +67,11 @@ class ZPEP(PEP):
         sizes = reference.n, reference.n_star, self.power(reference)
         return ZellnerMixture(*sizes, *self.simulated_baseline(reference), reference.dimension)
 
-    def posterior(self, statistics: Statistics, slots: int, many: bool) -> Posterior:
+    def posterior(self, statistics: Statistics) -> Posterior:
         reference = statistics.reference
-        rule = quadrature.posterior(self.mixture(reference), statistics, slots, many).rule
+        rule = ZellnerPosterior.plain_rule(self.mixture(reference), statistics)
         baseline = self.simulated_baseline(reference)
-        return ZellnerPosterior(statistics, slots, rule, baseline, self.power(reference))
+        return ZellnerPosterior(statistics, rule, baseline, self.power(reference))
 
     def describe(self, reference: Reference) -> str:
         return (
@@ -80,8 +80,6 @@ class ZPEP(PEP):
         )
 
     def log_reference_marginal(self, reference: Reference) -> Scalar:
-        xp = namespace(self, reference)
-        gammaln = scipy.special.gammaln if xp is np else jax.scipy.special.gammaln
         (g, a, b), n = self.simulated_baseline(reference), reference.n
         spread = xp.eye(reference.dimension) + g * xp.linalg.inv(reference.variance)
         return (
@@ -90,7 +88,7 @@ class ZPEP(PEP):
             - gammaln(a)
             - n * (math.log(2 * math.pi) / 2 + xp.log(reference.scale))
             - xp.linalg.slogdet(spread)[1] / 2
-            - (a + n / 2) * xp.log(b + (1 + _intercept_term(reference, g, xp)) / 2)
+            - (a + n / 2) * xp.log(b + (1 + _intercept_term(reference, g)) / 2)
         )
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
@@ -100,7 +98,7 @@ class ZPEP(PEP):
             return float(reference.n / 2 * (math.log1p(added / rss) - math.log1p(added)))
 
         cautions = self._saturation(reference, rss)
-        if (cost := loss(_intercept_term(reference, g, np))) > _DISTORTION:
+        if (cost := loss(_intercept_term(reference, g))) > _DISTORTION:
             cautions.append(
                 "Z-PEP's intercept term distorts the evidence: its baseline centres the intercept "
                 "(and any term in `always`) at 0, and y lies far from there, which costs a good "
@@ -116,7 +114,7 @@ class ZPEP(PEP):
         return cautions
 
 
-def _intercept_term(reference: Reference, g: Scalar, xp: Any) -> Scalar:
+def _intercept_term(reference: Reference, g: Scalar) -> Scalar:
     """What centring the reference model's coefficients at 0 adds to every RSS/S₀."""
     spread = reference.variance + g * xp.eye(reference.mean.shape[0])
     return reference.mean @ xp.linalg.solve(spread, reference.mean)
@@ -144,7 +142,7 @@ class ZellnerMixture(NarrowMixture):
     g: Scalar
     a: Scalar
     b: Scalar
-    d0: int = eqx.field(static=True)
+    d0: int = static()
 
     def _ridge(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return 1 / self.g + u / self.delta
@@ -167,13 +165,15 @@ class ZellnerMixture(NarrowMixture):
         stretch = 1 + z * (fit.variance - self.n_star / self.n)
         return stretch, self.b * r + (fit.rss + z * (fit.mean_square / stretch).sum(0)) / 2
 
-    def _log_phi(self, fit: Ridged, r: Array, z: Array, log: Callable[[Array], Array]) -> Array:
+    def _log_phi(self, fit: Ridged, r: Array, z: Array) -> Array:
         """log Φ + (d₀/2)·log(r/z). Every logarithm's argument has a positive real part."""
         stretch, scale = self._stretch_and_scale(fit, r, z)
-        return (fit.log_det - log(stretch).sum(0)) / 2 - (self.a + self.n / 2) * log(scale)
+        return (fit.log_det - fast_log(stretch).sum(0)) / 2 - (self.a + self.n / 2) * fast_log(
+            scale
+        )
 
     def log_likelihood(self, fit: Ridged, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return self._log_phi(fit, self._r(z), z, fast_log)
+        return self._log_phi(fit, self._r(z), z)
 
     def variance_shape(self, size: Scalar) -> Scalar:
         return self.a + self.n / 2 + 0 * size
@@ -183,55 +183,58 @@ class ZellnerMixture(NarrowMixture):
 
     def _log_full_phi(self, fit: Ridged, r: Array) -> Array:
         z = self._z(r)
-        return self._log_phi(fit, r, z, jnp.log) - self.d0 / 2 * jnp.log(r / z)
+        return self._log_phi(fit, r, z) - self.d0 / 2 * fast_log(r / z)
 
     def log_reference(self, null: Ridged) -> Scalar:
-        return self._log_full_phi(null, jnp.ones(()))
+        return self._log_full_phi(null, xp.ones(()))
 
-    def nodes(self, size: Scalar, fit: Callable[[Array], Ridged], effort: int) -> Nodes:
+    def nodes(self, size: Sizes, fit: Callable[[Array], Ridged], effort: int) -> Nodes:
         shape = self.a + self.n_star / 2
         m = self.n_star - size - self.d0
         gamma = self.delta / self.g
         inner = 32 * 2**effort + 1
 
         def over_q(logit: Array) -> LogIntegrand:
-            u, remainder = jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
-            ridged = fit(self._ridge(u))
-            outer = jnp.log(shape * u) + (m + size) / 2 * jnp.log(remainder)
+            u, remainder = sigmoid(logit), sigmoid(-logit)
+            ridged = fit(self._ridge(u)[None])  # the new axis is that of q
+            outer = xp.log(shape * u) + (m + size) / 2 * xp.log(remainder)
 
             def log_integrand(q: Array, rest: Array) -> Array:
-                kernel = (shape - 1) * jnp.log(gamma + u / rest) - 2 * jnp.log(rest)
+                kernel = (shape - 1) * fast_log(gamma + u / rest) - 2 * fast_log(rest)
                 phi = self._log_full_phi(ridged, q / remainder)
-                return outer + kernel - m / 2 * jnp.log(q) + phi
+                return outer + kernel - m / 2 * fast_log(q) + phi
 
             return log_integrand
 
         def log_height(logit: Array) -> Array:
             log_integrand = over_q(logit)
-            q, rest, width = saddle(log_integrand)
-            return log_integrand(q, rest) + jnp.log(width)
+            q, rest, width = saddle(log_integrand, logit.shape)
+            return log_integrand(q[None], rest[None])[0] + xp.log(width)
 
-        logits, log_weights = line_nodes(log_height, 48 * 2**effort + 1)
-        q, log_terms = jax.vmap(lambda logit: contour_nodes(over_q(logit), inner))(logits)
-        atom = shape * jnp.log(gamma) + self._log_full_phi(
-            fit(self._ridge(jnp.zeros(()))), jnp.ones(())
+        logits, log_weights = line_nodes(log_height, 48 * 2**effort + 1, len(size))
+        q, log_terms = contour_nodes(over_q(logits), inner, logits.shape)
+        r, log_terms = (x.swapaxes(0, 1) for x in (q / sigmoid(-logits), log_terms + log_weights))
+        at_zero = self._log_full_phi(fit(self._ridge(0 * size)), xp.ones_like(size))
+        atom = xp.where(np.arange(inner)[:, None] == 0, shape * xp.log(gamma) + at_zero, -np.inf)
+        constant = shape * xp.log(self._weight) - size / 2 * xp.log(self.delta * self._weight)
+        return Nodes(
+            ridge=self._ridge(xp.concatenate([0 * size[None], sigmoid(logits)])),
+            z=self._z(xp.concatenate([xp.ones_like(r[:1]), r])),
+            log_terms=xp.concatenate([atom[None], log_terms]) + constant,
         )
-        atom = jnp.pad(atom[None, None], ((0, 0), (0, inner - 1)), constant_values=-jnp.inf)
-        r = jnp.pad(q / jax.nn.sigmoid(-logits)[:, None], ((1, 0), (0, 0)), constant_values=1)
-        constant = shape * jnp.log(self._weight) - size / 2 * jnp.log(self.delta * self._weight)
-        log_terms = jnp.concatenate([atom, log_terms + log_weights[:, None]]) + constant
-        return Nodes(self._ridge(jnp.pad(jax.nn.sigmoid(logits), (1, 0))), self._z(r), log_terms)
 
     def measure(self) -> NarrowMixture:
         return dataclasses.replace(self, b=0.0)
 
-    def measure_nodes(self, size: Scalar, effort: int) -> Nodes:
-        variance = jnp.full(self.d0, self.n_star / self.n)  # with this fit and b = 0, Φ is flat
-        flat = Ridged(jnp.zeros(()), jnp.full((), 2.0), jnp.zeros(self.d0), variance)
-        return self.nodes(size, lambda _: flat, effort)
+    def measure_nodes(self, size: Sizes, effort: int) -> Nodes:
+        def flat(ridge: Array) -> Ridged:  # with this fit and b = 0, Φ is flat
+            zeros = xp.zeros((self.d0, *[1] * ridge.ndim))
+            return Ridged(zeros[0], zeros[0] + 2, zeros, zeros + self.n_star / self.n)
+
+        return self.nodes(size, flat, effort)
 
     def z_range(self, largest: int) -> tuple[Scalar, Scalar]:
         # r is about m/(n* − d₀), which is 1 for the reference model and falls with size.
         margin = self.n_star**-0.5
         lowest = 1 - largest / (self.n_star - self.d0) - margin
-        return self._z(namespace(self).maximum(lowest, 0.0)), self._z(1 + margin)
+        return self._z(xp.maximum(lowest, 0.0)), self._z(1 + margin)

@@ -11,13 +11,13 @@ from jaxtyping import Bool, Int
 from pepjax.data.design import Design
 from pepjax.data.names import listing, term_mask
 from pepjax.errors import InputError, instance_of, whole_number
+from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
 from pepjax.numerics.statistics import Statistics, sufficient_statistics
 from pepjax.priors.base import Prior
-from pepjax.priors.integration import Integration, Quadrature
 from pepjax.priors.jpep import JPEP
 from pepjax.problem.conditioning import collinearity, rounding_cautions, unit_columns
-from pepjax.scoring.scorer import Scorer
+from pepjax.problem.methods import Integration, Quadrature
 
 Mask = Bool[np.ndarray, " p"]
 """One model, over the free terms."""
@@ -111,9 +111,9 @@ class Problem:
         """Masks over the free terms, as masks over their columns."""
         return np.repeat(masks, np.array(self.widths, int), 0)
 
-    def scorer(self, statistics: Statistics, slots: int, many: bool = True) -> Scorer:
-        """The scorer of models of up to `slots` free columns."""
-        return self.integration.scorer(statistics, self.prior, slots, self.seed, many)
+    def scorer(self, statistics: Statistics, slots: int) -> Scorer:
+        """The plain scorer of models of up to `slots` free columns."""
+        return self.integration.scorer(statistics, self.prior, slots, self.seed)
 
     @property
     def room(self) -> int:

@@ -2,23 +2,21 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pepjax.numerics.arrays import call_in_batches
-from pepjax.numerics.runtime import computing
+from pepjax.execution.batches import run_batches
+from pepjax.execution.runtime import computing
+from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
+from pepjax.integration.quadrature import for_many
+from pepjax.integration.scorer import refine, score_in_batches
 from pepjax.numerics.statistics import RANK_TOLERANCE
-from pepjax.priors.integration import MonteCarlo
-from pepjax.priors.monte_carlo import MonteCarloEstimate, MonteCarloRule
+from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
-from pepjax.scoring.scorer import refine, score_in_batches
 from pepjax.search.fitting import fit_in_batches
 
 _MANY = 500
 """From this many models on, a table or shared nodes repay their set-up."""
-
-_estimate = jax.jit(MonteCarloRule.estimate)
 
 
 class Scores(NamedTuple):
@@ -36,7 +34,8 @@ def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Score
     # Sizes are rounded up, so that requests share their compiled code.
     slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
     with computing():
-        scorer = problem.scorer(problem.statistics, slots, many=count >= _MANY)
+        scorer = problem.scorer(problem.statistics, slots)
+        scorer = for_many(scorer, problem.statistics, slots) if count >= _MANY else scorer
         summary, deficient, singular = fit_in_batches(scorer, columns)
         assert deficient is not None
         assert singular is not None
@@ -44,11 +43,10 @@ def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Score
             raise problem.singular_training(masks[:, singular.argmax()])
         if (is_exact := ~deficient & ~(summary.rss > RANK_TOLERANCE**2)).any():
             problem.closeness(masks[:, is_exact.argmax()])
-        rule = jax.device_put(scorer.rule)
-        if isinstance(rule, MonteCarloRule):
-            estimate = call_in_batches(lambda batch: _estimate(rule, batch), summary, rule.batch)
+        if isinstance(rule := scorer.rule, MonteCarloRule):
+            estimate = run_batches(MonteCarloRule.estimate, rule, summary, rule.batch, rule.cost)
         else:
-            value = refine(scorer.rule, summary, score_in_batches(rule, summary), ~deficient)
+            value = refine(rule, summary, score_in_batches(rule, summary), ~deficient)
             estimate = MonteCarloEstimate(value, np.zeros(count), np.full(count, np.inf))
     estimate = estimate._replace(value=np.where(deficient, -np.inf, estimate.value))
     return Scores(estimate, columns.sum(0), np.asarray(summary.rss), np.asarray(deficient))

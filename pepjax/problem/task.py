@@ -40,8 +40,7 @@ class Candidates(NamedTuple):
 
 
 def make_task(problem: Problem, space: ModelSpace) -> Task:
-    seconds = problem.integration.seconds(problem.statistics, problem.prior)
-    return Task(problem.statistics, space, problem.scorer, seconds, problem.seed)
+    return Task(problem.statistics, space, problem.scorer, problem.seed)
 
 
 def require_full_rank(problem: Problem) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from pepjax.errors import instance_of, probability
 from pepjax.search.base import Findings, Progress, Search, SingularTraining, Task
-from pepjax.search.enumeration.search import Enumerate, Route
+from pepjax.search.enumeration.schedule import Schedule
+from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.mc3.search import MC3
 
 _QUICK_SECONDS = 20.0
@@ -14,7 +15,7 @@ _QUICK_SECONDS = 20.0
 
 def choose(task: Task) -> Search:
     """Enumeration if it takes seconds on two cores, and else sampling: the same on any machine."""
-    return Enumerate() if Route.of(task).total_seconds <= _QUICK_SECONDS else MC3()
+    return Enumerate() if Schedule.of(task).cost.compiled <= _QUICK_SECONDS else MC3()
 
 
 @dataclasses.dataclass(frozen=True)

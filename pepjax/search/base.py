@@ -1,14 +1,18 @@
 """What every search is given, and what it finds."""
 
 import abc
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from pepjax.execution.costs import Cost
+from pepjax.integration.quadrature import cost_for_many, for_many
+from pepjax.integration.scorer import Scorer
 from pepjax.numerics.statistics import Statistics
-from pepjax.scoring.scorer import Scorer
 from pepjax.search.space import ModelSpace
 
 WORST_R_HAT = 1.05
@@ -18,18 +22,27 @@ Progress = Callable[[int, int, str], None]
 """Told how much is done, of how much, and in what unit."""
 
 
-class Task(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Task:
     """A posterior over models, to be explored."""
 
     statistics: Statistics
     space: ModelSpace
     make_scorer: Callable[[Statistics, int], Scorer]
-    """Given the most columns in a model. A search that refuses the task need not wait for it."""
-    seconds: float
-    """A rough cost of scoring one model."""
+    """Makes the plain scorer, given the most columns in a model."""
     seed: int
 
+    @functools.cached_property
+    def cost(self) -> Cost:
+        """Of scoring one model. A search that refuses the task need not wait for `scorer`."""
+        return cost_for_many(self._plain_scorer.rule, self.statistics)
+
+    @functools.cached_property
     def scorer(self) -> Scorer:
+        return for_many(self._plain_scorer, self.statistics, self.space.slots)
+
+    @functools.cached_property
+    def _plain_scorer(self) -> Scorer:
         return self.make_scorer(self.statistics, self.space.slots)
 
     def restricted(self, kept: Bool[np.ndarray, " p"]) -> "Task":
@@ -37,7 +50,7 @@ class Task(NamedTuple):
         if kept.all():
             return self
         statistics = self.statistics.restricted(np.flatnonzero(self.space.columns(kept)))
-        return self._replace(statistics=statistics, space=self.space.restricted(kept))
+        return dataclasses.replace(self, statistics=statistics, space=self.space.restricted(kept))
 
 
 class Models(NamedTuple):

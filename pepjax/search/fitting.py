@@ -1,13 +1,15 @@
-"""Models fitted to a scorer's factors, and read for its rule."""
+"""Models fitted to a scorer's factors, and summarised for its rule."""
 
 from typing import NamedTuple
 
-import jax
 from jaxtyping import Bool
 
-from pepjax.numerics.arrays import Array, call_in_batches, map_batches, widen
+from pepjax.execution import costs
+from pepjax.execution.backend import Array
+from pepjax.execution.batches import map_batches, run_batches
+from pepjax.execution.pytrees import Module, static
+from pepjax.integration.scorer import Scorer, Summary
 from pepjax.numerics.projection import Projection, project_models
-from pepjax.scoring.scorer import Scorer, Summary
 
 
 class Fitted(NamedTuple):
@@ -24,25 +26,34 @@ def fit_models(scorer: Scorer, masks: Bool[Array, "p models"], largest: int) -> 
     count, rows, columns = scorer.factors.shape
     numbers = count * rows * (largest + columns - scorer.p)
     return map_batches(
-        lambda batch: read(scorer, project_models(scorer.factors, batch, largest)),
+        lambda batch: summarised(scorer, project_models(scorer.factors, batch, largest)),
         masks,
-        max(widen(2**17) >> numbers.bit_length(), 1),
+        max(2**17 >> numbers.bit_length(), 1),
     )
 
 
-def read(scorer: Scorer, models: Projection) -> Fitted:
+def summarised(scorer: Scorer, models: Projection) -> Fitted:
     """What the scorer's rule needs of these fits, and which of them are singular."""
     if models.singular is None:
-        return Fitted(scorer.reader.read(models), None, None)
+        return Fitted(scorer.summariser.summarise(models), None, None)
     deficient = models.singular[0]
-    return Fitted(scorer.reader.read(models), deficient, models.singular.any(0) & ~deficient)
+    return Fitted(
+        scorer.summariser.summarise(models), deficient, models.singular.any(0) & ~deficient
+    )
 
 
 def fit_in_batches(scorer: Scorer, masks: Bool[Array, "p models"]) -> Fitted:
-    """`fit_models` from Python. Sizes are rounded up, so that requests share compiled code."""
-    largest = min(max(2 ** int(masks.sum(0).max()).bit_length(), 32), scorer.p)
-    scorer = jax.device_put(scorer)
-    return call_in_batches(lambda batch: _fit_models(scorer, batch, largest), masks, widen(64))
+    """`fit_models` as a job of its own. Sizes are rounded up, so that jobs share compiled code."""
+    largest = min(2 ** int(masks.sum(0).max()).bit_length(), scorer.p)
+    count, rows, _ = scorer.factors.shape
+    each = costs.PROJECTION * (count * rows * largest * (largest + 2))
+    return run_batches(_fit_kernel, _Fitter(scorer, largest), masks, 256, each)
 
 
-_fit_models = jax.jit(fit_models, static_argnums=2)
+class _Fitter(Module):
+    scorer: Scorer
+    largest: int = static()
+
+
+def _fit_kernel(fitter: _Fitter, masks: Bool[Array, "p models"]) -> Fitted:
+    return fit_models(fitter.scorer, masks, fitter.largest)

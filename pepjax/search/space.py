@@ -4,20 +4,20 @@ import dataclasses
 import functools
 import math
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import InputError
-from pepjax.numerics.arrays import Array, namespace
+from pepjax.execution.backend import Array, xp
+from pepjax.execution.pytrees import Module, static
 from pepjax.search.heredity import sums_by_size
 from pepjax.search.model_priors import Layout, ModelPrior
 
 _Vector = NDArray[np.float64]
 
 
-class ModelSpace(eqx.Module):
+class ModelSpace(Module):
     """Subsets of p free terms, of up to `largest`. Any log weight may be −inf."""
 
     by_size: Float[Array, " sizes"]
@@ -25,7 +25,7 @@ class ModelSpace(eqx.Module):
     log_out: Float[Array, " p"]
     needs: Bool[Array, "p p"] | None
     """Whether the row's term may be in only with the column's."""
-    widths: tuple[int, ...] = eqx.field(static=True)
+    widths: tuple[int, ...] = static()
     """Each term's number of columns."""
 
     @classmethod
@@ -85,12 +85,10 @@ class ModelSpace(eqx.Module):
 
     def log_size_prior(self, size: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The size's part of the log prior."""
-        xp = namespace(self, size)
         return xp.append(self.by_size, -np.inf)[xp.minimum(size, self.largest + 1)]
 
     def log_prior(self, masks: Bool[Array, "*models p"]) -> Float[Array, "*models"]:
         """Each model's log prior probability."""
-        xp = namespace(self, masks)
         by_term = xp.where(masks, self.log_in, self.log_out)
         if self.needs is not None:
             by_term = xp.where(masks & (~masks @ self.needs.T), -np.inf, by_term)

@@ -1,10 +1,10 @@
 """The result of `select_many`: batched where it can be, and fitted alone where not."""
 
+import operator
 from collections.abc import Iterable
 from contextlib import closing
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,18 +12,21 @@ from jaxtyping import Float
 from pepjax.data.design import is_constant, read_design
 from pepjax.data.tables import as_array
 from pepjax.errors import AccuracyError, InputError
-from pepjax.numerics.runtime import computing
+from pepjax.execution.engine import Engine
+from pepjax.execution.pytrees import tree_map
+from pepjax.execution.runtime import computing
+from pepjax.integration.scorer import TOLERANCE
 from pepjax.posterior.fit import Fit
-from pepjax.posterior.laws import Using
-from pepjax.priors.integration import Quadrature
+from pepjax.posterior.using import Using
+from pepjax.priors.base import MixturePrior
+from pepjax.problem.methods import Quadrature
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates, make_task, require_full_rank
 from pepjax.progress import ProgressBar
-from pepjax.scoring.quadrature import Effort
-from pepjax.scoring.scorer import TOLERANCE
 from pepjax.search.automatic import choose
 from pepjax.search.base import Search
-from pepjax.search.enumeration.search import Enumerate, Route
+from pepjax.search.enumeration.schedule import Schedule
+from pepjax.search.enumeration.search import Enumerate
 from pepjax.selection import explore
 from pepjax.study import batch
 
@@ -53,8 +56,8 @@ class Fits:
         self._inclusion, self._map = np.full(shape, np.nan), np.zeros(shape, bool)
         self._evidence, self._is_batched = np.full(len(y), np.nan), np.zeros(len(y), bool)
         self._means: dict[Any, np.ndarray] = {}
-        self._batch = self._plan_batches()
         with computing(), closing(ProgressBar(progress)) as bar:
+            self._batch = self._plan_batches()
             if self._batch is not None:
                 self._select_together(bar)
             for done, replicate in enumerate(rest := np.flatnonzero(~self._is_batched).tolist(), 1):
@@ -135,28 +138,27 @@ class Fits:
         """What the batches share and a data set's cost, unless single fits suit the request."""
         template = self._template
         task = make_task(template, self._candidates.space)
-        route, search = Route.of(task), self._search or choose(task)
+        seconds, search = Schedule.of(task).cost.compiled, self._search or choose(task)
         is_exact = isinstance(search, Enumerate) and isinstance(template.integration, Quadrature)
-        if not is_exact or route.total_seconds > _LONGEST_SECONDS or not task.space.p:
+        if not is_exact or seconds > _LONGEST_SECONDS or not task.space.p:
             template.integration.require(template.statistics, template.prior)
             return None
-        with computing():
-            effort = Effort.like(task.scorer())
-        common = template.prior, effort, template.rows, template.order, template.always
-        together = batch.together(route.total_seconds)
-        return batch.Shared(route.plan.prepared(None), *common, together), route.total_seconds
+        common = template.rows, template.order, template.prior, template.always
+        plan = Schedule.of(task, Engine.jax()).plan.prepared(None)
+        together = batch.together(seconds)
+        return batch.Shared(plan, *common, together), seconds
 
     def _select_together(self, bar: ProgressBar) -> None:
         assert self._batch is not None
-        found = batch.run_batches(batch.select_kernel, *self._batch, (self._X, self._y), bar)
+        found = batch.over_data_sets(batch.select_kernel, *self._batch, (self._X, self._y), bar)
         is_flat = is_constant(self._X.swapaxes(0, 1)).any(1) | is_constant(self._y.T)
         self._is_batched = good = (found.error <= TOLERANCE) & ~is_flat
         self._inclusion[good] = np.minimum(found.inclusion[good], 1)
         self._map[good] = found.map_model[good]
         self._evidence[good] = found.log_evidence[good]
-        prior, (leaves, structure) = self._template.prior, jax.tree.flatten(found.reference)
+        prior = self._template.prior
         for r in np.flatnonzero(good).tolist():
-            reference = jax.tree.unflatten(structure, [leaf[r] for leaf in leaves])
+            reference = tree_map(operator.itemgetter(r), found.reference)
             cautions = prior.cautions(reference, found.rss[r])
             if prior.has_model_cautions:
                 statistics = self._batch[0].statistics(self._X[r], self._y[r])
@@ -183,17 +185,21 @@ class Fits:
         given = {"map": self._map, "median": self._inclusion >= 0.5}.get(using)
         if isinstance(using, tuple):
             given = np.broadcast_to(template.mask(using), self._map.shape)
-        elif using == "average" and template.prior.has_shrinkage(template.statistics):
+        elif (
+            using == "average"
+            and template.rows is None
+            and isinstance(template.prior, MixturePrior)
+        ):
             kernel, given = batch.average_kernel, self._evidence
         is_done = np.isin(np.arange(len(self)), list(self.failures))
         with computing(), closing(ProgressBar(self._progress)) as bar:
             if self._batch is not None and given is not None:
-                found = batch.run_batches(kernel, *self._batch, (self._X, self._y, given), bar)
+                found = batch.over_data_sets(kernel, *self._batch, (self._X, self._y, given), bar)
                 good = self._is_batched & (found.error <= TOLERANCE)
                 means[np.ix_(good, np.append(0, 1 + template.order))] = found.coefficients[good]
                 is_done |= good
             for done, replicate in enumerate(rest := np.flatnonzero(~is_done).tolist(), 1):
-                means[replicate] = self[replicate]._laws(using).mean()
+                means[replicate] = self[replicate]._posteriors(using).mean()
                 bar(len(self) - len(rest) + done, len(self), "data sets")
         return means
 

@@ -8,7 +8,7 @@ import numpy as np
 from pepjax.data.design import read_design
 from pepjax.errors import InputError, warn
 from pepjax.priors.base import Prior
-from pepjax.priors.integration import Integration
+from pepjax.problem.methods import Integration
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Search

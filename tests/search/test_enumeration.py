@@ -51,7 +51,7 @@ def test_every_summary_against_a_loop_over_models(model_prior, logs, max_size):
     assert not fit.inclusion_error.any()
 
 
-def test_many_chunks_against_a_flat_computation():
+def test_many_chunks_against_a_flat_computation(either_way):
     X, y = small(n=60, p=18)
     masks, centred = all_models(18), np.column_stack([X - X.mean(0), y - y.mean()])
     gram = (centred.T @ centred)[None]
@@ -70,14 +70,14 @@ def test_many_chunks_against_a_flat_computation():
     np.testing.assert_allclose(fit.top(5000).log_bf, -np.sort(-logs)[:3000], atol=1e-7)
 
 
-def test_new_data_of_another_length_compile_nothing(compilations):
+def test_new_data_of_another_length_compile_nothing(compilations, compiled):
     pj.select(*small(n=40))
     compilations.clear()
     pj.select(*small(seed=1, n=173))
     assert compilations == []
 
 
-def test_more_columns_than_rows_with_max_size():
+def test_more_columns_than_rows_with_max_size(either_way):
     X, y = small(n=20, p=30)
     X[:, 7] = X[:, 0]
     with pytest.raises(pj.InputError, match="max_size"):
@@ -120,7 +120,7 @@ def test_factors_and_heredity(heredity):
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-8)
 
 
-def test_heredity_across_chunks_matches_filtering_all_models():
+def test_heredity_across_chunks_matches_filtering_all_models(either_way):
     X, y = split(pj.datasets.nott_kohn(1)[["X1", "X5", "X7", "X11", "X13", "X2", "y"]])
     formula, frame = "y ~ (X1 + X5 + X7 + X11 + X13)^2 + X2 + X2:X1", X.assign(y=y)
     options = {"prior": pj.GPrior(), "model_prior": pj.Uniform()}
@@ -132,7 +132,7 @@ def test_heredity_across_chunks_matches_filtering_all_models():
 
 
 @ignore_cautions
-def test_raw_polynomials_against_exact_arithmetic():
+def test_raw_polynomials_against_exact_arithmetic(either_way):
     random = np.random.default_rng(0)
     x = np.linspace(1, 4, 60)
     X, y = x[:, None] ** np.arange(1, 10), np.sin(2 * x) + 0.1 * random.normal(size=60)
@@ -164,7 +164,7 @@ def test_a_hopeless_space_is_refused_with_the_way_out(compilations):
 def test_an_interrupt_stops_the_search(monkeypatch):
     offered = []
 
-    def interrupt(self, chunk, visit):
+    def interrupt(self, chunk, scored):
         offered.append(chunk)
         raise KeyboardInterrupt
 

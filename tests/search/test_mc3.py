@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import pepjax as pj
+from pepjax.execution.backend import tracing
 from pepjax.numerics.neighbourhood import GramSolver, QRSolver, SweepSolver
 from pepjax.numerics.statistics import sufficient_statistics
 from pepjax.search.mc3 import tally
@@ -129,9 +130,10 @@ def test_select_samples_a_space_too_large_to_enumerate():
 def test_a_state_has_not_drifted_after_a_million_moves(x64):
     factors = sufficient_statistics(*(each.to_numpy(float) for each in crime())).data[None]
     solver, flips = SweepSolver(15, factors), np.random.default_rng(0).integers(15, size=(10**6, 1))
-    start = solver.init(np.zeros(15, bool))
-    state = jax.lax.scan(lambda now, flip: (solver.flip(now, flip), None), start, flips)[0]
+    with tracing():
+        start = solver.init(np.zeros(15, bool))
+        state = jax.lax.scan(lambda now, flip: (solver.flip(now, flip), None), start, flips)[0]
     for fresh in QRSolver(15, factors), GramSolver(15, factors.mT @ factors):
-        expected = fresh.init(state.mask)
+        expected = tracing()(fresh.init)(state.mask)
         np.testing.assert_allclose(state.rows[:, -1], expected.rows[:, -1], rtol=1e-7, atol=1e-9)
         np.testing.assert_allclose(state.log_det, expected.log_det, atol=1e-7)

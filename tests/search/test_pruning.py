@@ -5,6 +5,7 @@ from scipy.special import logsumexp
 import pepjax as pj
 from pepjax.problem.task import make_task
 from pepjax.search.enumeration import pruning, search
+from pepjax.search.enumeration.schedule import Schedule
 from tests.examples import small
 
 X, Y = small(n=200, p=19)
@@ -28,10 +29,10 @@ def test_skipping_changes_nothing(options, monkeypatch):
 
 
 @pytest.mark.parametrize("prior", [pj.JPEP(), pj.ZPEP(), pj.HyperG()])
-def test_the_ceiling_is_above_every_chunk(prior, x64):
+def test_the_ceiling_is_above_every_chunk(prior):
     fit = pj.select(X, Y, prior=prior, search=pj.Enumerate(keep=2**19))
     task, models = make_task(fit._problem, fit._candidates.space), fit._findings.best
-    plan = search.Route.of(task).plan.prepared(task.statistics)
+    plan = Schedule.of(task).plan.prepared(task.statistics)
     chunk = (2 ** np.arange(4) @ models.mask[plan.order[15:]]) ^ plan.first
     totals = [logsumexp(models.log_weight[chunk == each]) for each in range(16)]
-    np.testing.assert_array_less(totals, pruning.Ceiling(plan, task.scorer())(np.arange(16)))
+    np.testing.assert_array_less(totals, pruning.Ceiling(plan, task.scorer)(np.arange(16)))

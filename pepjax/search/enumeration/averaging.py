@@ -3,22 +3,22 @@
 from contextlib import closing
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.numerics.arrays import Array, Scalar, namespace, unfused
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, fori_loop, placeholder, unfused, xp
+from pepjax.execution.dispatch import Job, call
+from pepjax.execution.pytrees import tree_map
+from pepjax.integration.scorer import TOLERANCE, Scorer
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights
 from pepjax.numerics.statistics import Reference
-from pepjax.scoring.scorer import TOLERANCE, Scorer
-from pepjax.scoring.shrinkage import Shrinkage
 from pepjax.search.base import Progress, Task
-from pepjax.search.dispatch import Job, call, in_order
-from pepjax.search.enumeration.folding import visit
+from pepjax.search.enumeration.folding import score_chunk
 from pepjax.search.enumeration.plan import Chunk, Plan
 from pepjax.search.enumeration.pruning import live_runs
-from pepjax.search.enumeration.search import Route
+from pepjax.search.enumeration.schedule import Schedule
+from pepjax.within.shrinkage import Shrinkage
 
 _FEWEST_DIGITS = 1e-8
 """A variance is a difference of second moments. Below this share of them, it has too few digits."""
@@ -33,11 +33,10 @@ class Totals(NamedTuple):
 
     def moments(self, reference: Reference) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The mean and covariance of θ."""
-        xp = namespace(self)
-        (first, second), (_, z, z_square, noise) = jax.tree.map(lambda x: x / self.scalars[0], self)
+        (first, second), (_, z, z_square, noise) = tree_map(lambda x: x / self.scalars[0], self)
         fit = reference.mean
-        across = xp.outer(fit, z * first[0] - first[-1]) * (len(first) > 1)
-        corner = noise * reference.variance + (z_square - z**2) * xp.outer(fit, fit)
+        across = fit[:, None] * (z * first[0] - first[-1]) * (len(first) > 1)
+        corner = noise * reference.variance + (z_square - z**2) * fit[:, None] * fit
         covariance = xp.block([[corner, across], [across.T, second - xp.outer(first[0], first[0])]])
         return xp.concatenate([(1 - z) * fit, first[0]]), covariance
 
@@ -47,21 +46,20 @@ def add_chunks(shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Chunk,
     plan, scorer, shrinkage, log_evidence = shared
 
     def of_chunk(chunk: Array) -> Totals:
-        seen = visit(plan, scorer, chunk, TOLERANCE)
-        weight = jnp.exp(seen.log_weight - log_evidence)
+        seen = score_chunk(plan, scorer, chunk, TOLERANCE)
+        weight = xp.exp(seen.log_weight - log_evidence)
         each = unfused(shrinkage, seen.fitted.summary)
-        each = jax.tree.map(lambda field: jnp.where(weight > 0, weight * field, 0.0), each)
-        first = jnp.stack([each.s, each.sz] if shrinkage.has_z else [each.s])
+        each = tree_map(lambda field: xp.where(weight > 0, weight * field, 0.0), each)
+        first = xp.stack([each.s, each.sz] if shrinkage.has_z else [each.s])
         weights = SlopeWeights(first, each.s_square, each.noise_s)
         scalars = [weight, each.z, each.z_square, each.noise_t]
         slopes = plan.add_slopes(scorer.factors[0], chunk, weights)
-        return Totals(slopes, jnp.stack([field.sum() for field in scalars]))
+        return Totals(slopes, xp.stack([field.sum() for field in scalars]))
 
-    shapes = jax.eval_shape(of_chunk, jnp.asarray(run[0]))
-    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
-    return jax.lax.fori_loop(
-        *run, lambda chunk, totals: jax.tree.map(jnp.add, totals, of_chunk(chunk)), zeros
-    )
+    def add(chunk: Array, totals: Totals | None) -> Totals:
+        return of_chunk(chunk) if totals is None else tree_map(xp.add, totals, of_chunk(chunk))
+
+    return fori_loop(*run, add, placeholder(of_chunk, run[0]))
 
 
 def exact_moments(
@@ -70,16 +68,17 @@ def exact_moments(
     """The mean and covariance of θ, or None if sums of this kind cannot give them accurately."""
     if not shrinkage.table.error <= TOLERANCE:
         return None
-    route, count = Route.of(task), task.space.count()
-    plan, scorer, totals = route.plan.prepared(task.statistics), task.scorer(), None
+    schedule, count = Schedule.to_run(task, add_chunks, costs.AVERAGING_FACTOR), task.space.count()
+    plan, scorer, totals = schedule.plan, task.scorer, None
 
     def job(run: range) -> Job[tuple[int, Totals]]:
         return run.stop, (yield from call((run.start, run.stop)))
 
-    jobs = map(job, live_runs(plan, scorer, route.runs(), log_evidence))
-    with closing(in_order(add_chunks, (plan, scorer, shrinkage, log_evidence), jobs)) as results:
+    jobs = map(job, live_runs(plan, scorer, schedule.runs(), log_evidence))
+    shared = plan, scorer, shrinkage, log_evidence
+    with closing(schedule.engine.run(add_chunks, shared, jobs)) as results:
         for stop, result in results:
-            totals = result if totals is None else jax.tree.map(np.add, totals, result)
+            totals = result if totals is None else tree_map(np.add, totals, result)
             progress(stop * count // plan.chunks, count, "models")
     progress(count, count, "models")
     if totals is None or not np.isfinite(totals.scalars).all():  # a score was unusable

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from pepjax.numerics.arrays import take_models
-from pepjax.search.enumeration.folding import Visit
+from pepjax.execution.batches import take_models
+from pepjax.search.enumeration.folding import ScoredChunk
 
 
 class Kept(NamedTuple):
@@ -38,13 +38,13 @@ class Best:
         kept = self._merged()
         return take_models(kept, np.lexsort((kept.rank, -kept.priority))[: self._keep])
 
-    def offer(self, chunk: int, visit: Visit) -> None:
+    def offer(self, chunk: int, scored: ScoredChunk) -> None:
         """Consider a chunk's models, once. Any thread may call this."""
-        log_weight = np.asarray(visit.log_weight)
+        log_weight = np.asarray(scored.log_weight)
         priority = self._priority(chunk, log_weight)
         index = np.flatnonzero(priority >= self._least)
         index = index[_highest(priority[index], self._keep)]
-        fields = visit.estimate.value, visit.fitted.summary.rss, log_weight, priority
+        fields = scored.estimate.value, scored.fitted.summary.rss, log_weight, priority
         new = Kept(chunk * log_weight.size + index, *(np.asarray(each)[index] for each in fields))
         with self._lock:
             self._parts.append(new)

@@ -2,26 +2,28 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.numerics.arrays import Array, namespace, widen
+from pepjax.execution.backend import Array, add_at, xp
+from pepjax.execution.device import Device
+from pepjax.integration.scorer import Scorer
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_listed_slopes
-from pepjax.scoring.scorer import Scorer
 from pepjax.search.enumeration.plan import CHUNK_SECONDS, Chunk, Marginals, Plan
 from pepjax.search.fitting import Fitted, fit_models
 from pepjax.search.space import ModelSpace
+
+_DEEPEST = 12
 
 
 class ListPlan(Plan):
     """The models are ranked by their masks, read as binary numbers."""
 
     @classmethod
-    def sized(cls, space: ModelSpace, seconds: float) -> "ListPlan":
+    def sized(cls, space: ModelSpace, seconds: float, device: Device) -> "ListPlan":
         """The plan whose chunks suit models that cost `seconds` each."""
-        depth = max(min(int(math.log2(CHUNK_SECONDS / seconds)), 12), 0)
-        width = min(widen(2**depth), 2 ** (space.subsets - 1).bit_length())
+        depth = max(min(int(math.log2(CHUNK_SECONDS / seconds)), _DEEPEST), 0)
+        width = min(device.widen(2**depth), 2 ** (space.subsets - 1).bit_length())
         return cls(space, width, -(-space.subsets // width))
 
     def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
@@ -36,22 +38,22 @@ class ListPlan(Plan):
     def log_prior(self, chunk: Chunk) -> Float[Array, " width"]:
         rank = self._ranks(chunk)
         log_prior = self.space.log_prior(self.masks(rank).T)
-        return jnp.where(rank < self.space.subsets, log_prior, -jnp.inf)
+        return xp.where(rank < self.space.subsets, log_prior, -xp.inf)
 
     def add_up(self, chunk: Chunk, weight: Float[Array, " width"]) -> Marginals:
         p, terms = self.space.p, self._terms(self._ranks(chunk))
-        pairwise = jnp.zeros((p, p)).at[terms[:, None], terms].add(weight, mode="drop")
+        pairwise = add_at((p, p), (terms[:, None], terms), weight)
         return Marginals(pairwise, self._by_size((terms < p).sum(0), weight))
 
     def _ranks(self, chunk: Chunk) -> Int[Array, " width"]:
-        return chunk * self.width + jnp.arange(self.width)
+        return chunk * self.width + xp.arange(self.width)
 
     def _columns(self, chunk: Chunk) -> Bool[Array, "columns width"]:
         return self.space.columns(self.masks(self._ranks(chunk)))
 
     def _terms(self, rank: Int[Array, " models"]) -> Int[Array, "largest models"]:
         """Each model's terms, padded with p."""
-        xp, p = namespace(rank), self.space.p
+        p = self.space.p
         # counts[k][j] is the number of subsets of at most k of the first j terms.
         counts = [np.ones(p + 1, np.int64)]
         for _ in range(self.space.largest):

@@ -3,14 +3,13 @@
 import abc
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from pepjax.numerics.arrays import Array
+from pepjax.execution.backend import Array, add_at
+from pepjax.execution.pytrees import Module, static
+from pepjax.integration.scorer import Scorer
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights
 from pepjax.numerics.statistics import Statistics
-from pepjax.scoring.scorer import Scorer
 from pepjax.search.fitting import Fitted
 from pepjax.search.space import ModelSpace
 
@@ -30,12 +29,12 @@ class Marginals(NamedTuple):
     size: Float[Array, " sizes"]
 
 
-class Plan(eqx.Module):
+class Plan(Module):
     """Chunks 0 to `chunks` − 1, of `width` models each, cover the space once."""
 
     space: ModelSpace
-    width: int = eqx.field(static=True)
-    chunks: int = eqx.field(static=True)
+    width: int = static()
+    chunks: int = static()
 
     @abc.abstractmethod
     def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
@@ -62,4 +61,4 @@ class Plan(eqx.Module):
         return self
 
     def _by_size(self, size: Array, weight: Array) -> Float[Array, " sizes"]:
-        return jnp.zeros(self.space.largest + 1).at[size].add(weight, mode="drop")
+        return add_at((self.space.largest + 1,), (size,), weight)

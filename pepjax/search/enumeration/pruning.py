@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.integration.scorer import Scorer
+from pepjax.integration.table_rule import TableRule
 from pepjax.numerics import linalg
-from pepjax.scoring.scorer import Scorer
-from pepjax.scoring.table_rule import TableRule
 from pepjax.search.enumeration.plan import Plan
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.space import log_subset_weights

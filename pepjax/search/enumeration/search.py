@@ -1,37 +1,33 @@
 """The search that visits every model."""
 
 import dataclasses
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import closing
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.errors import InputError, positive_number, require_memory, whole_number
-from pepjax.numerics.arrays import Estimate, widen
-from pepjax.numerics.tree import gram_is_accurate
-from pepjax.scoring.scorer import TOLERANCE, Scorer, refine
+from pepjax.execution.backend import eagerly
+from pepjax.execution.costs import require_time
+from pepjax.execution.dispatch import Job
+from pepjax.execution.pytrees import tree_map
+from pepjax.integration.scorer import TOLERANCE, Scorer, refine
+from pepjax.numerics.arrays import Estimate
 from pepjax.search.base import Findings, Models, Progress, Search, SingularTraining, Task
-from pepjax.search.dispatch import Job, in_order
 from pepjax.search.enumeration.best import Best, PrioritySample
-from pepjax.search.enumeration.folding import Sums, Visit, fold_until, weigh
-from pepjax.search.enumeration.list_plan import ListPlan
-from pepjax.search.enumeration.plan import CHUNK_SECONDS, Plan
+from pepjax.search.enumeration.folding import ScoredChunk, Sums, fold_until, weigh
+from pepjax.search.enumeration.plan import Plan
 from pepjax.search.enumeration.pruning import can_prune, live_runs
-from pepjax.search.enumeration.tree_plan import TreePlan
-from pepjax.search.timing import many, require_time
+from pepjax.search.enumeration.schedule import Schedule
 
 _UNSEEN = 1e-8
 """The most posterior probability that a sample of models may leave out altogether."""
 
-_weigh = jax.jit(weigh)
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Enumerate(Search):
-    """Visit every model. Memory does not grow with their number.
+    """ScoredChunk every model. Memory does not grow with their number.
 
     keep: how many of the best models `top` can list.
     max_hours: a space that would take longer than this on two cores is refused.
@@ -45,16 +41,16 @@ class Enumerate(Search):
         object.__setattr__(self, "max_hours", positive_number("max_hours", self.max_hours))
 
     def run(self, task: Task, progress: Progress) -> Findings:
-        space, route, best = task.space, Route.of(task), Best(self.keep)
-        models = many(space.count())
+        space, best = task.space, Best(self.keep)
+        models = _in_words(space.count())
         require_time(
             f"Enumerating {models} models",
-            route.total_seconds,
+            Schedule.of(task).cost.compiled,
             self.max_hours,
             "Use search=MC3(), limit the models with max_size, or raise Enumerate(max_hours=...).",
         )
         require_memory("keep", min(self.keep, space.count()), 80 + space.p)  # a `Kept`, twice
-        plan, sums = _fold(task, route, best, progress)
+        plan, sums = _fold(task, best, progress)
         total, kept = sums.size.sum(), best.models()
         if not kept.rank.size:
             raise InputError(
@@ -74,57 +70,26 @@ class Enumerate(Search):
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class Route:
-    """The quicker way to cut a space into chunks, and a rough cost of each model in it."""
-
-    plan: Plan
-    seconds: float
-
-    @classmethod
-    def of(cls, task: Task) -> "Route":
-        space, statistics = task.space, task.statistics
-        rows = statistics.data.shape[0] * (14 if statistics.training_designs() else 1)
-        listed = task.seconds + 5e-9 * space.p + 1e-9 * rows * space.slots * (space.slots + 2)
-        tree = cls(TreePlan.sized(space, task.seconds, gram=True), task.seconds)
-        if math.log(space.subsets) + math.log(listed) < math.log(tree.total_seconds):
-            return cls(ListPlan.sized(space, listed), listed)
-        if space.p <= 62 and not gram_is_accurate(statistics):
-            return cls(TreePlan.sized(space, task.seconds, gram=False), 4 * task.seconds)
-        return tree
-
-    @property
-    def total_seconds(self) -> float:
-        """Roughly how long the enumeration takes on two cores."""
-        return min(self.plan.chunks, 10**290) * (self.plan.width * self.seconds + 3e-5)
-
-    def runs(self) -> Iterator[range]:
-        """The chunks in runs, each for one job. The cut, and so the rounding, suits any CPU."""
-        chunks, seconds = self.plan.chunks, self.total_seconds / self.plan.chunks / widen(1)
-        most, least = int(CHUNK_SECONDS / seconds), int(0.003 / seconds)
-        step = max(min(most, chunks // 32), least, 1)
-        return (range(start, min(start + step, chunks)) for start in range(0, chunks, step))
-
-
 def weighted_models(
     task: Task, log_evidence: float, size: int, progress: Progress
 ) -> tuple[Bool[np.ndarray, "p models"], Float[np.ndarray, " models"]]:
     """At most `size` models and their weights, which stand for the whole space without bias."""
     sample = PrioritySample(size, log_evidence, _UNSEEN / task.space.count(), task.seed)
-    plan, _ = _fold(task, Route.of(task), sample, progress)
+    plan, _ = _fold(task, sample, progress)
     rank, weight = sample.sample()
     return np.asarray(plan.masks(rank)), weight
 
 
-def _fold(task: Task, route: Route, best: Best, progress: Progress) -> tuple[Plan, Sums]:
+def _fold(task: Task, best: Best, progress: Progress) -> tuple[Plan, Sums]:
     """The sums over all models. The notable ones go to `best`."""
-    plan, scorer, runs = route.plan.prepared(task.statistics), task.scorer(), route.runs()
+    schedule = Schedule.to_run(task, fold_until)
+    plan, scorer, runs = schedule.plan, task.scorer, schedule.runs()
     sums, count = Sums.empty(task.space), task.space.count()
 
     def add(runs: Iterable[range]) -> None:
         nonlocal sums
         jobs = (_fold_run(plan, scorer, best, run) for run in runs)
-        with closing(in_order(fold_until, (plan, scorer), jobs)) as results:
+        with closing(schedule.engine.run(fold_until, (plan, scorer), jobs)) as results:
             for stop, run_sums in results:
                 sums = sums.merge(run_sums)
                 progress(stop * count // plan.chunks, count, "models")
@@ -144,9 +109,9 @@ def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: range) -> Job[tuple[i
     start, sums = run.start, Sums.empty(plan.space)
     while start < run.stop:
         before, chunk, last = yield sums, start, run.stop, best.threshold
-        before, chunk, last_sums = jax.tree.map(np.asarray, (before, chunk, last.sums))
+        before, chunk, last_sums = tree_map(np.asarray, (before, chunk, last.sums))
         if last_sums.shift == np.inf:
-            last = _repair(plan, scorer, int(chunk), jax.tree.map(np.asarray, last))
+            last = _repair(plan, scorer, int(chunk), tree_map(np.asarray, last))
             last_sums = last.sums
         if last_sums.shift >= best.threshold:
             best.offer(int(chunk), last)
@@ -154,11 +119,20 @@ def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: range) -> Job[tuple[i
     return run.stop, sums
 
 
-def _repair(plan: Plan, scorer: Scorer, chunk: int, last: Visit) -> Visit:
+def _repair(plan: Plan, scorer: Scorer, chunk: int, last: ScoredChunk) -> ScoredChunk:
     """The chunk with its unusable scores redone by finer rules."""
     unusable, singular = last.log_weight == np.inf, last.fitted.singular_training
     if singular is not None and (index := np.flatnonzero(unusable & singular)).size:
         raise SingularTraining(np.asarray(plan.masks(chunk * plan.width + index[:1]))[:, 0])
     value = refine(scorer.rule, last.fitted.summary, last.estimate, unusable)
     estimate = Estimate(value, np.zeros_like(value))
-    return jax.tree.map(np.asarray, _weigh(plan, chunk, last.fitted, estimate, TOLERANCE))
+    with eagerly():
+        return weigh(plan, chunk, last.fitted, estimate, TOLERANCE)
+
+
+def _in_words(count: int) -> str:
+    """A count for a message, however large."""
+    if count.bit_length() >= 10_000:
+        return f"about 2^{count.bit_length() - 1}"
+    digits = str(count)
+    return f"{count:,}" if len(digits) < 14 else f"{digits[0]}.{digits[1]}e{len(digits) - 1}"

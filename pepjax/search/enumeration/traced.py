@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from pepjax.numerics.arrays import Array
-from pepjax.scoring.scorer import Scorer
-from pepjax.search.enumeration.folding import Sums, visit
+from pepjax.execution.backend import Array, scan, stop_gradient, xp
+from pepjax.execution.pytrees import tree_map
+from pepjax.integration.scorer import Scorer
+from pepjax.search.enumeration.folding import Sums, score_chunk
 from pepjax.search.enumeration.plan import Plan
 
 
@@ -29,33 +28,35 @@ class Enumeration(NamedTuple):
 def enumerate_all(plan: Plan, scorer: Scorer) -> Enumeration:
     """Fold every chunk. A gradient recomputes each one, so its memory stays bounded too."""
 
+    import jax
+
     @jax.checkpoint
     def of_chunk(chunk: Array) -> tuple[Sums, tuple[Array, ...], Array]:
-        seen = visit(plan, scorer, chunk, jnp.inf)
+        seen = score_chunk(plan, scorer, chunk, xp.inf)
         value, rss = seen.estimate.value, seen.fitted.summary.rss
-        places = jnp.arange(plan.width, dtype=float)  # two plain maxima are far quicker than argmax
-        index = jnp.where(seen.log_weight >= seen.sums.shift, places, 0.0).max().astype(int)
-        error = jnp.where(seen.log_weight > -jnp.inf, seen.estimate.error, 0.0).max()
-        error = jnp.where((seen.sums.shift < jnp.inf) & (error >= 0), error, jnp.inf)
+        places = xp.arange(plan.width, dtype=float)  # two plain maxima are far quicker than argmax
+        index = xp.where(seen.log_weight >= seen.sums.shift, places, 0.0).max().astype(int)
+        error = xp.where(seen.log_weight > -xp.inf, seen.estimate.error, 0.0).max()
+        error = xp.where((seen.sums.shift < xp.inf) & (error >= 0), error, xp.inf)
         return seen.sums, (chunk * plan.width + index, value[index], rss[index]), error
 
     def step(carry: tuple, chunk: Array) -> tuple[tuple, None]:
         (sums, best, error), (new_sums, new_best, new_error) = carry, of_chunk(chunk)
         is_better = new_sums.shift > sums.shift
-        best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), new_best, best)
-        return (sums.merge(new_sums), best, jnp.maximum(error, new_error)), None
+        best = tree_map(lambda new, old: xp.where(is_better, new, old), new_best, best)
+        return (sums.merge(new_sums), best, xp.maximum(error, new_error)), None
 
-    start = Sums.empty(plan.space), (jnp.zeros((), int), jnp.zeros(()), jnp.ones(())), jnp.zeros(())
-    (sums, (rank, log_bf, rss), error), _ = jax.lax.scan(step, start, jnp.arange(plan.chunks))
+    start = Sums.empty(plan.space), (xp.zeros((), int), xp.zeros(()), xp.ones(())), xp.zeros(())
+    (sums, (rank, log_bf, rss), error), _ = scan(step, start, xp.arange(plan.chunks))
     total = sums.size.sum()
     pairwise = sums.pairwise / total
     return Enumeration(
-        log_evidence=sums.shift + jnp.log(total),
-        inclusion=jnp.diag(pairwise),
+        log_evidence=sums.shift + xp.log(total),
+        inclusion=xp.diag(pairwise),
         pairwise=pairwise,
         size=sums.size / total,
         map_model=plan.masks(rank[None])[:, 0],
         map_log_bf=log_bf,
         map_rss=rss,
-        error=jax.lax.stop_gradient(jnp.where(total > 0, error, jnp.inf)),
+        error=stop_gradient(xp.where(total > 0, error, xp.inf)),
     )

@@ -3,21 +3,25 @@
 import dataclasses
 import math
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.numerics.arrays import Array, all_masks, namespace, widen
+from pepjax.execution.backend import Array, xp
+from pepjax.execution.device import Device
+from pepjax.execution.pytrees import static
+from pepjax.integration.scorer import Scorer
+from pepjax.numerics.arrays import all_masks
 from pepjax.numerics.forward import forward_selection
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_tree_slopes
 from pepjax.numerics.statistics import Statistics
 from pepjax.numerics.tree import Subsets
-from pepjax.scoring.scorer import Scorer
 from pepjax.search.enumeration.plan import CHUNK_SECONDS, LOG_ZERO, Chunk, Marginals, Plan
-from pepjax.search.fitting import Fitted, read
+from pepjax.search.fitting import Fitted, summarised
 from pepjax.search.space import ModelSpace
 
+_WIDTH, _LARGE_SPACE = 2**15, 22
+"""A CPU's chunk has this many models, or twice as many if there are more terms than this."""
+_DEAR_SECONDS = 1e-7
 _GRID_TERMS = 7
 _EXTRA_COLUMNS = 24
 """The tree is unrolled, so terms that would add more columns than this are fixed by the chunk."""
@@ -36,16 +40,17 @@ class TreePlan(Plan):
     """The bits of the terms that chunk 0 fixes."""
     patterns: Int[Array, " chunks"] | None
     """Under heredity, those of every chunk: no chunk is spent on fixed terms that break it."""
-    widths: tuple[int, ...] = eqx.field(static=True)
+    widths: tuple[int, ...] = static()
     """Of the terms that a chunk's models decide."""
-    gram: bool = eqx.field(static=True)
+    gram: bool = static()
 
     @classmethod
-    def sized(cls, space: ModelSpace, seconds: float, gram: bool) -> "TreePlan":
+    def sized(cls, space: ModelSpace, seconds: float, gram: bool, device: Device) -> "TreePlan":
         """The plan whose chunks suit the device, for models that cost `seconds` each."""
-        depth = min(widen(2**16 if space.p > 22 else 2**15).bit_length() - 1, space.p)
-        if seconds > 1e-7:  # dear models: cut even a small space, to keep the cores busy
-            most = int(math.log2(widen(1) * CHUNK_SECONDS / seconds))
+        width = _WIDTH * (2 if space.p > _LARGE_SPACE else 1)
+        depth = min(device.widen(width).bit_length() - 1, space.p)
+        if seconds > _DEAR_SECONDS:  # cut even a small space, to keep the cores busy
+            most = int(math.log2(device.widen(1) * CHUNK_SECONDS / seconds))
             depth = max(min(depth, max(space.p - 2, 10), most), 0)
         widths = np.array(space.widths, int)
         needed = np.zeros(space.p) if space.needs is None else space.needs.sum(0)
@@ -81,12 +86,12 @@ class TreePlan(Plan):
 
     def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
         chunk, leaf = divmod(rank, self.width)
-        xp, depth, place = namespace(self, rank), len(self.widths), self.order.argsort()[:, None]
+        depth, place = len(self.widths), self.order.argsort()[:, None]
         bits = xp.where(place < depth, leaf >> place, self._bits(chunk) >> xp.abs(place - depth))
         return bits & 1 == 1
 
     def fit(self, scorer: Scorer, chunk: Chunk) -> Fitted:
-        return read(scorer, self._subsets(chunk).project(scorer.factors))
+        return summarised(scorer, self._subsets(chunk).project(scorer.factors))
 
     def add_slopes(self, data: Array, chunk: Chunk, weights: SlopeWeights) -> SlopeSums:
         return add_tree_slopes(self._subsets(chunk), data, weights)
@@ -95,60 +100,60 @@ class TreePlan(Plan):
         early, late, of_size, sizes = self._grid(chunk)
         cuts = np.cumsum([early.shape[1], late.shape[1]])
         log_in, log_out = (
-            jnp.split(jnp.asarray(x)[self.order], cuts)
+            xp.split(xp.asarray(x)[self.order], cuts)
             for x in (self.space.log_in, self.space.log_out)
         )
         decided: list[Array] = [early, late, self._fixed(chunk)]
         by_column, by_row, by_chunk = (
-            jnp.where(*part).sum(-1) for part in zip(decided, log_in, log_out, strict=True)
+            xp.where(*part).sum(-1) for part in zip(decided, log_in, log_out, strict=True)
         )
         by_row = by_chunk + by_row[:, None] + self.space.log_size_prior(sizes)
-        log_prior = jnp.maximum(by_row, LOG_ZERO) @ of_size.T + by_column
+        log_prior = xp.maximum(by_row, LOG_ZERO) @ of_size.T + by_column
         if self.space.needs is None:
             return log_prior
-        return jnp.where(self._orphans(*decided) > 0, -jnp.inf, log_prior)
+        return xp.where(self._orphans(*decided) > 0, -xp.inf, log_prior)
 
     def add_up(self, chunk: Chunk, weight: Float[Array, "rows columns"]) -> Marginals:
         early, late, of_size, sizes = self._grid(chunk)
         # A term that is always in stands for all those that the chunk fixes.
         early, late = early.astype(float), np.column_stack([late, np.ones(late.shape[0])])
-        by_term, by_size = jnp.split(weight @ np.hstack([early, of_size]), [early.shape[1]], 1)
+        by_term, by_size = xp.split(weight @ np.hstack([early, of_size]), [early.shape[1]], 1)
         mixed = late.T @ by_term
 
         def corner(margin: Array, terms: np.ndarray) -> Array:
-            return jnp.tensordot(margin, terms[:, :, None] * terms[:, None], 1)
+            return xp.tensordot(margin, terms[:, :, None] * terms[:, None], 1)
 
         corners = corner(weight.sum(0), early), corner(by_size.sum(1), late)
-        moments = jnp.block([[corners[0], mixed.T], [mixed, corners[1]]])
-        depth, place = moments.shape[0] - 1, jnp.argsort(self.order)
-        is_in = jnp.concatenate([np.ones(depth, bool), self._fixed(chunk)])[place]
-        place = jnp.minimum(place, depth)
-        pairwise = jnp.where(is_in & is_in[:, None], moments[place[:, None], place], 0.0)
+        moments = xp.block([[corners[0], mixed.T], [mixed, corners[1]]])
+        depth, place = moments.shape[0] - 1, xp.argsort(self.order)
+        is_in = xp.concatenate([np.ones(depth, bool), self._fixed(chunk)])[place]
+        place = xp.minimum(place, depth)
+        pairwise = xp.where(is_in & is_in[:, None], moments[place[:, None], place], 0.0)
         return Marginals(pairwise, self._by_size(sizes, by_size))
 
     def _bits(self, chunk: Array) -> Array:
         if self.patterns is None:
             return chunk ^ self.first
-        return namespace(self, chunk).asarray(self.patterns)[chunk]
+        return xp.asarray(self.patterns)[chunk]
 
     def _fixed(self, chunk: Chunk) -> Bool[Array, " p-depth"]:
         places = np.arange(self.space.p - len(self.widths))
-        return (self._bits(jnp.asarray(chunk)) >> places) & 1 == 1
+        return (self._bits(xp.asarray(chunk)) >> places) & 1 == 1
 
     def _subsets(self, chunk: Chunk) -> Subsets:
         columns, fixed = self.order, self._fixed(chunk)
         if sum(self.space.widths) > self.space.p:
-            place = jnp.argsort(self.order)[self.space.owners()]
-            columns = jnp.argsort(place)
+            place = xp.argsort(self.order)[self.space.owners()]
+            columns = xp.argsort(place)
             fixed = fixed[place[columns[sum(self.widths) :]] - len(self.widths)]
         return Subsets(columns, fixed, self.widths, self.gram)
 
     def _orphans(self, early: Array, late: Array, fixed: Array) -> Float[Array, "rows columns"]:
         """How often each model holds a term without one that it needs."""
         assert self.space.needs is not None
-        needs = jnp.asarray(self.space.needs, float)[self.order[:, None], self.order]
+        needs = xp.asarray(self.space.needs, float)[self.order[:, None], self.order]
         cut, early = early.shape[1], early.astype(float)
-        late = jnp.hstack([late, jnp.broadcast_to(fixed, (len(late), len(fixed)))]).astype(float)
+        late = xp.hstack([late, xp.broadcast_to(fixed, (len(late), len(fixed)))]).astype(float)
         by_row = ((late @ needs[cut:, cut:]) * (1 - late)).sum(1, keepdims=True)
         by_column = ((early @ needs[:cut, :cut]) * (1 - early)).sum(1)
         across = (

@@ -2,25 +2,24 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, UInt32
 
-from pepjax.numerics.arrays import Array
+from pepjax.execution.backend import Array, fori_loop, xp
+from pepjax.execution.pytrees import Module, static, tree_map
 from pepjax.numerics.neighbourhood import Neighbourhood
 from pepjax.numerics.projection import project_models
 from pepjax.search.mc3.moves import Sampler
 from pepjax.search.mc3.target import Health, Target
 
 
-class Setup(eqx.Module):
+class Setup(Module):
     """What all chains share."""
 
     target: Target
     sampler: Sampler
     key: UInt32[Array, "2"]
-    length: int = eqx.field(static=True)
+    length: int = static()
     """The most iterations in a block."""
 
 
@@ -60,7 +59,7 @@ class Block(NamedTuple):
 def run_block(setup: Setup, leg: Leg) -> Block:
     """Run the chains from fresh states, so that rounding cannot build up over blocks."""
     target, sampler, p = setup.target, setup.sampler, setup.target.space.p
-    key = jax.random.wrap_key_data(jnp.asarray(setup.key), impl="threefry2x32")
+    key = jax.random.wrap_key_data(xp.asarray(setup.key), impl="threefry2x32")
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, leg.number), leg.chains)
     noise = jax.vmap(lambda key: sampler.noise(key, p, setup.length), 0, 1)(keys)
     move = jax.vmap(
@@ -73,7 +72,7 @@ def run_block(setup: Setup, leg: Leg) -> Block:
         states, terms, draw = move(
             states,
             terms,
-            jax.tree.map(
+            tree_map(
                 lambda each: jax.lax.dynamic_index_in_dim(
                     each, index, 0, False, allow_negative_indices=False
                 ),
@@ -83,15 +82,15 @@ def run_block(setup: Setup, leg: Leg) -> Block:
         latest = Trace(draw.mask, draw.inclusion.astype("f4"), draw.weight, draw.log_bf, draw.rss)
         added = (
             draw.weight[:, None] * draw.inclusion,
-            jnp.where(draw.mask, 0.0, draw.chance),
-            jnp.where(draw.mask, draw.chance, 0.0),
+            xp.where(draw.mask, 0.0, draw.chance),
+            xp.where(draw.mask, draw.chance, 0.0),
         )
         return (
             states,
             terms,
-            sums + jnp.stack(added, 1),
+            sums + xp.stack(added, 1),
             health.worst(draw.health),
-            jax.tree.map(
+            tree_map(
                 lambda whole, new: jax.lax.dynamic_update_index_in_dim(
                     whole, new, index, 0, allow_negative_indices=False
                 ),
@@ -103,12 +102,12 @@ def run_block(setup: Setup, leg: Leg) -> Block:
     shape = (setup.length, leg.chains.shape[0])
     start = (
         jax.lax.map(target.init, leg.masks),
-        jnp.full(shape[1], -1, jnp.int32),
-        jnp.zeros((shape[1], 3, p)),
-        Health(jnp.zeros(leg.masks.shape), jnp.zeros(leg.masks.shape, jnp.int32)),
-        Trace(jnp.zeros((*shape, p), bool), jnp.zeros((*shape, p), "f4"), *jnp.zeros((3, *shape))),
+        xp.full(shape[1], -1, xp.int32),
+        xp.zeros((shape[1], 3, p)),
+        Health(xp.zeros(leg.masks.shape), xp.zeros(leg.masks.shape, xp.int32)),
+        Trace(xp.zeros((*shape, p), bool), xp.zeros((*shape, p), "f4"), *xp.zeros((3, *shape))),
     )
-    states, terms, sums, health, trace = jax.lax.fori_loop(0, leg.iterations, iterate, start)
+    states, terms, sums, health, trace = fori_loop(0, leg.iterations, iterate, start)
     states = jax.vmap(target.flip)(states, terms)
     data, columns = target.scorer.factors[:1], target.scorer.p
     fresh = jax.lax.map(

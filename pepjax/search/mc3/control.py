@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.numerics.arrays import Array
+from pepjax.execution.backend import Array
 from pepjax.search.mc3.block import Trace
 
 _LARGEST_SCALE = 2.0

@@ -3,12 +3,12 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from pepjax.numerics.arrays import Array, running_sum
+from pepjax.execution.backend import Array, scan, xp
+from pepjax.execution.pytrees import Module
+from pepjax.numerics.arrays import running_sum
 from pepjax.numerics.neighbourhood import Neighbourhood
 from pepjax.search.mc3.target import Health, Survey, Target
 
@@ -41,7 +41,7 @@ class Move(NamedTuple):
     draw: Draw
 
 
-class Sampler(eqx.Module):
+class Sampler(Module):
     """A Markov kernel on the models."""
 
     @abc.abstractmethod
@@ -71,24 +71,24 @@ class Informed(Sampler):
 
     def move(self, target: Target, state: Neighbourhood, noise: Float[Array, ""]) -> Move:
         seen, mask = target.survey(state), target.mask(state)
-        shift = jnp.maximum(seen.log_ratio.max(), 0.0)
-        here, there = jnp.exp(-shift), jnp.exp(seen.log_ratio - shift)
-        rate = jnp.where(mask, here, there) + _EXPLORATION / mask.shape[0] * (here + there)
-        rate = jnp.where(seen.log_ratio > -jnp.inf, rate, 0.0)
+        shift = xp.maximum(seen.log_ratio.max(), 0.0)
+        here, there = xp.exp(-shift), xp.exp(seen.log_ratio - shift)
+        rate = xp.where(mask, here, there) + _EXPLORATION / mask.shape[0] * (here + there)
+        rate = xp.where(seen.log_ratio > -xp.inf, rate, 0.0)
         ladder = running_sum(rate)
         can_move = ladder[-1] > 0
-        flip_probability = seen.neighbour_allowed * there / jnp.maximum(here + there, 1e-300)
+        flip_probability = seen.neighbour_allowed * there / xp.maximum(here + there, 1e-300)
         draw = Draw(
             mask=mask,
-            weight=seen.allowed * jnp.where(can_move, here / ladder[-1], 1.0),
-            inclusion=jnp.where(mask, 1 - flip_probability, flip_probability),
-            chance=rate / jnp.where(can_move, ladder[-1], 1.0),
+            weight=seen.allowed * xp.where(can_move, here / ladder[-1], 1.0),
+            inclusion=xp.where(mask, 1 - flip_probability, flip_probability),
+            chance=rate / xp.where(can_move, ladder[-1], 1.0),
             log_bf=seen.log_bf,
             rss=seen.rss,
             health=seen.health,
         )
-        term = (ladder <= noise * ladder[-1]).sum(dtype=jnp.int32)
-        return Move(state, jnp.where(can_move, term, -1), draw)
+        term = (ladder <= noise * ladder[-1]).sum(dtype=xp.int32)
+        return Move(state, xp.where(can_move, term, -1), draw)
 
     def cost(self, p: int) -> tuple[int, int]:
         return p + 1, 1
@@ -101,7 +101,7 @@ class Metropolis(Sampler):
         self, key: PRNGKeyArray, p: int, count: int
     ) -> tuple[Int[Array, "count p"], Float[Array, "count p"]]:
         order, uniform = jax.random.uniform(key, (2, count, p))
-        return jnp.argsort(order), jnp.log(uniform)
+        return xp.argsort(order), xp.log(uniform)
 
     def move(self, target: Target, state: Neighbourhood, noise: tuple[Array, Array]) -> Move:
         def propose(
@@ -109,19 +109,19 @@ class Metropolis(Sampler):
         ) -> tuple[Neighbourhood, Survey]:
             term, log_uniform = item
             seen = target.survey(state, term[None])
-            return target.flip(state, jnp.where(log_uniform < seen.log_ratio[0], term, -1)), seen
+            return target.flip(state, xp.where(log_uniform < seen.log_ratio[0], term, -1)), seen
 
-        moved, seen = jax.lax.scan(propose, state, noise)
+        moved, seen = scan(propose, state, noise)
         draw = Draw(
             mask=target.mask(state),
             weight=seen.allowed[0].astype(float),
             inclusion=target.mask(state).astype(float),
-            chance=jnp.zeros(target.space.p),
+            chance=xp.zeros(target.space.p),
             log_bf=seen.log_bf[0],
             rss=seen.rss[0],
             health=seen.health.overall(1),
         )
-        return Move(moved, jnp.int32(-1), draw)
+        return Move(moved, xp.int32(-1), draw)
 
     def cost(self, p: int) -> tuple[int, int]:
         return 2 * p, p

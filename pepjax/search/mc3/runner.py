@@ -1,17 +1,17 @@
 """Advancing all chains by a block, with the cheapest arithmetic that proves accurate."""
 
 import dataclasses
-from typing import cast
 
-import jax
 import numpy as np
 
 from pepjax.errors import AccuracyError
-from pepjax.numerics.arrays import Array, widen
+from pepjax.execution.backend import Array
+from pepjax.execution.dispatch import call
+from pepjax.execution.engine import Engine
+from pepjax.execution.pytrees import tree_map
 from pepjax.numerics.neighbourhood import GramSolver, QRSolver, Solver, SweepSolver
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.search.base import SingularTraining, Task
-from pepjax.search.dispatch import call, in_order, lanes
 from pepjax.search.mc3.block import Block, Leg, Setup, Trace, run_block
 from pepjax.search.mc3.moves import Sampler
 from pepjax.search.mc3.starts import starting_models
@@ -32,21 +32,22 @@ def move_seconds(task: Task, sampler: Sampler) -> float:
     factors = 7 if statistics.training is not None else 1 + len(statistics.training_designs())
     scores, flips = sampler.cost(task.space.p)
     flip = 3e-7 + 4e-10 * statistics.p * min(statistics.p, _MOST_SWEPT) * max(task.space.widths)
-    return scores * task.seconds + flips * flip * factors
+    return scores * task.cost.compiled + flips * flip * factors
 
 
 class Runner:
     """The chains' positions. A block that was not accurate is done again, more carefully."""
 
     def __init__(self, task: Task, sampler: Sampler, chains: int, length: int) -> None:
-        self.scorer = task.scorer()
+        self.scorer = task.scorer
         self.met_deficient = False
         self.error = 0.0
         """A bound on the error of the log Bayes factors in the traces."""
         self._task, self._sampler, self._length = task, sampler, length
         self._masks = starting_models(task, chains)
         self._blocks = 0
-        self._width = min(-(-chains // lanes()), widen(32))
+        self._engine = Engine.jax()
+        self._width = min(-(-chains // self._engine.device.lanes), self._engine.device.widen(32))
         self._key = np.random.SeedSequence([1, task.seed]).generate_state(2)
         self._solve_with(self._first_solver())
 
@@ -61,12 +62,12 @@ class Runner:
         count = len(self._masks)
         groups = np.arange(-(-count // self._width) * self._width).reshape(-1, self._width) % count
         jobs = (call(Leg(group, self._masks[group], self._blocks, iterations)) for group in groups)
-        blocks = list(in_order(run_block, self._setup, jobs))
-        trace = jax.tree.map(
+        blocks = list(self._engine.run(run_block, self._setup, jobs))
+        trace = tree_map(
             lambda *parts: np.concatenate([part[:iterations] for part in parts], 1)[:, :count],
             *(block.trace for block in blocks),
         )
-        rest = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *(b[:-1] for b in blocks))
+        rest = tree_map(lambda *parts: np.concatenate(parts)[:count], *(b[:-1] for b in blocks))
         return Block._make([*rest, trace])
 
     def _accepts(self, block: Block) -> bool:
@@ -113,9 +114,7 @@ class Runner:
                 -np.inf if self._has_rank(f) else _GRAM_FLOOR for f in self.scorer.factors
             ]
         target = Target.build(self.scorer, self._task.space, solver, floor)
-        self._setup = cast(
-            Setup, jax.device_put(Setup(target, self._sampler, self._key, self._length))
-        )
+        self._setup = Setup(target, self._sampler, self._key, self._length)
 
     def _has_rank(self, factor: Array) -> bool:
         pivots = np.diag(np.linalg.qr(factor[:, : self.scorer.p], mode="r"))

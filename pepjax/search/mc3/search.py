@@ -2,21 +2,22 @@
 
 import dataclasses
 import math
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from pepjax.errors import InputError, one_of, positive_number, require_memory, whole_number
-from pepjax.numerics.arrays import take_models
-from pepjax.scoring.scorer import TOLERANCE, Scorer, refine, score_in_batches
+from pepjax.execution.batches import take_models
+from pepjax.execution.costs import require_time
+from pepjax.integration.scorer import TOLERANCE, Scorer, refine, score_in_batches
 from pepjax.search.base import Findings, Models, Progress, Search, Task
 from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.fitting import fit_in_batches
-from pepjax.search.mc3.moves import SAMPLERS
-from pepjax.search.mc3.runner import Runner, move_seconds
-from pepjax.search.mc3.tally import LEAST_BATCHES, Tally
 from pepjax.search.space import ModelSpace
-from pepjax.search.timing import require_time
+
+if TYPE_CHECKING:
+    from pepjax.search.mc3.runner import Runner
+    from pepjax.search.mc3.tally import Tally
 
 _DEFAULT_SECONDS = 10.0
 _BLOCK_SECONDS = 0.2
@@ -46,7 +47,7 @@ class MC3(Search):
     max_hours: float = 24.0
 
     def __post_init__(self) -> None:
-        one_of("moves", self.moves, tuple(SAMPLERS))
+        one_of("moves", self.moves, ("informed", "metropolis"))
         for name, least in ("chains", 1), ("iterations", 4), ("burn_in", 0), ("keep", 1):
             if getattr(self, name) is not None or name in ("chains", "keep"):
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
@@ -58,6 +59,10 @@ class MC3(Search):
     def run(self, task: Task, progress: Progress) -> Findings:
         if task.space.largest == 0:  # there is one model, and nowhere to move
             return Enumerate().run(task, progress)
+        from pepjax.search.mc3.moves import SAMPLERS
+        from pepjax.search.mc3.runner import Runner, move_seconds
+        from pepjax.search.mc3.tally import LEAST_BATCHES, Tally
+
         sampler = SAMPLERS[self.moves]()
         seconds = self.chains * move_seconds(task, sampler)
         wanted = self.iterations or int(np.clip(_DEFAULT_SECONDS / seconds, 200, 10_000))
@@ -86,7 +91,7 @@ class MC3(Search):
             progress(self.chains * done, self.chains * (burn_in + wanted), "iterations")
         return self._findings(task.space, runner, tally)
 
-    def _shortfall(self, tally: Tally) -> float:
+    def _shortfall(self, tally: "Tally") -> float:
         """By what factor the run must be longer."""
         if not tally.size.any():
             raise InputError(
@@ -101,7 +106,7 @@ class MC3(Search):
         work = f"Running {self.chains} chains for {iterations:.3g} iterations"
         require_time(work, iterations * seconds, self.max_hours, f"{advice}, or raise max_hours.")
 
-    def _findings(self, space: ModelSpace, runner: Runner, tally: Tally) -> Findings:
+    def _findings(self, space: ModelSpace, runner: "Runner", tally: "Tally") -> Findings:
         estimates, best = tally.estimates(), tally.visited.best(self.keep)
         if runner.error > TOLERANCE:
             best = _rescored(best, runner.scorer, space)
@@ -126,7 +131,9 @@ class MC3(Search):
 
 def _rescored(best: Models, scorer: Scorer, space: ModelSpace) -> Models:
     """The models with their scores to full accuracy, which steering a chain does not need."""
-    summary = jax.device_get(fit_in_batches(scorer, space.columns(best.mask)).summary)
+    summary = fit_in_batches(scorer, space.columns(best.mask)).summary
     log_bf = refine(scorer.rule, summary, score_in_batches(scorer.rule, summary))
-    models = Models(best.mask, log_bf, summary.rss, log_bf + space.log_prior(best.mask.T))
+    models = Models(
+        best.mask, log_bf, np.asarray(summary.rss), log_bf + space.log_prior(best.mask.T)
+    )
     return take_models(models, np.argsort(-models.log_weight, kind="stable"))

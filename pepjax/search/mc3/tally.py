@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from pepjax.execution.pytrees import tree_map
 from pepjax.numerics.arrays import all_masks
 from pepjax.search.base import Chains
 from pepjax.search.mc3.block import Trace
@@ -122,7 +122,7 @@ class Tally:
         return np.asarray(space.by_size)[size] + by_term
 
     def _joined(self) -> tuple[np.ndarray, ...]:
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *self._kept)
+        return tree_map(lambda *parts: np.concatenate(parts), *self._kept)
 
     def _make_room(self, iterations: int) -> None:
         """Thin the kept draws enough for a run of this length."""

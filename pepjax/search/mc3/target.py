@@ -4,15 +4,14 @@ import dataclasses
 import enum
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.numerics.arrays import Array, unfused
+from pepjax.execution.backend import Array, unfused, xp
+from pepjax.execution.pytrees import Module
+from pepjax.integration.scorer import Scorer, score
 from pepjax.numerics.neighbourhood import Neighbourhood, Solver
-from pepjax.scoring.scorer import Scorer, score
-from pepjax.search.fitting import read
+from pepjax.search.fitting import summarised
 from pepjax.search.space import ModelSpace
 
 _DOUBTFUL_PIVOT = 1e-9
@@ -39,10 +38,10 @@ class Health(NamedTuple):
     """Bits of `Fault`."""
 
     def worst(self, other: "Health") -> "Health":
-        return Health(jnp.maximum(self.error, other.error), self.faults | other.faults)
+        return Health(xp.maximum(self.error, other.error), self.faults | other.faults)
 
     def overall(self, axis: int) -> "Health":
-        return Health(self.error.max(axis), jnp.bitwise_or.reduce(self.faults, axis=axis))
+        return Health(self.error.max(axis), xp.bitwise_or.reduce(self.faults, axis=axis))
 
     def has(self, fault: Fault) -> Bool[Array, "*neighbours"]:
         return self.faults & fault.value > 0
@@ -61,7 +60,7 @@ class Survey(NamedTuple):
     health: Health
 
 
-class Target(eqx.Module):
+class Target(Module):
     """What the chains sample."""
 
     scorer: Scorer
@@ -90,7 +89,7 @@ class Target(eqx.Module):
         flips = self._flips()
         if flips.shape[1] == 1:
             return self.solver.flip(state, term[None])
-        return self.solver.flip(state, jnp.where(term < 0, -1, jnp.asarray(flips)[term]))
+        return self.solver.flip(state, xp.where(term < 0, -1, xp.asarray(flips)[term]))
 
     def survey(self, state: Neighbourhood, terms: Int[Array, " terms"] | None = None) -> Survey:
         """Score the model, and its neighbours along `terms` (by default, all)."""
@@ -98,27 +97,27 @@ class Target(eqx.Module):
         flips = self._flips()
         mask = self.mask(state)
         is_plain = terms is None and flips.shape[1] == 1
-        models, pivot = state.project(None if is_plain else jnp.asarray(flips)[chosen], self.floor)
-        summary, deficient, singular = read(self.scorer, models)
+        models, pivot = state.project(None if is_plain else xp.asarray(flips)[chosen], self.floor)
+        summary, deficient, singular = summarised(self.scorer, models)
         assert deficient is not None
         assert singular is not None
         value, error = unfused(lambda models: score(self.scorer.rule, models), summary)
 
         is_in = mask[chosen]
-        sizes = jnp.abs(mask.sum(dtype=jnp.int32) + np.array([0, -1, 1], np.int32))
-        odds = jnp.asarray(self.space.log_in - self.space.log_out)[chosen]
+        sizes = xp.abs(mask.sum(dtype=xp.int32) + np.array([0, -1, 1], np.int32))
+        odds = xp.asarray(self.space.log_in - self.space.log_out)[chosen]
         here, down, up = self.bridged.log_size_prior(sizes)
-        log_prior = jnp.where(is_in, down - here - odds, up - here + odds)
-        wanted = log_prior > -jnp.inf
+        log_prior = xp.where(is_in, down - here - odds, up - here + odds)
+        wanted = log_prior > -xp.inf
         if self.space.needs is not None:
-            wanted &= ~jnp.where(mask, mask @ self.space.needs, self.space.needs @ ~mask)[chosen]
+            wanted &= ~xp.where(mask, mask @ self.space.needs, self.space.needs @ ~mask)[chosen]
         has_slot = summary.size[:-1] <= self.solver.slots
         is_open = wanted & has_slot & ~deficient[:-1] & ~singular[:-1]
-        allowed = self.space.log_size_prior(sizes) > -jnp.inf
-        log_ratio = jnp.where(is_open, value[:-1] - value[-1] + log_prior, -jnp.inf)
+        allowed = self.space.log_size_prior(sizes) > -xp.inf
+        log_ratio = xp.where(is_open, value[:-1] - value[-1] + log_prior, -xp.inf)
         # An error matters less in a neighbour that is improbable even allowing for it.
-        error /= (1 - jnp.minimum(jnp.append(log_ratio, 0.0) + 100 * error, 0.0) / 8) ** 8
-        error = jnp.where(jnp.isfinite(value + error), error, jnp.inf)
+        error /= (1 - xp.minimum(xp.append(log_ratio, 0.0) + 100 * error, 0.0) / 8) ** 8
+        error = xp.where(xp.isfinite(value + error), error, xp.inf)
         faults = {
             Fault.DOUBTFUL: is_open & (pivot[:-1] < _DOUBTFUL_PIVOT),
             Fault.FULL: ~has_slot,
@@ -126,7 +125,7 @@ class Target(eqx.Module):
             Fault.SINGULAR_TRAINING: singular[:-1],
         }
         health = Health(
-            error=jnp.maximum(jnp.where(is_open, error[:-1], 0.0), error[-1]),
+            error=xp.maximum(xp.where(is_open, error[:-1], 0.0), error[-1]),
             faults=wanted * sum(np.int32(bit) * is_met for bit, is_met in faults.items()),
         )
         return Survey(
@@ -134,7 +133,7 @@ class Target(eqx.Module):
             rss=summary.rss[-1],
             allowed=allowed[0],
             log_ratio=log_ratio,
-            neighbour_allowed=jnp.where(is_in, allowed[1], allowed[2]),
+            neighbour_allowed=xp.where(is_in, allowed[1], allowed[2]),
             health=health,
         )
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, UInt8
 from scipy.special import logsumexp
 
+from pepjax.execution.pytrees import tree_map
 from pepjax.numerics.arrays import all_masks
 from pepjax.search.base import Models
 
@@ -81,7 +81,7 @@ class Visited:
 
     def _distinct(self) -> Visits:
         if not self._is_merged:
-            draws = jax.tree.map(lambda *parts: np.concatenate(parts), *self._parts)
+            draws = tree_map(lambda *parts: np.concatenate(parts), *self._parts)
             key = _fingerprints(draws.bits)
             order = np.argsort(key)
             order = order[draws.log_weight[order] > -np.inf]

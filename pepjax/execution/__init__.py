@@ -1,0 +1,1 @@
+"""Every decision about how work runs: on NumPy or compiled, on which device, in what batches."""

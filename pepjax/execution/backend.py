@@ -1,0 +1,195 @@
+"""One array language, run by NumPy or traced by JAX.
+
+A kernel is a pure function, written once with `xp` and the functions here, and with its batch axes
+spelt out. `xp` is NumPy, except inside `tracing()`, where it is `jax.numpy`.
+"""
+
+import contextvars
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float, Int
+
+from pepjax.errors import InputError
+from pepjax.execution.pytrees import leaves, register_modules, tree_map
+
+State = TypeVar("State")
+Result = TypeVar("Result")
+
+_TRACING = contextvars.ContextVar("tracing", default=False)
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.modules["jax.numpy"] if _TRACING.get() else np, name)
+
+
+if TYPE_CHECKING:
+    import jax
+    import jax.numpy as xp
+
+    Array: TypeAlias = jax.Array | np.ndarray
+else:
+    xp, Array = _Namespace(), np.ndarray
+
+Scalar: TypeAlias = Float[Array, ""] | float
+Key: TypeAlias = Any
+"""A JAX random key."""
+
+__all__ = ["Array", "Scalar", "xp"]
+
+
+def is_tracing() -> bool:
+    """Whether values are out of sight, so that no `if` or loop may depend on them."""
+    return _TRACING.get()
+
+
+def is_known(*trees: Any) -> bool:
+    """Whether these hold no JAX array, and so can be looked at even while tracing."""
+    traced = getattr(sys.modules.get("jax"), "Array", ())
+    return not any(isinstance(leaf, traced) for leaf in leaves(trees))
+
+
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Let `xp` be `jax.numpy`. It refuses float32, to which a jit would silently round."""
+    import jax.scipy.special
+
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError(
+            "pepjax.core needs float64. Call it, and any jit around it, inside "
+            "`with jax.enable_x64():`, or set jax.config.update('jax_enable_x64', True)."
+        )
+    register_modules()
+    with _language(True):
+        yield
+
+
+@contextmanager
+def eagerly() -> Iterator[None]:
+    """Let `xp` be NumPy, which is then as silent as JAX: kernels report failure as data."""
+    with _language(False), np.errstate(all="ignore"):
+        yield
+
+
+@contextmanager
+def _language(is_jax: bool) -> Iterator[None]:
+    token = _TRACING.set(is_jax)
+    try:
+        yield
+    finally:
+        _TRACING.reset(token)
+
+
+def _lax() -> Any:
+    return sys.modules["jax"].lax
+
+
+def gammaln(x: Any) -> Any:
+    return (sys.modules["jax.scipy.special"] if is_tracing() else scipy.special).gammaln(x)
+
+
+def sigmoid(x: Any) -> Any:
+    return 1 / (1 + xp.exp(-x))
+
+
+def log_sigmoid(x: Any) -> Any:
+    if is_tracing():
+        return sys.modules["jax"].nn.log_sigmoid(x)
+    return np.minimum(x, 0) - np.log1p(np.exp(-abs(x)))
+
+
+def logsumexp(x: Any, axis: int | tuple[int, ...] = 0) -> Any:
+    shift = stop_gradient(x.max(axis, keepdims=True))
+    return xp.log(xp.exp(x - shift).sum(axis)) + shift.squeeze(axis)
+
+
+def stop_gradient(tree: State) -> State:
+    return _lax().stop_gradient(tree) if is_tracing() else tree
+
+
+def look_up(values: Float[Array, " entries"], index: Int[Array, "*shape"]) -> Any:
+    """`values[index]`, for an index that is known to be in range."""
+    if not is_tracing():
+        return np.take(values, index, mode="clip")
+    return xp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(shape: tuple[int, ...], index: tuple[Any, ...], values: Any) -> Any:
+    """The sums of `values` at their places in an array of zeros. Places past the end are lost."""
+    if is_tracing():
+        return xp.zeros(shape).at[index].add(values, mode="drop")
+    *index_by_axis, values = map(np.ravel, np.broadcast_arrays(*index, values))
+    padded = np.add(shape, 1)
+    places = np.ravel_multi_index(index_by_axis, padded, mode="clip")
+    return np.bincount(places, values, padded.prod()).reshape(padded)[(slice(-1),) * len(shape)]
+
+
+def while_loop(
+    goes_on: Callable[[State], Any], step: Callable[[State], State], state: Any
+) -> State:
+    if is_tracing():
+        return _lax().while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state: Any) -> State:
+    if is_tracing():
+        return _lax().fori_loop(start, stop, step, state)
+    return functools.reduce(lambda now, index: step(index, now), range(start, stop), state)
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: Any, items: Any
+) -> tuple[State, Any]:
+    """`jax.lax.scan`, over at least one item."""
+    if is_tracing():
+        return _lax().scan(step, state, items)
+    outputs = []
+    for index in range(len(next(leaves(items)))):
+        state, output = step(state, tree_map(lambda leaf, index=index: leaf[index], items))
+        outputs.append(output)
+    return state, tree_map(lambda *parts: np.stack(parts), *outputs)
+
+
+def placeholder(function: Callable[..., Result], *arguments: Any) -> Result:
+    """What a loop carries until `function` has run: zeros of its shapes, or None for NumPy."""
+    if not is_tracing():
+        return None  # type: ignore[return-value]
+    shapes = sys.modules["jax"].eval_shape(lambda: function(*arguments))
+    return tree_map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def unfused(function: Callable[[State], Result], argument: State) -> Result:
+    """`function(argument)`, compiled apart from its neighbours on the CPU.
+
+    XLA stops vectorising a loop once it fuses a reshape or a gather into it, and on the CPU it
+    fuses across `optimization_barrier`. It does not fuse across a conditional.
+    """
+    if not is_tracing():
+        return function(argument)
+
+    def plain(argument: State) -> Result:  # JAX hashes it, which a module of tracers cannot be
+        return function(argument)
+
+    def apart(argument: State) -> Result:
+        always = _lax().optimization_barrier(True)
+        return _lax().cond(always, plain, functools.partial(placeholder, plain), argument)
+
+    return _lax().platform_dependent(argument, cpu=apart, default=plain)
+
+
+def once_each(function: Callable[[Any], Result], rows: Int[Array, "rows width"]) -> Result:
+    """`function(rows)`. NumPy, whose shapes may vary, does a run of equal rows only once."""
+    if is_tracing():
+        return function(rows)
+    is_new = np.append(True, (rows[1:] != rows[:-1]).any(1))
+    place = is_new.cumsum() - 1
+    return tree_map(lambda leaf: leaf[place], function(rows[is_new]))

@@ -1,0 +1,73 @@
+"""What work costs, in rough seconds on two cores.
+
+These figures choose between NumPy and compilation, and between enumeration and sampling. They are
+fixed, and not timed, so that a program makes the same choices on any machine.
+"""
+
+import dataclasses
+import math
+
+from pepjax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """The seconds that some work takes each way."""
+
+    compiled: float
+    numpy: float
+    """Infinite if NumPy cannot do it."""
+    compiling: float
+    """Paid once for each shape."""
+
+    def __mul__(self, count: float) -> "Cost":
+        return Cost(self.compiled * count, self.numpy * count if count else 0.0, self.compiling)
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+JAX_ONLY = Cost(0.0, math.inf, 0.0)
+
+# Scoring one model, with its share of the subset tree.
+TABLE = Cost(1e-8, 1e-7, 1.5)
+SHARED_NODES = Cost(5e-7, 2e-6, 2.5)
+ADAPTIVE = Cost(1e-5, 2e-5, 2.0)
+ADAPTIVE_CONTOUR = Cost(5e-4, 1e-3, 5.0)
+TRAINING_SAMPLE = Cost(1.5e-8, 1e-7, 2.0)
+"""For each sample of an intrinsic Bayes factor."""
+DRAW = Cost(2e-8, math.inf, 4.0)
+DRAW_ON_SUBSAMPLE = Cost(8e-8, math.inf, 4.0)
+LAPLACE_COLUMN = Cost(1e-6, math.inf, 4.0)
+"""For each column of a model under a non-local prior."""
+
+# Enumeration.
+CHUNK = Cost(3e-5, 1e-3, 0.0)
+LISTED_TERM = Cost(5e-9, 5e-9, 0.0)
+"""For each candidate term, to spell out one model of a list."""
+PROJECTION = Cost(1e-9, 4e-9, 1.0)
+"""For each row, and each pair of columns, of a model that is fitted on its own."""
+SUBSAMPLE_ROWS = 14
+"""X* ≠ X gives a model about seven fits, each of twice the rows."""
+GIVENS_FACTOR = 4
+"""The subset tree on R factors, against the one on Gram matrices."""
+AVERAGING_FACTOR = 3
+"""Averaging the coefficients, against the search."""
+
+# The posterior within one model.
+MOMENTS = Cost(2e-5, 3e-5, 4.0)
+COMPONENT = Cost(1e-5, 1e-5, 3.0)
+IMAGINARY_CHAIN = Cost(6e-5, 1e-4, 8.0)
+
+
+def require_time(work: str, seconds: float, max_hours: float, advice: str) -> None:
+    """Refuse `work` if it is expected to take longer than allowed."""
+    if seconds > 3600 * max_hours:
+        raise InputError(f"{work} would take about {_duration(seconds)} on two cores. {advice}")
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in ("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} seconds"

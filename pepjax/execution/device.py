@@ -1,0 +1,75 @@
+"""The hardware that compiled work is sized for."""
+
+import contextvars
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+_MOST_THREADS = 32  # beyond this they queue for Python's lock
+
+_LOG2_CPU_MEMORY = 28
+"""Batches that suit a CPU's cache would fill about 1/32 of a device of this many bytes."""
+
+
+class Device(NamedTuple):
+    """The profile of some equal devices."""
+
+    kind: str = "cpu"
+    memory: int = 0
+    """Each one's bytes, if they are accelerators."""
+    number: int = 1
+
+    def widen(self, count: int) -> int:
+        """A batch size that suits a CPU's cache, scaled to an accelerator's memory."""
+        return count << max(self.memory.bit_length() - _LOG2_CPU_MEMORY, 0)
+
+    @property
+    def lanes(self) -> int:
+        """How many jobs it takes to keep the machine busy."""
+        if self.number > 1 or self.kind != "cpu":
+            return self.number
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return min(cores or 1, _MOST_THREADS)
+
+
+CPU = Device()
+
+_ASSUMED = contextvars.ContextVar[Device | None]("device", default=None)
+
+
+def jax_devices() -> list[Any]:
+    """The devices to work on: the one set by `jax.default_device`, or else all local ones."""
+    import jax
+
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def current_device() -> Device:
+    """The profile of `jax_devices`, unless another is assumed."""
+    if (assumed := _ASSUMED.get()) is not None:
+        return assumed
+    first, *others = jax_devices()
+    is_cpu = first.platform == "cpu"
+    memory = 0 if is_cpu else (first.memory_stats() or {}).get("bytes_limit", 2**32)
+    return Device(first.platform, memory, 1 + len(others))
+
+
+def wants_accelerator() -> bool:
+    """Whether the caller has asked for one, by `jax.default_device`. It imports nothing."""
+    is_chosen = "jax" in sys.modules and sys.modules["jax"].default_device.value is not None
+    return (is_chosen or _ASSUMED.get() is not None) and current_device().kind != "cpu"
+
+
+@contextmanager
+def assuming(device: Device) -> Iterator[None]:
+    """Size work for this profile, whatever hardware runs it."""
+    token = _ASSUMED.set(device)
+    try:
+        yield
+    finally:
+        _ASSUMED.reset(token)

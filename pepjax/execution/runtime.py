@@ -1,0 +1,42 @@
+"""The state of the process while pepjax computes."""
+
+import functools
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pepjax.execution.backend import eagerly
+from pepjax.execution.blas import one_blas_thread
+
+_FULLEST = 0.6
+"""The share of a process's memory mappings that compiled code may take."""
+
+_SECONDS_BETWEEN_LOOKS = 5
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """What the public functions work under: NumPy as `eagerly` sets it, on one BLAS thread."""
+    with one_blas_thread(), eagerly():
+        yield
+
+
+def make_room() -> None:
+    """Drop JAX's compiled code before it uses up Linux's mappings, which would end the process.
+
+    Each kernel takes hundreds, so a long session can get there.
+    """
+    _look_once(int(time.monotonic() / _SECONDS_BETWEEN_LOOKS))
+
+
+@functools.lru_cache(1)
+def _look_once(period: int) -> None:
+    try:
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if used > _FULLEST * most:
+        sys.modules["jax"].clear_caches()

@@ -1,0 +1,131 @@
+"""Weights that integrate polynomials on a Chebyshev grid against a mixture's measure."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, eagerly, is_known, stop_gradient, xp
+from pepjax.execution.batches import run_batches
+from pepjax.execution.pytrees import Module, static, tree_map
+from pepjax.integration.mixture import NarrowMixture, Sizes
+from pepjax.numerics import chebyshev
+from pepjax.numerics.trapezoid import contour_error, line_error
+
+COARSE = (12, 5)
+MEDIUM = (20, 5)
+FINE = (32, 8)
+"""The numbers of points in ε and in z."""
+
+_ERROR_OF_WEIGHTS = 1e-8
+_MOST_EFFORT = 2
+
+
+class Grid(NamedTuple):
+    """Points, and each size's weights on them. No data go into it."""
+
+    ridge: Float[Array, " ridges"]
+    z: Float[Array, " z"]
+    weights: Float[Array, "ridges z sizes"]
+    """They add up to 1."""
+    log_mass: Float[Array, " sizes"]
+    z_growth: Float[Array, " sizes"]
+    """How far the measure, being complex in z, can magnify an error of interpolation."""
+    error: Float[Array, " sizes"]
+    """The error of the weights themselves."""
+
+
+class _Moments(NamedTuple):
+    """Each size's measure at its nodes in ε, integrated against Chebyshev polynomials in z."""
+
+    log_mass: Float[Array, " sizes"]
+    ridge: Float[Array, "outer sizes"]
+    in_z: Float[Array, "outer degrees sizes"]
+    error: Float[Array, "degrees sizes"]
+
+
+class _Measure(Module):
+    mixture: NarrowMixture
+    z_range: tuple[Scalar, Scalar]
+    effort: int = static()
+
+
+def shared_grid(
+    mixture: NarrowMixture, largest: int, order: tuple[int, int], effort: int = 0
+) -> Grid:
+    """The grid for sizes up to `largest`.
+
+    If the hyper-parameters are known, it is made accurate, and kept for other data sets. If they
+    are being traced, it is made at the given `effort`, with whatever error comes of that.
+    """
+    measure = mixture.measure()
+    if not is_known(measure):
+        return _grid(*_moments(measure, largest, effort), order)
+    with eagerly():
+        return _accurate_grid(tree_map(float, measure), largest, order)
+
+
+@functools.lru_cache(maxsize=256)
+def _accurate_grid(measure: NarrowMixture, largest: int, order: tuple[int, int]) -> Grid:
+    for effort in range(_MOST_EFFORT + 1):
+        grid = _grid(*_remembered_moments(measure, largest, effort), order)
+        if grid.error.max() < _ERROR_OF_WEIGHTS:
+            break
+    return grid
+
+
+def _moments(
+    mixture: NarrowMixture, largest: int, effort: int
+) -> tuple[_Moments, tuple[Scalar, Scalar]]:
+    measure = _Measure(mixture, stop_gradient(mixture.z_range(largest)), effort)
+    sizes, cost = xp.arange(largest + 1.0), costs.ADAPTIVE_CONTOUR * 4**effort
+    if not mixture.has_contour:
+        return _moments_kernel(measure, sizes), measure.z_range
+    return run_batches(
+        _moments_kernel, measure, sizes, max(32 >> 2 * effort, 1), cost
+    ), measure.z_range
+
+
+_remembered_moments = functools.lru_cache(maxsize=8)(_moments)
+
+
+def _moments_kernel(measure: _Measure, sizes: Sizes) -> _Moments:
+    nodes = measure.mixture.measure_nodes(sizes, measure.effort)
+    shift, terms = nodes.terms()
+    mass = terms.real.sum((0, 1))
+    if not measure.mixture.has_contour:
+        return _Moments(shift + xp.log(mass), nodes.ridge, terms / mass, 0 * sizes[None])
+    basis = chebyshev.polynomials(_inside(nodes.z, *measure.z_range), FINE[1])
+    in_z = ((terms / mass)[..., None] * basis).real.transpose(1, 0, 3, 2)
+    error = contour_error(in_z[:, 1:]).sum(0)
+    return _Moments(shift + xp.log(mass), nodes.ridge, in_z.sum(0), error)
+
+
+def _grid(moments: _Moments, z_range: tuple[Scalar, Scalar], order: tuple[int, int]) -> Grid:
+    ridge, in_z = moments.ridge.T, xp.moveaxis(moments.in_z[:, : order[1]], -1, 0)
+    ridge_count, z_count = order[0], in_z.shape[-1]
+    ridge_range = ridge[:, 1].min(), ridge[:, -1].max()
+    in_ridge = chebyshev.polynomials(xp.maximum(_inside(ridge, *ridge_range), -1), ridge_count)
+    mixed = in_ridge.mT @ in_z
+    weights = chebyshev.analysis(ridge_count).T @ mixed @ chebyshev.analysis(z_count)
+    # A moment's error counts as much as its coefficient, and an accepted model's fall fast.
+    ridge_share, z_share = (np.geomspace(1, 1e-7, count) for count in (ridge_count, z_count))
+    error = line_error(((in_z @ z_share) * (in_ridge @ ridge_share))[:, 1:].T)
+    return Grid(
+        ridge=_spread(ridge_count, *ridge_range),
+        z=_spread(z_count, *z_range),
+        weights=xp.moveaxis(weights, 0, -1),
+        log_mass=moments.log_mass,
+        z_growth=xp.abs(mixed).max((1, 2)),
+        error=error + z_share @ moments.error[:z_count],
+    )
+
+
+def _inside(x: Array, lower: Scalar, upper: Scalar) -> Array:
+    return (2 * x - lower - upper) / (upper - lower)
+
+
+def _spread(count: int, lower: Any, upper: Any) -> Array:
+    return lower + (upper - lower) * (chebyshev.points(count) + 1) / 2

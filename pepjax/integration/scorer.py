@@ -1,0 +1,125 @@
+"""The contract between priors and searches.
+
+A search fits each model by least squares to a scorer's `factors`. The `summariser` keeps what the
+prior needs of those fits, and the `rule` turns that into a log Bayes factor. No search knows more
+of a prior.
+"""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+from numpy.typing import NDArray
+
+from pepjax.errors import AccuracyError
+from pepjax.execution.backend import Array, xp
+from pepjax.execution.batches import map_batches, run_batches, take_models
+from pepjax.execution.costs import Cost
+from pepjax.execution.pytrees import Module, static
+from pepjax.numerics.arrays import Estimate
+from pepjax.numerics.projection import Factors, Projection
+
+TOLERANCE = 2e-7
+"""The largest error estimate that is accepted. The promise is 1e-6; rounding gets the rest."""
+
+_MOST_AT_ONCE = 1024
+
+
+class Summary(NamedTuple):
+    """What a prior needs to know of each model."""
+
+    size: Int[Array, " models"]
+    """The number of columns outside the reference model."""
+    rss: Float[Array, " models"]
+    """RSS/S₀, where S₀ is the reference model's RSS."""
+    detail: Shaped[Array, "... models"] | None = None
+
+
+class Summariser(Module):
+    """Keeps each model's size and RSS, which is all that there is to know when X* = X."""
+
+    def summarise(self, models: Projection) -> Summary:
+        return Summary(models.size, models.residual[0, 0, 0])
+
+
+class MaskSummariser(Summariser):
+    """Also keeps each model's columns."""
+
+    def summarise(self, models: Projection) -> Summary:
+        return super().summarise(models)._replace(detail=models.mask)
+
+
+class Rule(Module):
+    """A way to compute log Bayes factors, with an estimate of its own error."""
+
+    @abc.abstractmethod
+    def __call__(self, models: Summary) -> Estimate:
+        """Log Bayes factors against the reference model."""
+
+    @property
+    @abc.abstractmethod
+    def batch(self) -> int:
+        """How many models a CPU's cache can score at once, a power of two."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> Cost:
+        """Of one model."""
+
+    def finer(self) -> "Rule | None":
+        """A dearer rule, for the models that this one cannot do accurately."""
+        return None
+
+
+class Scorer(Module):
+    """One prior on one data set."""
+
+    factors: Factors
+    """The data first. A model is singular in the others only if it is so in some X*."""
+    summariser: Summariser
+    rule: Rule
+    p: int = static()
+    """The number of candidate columns."""
+
+
+def score(rule: Rule, models: Summary) -> Estimate:
+    """Inside a kernel: apply a rule to any number of models, in bounded memory."""
+    return map_batches(rule, models, rule.batch)
+
+
+def score_in_batches(rule: Rule, models: Summary) -> Estimate:
+    """`score` as a job of its own."""
+    return run_batches(score, rule, models, min(rule.batch, _MOST_AT_ONCE), rule.cost)
+
+
+def refine(
+    rule: Rule,
+    models: Summary,
+    estimate: Estimate,
+    wanted: Bool[Array, " models"] | bool = True,
+    tolerance: float = TOLERANCE,
+) -> NDArray[np.float64]:
+    """The values of `rule`'s estimate, the inaccurate ones redone by finer and finer rules.
+
+    This is the loop that raises the effort. It looks at the errors, so it cannot be traced.
+    """
+    value, error = np.array(estimate.value), np.array(estimate.error)
+    while (pending := np.flatnonzero(wanted & ~((error <= tolerance) & np.isfinite(value)))).size:
+        finer = rule.finer()
+        if finer is None:
+            raise AccuracyError(
+                f"The log Bayes factor of a model with {models.size[pending[0]]} terms and "
+                f"1 − R² = {models.rss[pending[0]]:.3g} could not be computed to 1e-6 "
+                f"(its error estimate is {error[pending[0]]:.1e}). Standardise y, and use "
+                "hyper-parameters nearer to their defaults."
+            )
+        rule = finer
+        value[pending], error[pending] = score_in_batches(rule, take_models(models, pending))
+    return value
+
+
+def exact_at_null(models: Summary, value: Array, error: Array) -> Estimate:
+    """The estimate, with the reference model's log Bayes factor set to exactly 0."""
+    is_null = models.size == 0
+    return Estimate(xp.where(is_null, 0.0, value), xp.where(is_null, 0.0, error))

@@ -1,0 +1,126 @@
+"""With X* = X a model is just its size and RSS, so one table serves a whole search."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, is_tracing, stop_gradient, unfused, xp
+from pepjax.execution.costs import Cost
+from pepjax.execution.pytrees import Module
+from pepjax.integration.mixture import Mixture, MixtureRule
+from pepjax.integration.scorer import TOLERANCE, Rule, Summary, refine, score, score_in_batches
+from pepjax.numerics import linalg
+from pepjax.numerics.arrays import Estimate
+from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
+from pepjax.numerics.table import Sampler, Table, tabulate
+
+_NODE_TOLERANCE = TOLERANCE / 4
+
+_Evaluate = Callable[[Summary], Estimate]
+
+
+class ModelTable(Module):
+    """Functions of a model's size and RSS, along x = log RSS or x = log(c·RSS/(1 + c − RSS)).
+
+    The second serves priors that let g be small: their functions bend where R² is about c.
+    """
+
+    table: Table
+    bend: Scalar | None
+
+    @classmethod
+    def build(
+        cls,
+        evaluate: _Evaluate,
+        mixture: Mixture,
+        statistics: Statistics,
+        largest: int,
+        effort: int,
+    ) -> "ModelTable":
+        """The table for every model of up to `largest` columns that the data allow."""
+        bend = mixture.bend(statistics.reference.n)
+        lower = _lowest(stop_gradient(statistics), bend)
+        return cls(tabulate(_sampler(evaluate, bend), lower, largest + 1, TOLERANCE, effort), bend)
+
+    @property
+    def error(self) -> Scalar:
+        return self.table.error
+
+    def __call__(self, models: Summary) -> Estimate:
+        x = self._place(models)
+        return Estimate(
+            self.table(models.size, x), xp.where(x >= self.table.lower, self.error, xp.inf)
+        )
+
+    def outputs(self, models: Summary) -> list[Float[Array, " models"]]:
+        """The values of a table of several functions."""
+        x = self._place(models)
+        return [table(models.size, x) for table in self.table.outputs()]
+
+    def ceiling(self, size: np.ndarray, rss: np.ndarray) -> np.ndarray:
+        """A bound on falling functions, for models of at least this size and RSS."""
+        edges, lower = np.asarray(self.table.coefficients[-1]), float(self.table.lower)
+        edges = np.maximum.accumulate(edges[::-1])[::-1] + self.error
+        place = (1 - np.log(_bent(rss, self.bend)) / lower) * edges.shape[1]
+        cell = np.clip(place.astype(int) - 1, 0, edges.shape[1] - 1)  # one lower, against rounding
+        return edges[np.minimum(size, len(edges) - 1), cell]
+
+    def _place(self, models: Summary) -> Array:
+        return unfused(lambda rss: fast_log(_bent(rss, self.bend)), models.rss)
+
+
+class TableRule(Rule):
+    """Log Bayes factors looked up in a table made with `source`."""
+
+    table: ModelTable
+    source: MixtureRule
+
+    @classmethod
+    def build(
+        cls, source: MixtureRule, statistics: Statistics, largest: int, effort: int
+    ) -> "TableRule":
+        def evaluate(models: Summary) -> Estimate:
+            if is_tracing():
+                return score(source, models)
+            value = refine(source, models, score_in_batches(source, models), True, _NODE_TOLERANCE)
+            return Estimate(value, np.full_like(value, _NODE_TOLERANCE))
+
+        return cls(ModelTable.build(evaluate, source.mixture, statistics, largest, effort), source)
+
+    def __call__(self, models: Summary) -> Estimate:
+        return self.table(models)
+
+    @property
+    def batch(self) -> int:
+        return 2**24
+
+    @property
+    def cost(self) -> Cost:
+        return costs.TABLE
+
+    def finer(self) -> Rule:
+        return self.source
+
+
+def _bent(rss: Array, bend: Scalar | None) -> Array:
+    return rss if bend is None else bend * rss / (1 - rss + bend)
+
+
+def _sampler(evaluate: _Evaluate, bend: Scalar | None) -> Sampler:
+    def sample(size: Array, x: Array) -> Estimate:
+        bent = xp.exp(x)
+        return evaluate(Summary(size, bent if bend is None else (1 + bend) * bent / (bend + bent)))
+
+    return sample
+
+
+def _lowest(statistics: Statistics, bend: Scalar | None) -> Scalar:
+    """Just below the full model's x, which no other model can beat."""
+    columns = statistics.data[:, : statistics.p + 1]
+    length = 0.0
+    if columns.shape[0] >= columns.shape[1]:
+        length = abs(linalg.r_factor(columns)[-1, -1])
+    return xp.log(_bent(xp.maximum(length, RANK_TOLERANCE) ** 2, bend)) - 0.01

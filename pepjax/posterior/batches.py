@@ -1,0 +1,152 @@
+"""The posterior within each of many models, a batch at a time: moments, and components."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.errors import AccuracyError
+from pepjax.execution.batches import take_models
+from pepjax.execution.costs import Cost
+from pepjax.execution.dispatch import Job, Kernel, call
+from pepjax.execution.engine import Engine
+from pepjax.execution.pytrees import tree_map
+from pepjax.integration.scorer import TOLERANCE
+from pepjax.numerics.arrays import slots
+from pepjax.problem.problem import Problem
+from pepjax.within.base import Conjugate, Moments, Posterior
+
+_Masks = Bool[np.ndarray, "p models"]
+_FEW = 8
+"""So few models do not repay the set-up of a quicker rule."""
+
+_MOST_SLACK = 1e4
+"""Beyond this, an estimate of the error is itself in doubt."""
+
+_DRAWS, _MOST_NUMBERS = 2048, 2**20
+"""A batch has at most this many draws, and at most this many numbers in its matrices."""
+
+
+class Batch(NamedTuple):
+    """Some of the models, which were taken in order of size."""
+
+    places: Int[np.ndarray, " models"]
+    """Among all that were asked for."""
+    columns: Int[np.ndarray, "models slots"]
+    found: Any
+
+
+def moments(problem: Problem, masks: _Masks, weight: np.ndarray | None = None) -> Iterator[Batch]:
+    """The models' `Moments`.
+
+    weight: their shares of an average. A model lighter than most may then err more in proportion,
+        which at most doubles the average's error.
+    """
+    slack = 1.0 if weight is None else np.clip(1 / (weight * weight.size), 1, _MOST_SLACK)
+    posterior, columns = problem.prior.posterior(problem.statistics), _columns(problem, masks)
+    if len(columns) > _FEW:
+        posterior = posterior.for_many(columns.shape[1])
+    return _batches(
+        _moments_kernel,
+        posterior,
+        columns,
+        posterior.batch,
+        lambda *_: (),
+        lambda p: p.moments_cost,
+        slack,
+    )
+
+
+def components(
+    problem: Problem,
+    masks: _Masks,
+    uniform: Float[np.ndarray, " models"],
+    random: np.random.Generator,
+) -> Iterator[Batch]:
+    """One random `Conjugate` component of each model's posterior."""
+    posterior = problem.prior.posterior(problem.statistics)
+
+    def randomness(places: np.ndarray, largest: int, width: int) -> tuple[Any, ...]:
+        noise = posterior.noise(random, places.size, largest)
+        return uniform[places], noise if width == largest else posterior.padded(noise, width)
+
+    columns = _columns(problem, masks)
+    return _batches(
+        _components_kernel, posterior, columns, _DRAWS, randomness, lambda p: p.component_cost
+    )
+
+
+def _moments_kernel(posterior: Posterior, batch: tuple[Any, ...]) -> Moments:
+    return posterior.moments(batch[0].T)
+
+
+def _components_kernel(posterior: Posterior, batch: tuple[Any, ...]) -> Conjugate:
+    return posterior.components(batch[0].T, *batch[1:])
+
+
+def _columns(problem: Problem, masks: _Masks) -> Int[np.ndarray, "models largest"]:
+    masks = problem.columns(masks).T
+    return np.asarray(slots(masks, int(masks.sum(1).max()))[0])
+
+
+def _batches(
+    kernel: Kernel,
+    posterior: Posterior,
+    columns: Int[np.ndarray, "models largest"],
+    size: int,
+    randomness: Callable[[np.ndarray, int, int], tuple[Any, ...]],
+    cost: Callable[[Posterior], Cost],
+    slack: np.ndarray | float = 1.0,
+) -> Iterator[Batch]:
+    """NumPy fits each batch's shape to its models. Compiled batches are padded to one shape."""
+    (count, largest), p = columns.shape, posterior.statistics.p
+    sizes, tolerance = (columns < p).sum(1), np.broadcast_to(TOLERANCE * slack, count)
+    order = np.lexsort((*columns.T, sizes))  # equal models come together
+    size = max(min(size, _MOST_NUMBERS // (largest + 1) ** 2), 1)
+    groups = np.split(order, range(size, count, size))
+    padded = min(8 * (largest // 8 + 1), p), size if count > _FEW else _FEW
+    engine = Engine.choose(kernel, (posterior, np.empty(padded, bool)), cost(posterior) * count)
+    columns = np.pad(columns, ((0, 0), (0, padded[0] - largest)), constant_values=p)
+
+    def job(places: np.ndarray, own: tuple[Any, ...]) -> Job[Batch]:
+        filled = np.arange(padded[1]) % places.size
+        found = yield from call(take_models(own, filled) if engine.compiles else own)
+        found = tree_map(lambda leaf: np.array(leaf[: places.size]), found)
+        _redo_inaccurate(kernel, posterior, own, found, tolerance[places], cost)
+        most = int(sizes[places[-1]])
+        kept = slice(posterior.statistics.reference.dimension + most)
+        found = tree_map(lambda leaf: leaf[(slice(None), *[kept] * (leaf.ndim - 1))], found)
+        return Batch(places, own[0].T[:, :most], found)
+
+    def inputs(places: np.ndarray) -> tuple[Any, ...]:
+        most = int(sizes[places[-1]])
+        width = padded[0] if engine.compiles else most
+        return columns[places, :width].T, *randomness(places, most, width)
+
+    return engine.run(kernel, posterior, (job(places, inputs(places)) for places in groups))
+
+
+def _redo_inaccurate(
+    kernel: Kernel,
+    posterior: Posterior,
+    own: Any,
+    found: Any,
+    tolerance: np.ndarray,
+    cost: Callable[[Posterior], Cost],
+) -> None:
+    while (pending := np.flatnonzero(~(found.error <= tolerance))).size:
+        if (finer := posterior.finer()) is None:
+            raise AccuracyError(
+                "The posterior of the coefficients could not be computed accurately. "
+                "Standardise y, and use hyper-parameters nearer to their defaults."
+            )
+        posterior = finer
+        engine = Engine.choose(kernel, (posterior, own[0][:, 0]), cost(posterior) * pending.size)
+        size = posterior.batch
+        groups = np.split(pending, range(size, pending.size, size))
+        filled = (np.resize(group, size) if engine.compiles else group for group in groups)
+        jobs = (call(take_models(own, group)) for group in filled)
+        for group, redone in zip(groups, engine.run(kernel, posterior, jobs), strict=True):
+            for field, new in zip(found, redone, strict=True):
+                field[group] = new[: group.size]

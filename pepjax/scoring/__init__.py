@@ -1,1 +1,0 @@
-"""From a model's least-squares fit to its Bayes factor and posterior, for any family of priors."""

@@ -1,0 +1,1 @@
+"""The posterior of the coefficients and σ² within one model."""
