@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, eagerly, is_known, stop_gradient, xp
-from pepjax.execution.batches import run_batches
-from pepjax.execution.pytrees import Module, static, tree_map
+from pepjax.execution.batches import map_batches
+from pepjax.execution.pytrees import tree_map
 from pepjax.integration.mixture import NarrowMixture, Sizes
 from pepjax.numerics import chebyshev
 from pepjax.numerics.trapezoid import contour_error, line_error
@@ -46,12 +45,6 @@ class _Moments(NamedTuple):
     error: Float[Array, "degrees sizes"]
 
 
-class _Measure(Module):
-    mixture: NarrowMixture
-    z_range: tuple[Scalar, Scalar]
-    effort: int = static()
-
-
 def shared_grid(
     mixture: NarrowMixture, largest: int, order: tuple[int, int], effort: int = 0
 ) -> Grid:
@@ -79,25 +72,24 @@ def _accurate_grid(measure: NarrowMixture, largest: int, order: tuple[int, int])
 def _moments(
     mixture: NarrowMixture, largest: int, effort: int
 ) -> tuple[_Moments, tuple[Scalar, Scalar]]:
-    measure = _Measure(mixture, stop_gradient(mixture.z_range(largest)), effort)
-    sizes, cost = xp.arange(largest + 1.0), costs.ADAPTIVE_CONTOUR * 4**effort
-    if not mixture.has_contour:
-        return _moments_kernel(measure, sizes), measure.z_range
-    return run_batches(
-        _moments_kernel, measure, sizes, max(32 >> 2 * effort, 1), cost
-    ), measure.z_range
+    z_range = stop_gradient(mixture.z_range(largest))
+    batch = max(32 >> 2 * effort, 1) if mixture.has_contour else 256
+    of_sizes = functools.partial(_of_sizes, mixture, z_range, effort)
+    return map_batches(of_sizes, xp.arange(largest + 1.0), batch), z_range
 
 
 _remembered_moments = functools.lru_cache(maxsize=8)(_moments)
 
 
-def _moments_kernel(measure: _Measure, sizes: Sizes) -> _Moments:
-    nodes = measure.mixture.measure_nodes(sizes, measure.effort)
+def _of_sizes(
+    mixture: NarrowMixture, z_range: tuple[Scalar, Scalar], effort: int, sizes: Sizes
+) -> _Moments:
+    nodes = mixture.measure_nodes(sizes, effort)
     shift, terms = nodes.terms()
     mass = terms.real.sum((0, 1))
-    if not measure.mixture.has_contour:
+    if not mixture.has_contour:
         return _Moments(shift + xp.log(mass), nodes.ridge, terms / mass, 0 * sizes[None])
-    basis = chebyshev.polynomials(_inside(nodes.z, *measure.z_range), FINE[1])
+    basis = chebyshev.polynomials(_inside(nodes.z, *z_range), FINE[1])
     in_z = ((terms / mass)[..., None] * basis).real.transpose(1, 0, 3, 2)
     error = contour_error(in_z[:, 1:]).sum(0)
     return _Moments(shift + xp.log(mass), nodes.ridge, in_z.sum(0), error)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from pepjax.execution.backend import Array, Scalar, is_tracing, look_up, xp
+from pepjax.execution.backend import Array, Scalar, eagerly, is_tracing, look_up, xp
 from pepjax.execution.pytrees import Module
 from pepjax.numerics import chebyshev
 from pepjax.numerics.arrays import Estimate
@@ -96,6 +96,7 @@ def _cut(lower: Scalar, values: Array, error: Scalar, cells: int) -> Table:
 
 
 @functools.cache
+@eagerly()
 def _cutting(cells: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Maps from a piece's samples to each cell's powers, and to the first term that is dropped."""
 
