@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 import peers
+from benchmark_analyses import analyses
+from benchmark_reading import reading
 from measure import ROOT, frame, limit, once, process, regression, warm, written_out
 
 import pepjax as pj
@@ -141,14 +143,8 @@ def moves(_: argparse.Namespace) -> None:
         print(f"  p = {p:,}: {(long - short) / 2500 / 32 * 1e6:.1f} µs a move")
 
 
-def start(_: argparse.Namespace) -> None:
-    """A new process, up to a printed fit of the US crime data; and a million rows."""
-    script = (
-        "import pepjax as pj; d = pj.datasets.uscrime(); print(pj.select(d.drop(columns='y'), d.y))"
-    )
-    times = [[process("-c", each)[0] for each in ("import jax, pandas", script)] for _ in range(5)]
-    base, seconds = np.median(times, 0)
-    print(f"  {seconds:.2f} s, {seconds / base:.2f} × importing jax and pandas ({base:.2f} s)")
+def tall(_: argparse.Namespace) -> None:
+    """Up to a million rows."""
     for n in 10**4, 10**5, 10**6:
         script = f"import measure, pepjax; pepjax.select(*measure.regression({n}, 50), max_size=2)"
         seconds = warm(functools.partial(pj.select, *regression(n, 50), max_size=2), 1)
@@ -199,7 +195,18 @@ def ozone35(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     jobs = {
         job.__name__: job
-        for job in (answers, select, enumeration, sweep, many, moves, start, ozone35)
+        for job in (
+            answers,
+            analyses,
+            reading,
+            select,
+            enumeration,
+            sweep,
+            many,
+            moves,
+            tall,
+            ozone35,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))

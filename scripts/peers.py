@@ -4,6 +4,7 @@ import functools
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,15 @@ _CALLS = {
         "MCMC.iterations = 1e6, n.models = 1e6, modelprior = BAS::uniform())$probne0.MCMC[-1]"
     ),
 }
+
+_ANALYSES = {
+    "PEPBVS": "print(PEPBVS::pep.lm(y ~ ., d)$inc.probs)",
+    "BAS": (
+        'library(BAS); fit <- bas.lm(y ~ ., d, prior = "g-prior", alpha = nrow(d)); print(fit);'
+        "print(confint(coef(fit)))"
+    ),
+}
+"""PEPBVS stops at the probabilities, since it simulates for its coefficients."""
 
 
 @functools.cache
@@ -50,3 +60,10 @@ def run(package: str, job: str, data: pd.DataFrame, runs: int) -> tuple[float, n
         subprocess.run(["Rscript", "-e", script], cwd=folder, check=True, stdout=subprocess.DEVNULL)
         table = np.loadtxt(Path(folder) / "found.txt", ndmin=2)
     return float(np.median(table[:, 0])), table[:, 1:]
+
+
+def whole_process(package: str, data: Path) -> float:
+    """The seconds of a new R process that analyses a CSV file."""
+    script, start = f"d <- read.csv('{data.name}'); {_ANALYSES[package]}", time.perf_counter()
+    subprocess.run(["Rscript", "-e", script], cwd=data.parent, check=True, capture_output=True)
+    return time.perf_counter() - start
