@@ -7,6 +7,8 @@ import pytest
 
 import pepjax as pj
 from pepjax.cli.main import main
+from pepjax.cli.settings import CHOICES
+from pepjax.priors.catalogue import PRIORS
 from tests.examples import mixed, python
 
 pytestmark = pytest.mark.filterwarnings("default::pepjax.PepjaxWarning")
@@ -120,4 +122,42 @@ def test_levels_of_any_type_are_matched_in_a_file(capsys):
     main(["predict", "fit", "new.csv", "--kind", "none"])
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"], fit.predict(new)
+    )
+
+
+def test_bad_input_is_refused_before_jax_is_imported(tmp_path):
+    FRAME.assign(x=np.nan).to_csv("empty.csv", index=False)
+    lines = [
+        "--cache cache select empty.csv --response y",
+        "select data.csv --response g",
+        "select data.csv --formula y~w",
+        "select data.csv --formula y~log(x-9)",
+        "select data.csv --response y --prior flat",
+        "select data.csv --response y --always w",
+        "predict data.csv data.csv",
+    ]
+    script = (
+        "import sys; from pepjax.cli.main import main\n"
+        f"for line in {lines}:\n"
+        "    try: main(line.split())\n"
+        "    except SystemExit as stop: print(stop.code, 'jax' in sys.modules)"
+    )
+    assert python("-c", script, cwd=tmp_path) == "1 False\n" * len(lines)
+
+
+def test_every_prior_can_be_named():
+    assert set(CHOICES["prior"].split()) == set(PRIORS)
+    assert set(" ".join(CHOICES.values()).split()) <= set(pj.__all__)
+
+
+def test_a_level_that_the_fit_knows_is_not_missing(capsys):
+    frame = FRAME.assign(g=FRAME.g.map({"a": "NA", "b": "EU", "c": "AS"}))
+    frame.to_csv("data.csv", index=False)
+    flags = "--formula y~g+x --prior gprior --save fit"
+    main(["select", "data.csv", "--missing-values", "", *flags.split()])
+    capsys.readouterr()
+    main(["predict", "fit", "data.csv", "--kind", "none"])
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"],
+        pj.select("y ~ g + x", frame, prior=pj.GPrior()).predict(),
     )

@@ -3,7 +3,7 @@
 import itertools
 import re
 import shlex
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ from pepjax.errors import InputError, warn
 from pepjax.files.cells import NEVER_NUMBERS
 from pepjax.files.columns import Column, Fault
 
-_MOST_NAMED, _FEWEST_ROWS = 100, 3
+_MOST_NAMED, _MOST_COUNTED, _FEWEST_ROWS = 1000, 100, 3
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d\d?:.*)?$")
+_CONSTANT = Fault("the value is constant, which the intercept already covers")
 _MAYBE_ZERO = re.compile("(?i)none$|nil$")
 
 
@@ -37,33 +38,40 @@ class Use(NamedTuple):
 def checked_frame(columns: Mapping[str, Column], index: Any, use: Use) -> pd.DataFrame:
     """The columns as a frame, if none needs attention."""
     faults = {name: column.fault for name, column in columns.items() if column.fault}
-    sound = {name: column for name, column in columns.items() if name not in faults}
     gaps: dict[str, np.ndarray] = {}
     if use.missing is not None:
-        gaps = {
-            n: found for n, c in sound.items() if (found := np.asarray(pd.isna(c.values))).any()
-        }
-        for name, column in sound.items():
-            if fault := _unusable(column, gaps.get(name), name in use.terms, name in use.numbers):
-                faults[name] = fault
-        gaps = {name: found for name, found in gaps.items() if name not in faults}
-        faults |= _emptiest(gaps, use.needed)
-        gaps = {name: found for name, found in gaps.items() if name not in faults}
+        sound = {name: column.values for name, column in columns.items() if name not in faults}
+        gaps = {n: found for n, each in sound.items() if (found := np.asarray(pd.isna(each))).any()}
+        faults |= _unusable(sound, gaps, use)
+        faults |= _emptiest({n: each for n, each in gaps.items() if n not in faults}, use.needed)
+        if gaps := {name: found for name, found in gaps.items() if name not in faults}:
+            # What is left of the others, once those rows are left out
+            is_lost = np.logical_or.reduce(list(gaps.values()))
+            sound = {name: each for name, each in sound.items() if name not in faults}
+            for name, fault in _unusable(sound, dict.fromkeys(sound, is_lost), use).items():
+                faults[name] = fault._replace(reason=f"{fault.reason} (among the whole rows)")
     if faults or (gaps and use.missing == "raise"):
         raise InputError(_refusal(columns, faults, gaps if use.missing == "raise" else {}, use))
     warn(_cautions(columns, use))
     return pd.DataFrame({name: column.values for name, column in columns.items()}, index)
 
 
-def _unusable(column: Column, gaps: Any, is_term: bool, is_number: bool) -> Fault | None:
-    """What rules a column out, though it can be read."""
-    values = column.values if gaps is None else column.values[~gaps]
+def _unusable(columns: dict[str, Any], gaps: dict[str, np.ndarray], use: Use) -> dict[str, Fault]:
+    """What rules columns out, though they can be read."""
+    faults = {
+        name: _fault(values[~gaps[name]] if name in gaps else values, name in use.terms)
+        for name, values in columns.items()
+    }
+    return {name: fault for name, fault in faults.items() if fault}
+
+
+def _fault(values: Any, is_term: bool) -> Fault | None:
     if not len(values):
         return Fault("every value is missing")
     if values.dtype.kind in "biuf":
         is_flat = is_term and len(values) > 1 and is_constant(np.asarray(values, float))
-        return Fault("the value is constant, and every model has an intercept") if is_flat else None
-    if not is_term or is_number:
+        return _CONSTANT if is_flat else None
+    if not is_term:
         return None
     kind = pd.api.types.infer_dtype(values)
     is_date = kind.startswith(("date", "time"))
@@ -71,7 +79,7 @@ def _unusable(column: Column, gaps: Any, is_term: bool, is_number: bool) -> Faul
         return None
     levels, is_date = len(pd.unique(values)), is_date or _is_dated(values)
     if levels == 1:
-        return Fault("the value is constant, and every model has an intercept")
+        return _CONSTANT
     if is_date and (levels == len(values) or kind not in ("string", "categorical")):
         reason = "the values are dates or times (for a trend, save them as numbers of days)"
         return Fault(reason, may_be_factor=levels <= len(values) / 2)
@@ -112,10 +120,10 @@ def _refusal(
     if gaps:
         is_lost = np.logical_or.reduce(list(gaps.values()))
         counts = [f"{found.sum():,} in column {listing([name])}" for name, found in gaps.items()]
-        more = f", and in {len(gaps) - _MOST_NAMED:,} more" * (len(gaps) > _MOST_NAMED)
+        more = f", and in {len(gaps) - _MOST_COUNTED:,} more" * (len(gaps) > _MOST_COUNTED)
         parts.append(
             f"{is_lost.sum():,} of {is_lost.size:,} rows have missing values: "
-            f"{', '.join(counts[:_MOST_NAMED])}{more}."
+            f"{', '.join(counts[:_MOST_COUNTED])}{more}."
         )
     if stuck := [n for n, fault in faults.items() if not _remedy(n, fault, use)]:
         named = [name for name in stuck if name not in use.numbers]
@@ -126,13 +134,17 @@ def _refusal(
     if flags := _flags(columns, faults, bool(gaps), use):
         parts.append(f"{'For the rest, add' if stuck else 'Correct the file, or add'} `{flags}`.")
     if any(fault.decimals == (".", ",") for fault in faults.values()):
-        parts.append("If the decimal mark is a comma, add `--decimal ,` instead.")
-    words = [
-        n for n, f in faults.items() if f.gap_words and f.may_be_factor and n not in use.numbers
-    ]
-    if words and use.has_factor_flag:
-        parts.append(f"If the words are levels, use `{_each('--factor', words)}` instead.")
-    return " ".join(parts + _as_levels(columns, gaps, use))
+        other = flags.replace("--decimal .", "--decimal ,")
+        parts.append(f"If the decimal mark is a comma, add `{other}` instead.")
+    factors = {
+        name: fault._replace(gap_words=())
+        for name, fault in faults.items()
+        if fault.gap_words and _remedy(name, fault._replace(gap_words=()), use) == "--factor"
+    }
+    if factors:
+        other = _flags(columns, faults | factors, bool(gaps), use)
+        parts.append(f"If the words are levels, add `{other}` instead.")
+    return " ".join(parts + _as_levels(columns, gaps, use, faults))
 
 
 def _remedy(name: str, fault: Fault, use: Use) -> str | None:
@@ -144,41 +156,64 @@ def _remedy(name: str, fault: Fault, use: Use) -> str | None:
 
 
 def _flags(
-    columns: Mapping[str, Column], faults: dict[str, Fault], has_gaps: bool, use: Use
+    columns: Mapping[str, Column],
+    faults: dict[str, Fault],
+    has_gaps: bool,
+    use: Use,
+    kept: Collection[str] = (),
 ) -> str:
+    """All that one more run needs. The `kept` words are no longer to mean missing."""
     flags = [
         _each(flag, [name for name, fault in faults.items() if _remedy(name, fault, use) == flag])
         for flag in ("--drop", "--factor")
     ]
-    flags += sorted(
-        {f"--decimal {fault.decimals[0]}" for fault in faults.values() if fault.decimals}
-    )
-    if words := [word for fault in faults.values() for word in fault.gap_words]:
-        flags.append(_missing_values([*words, *_gap_words(columns)]))
+    flags += sorted({f"--decimal {each.decimals[0]}" for each in faults.values() if each.decimals})
+    words = [word for fault in faults.values() for word in fault.gap_words]
+    if words or kept:
+        # The flag replaces the usual spellings, so it must repeat those that are still needed.
+        needed = [
+            word
+            for column in columns.values()
+            for word in column.gap_words
+            if word not in kept or (_is_numbers(column) and word not in NEVER_NUMBERS)
+        ]
+        flags.append(f"--missing-values {shlex.quote(','.join(dict.fromkeys(words + needed)))}")
     if use.missing == "raise" and (has_gaps or words):
         flags.append("--missing drop")
     return " ".join(filter(None, flags))
 
 
-def _as_levels(columns: Mapping[str, Column], names: Iterable[str], use: Use) -> list[str]:
-    """How to keep the words that were taken for missing values in these columns."""
+def _as_levels(
+    columns: Mapping[str, Column], names: Collection[str], use: Use, faults: dict[str, Fault]
+) -> list[str]:
+    """How to keep the words that were taken for missing values, in these columns with gaps."""
+    spelled = {name: columns[name] for name in names if columns[name].gap_words}
+    labels = [name for name, column in spelled.items() if not _is_numbers(column)]
+    zeros = [
+        name
+        for name, column in spelled.items()
+        if _is_numbers(column) and any(map(_MAYBE_ZERO.match, column.gap_words))
+    ]
+
+    def reading(group: list[str]) -> tuple[str, list[str]]:
+        words = list(dict.fromkeys(word for name in group for word in spelled[name].gap_words))
+        where = f"In column{'s' * (len(group) > 1)} {listing(group, _MOST_COUNTED)}"
+        return f"{where}, {listing(words)} was read as missing.", words
+
+    def has_gaps_beside(group: list[str]) -> bool:
+        return len(names) > len(group) or any(columns[name].has_other_gaps for name in group)
+
     advice = []
-    for name in itertools.islice((n for n in names if columns[n].gap_words), _MOST_NAMED):
-        column = columns[name]
-        where = f"In column {listing([name])}, {listing(column.gap_words)} was read as missing."
-        if column.values.dtype.kind != "f":
-            others = [word for word in _gap_words(columns) if word not in column.gap_words]
-            others += [w for c in columns.values() if _is_numbers(c) for w in c.gap_words]
-            flag = _missing_values(
-                word
-                for word in others
-                if word not in NEVER_NUMBERS[1:] or word not in column.gap_words
-            )
-            advice.append(f"{where} If it is a level, keep it with `{flag}`.")
-        elif any(map(_MAYBE_ZERO.match, column.gap_words)):
-            is_free = use.has_factor_flag and name not in use.numbers
-            factor = f" If it is a level, use `{_each('--factor', [name])}`." * is_free
-            advice.append(f"{where} If it means 0, write 0.{factor}")
+    if labels:
+        sentence, words = reading(labels)
+        flags = _flags(columns, faults, has_gaps_beside(labels), use, words)
+        advice.append(f"{sentence} If it is a level, keep it with `{flags}`.")
+    if zeros:
+        advice.append(f"{reading(zeros)[0]} If it means 0, write 0.")
+        if use.has_factor_flag and set(use.numbers).isdisjoint(zeros):
+            as_factors = faults | dict.fromkeys(zeros, Fault("", may_be_factor=True))
+            flags = _flags(columns, as_factors, has_gaps_beside(zeros), use)
+            advice.append(f"If it is a level, use `{flags}`.")
     return advice
 
 
@@ -200,7 +235,7 @@ def _cautions(columns: Mapping[str, Column], use: Use) -> list[str]:
             + f", or add `{_each('--drop', dated)}`" * set(use.needed).isdisjoint(dated)
             + "."
         )
-    return cautions + _as_levels(columns, doubtful, use)
+    return cautions + _as_levels(columns, doubtful, use, {})
 
 
 def _is_numbers(column: Column) -> bool:
@@ -212,15 +247,6 @@ def _are_codes(labels: Any) -> bool:
     return all(
         re.fullmatch("[A-Z]{2,4}", each) for each in pd.unique(labels) if isinstance(each, str)
     )
-
-
-def _gap_words(columns: Mapping[str, Column]) -> list[str]:
-    """--missing-values replaces the usual spellings, so advice must repeat those in use."""
-    return [word for column in columns.values() for word in column.gap_words]
-
-
-def _missing_values(words: Iterable[str]) -> str:
-    return f"--missing-values {shlex.quote(','.join(dict.fromkeys(words)))}"
 
 
 def _each(flag: str, names: list[str]) -> str:

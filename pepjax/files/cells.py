@@ -139,10 +139,19 @@ def _plain(cells: Any, mark: str) -> np.ndarray | None:
         cells = pa.Array.from_buffers(
             pa.string(), len(cells), [None, offsets, swapped], offset=cells.offset
         )
-    if (values := _cast(cells)) is None:
-        cells = pc.ascii_trim_whitespace(cells)
-        values = _cast(pc.if_else(pc.is_in(cells, pa.array(NEVER_NUMBERS)), None, cells))
+    if (values := _cast(cells)) is None and (values := _cast(_with_nulls(cells))) is None:
+        return _cast(_with_nulls(pc.ascii_trim_whitespace(cells)))
     return values
+
+
+def _with_nulls(cells: Any) -> Any:
+    """The same text, not copied, with its gaps marked."""
+    if isinstance(cells, pa.ChunkedArray):
+        return pa.chunked_array(list(map(_with_nulls, cells.chunks)))
+    if cells.offset or not len(cells):
+        cells = pa.concat_arrays([cells])
+    is_given = pc.invert(pc.is_in(cells, pa.array(NEVER_NUMBERS))).buffers()[1]
+    return pa.Array.from_buffers(pa.string(), len(cells), [is_given, *cells.buffers()[1:]])
 
 
 def _cast(cells: Any) -> np.ndarray | None:

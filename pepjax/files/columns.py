@@ -38,6 +38,8 @@ class Column(NamedTuple):
     """How its missing values are spelled, where they are not empty cells."""
     fault: Fault | None = None
     caution: str | None = None
+    has_other_gaps: bool = False
+    """Whether some would still be missing, if those words were levels."""
 
 
 class Marks(NamedTuple):
@@ -63,7 +65,11 @@ def as_labels(
         is_gap = is_gap | np.isin(words.values["."][codes], gaps)
     if len(levels):
         is_gap[is_gap] = ~pd.Index(words.text[codes[is_gap]]).isin(levels)
-    return Column(np.where(is_gap, None, words.text[codes]), _distinct(words, codes[is_gap]))
+    return Column(
+        np.where(is_gap, None, words.text[codes]),
+        _distinct(words, codes[is_gap]),
+        has_other_gaps=bool((words.text[codes[is_gap]] == "").any()),
+    )
 
 
 def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -> Column:
@@ -112,7 +118,8 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
             what = "whose mark may be a decimal or a thousands one"
             return fault(is_unclear, what, decimals=decimals)
         mark = "."
-    return Column(np.where(is_given, words.values[mark][codes], np.nan), gap_words)
+    values = np.where(is_given, words.values[mark][codes], np.nan)
+    return Column(values, gap_words, has_other_gaps=bool(words.is_missing[codes].any()))
 
 
 def from_labelled(

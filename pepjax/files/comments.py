@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pepjax.errors import warn
 from pepjax.files.cells import NEVER_NUMBERS, is_number
-from pepjax.files.header import first_rows
+from pepjax.files.header import first_rows, is_data
 from pepjax.files.lines import BLANKS
 
 _SIGN = re.compile(rb"#(?<![^\n \t]#)")
@@ -72,19 +72,18 @@ def uncomment(content: bytes, delimiter: str, header_row: int | None, *, tell: b
 
 
 def _shape(content: bytes, delimiter: str) -> _Shape | None:
-    for skipped in rb"[ \t]*#", rb"[ \t]*#[ #]":
+    for skipped, is_all_marked in (rb"[ \t]*#", False), (rb"[ \t]*#[ #]", True):
         lines = (line for line in io.BytesIO(content) if not re.match(skipped, line))
         cut = (_cells(re.sub(rb'[ \t]#[ \t][^"]*$', b"", line), delimiter) for line in lines)
         rows = [cells for _, cells in first_rows((0, cells) for cells in cut if any(cells))]
         if len(rows) > 1:
             widths = collections.Counter(map(len, rows[len(rows) // 2 :]))
-            pairs = {(is_number(a), is_number(b)) for a, b in zip(*rows[:2], strict=False)}
             return _Shape(
                 delimiter,
                 widths.most_common()[0][0],
                 2 * sum(is_number(cells[0]) for cells in rows[1:]) < len(rows) - 1,
-                (True, True) in pairs and (False, True) not in pairs,
-                rows[-1][0].startswith("#"),
+                len(rows[0]) == len(rows[1]) and is_data(*rows[:2]),
+                is_all_marked,
                 re.search(rb'#(?<![^\n]#)\s|#(?<=[\d"] #) \D', content) is not None,
             )
     return None

@@ -1,6 +1,7 @@
 """Delimited text as columns: by Arrow if its rows are even, and else one row at a time."""
 
 import contextlib
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from pepjax.errors import InputError
+from pepjax.errors import InputError, warn
 from pepjax.files.cells import is_blank
 from pepjax.files.comments import uncomment
 from pepjax.files.dialect import find_delimiter, told_delimiter
@@ -37,7 +38,7 @@ def read_delimited(content: bytes, told: str | None, header_row: int | None) -> 
     content = double_quotes(content)
     delimiter = find_delimiter(content, header_row) if told is None else told_delimiter(told)
     try:
-        return _columns(content, delimiter, header_row), delimiter
+        columns = _columns(content, delimiter, header_row)
     except Misshapen as fault:
         if delimiter == BLANKS and (columns := _with_empty_cells(content, header_row)):
             return columns, delimiter
@@ -47,8 +48,21 @@ def read_delimited(content: bytes, told: str | None, header_row: int | None) -> 
         if "--header-row" not in str(fault) and (
             flag := next(_flags_that_read(content, delimiter, header_row), None)
         ):
-            raise InputError(f"{fault} Or set {flag}, with which the rows make a table.") from None
+            raise InputError(
+                f"{fault} Or set `{flag}`, with which the rows make a table."
+            ) from None
         raise
+    if len(columns.by_name) == 1 and (flag := _parts_further(content, delimiter, header_row)):
+        warn([f"The file was read as a single column. With `{flag}` it has several."])
+    return columns, delimiter
+
+
+def _parts_further(content: bytes, delimiter: str, header_row: int | None) -> str | None:
+    flags = itertools.takewhile(
+        lambda flag: flag.startswith("--delimiter"),
+        _flags_that_read(content, delimiter, header_row),
+    )
+    return next(flags, None)
 
 
 def _columns(content: bytes, delimiter: str, header_row: int | None) -> Columns:

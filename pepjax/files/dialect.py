@@ -5,6 +5,7 @@ import io
 import re
 from typing import NamedTuple
 
+from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
 from pepjax.files.cells import is_number
 from pepjax.files.comments import uncomment
@@ -40,8 +41,7 @@ def find_delimiter(content: bytes, header_row: int | None) -> str:
     scores = {each: _regularity(lines, each.encode()) for each in "\t;|,"}
     sign = max(scores, key=scores.__getitem__)
     if not scores[sign]:
-        words = [b" ".join(line.split()) for line in lines]
-        return BLANKS if _regularity(words, b" ") > 0.5 else "\t"
+        return BLANKS if _has_several_columns(lines, _split(sample, BLANKS, header_row)) else "\t"
     if b" " not in unquoted and not (sign == "\t" and re.search(rb"[\t\n]\t", unquoted)):
         return sign
     by_blanks = _split(sample, BLANKS, header_row)
@@ -50,25 +50,61 @@ def find_delimiter(content: bytes, header_row: int | None) -> str:
     by_sign = _split(sample, sign, header_row)
     if by_sign.header is None:
         return BLANKS
-    if list(filter(None, by_sign.header.names)) == list(filter(None, by_blanks.header.names)):
-        return BLANKS if _has_empty_column(by_sign.header.names, by_sign.body) else sign
-    body = by_sign.body
-    header_is_data = by_blanks.header.number < by_sign.header.number and any(
-        is_number(word) for name in by_sign.header.names for word in name.split()
-    )
-    if header_is_data or 2 * sum(any(map(_is_fused, cells)) for cells in body) > len(body):
-        return BLANKS
-    if len(by_blanks.header.names) == len(by_sign.header.names):
-        is_shifted = by_blanks.header.number == by_sign.header.number
-        return BLANKS if is_shifted and not _counts_up([cells[0] for cells in body]) else sign
-    if any(is_number(word) for cell in body[0] if " " in cell.strip() for word in cell.split()):
+    choice, is_doubtful = _decide(sign, by_sign.header, by_sign.body, by_blanks.header)
+    if is_doubtful and sign == "\t":
+        kinds = {
+            sign: ("tabs", "tab", by_sign.header),
+            BLANKS: ("any blanks", "space", by_blanks.header),
+        }
+        (taken, _, header), ((_, flag, other),) = kinds.pop(choice), kinds.values()
         warn(
             [
-                f"Read {len(by_sign.header.names)} columns between tabs. If spaces part columns "
-                f"too, set --delimiter space, which gives {len(by_blanks.header.names)}."
+                f"Read the columns {listing(filter(None, header.names))}, between {taken}. With "
+                f"`--delimiter {flag}` the file splits otherwise, into "
+                f"{listing(filter(None, other.names))}."
             ]
         )
-    return sign
+    return choice
+
+
+def _has_several_columns(lines: list[bytes], by_blanks: _Split) -> bool:
+    """Whether blanks part columns, and not the words of a single one."""
+    rows = [line.decode(errors="replace").split() for line in lines]
+    if len(rows) < 2 or (len(rows[0]) == 1 and all(is_number(" ".join(row)) for row in rows[1:])):
+        return False
+    if by_blanks.header is None:  # then the rows' fault is to be reported
+        is_even = len(set(map(len, rows))) == 1 and len(rows[0]) > 1
+        return is_even or 2 * sum(sum(map(is_number, row)) > 1 for row in rows) >= len(rows)
+    if len(list(filter(None, by_blanks.header.names))) == 1:  # over row names, if they are quoted
+        return all(row[0] in ("x", str(j)) for j, row in enumerate(rows[1:], 1))
+    return len(set(map(len, rows))) == 1 or any(
+        map(is_number, by_blanks.body[-1] + by_blanks.body[0])
+    )
+
+
+def _decide(
+    sign: str, header: Header, body: list[list[str]], by_blanks: Header
+) -> tuple[str, bool]:
+    """The better of two readings that both make a table, and whether the other may be right."""
+    firsts = [cells[0].strip() for cells in body]
+    counts_up = firsts == [str(j + 1) for j in range(len(body))]
+    if list(filter(None, header.names)) == list(filter(None, by_blanks.names)):
+        if not _has_empty_column(header.names, body):
+            return sign, False
+        # Either tabs line the columns up, or there are row names and a column without values.
+        return sign if counts_up else BLANKS, not any("." in cell for cell in firsts)
+    header_is_data = by_blanks.number < header.number and (
+        any(is_number(word) for name in header.names for word in name.split())
+        or not any(map(is_number, body[0]))
+    )
+    if header_is_data or 2 * sum(any(map(_is_fused, cells)) for cells in body) > len(body):
+        return BLANKS, False
+    if len(by_blanks.names) == len(header.names):
+        is_shifted = by_blanks.number == header.number  # the names may stand over row names
+        return BLANKS if is_shifted and not counts_up else sign, is_shifted and not is_number(
+            firsts[0]
+        )
+    return sign, any(is_number(w) for cell in body[0] if not is_number(cell) for w in cell.split())
 
 
 def _sample(content: bytes, header_row: int | None) -> bytes:
@@ -128,7 +164,3 @@ def _is_fused(cell: str) -> bool:
         return False
     numbers = sum(map(is_number, words))
     return numbers > 1 or (numbers == 1 and ("  " in cell.strip() or ' "' in cell))
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return [cell.strip() for cell in cells] == [str(j + 1) for j in range(len(cells))]

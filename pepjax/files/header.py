@@ -67,10 +67,10 @@ def find_header(start: list[Row], is_told: bool) -> Header:
         if not _are_row_names([cells[0].strip() for cells in longer]):
             raise ragged(next(row for row in body if row[1] is longer[0]), len(names))
         names.insert(0, "")  # R's write.table gives its row names no heading
-    if not is_told and _is_data(names, body):
+    elif not is_told and is_data(names, body[0][1]):
         raise Misshapen(
             f"Row {number} holds numbers, not names. Add a header, or if those are the names, "
-            f"set --header-row {number}."
+            f"set `--header-row {number}`."
         )
     return Header(number, names)
 
@@ -134,7 +134,7 @@ def _header_place(rows: list[Row]) -> int:
     has_numbers = [any(map(is_number, cells[:50] + cells[-50:])) for _, cells in rows]
     for place, (_, cells) in enumerate(rows[:-1]):
         is_wide = len(filled[place]) >= max(width - 1, min(width, 2)) or (
-            width == 2 and not cells[0].strip()
+            width == 2 and (not cells[0].strip() or rows[place + 1][1][0] == "1")  # row names
         )
         is_title = len(filled[place]) <= len(filled[place + 1]) and (
             len(filled[place]) < len(filled[place + 1])
@@ -156,24 +156,30 @@ def _header_place(rows: list[Row]) -> int:
 
 def _are_row_names(cells: list[str]) -> bool:
     """Distinct, and not measurements: or else the header has merely lost a name."""
-    is_measured = all(map(is_number, cells)) and any(re.search(r"[.,]\d\d|^-", c) for c in cells)
-    return len(set(cells)) == len(cells) and not is_measured
+    measured = sum(re.fullmatch(r"-[\d.,]+|\d*[.,]\d\d+", cell) is not None for cell in cells)
+    return len(set(cells)) == len(cells) and (2 * measured <= len(cells) or _is_scale(cells))
 
 
-def _is_data(names: list[str], body: list[Row]) -> bool:
+def is_data(names: list[str], below: list[str]) -> bool:
     """Whether there are numbers above all the columns of numbers, and not as in 2019, 2020."""
+    if not names[0] and re.fullmatch(r"1|[^\d.+-].*", below[0].strip()):
+        return False  # the corner over row names
     if all(is_number(name) for name in names if name):
         return True
     above = []
-    for name, cell in zip(names, body[0][1], strict=False):
+    for name, cell in zip(names, below, strict=False):
         if name and is_number(cell):
             if not is_number(name):
                 return False
             above.append(name)
-    try:
-        steps = np.diff([float(name) for name in above])
-    except ValueError:
-        return True
-    is_scale = (steps > 0).all() or (steps < 0).all()
     are_whole = all(name.strip().isdigit() for name in above)
-    return bool(above) and not (is_scale and (are_whole or len(above) > 5))
+    return bool(above) and not ((are_whole or len(above) > 5) and _is_scale(above))
+
+
+def _is_scale(cells: list[str]) -> bool:
+    """Whether they are numbers that only rise or only fall, as years or wavelengths do."""
+    try:
+        steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return False
+    return bool((steps > 0).all() or (steps < 0).all())

@@ -54,7 +54,10 @@ def in_standard_form(content: bytes, delimiter: str) -> bytes:
     if b"'" not in content or not delimiter.isascii():
         return content
     sign = re.escape(delimiter.encode())
-    cell = rb"(?<![^\n%s])(?:(?:\"[^\"\n]*\")+|'((?:[^'\n]|'')*)')(?![^\n%s])" % (sign, sign)
+    cell = rb"(?<![^\n%s]) *(?:(?:\"[^\"\n]*\")+|'((?:[^'\n]|'')*)')(?= *(?:[\n%s]|\Z| #))" % (
+        sign,
+        sign,
+    )
     if not any(found[1] for found in re.finditer(cell, content[:_SAMPLE_BYTES])):
         return content
     return re.sub(
