@@ -68,19 +68,21 @@ def _unusable(columns: dict[str, Any], gaps: dict[str, np.ndarray], use: Use) ->
 def _fault(values: Any, is_term: bool) -> Fault | None:
     if not len(values):
         return Fault("every value is missing")
-    if values.dtype.kind in "biuf":
-        is_flat = is_term and len(values) > 1 and is_constant(np.asarray(values, float))
-        return _CONSTANT if is_flat else None
     if not is_term:
         return None
-    kind = pd.api.types.infer_dtype(values)
-    is_date = kind.startswith(("date", "time"))
-    if not is_date and kind not in ("string", "categorical"):
+    if values.dtype.kind in "biuf":
+        numbers = np.asarray(values, float)
+        if (is_infinite := np.isinf(numbers)).any():
+            words = tuple(map(str, np.unique(numbers[is_infinite])))
+            return Fault("some values are infinite", gap_words=words)
+        return _CONSTANT if len(numbers) > 1 and is_constant(numbers) else None
+    kind = pd.api.types.infer_dtype(values if _is_factor(values) else np.asarray(values[:100]))
+    is_typed_date = kind.startswith(("date", "time"))
+    if not is_typed_date and kind not in ("string", "categorical"):
         return None
-    levels, is_date = len(pd.unique(values)), is_date or _is_dated(values)
-    if levels == 1:
+    if (levels := len(pd.unique(values))) == 1:
         return _CONSTANT
-    if is_date and (levels == len(values) or kind not in ("string", "categorical")):
+    if is_typed_date or (levels == len(values) and _is_dated(values)):
         reason = "the values are dates or times (for a trend, save them as numbers of days)"
         return Fault(reason, may_be_factor=levels <= len(values) / 2)
     if levels == len(values):
@@ -88,10 +90,13 @@ def _fault(values: Any, is_term: bool) -> Fault | None:
     return None
 
 
+def _is_factor(values: Any) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
 def _is_dated(labels: Any) -> bool:
-    return all(
-        isinstance(each, str) and _DATE.match(each) for each in labels[:20] if pd.notna(each)
-    )
+    given = itertools.islice(filter(pd.notna, labels), 20)
+    return all(isinstance(each, str) and _DATE.match(each) for each in given)
 
 
 def _emptiest(gaps: dict[str, np.ndarray], needed: Collection[str]) -> dict[str, Fault]:
@@ -225,7 +230,8 @@ def _cautions(columns: Mapping[str, Column], use: Use) -> list[str]:
             doubtful += [name] * bool(column.gap_words)
         elif "NA" in column.gap_words and _are_codes(column.values):
             doubtful.append(name)
-        if name in use.terms and column.values.dtype == object and _is_dated(column.values):
+        is_text = column.values.dtype.kind == "O" and not _is_factor(column.values)
+        if name in use.terms and is_text and _is_dated(column.values):
             dated.append(name)
     cautions = [column.caution for column in columns.values() if column.caution]
     if dated:

@@ -46,6 +46,8 @@ class Words(NamedTuple):
     """Distinct cells, and what each may be. Columns share one, so that each costs little."""
 
     text: np.ndarray
+    labels: Any
+    """The same, in the type that pandas gives text."""
     is_missing: np.ndarray
     is_missing_number: np.ndarray
     """Missing, if the column is one of numbers."""
@@ -55,6 +57,7 @@ class Words(NamedTuple):
     """1, 0 or NaN."""
     has_unit: np.ndarray
     has_mark: dict[str, np.ndarray]
+    may_be_number: np.ndarray
 
     @classmethod
     def of(cls, cells: Any, missing: Sequence[str] | None) -> "Words":
@@ -68,14 +71,17 @@ class Words(NamedTuple):
             is_missing = _among(cells, ["", *missing])
             no_number = is_missing | _among(cells, NEVER_NUMBERS)
         truth = np.where(_matches(cells, "(?i)^(true|false)$"), _matches(cells, "(?i)^t"), np.nan)
+        has_unit = _matches(cells, _WITH_UNIT)
         return cls(
             cells.to_numpy(zero_copy_only=False),
+            cells.to_pandas().array,
             is_missing,
             no_number,
             values,
             truth,
-            _matches(cells, _WITH_UNIT),
+            has_unit,
             {mark: _matches(cells, f"[{mark}]") for mark in OTHER_MARK},
+            has_unit | ~np.isnan([truth, *values.values()]).all(0),
         )
 
 
@@ -131,8 +137,7 @@ def plain_numbers(columns: Mapping[str, Any], mark: str) -> dict[str, np.ndarray
 
 
 def _plain(cells: Any, mark: str) -> np.ndarray | None:
-    if mark == "," or len(cells) < 2 * _PLAIN_CELLS:
-        cells = cells.combine_chunks()
+    cells = cells.combine_chunks()
     if mark == ",":  # swapped in the bytes, so that a point makes the cast fail
         _, offsets, data = cells.buffers()
         swapped = pa.py_buffer(data.to_pybytes().translate(bytes.maketrans(b",.", b".,")))
@@ -146,11 +151,11 @@ def _plain(cells: Any, mark: str) -> np.ndarray | None:
 
 def _with_nulls(cells: Any) -> Any:
     """The same text, not copied, with its gaps marked."""
-    if isinstance(cells, pa.ChunkedArray):
-        return pa.chunked_array(list(map(_with_nulls, cells.chunks)))
-    if cells.offset or not len(cells):
-        cells = pa.concat_arrays([cells])
-    is_given = pc.invert(pc.is_in(cells, pa.array(NEVER_NUMBERS))).buffers()[1]
+    cells = pa.concat_arrays([cells]) if cells.offset else cells
+    lengths = pc.binary_length(cells).to_numpy()
+    is_gap, short = lengths == 0, np.flatnonzero(lengths <= max(map(len, NEVER_NUMBERS)))
+    is_gap[short] = _among(cells.take(short), NEVER_NUMBERS)
+    is_given = pa.py_buffer(np.packbits(~is_gap, bitorder="little"))
     return pa.Array.from_buffers(pa.string(), len(cells), [is_given, *cells.buffers()[1:]])
 
 

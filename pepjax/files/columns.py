@@ -66,7 +66,7 @@ def as_labels(
     if len(levels):
         is_gap[is_gap] = ~pd.Index(words.text[codes[is_gap]]).isin(levels)
     return Column(
-        np.where(is_gap, None, words.text[codes]),
+        words.labels.take(np.where(is_gap, -1, codes), allow_fill=True),
         _distinct(words, codes[is_gap]),
         has_other_gaps=bool((words.text[codes[is_gap]] == "").any()),
     )
@@ -78,6 +78,8 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
     The decimal mark is the one told, or the only one that fits the column, or else the only one
     that is evident in the file. Failing those, 1.234 has a point if that is usual in such a file.
     """
+    if not words.may_be_number[codes].any() and not words.is_missing_number[codes].all():
+        return as_labels(words, codes)
     is_given = ~words.is_missing_number[codes]
     fits = {mark: is_given & ~np.isnan(words.values[mark][codes]) for mark in OTHER_MARK}
 
@@ -90,10 +92,8 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
         return Column(None, gap_words, Fault(reason, repeats, **remedies))
 
     truth, gap_words = words.truth[codes], _distinct(words, codes[~is_given])
-    if not np.isnan(truth[is_given]).any() and (is_given.any() or words.is_missing[codes].all()):
+    if not np.isnan(truth[is_given]).any():
         return Column(np.where(is_given, truth, np.nan), gap_words)
-    if not is_given.any():
-        return Column(np.full(len(codes), np.nan), gap_words)
     if (fits["."] | fits[","]).sum() < is_given.sum() / 2:
         if (has_unit := words.has_unit[codes]).sum() >= is_given.sum() / 2:
             return fault(has_unit, "a number with a unit")

@@ -59,6 +59,7 @@ REFUSED = {
     "--drop day": text_with(day=DAYS),
     "--factor day": with_columns(day=DAYS[:3]).to_parquet(),
     "--drop 'first name'": text_with(**{"first name": [f"n{j}" for j in range(24)]}),
+    "--missing-values -inf --missing drop": text_with(c=[*range(23), "-Inf"]),
     "--drop max_size": text_with(max_size=[1]),
     "--drop c": text_with(c=[f"{j}%" for j in range(24)]),
     "--factor c": text_with(c=["5%", "10%"]),
