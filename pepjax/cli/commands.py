@@ -4,7 +4,7 @@ import json
 import re
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +38,8 @@ def run_select(
     makers = {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
     sheet = read_sheet(file, hints)
     sheet.require([*drop, *filter(None, (response, weights))])
-    aside = {*drop, weights} - {response}
+    asked = {*factor, *options["always"], *_written(sheet.index_names, formula or "")}
+    aside = {*drop, weights, *set(sheet.index_names) - asked} - {response}
     names = [name for name in sheet.columns if name not in aside]
     used, use = _use(names, response, formula, weights, options["missing"])
     frame = sheet.frame([*used, *filter(None, [weights])], factor, use)
@@ -122,15 +123,19 @@ def _use(
     used = parsed.columns(names)
     numbers = {*parsed.response.columns(names), *filter(None, [weights])}
     terms = parsed.bare_columns()
-    written = {
-        name
-        for name in used
-        if name in formula and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula)
-    }
-    needed = numbers | written
+    needed = numbers | _written(used, formula)
     if parsed.response.steps and re.search("['\"]", parsed.response.text):
         numbers &= {weights}  # the response asks for labels, as I(y == "yes") does
     return used, Use(terms, numbers, needed, missing)
+
+
+def _written(names: Iterable[str], formula: str) -> set[str]:
+    """Those that the formula names, and does not merely reach through its dot."""
+    return {
+        name
+        for name in names
+        if name in formula and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula)
+    }
 
 
 def _rehearse(data: tuple[Any, Any], options: Mapping[str, Any]) -> None:

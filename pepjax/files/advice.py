@@ -56,7 +56,7 @@ def checked_frame(columns: Mapping[str, Column], index: Any, use: Use) -> pd.Dat
     return pd.DataFrame({name: column.values for name, column in columns.items()}, index)
 
 
-def _unusable(columns: dict[str, Any], gaps: dict[str, np.ndarray], use: Use) -> dict[str, Fault]:
+def _unusable(columns: dict[str, Any], gaps: Mapping[str, Any], use: Use) -> dict[str, Fault]:
     """What rules columns out, though they can be read."""
     faults = {
         name: _fault(values[~gaps[name]] if name in gaps else values, name in use.terms)

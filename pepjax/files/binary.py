@@ -53,14 +53,15 @@ def _parquet(content: bytes) -> Columns:
         if index
         else None
     )
-    table = table.drop_columns(index)
+    table = table.drop_columns([name for name in index if name.startswith("__index_level_")])
     columns = [
         column.cast(pa.string()).fill_null("")
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
         else column.to_pandas()
         for column in table.columns
     ]
-    return typed_columns(table.column_names, columns, row_names)
+    found = typed_columns(table.column_names, columns, row_names)
+    return found._replace(index_names=(*found.index_names, *index))
 
 
 def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -> Columns:

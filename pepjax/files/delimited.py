@@ -40,8 +40,8 @@ def read_delimited(content: bytes, told: str | None, header_row: int | None) -> 
     try:
         columns = _columns(content, delimiter, header_row)
     except Misshapen as fault:
-        if delimiter == BLANKS and (columns := _with_empty_cells(content, header_row)):
-            return columns, delimiter
+        if delimiter == BLANKS and (spaced := _with_empty_cells(content, header_row)):
+            return spaced, delimiter
         if delimiter == "\t" and told is None and _is_spaced_further_down(content, header_row):
             with contextlib.suppress(InputError):
                 return _columns(content, BLANKS, header_row), BLANKS

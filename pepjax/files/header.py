@@ -18,7 +18,7 @@ Row = tuple[int, list[str]]
 """Its number in the file, and its cells."""
 
 _LOOK_AHEAD, _LOOK_AHEAD_CELLS, _FEWEST_ROWS = 200, 4000, 4
-_ROW_NAMES = "", "Unnamed: 0", "__index_level_0__", "rownames"
+_ROW_NAMES = "", "Unnamed: 0", "__index_level_0__"
 
 
 class Misshapen(InputError):
@@ -40,6 +40,8 @@ class Columns(NamedTuple):
     rows: np.ndarray
     """Their numbers in the file."""
     row_names: Any = None
+    index_names: tuple[str, ...] = ()
+    """The columns that are row names too, and are used only when asked for by name."""
 
 
 def first_rows(rows: Iterable[Row], header_row: int | None = None) -> list[Row]:
@@ -108,7 +110,10 @@ def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> Col
         (name for _, name, _ in kept),
         "The file has more than one column named {}. Rename or delete one.",
     )
-    return Columns({name: column for _, name, column in kept}, rows, row_names)
+    by_name = {name: column for _, name, column in kept}
+    if row_names is None and kept and kept[0][1] == "rownames":
+        return Columns(by_name, rows, by_name["rownames"], ("rownames",))
+    return Columns(by_name, rows, row_names)
 
 
 def fitted(row: Row, names: list[str]) -> list[str]:

@@ -40,6 +40,8 @@ class Sheet(NamedTuple):
     rows: np.ndarray
     """Their numbers in the file."""
     row_names: Any
+    index_names: tuple[str, ...]
+    """The columns that are row names too."""
     hints: Hints
     usual_decimal: str | None = "."
 

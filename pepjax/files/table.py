@@ -51,11 +51,12 @@ def read_table(
         sheet,
         spellings(missing_values),
     )
-    dropped, factors = dict.fromkeys(as_texts(drop)), as_texts(factor)
+    dropped, factors = as_texts(drop), as_texts(factor)
     try:
         found = read_sheet(Path(path).expanduser(), hints)
         found.require(dropped)
-        frame = found.frame([name for name in found.columns if name not in dropped], factors)
+        aside = {*dropped, *found.index_names}
+        frame = found.frame([name for name in found.columns if name not in aside], factors)
     except InputError as fault:
         keywords = " In Python, the flags are keywords, with _ for -."
         raise InputError(f"{fault}{keywords * bool(re.search('[ `]--', str(fault)))}") from None

@@ -147,3 +147,15 @@ def test_a_response_with_value_labels_gives_its_codes(run, tmp_path):
     pyreadstat.write_sav(frame, tmp_path / "sav", variable_value_labels=labels)
     (X, y), _ = run((tmp_path / "sav").read_bytes())
     assert (list(y[:3]), list(X.g[:2])) == ([1, 5, 5], ["poor", "good"])
+
+
+@pytest.mark.parametrize(
+    ("name", "write"), [("year", pd.DataFrame.to_parquet), ("rownames", pd.DataFrame.to_csv)]
+)
+def test_row_names_are_a_term_only_when_asked_for(run, name, write):
+    content = write(PLAIN.set_axis(pd.Index(np.arange(24) ** 2, name=name)))
+    for flags in "", f"--drop {name}":
+        assert list(run(content, flags)[0][0]) == ["a", "b"]
+    assert name not in run(content, target="--formula 'y ~ .'")[0][1]
+    (_, frame), _ = run(content, target=f"--formula 'y ~ a + {name}'")
+    assert list(frame[name][:3]) == [0, 1, 4]
