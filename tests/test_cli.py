@@ -96,20 +96,9 @@ def test_help_does_not_import_jax():
 
 
 def test_the_compilation_cache_is_opt_in(tmp_path):
-    line = [
-        "-m",
-        "pepjax",
-        "--cache",
-        "cache",
-        "select",
-        "data.csv",
-        "--formula",
-        "y~x",
-        "--prior",
-        "bic",
-    ]
-    assert "BIC" in python(*line, cwd=tmp_path)
-    assert any("fold_until" in path.name for path in (tmp_path / "cache").iterdir())
+    line = "--cache cache select data.csv --formula y~x+h --prior bic --search mc3(iterations=50)"
+    assert "BIC" in python("-m", "pepjax", *line.split(), cwd=tmp_path)  # the sampler is compiled
+    assert any(path.name.startswith("jit_") for path in (tmp_path / "cache").iterdir())
 
 
 def test_levels_of_any_type_are_matched_in_a_file(capsys):
