@@ -26,6 +26,7 @@ from .priors.ibf import IBF as IBF
 from .priors.intrinsic import Intrinsic as Intrinsic
 from .priors.jpep import JEPP as JEPP
 from .priors.jpep import JPEP as JPEP
+from .priors.local_eb import LocalEB as LocalEB
 from .priors.non_local import PIMOM as PIMOM
 from .priors.non_local import PMOM as PMOM
 from .priors.robust import Robust as Robust

@@ -21,6 +21,7 @@ PRIORS = [
     pj.JPEP(), pj.JPEP(n_star=20), pj.JPEP(baseline="dependence"), pj.ZPEP(), pj.ZPEP(n_star=20),
     pj.JEPP(), pj.Intrinsic(), pj.IBF(), pj.EIBF(samples=3), pj.GPrior(), pj.HyperG(), pj.HyperGN(),
     pj.ZellnerSiow(), pj.Robust(), pj.BIC(), pj.PMOM(), pj.PMOM(r=2), pj.PIMOM(),
+    pj.LocalEB(),
 ]  # fmt: skip
 MODEL_PRIORS = {
     pj.Uniform(): np.ones(16),

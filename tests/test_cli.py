@@ -25,7 +25,9 @@ def test_select_save_report_and_predict(tmp_path, capsys):
     flags = "--prior g-prior(g=30) --model-prior uniform --json --save fit --report page.html"
     main(["select", "data.csv", "--response", "y", *flags.split()])
     fit = pj.select("y ~ .", FRAME, prior=pj.GPrior(30), model_prior=pj.Uniform())
-    inclusion = json.loads(capsys.readouterr().out)["inclusion"]
+    printed = json.loads(capsys.readouterr().out)
+    inclusion, table = printed["inclusion"], pd.DataFrame(printed["coefficients"]).T
+    pd.testing.assert_frame_equal(table, fit.coef(signs=True), check_names=False)
     assert list(inclusion) == list(FRAME)[:-1]
     assert inclusion == pytest.approx(fit.inclusion.to_dict())
     page = (tmp_path / "page.html").read_text()
@@ -39,6 +41,23 @@ def test_select_save_report_and_predict(tmp_path, capsys):
     main(["predict", "fit", "new.csv"])
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     pd.testing.assert_frame_equal(found, fit.predict_interval(FRAME[:2]))
+
+
+def test_coefficients_are_printed(capsys):
+    main(["select", "data.csv", "--formula", "y ~ x + g", "--prior", "local-eb"])
+    row = capsys.readouterr().out.split("Coefficients")[1].splitlines()[3].split()
+    expected = pj.select("y ~ x + g", FRAME, prior=pj.LocalEB()).coef(signs=True).loc[row[0]]
+    np.testing.assert_allclose(np.array(row[1:], float), expected, atol=5e-4)
+    main(["select", "data.csv", "--formula", "y ~ x + g", "--no-coefficients"])
+    assert "Coefficients" not in capsys.readouterr().out
+
+
+def test_an_infinite_sd_is_null_in_json(capsys):
+    FRAME[:4].to_csv("data.csv", index=False)
+    main(["select", "data.csv", "--formula", "y ~ x", "--prior", "bic", "--json"])
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["coefficients"]["x"]["sd"] is None
+    assert "variance is infinite" in printed["warnings"][-1]
 
 
 def test_warnings_go_to_standard_error(capsys):

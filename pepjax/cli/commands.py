@@ -1,6 +1,7 @@
 """What the commands do. Each checks its input before it first needs JAX."""
 
 import json
+import math
 import re
 import sys
 import warnings
@@ -16,9 +17,11 @@ from pepjax.cli.settings import CHOICES, read_setting
 from pepjax.data.design import read_design
 from pepjax.data.formula import parse_formula
 from pepjax.data.names import term_mask
-from pepjax.errors import InputError, probability
+from pepjax.errors import AccuracyError, InputError, probability, warn
 from pepjax.files.advice import Use
 from pepjax.files.sheet import Hints, read_sheet, spellings
+
+_MOST_COLUMNS = 60
 
 
 def run_select(
@@ -29,6 +32,7 @@ def run_select(
     factor: tuple[str, ...],
     weights: str | None,
     as_json: bool,
+    coefficients: bool,
     save: Path | None,
     report: Path | None,
     cache: str | None,
@@ -52,7 +56,14 @@ def run_select(
     fit = pepjax.select(*data, **options | {name: make() for name, make in makers.items()})
     if save is not None:
         fit.save(save)
-    print(json.dumps(_as_json(fit), indent=2, allow_nan=False) if as_json else fit, flush=True)
+    if not as_json:
+        print(fit, flush=True)
+    table, cautions = _coefficients(fit) if coefficients else (None, [])
+    warn(cautions)
+    if as_json:
+        print(json.dumps(_as_json(fit, table, cautions), indent=2, allow_nan=False), flush=True)
+    elif table is not None:
+        print("\n" + _as_text(table), flush=True)
     if report is not None:
         from pepjax.cli.report import report_page
 
@@ -154,7 +165,37 @@ def _is_plain_number(text: str) -> bool:
     return re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*[1-9])?", text) is not None
 
 
-def _as_json(fit: "pepjax.Fit") -> Mapping[str, Any]:
+def _coefficients(fit: "pepjax.Fit") -> tuple[pd.DataFrame | None, list[str]]:
+    """The table and its warnings. If it cannot be had, the selection still stands."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            return fit.coef(signs=True), [str(each.message) for each in caught]
+        except AccuracyError as fault:
+            return None, [str(fault)]
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    title = "Coefficients averaged over the models, with 95% intervals"
+    if len(table) > 1 + _MOST_COLUMNS:
+        title += f" (the {_MOST_COLUMNS // 2} most probable of {len(table) - 1:,})"
+        probable = (table.positive + table.negative)[1:].nlargest(_MOST_COLUMNS // 2).index
+        table = table.loc[[table.index[0], *probable]]
+    names = ["".join(each if each.isprintable() else " " for each in name) for name in table.index]
+    width = max(map(len, names))
+    header = "".join(f"{name:>12}" for name in table.columns[:4]) + "  P(> 0)  P(< 0)"
+    lines = [title, f"  {'column':<{width}}{header}"]
+    for name, (*values, positive, negative) in zip(names, table.to_numpy(), strict=True):
+        figures = "".join(f"{value:12.4g}" for value in values)
+        lines.append(f"  {name:<{width}}{figures}{positive:8.3f}{negative:8.3f}")
+    return "\n".join(lines)
+
+
+def _as_json(
+    fit: "pepjax.Fit", table: pd.DataFrame | None, cautions: list[str]
+) -> Mapping[str, Any]:
+    coefficients = None
+    if table is not None:  # JSON has no infinity, which an sd may be
+        coefficients = table.astype(object).where(table < math.inf, None).to_dict("index")
     return {
         "inclusion": fit.inclusion.to_dict(),
         "inclusion_error": fit.inclusion_error.to_dict(),
@@ -163,5 +204,6 @@ def _as_json(fit: "pepjax.Fit") -> Mapping[str, Any]:
         "median_model": fit.median_model,
         "top": fit.top(10).to_dict("records"),
         "log_evidence": fit.log_evidence,
-        "warnings": fit.warnings,
+        "coefficients": coefficients,
+        "warnings": [*fit.warnings, *cautions],
     }

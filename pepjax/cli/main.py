@@ -18,6 +18,7 @@ _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
 _AS_FLAGS = {
     'missing="drop"': "--missing drop",
     "max_size": "--max-size",
+    "prior=BIC()": "--prior bic",
     "search=MC3()": "--search mc3",
     "astype('category'), or with C(...) in a formula": "--factor",
     "Drop it": "Leave it out with --drop",
@@ -76,7 +77,8 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     "--prior",
     default="jpep",
     help="jpep (the default), zpep, jepp, intrinsic, ibf, eibf, g-prior, hyper-g, hyper-g/n, "
-    "zellner-siow, robust, bic, pmom or pimom. Arguments go as in Python: 'zpep(n_star=20)'.",
+    "zellner-siow, robust, local-eb, bic, pmom or pimom. Arguments go as in Python: "
+    "'zpep(n_star=20)'.",
 )
 @click.option(
     "--model-prior",
@@ -92,6 +94,11 @@ def pepjax(context: click.Context, cache: str | None) -> None:
 @click.option("--heredity", is_flag=True, help="Keep interactions with their main effects.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="Fixes everything random.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
+@click.option(
+    "--coefficients/--no-coefficients",
+    default=True,
+    help="Whether to average the coefficients too, which may take longer than the search.",
+)
 @click.option("--save", type=_OUTPUT, help="Write the fit, for `pepjax predict`.")
 @click.option("--report", type=_OUTPUT, help="Write an HTML page of tables and plots.")
 @_file_options

@@ -10,7 +10,7 @@ from pepjax.errors import InputError
 
 CHOICES = {
     "prior": "JPEP ZPEP JEPP Intrinsic IBF EIBF GPrior HyperG HyperGN ZellnerSiow Robust BIC "
-    "PMOM PIMOM",
+    "LocalEB PMOM PIMOM",
     "model_prior": "BetaBinomial Uniform Bernoulli SizePrior",
     "search": "Enumerate MC3 Screen",
     "integration": "Quadrature MonteCarlo",

@@ -77,6 +77,11 @@ def components(
     )
 
 
+def places_in_theta(columns: Int[np.ndarray, "models slots"], d0: int) -> np.ndarray:
+    """The place in θ of each entry of a batch's means. One past the end stands for none."""
+    return np.hstack([np.broadcast_to(np.arange(d0), (len(columns), d0)), d0 + columns])
+
+
 def _moments_kernel(posterior: Posterior, batch: tuple[Any, ...]) -> Moments:
     return posterior.moments(batch[0].T)
 

@@ -11,7 +11,7 @@ from scipy.special import gammaincinv
 from pepjax.execution.backend import add_at
 from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
-from pepjax.posterior.intervals import mixture_quantile, spiked_quantile
+from pepjax.posterior.intervals import Marginals, mixture_quantile
 from pepjax.posterior.models import Weighted
 from pepjax.problem.problem import Problem
 from pepjax.within.base import by_column
@@ -52,14 +52,16 @@ class Coefficients:
         models: Callable[[], Weighted],
         exact: Callable[[], MeanAndCovariance | None] = lambda: None,
     ) -> None:
-        self._problem, self._exact = problem, exact
+        self._problem, self._exact = problem, functools.cache(exact)
         self.models = functools.cache(models)
         self._scale = float(problem.statistics.reference.scale)
-        place = np.append(0, 1 + np.argsort(problem.order))
+        self._place = place = np.append(0, 1 + np.argsort(problem.order))
         change, unit = problem.statistics.units.coefficients()
         self._change, self._unit = np.asarray(change)[place], self._scale / np.asarray(unit)[place]
-        self.inclusion = np.append(np.ones(1 + problem.always), problem.columns(inclusion))[place]
+        self.inclusion = self._by_column(inclusion, 1.0)
         """Of the intercept and each column."""
+        self.slope_units = (np.diag(change) * self._scale / unit)[1 + problem.always :]
+        """Takes the slopes in θ to the user's."""
 
     @functools.cached_property
     def moments(self) -> MeanAndCovariance:
@@ -73,15 +75,31 @@ class Coefficients:
         variance = ((self._change @ self.moments[1]) * self._change).sum(1)
         return self._unit * np.sqrt(np.maximum(variance, 0))
 
-    def interval(self, level: float) -> list[Float[np.ndarray, " 1+columns"]]:
-        """The equal-tailed interval of each coefficient, with its mass at zero."""
-        mean, sd = self._marginals
-        tails = (1 - level) / 2, (1 + level) / 2
-        return [self._unit * spiked_quantile(mean, sd, self.inclusion, tail) for tail in tails]
+    def absence(self) -> Float[np.ndarray, " 1+columns"]:
+        """1 − inclusion, among the models that `moments` sums over."""
+        if self._exact():
+            return 1 - self.inclusion
+        masks, weight = self.models().that_matter()
+        return self._by_column(~masks @ weight, 0.0)
+
+    @functools.cached_property
+    @computing()
+    def marginals(self) -> Marginals:
+        """Of the intercept and each column."""
+        normals = self._normals
+        step = max(_MOST_NUMBERS // normals.mean.size, 1)
+        blocks = np.split(self._change, range(step, len(self._change), step))
+        mean, variance = map(np.concatenate, zip(*map(normals.along, blocks), strict=True))
+        # Under `LocalEB` a slope may be exactly 0 in a model that holds it.
+        held = np.bincount(normals.columns.ravel(), minlength=self._place.size)[self._place]
+        share = np.where(held > 0, (variance > 0).sum(1) / np.maximum(held, 1), 1.0)
+        return Marginals(mean, np.sqrt(variance), self.inclusion * share, self._unit)
 
     def slab(self, place: int) -> tuple[np.ndarray, np.ndarray]:
-        """The means and sds of the normal laws of one coefficient, given that it is in."""
-        mean, sd = (self._unit[place] * each[place] for each in self._marginals)
+        """The means and sds of the normal laws of one coefficient, given that it is not 0."""
+        mean, sd = (
+            self._unit[place] * each[place] for each in (self.marginals.mean, self.marginals.sd)
+        )
         return mean[sd > 0], sd[sd > 0]
 
     def predict(self, X: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " rows"]:
@@ -125,20 +143,14 @@ class Coefficients:
         blocks = (slice(start, start + step) for start in range(0, max(len(X), 1), step))
         return ((block, np.asarray(units.rows(X[block][:, order]))) for block in blocks)
 
-    @functools.cached_property
-    @computing()
-    def _marginals(self) -> tuple[np.ndarray, np.ndarray]:
-        step = max(_MOST_NUMBERS // self._normals.mean.size, 1)
-        blocks = np.split(self._change, range(step, len(self._change), step))
-        mean, variance = map(np.concatenate, zip(*map(self._normals.along, blocks), strict=True))
-        return mean, np.sqrt(variance)
+    def _by_column(self, by_term: np.ndarray, always: float) -> Float[np.ndarray, " 1+columns"]:
+        fixed = np.full(1 + self._problem.always, always)
+        return np.append(fixed, self._problem.columns(by_term))[self._place]
 
     @functools.cached_property
     @computing()
     def _normals(self) -> Normals:
-        # A lattice: each of the three uniforms is evenly spread, and so are their pairs.
-        steps = np.arange(_COMPONENTS) * np.array([[1], [1487], [1779]])
-        model, ridge, noise = (steps % _COMPONENTS + 0.5) / _COMPONENTS
+        model, ridge, noise = lattice(_COMPONENTS)
         random = np.random.default_rng([self._problem.seed, 2])
         problem, masks = self._problem, self.models().pick(model)
         d0, p = problem.always + 1, problem.statistics.p
@@ -148,14 +160,15 @@ class Coefficients:
         for which, columns, law in batches.components(problem, masks, ridge, random):
             d = law.mean.shape[1]
             sigma[which] = np.sqrt(law.scale / gammaincinv(law.shape, noise[which]))
-            places[which, :d], mean[which, :d] = _places(columns, d0), law.mean
+            places[which, :d], mean[which, :d] = batches.places_in_theta(columns, d0), law.mean
             root[which, :d, :d] = law.root * sigma[which, None, None]
         return Normals(places, mean, root, sigma)
 
 
-def _places(columns: np.ndarray, d0: int) -> np.ndarray:
-    """Each entry's place in θ."""
-    return np.hstack([np.broadcast_to(np.arange(d0), (len(columns), d0)), d0 + columns])
+def lattice(count: int) -> Float[np.ndarray, "3 count"]:
+    """Three uniforms, for a power of two. Each is evenly spread, and so are their pairs."""
+    steps = np.arange(count) * (np.array([[0], [1487], [1779]]) * count // 4096 | 1)
+    return (steps % count + 0.5) / count
 
 
 @computing()
@@ -167,7 +180,7 @@ def _listed_moments(problem: Problem, models: Weighted) -> MeanAndCovariance:
     first, second = np.zeros(d0 + p), np.zeros((d0 + p, d0 + p))
     each = batches.moments(problem, masks, weights) if weights.size > 1 else [(0, columns, found)]
     for which, columns, found in each:
-        weight, places = np.atleast_1d(weights[which]), _places(columns, d0)
+        weight, places = np.atleast_1d(weights[which]), batches.places_in_theta(columns, d0)
         gaps = by_column(columns, found.mean, p) - centre
         first += weight @ gaps
         second += gaps.T * weight @ gaps

@@ -7,9 +7,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from pepjax.errors import one_of, probability, require_extra, require_memory, warn, whole_number
+from pepjax.data.names import listing
+from pepjax.data.tables import finite, read_vector
+from pepjax.errors import (
+    InputError,
+    one_of,
+    probability,
+    require_extra,
+    require_memory,
+    warn,
+    whole_number,
+)
 from pepjax.posterior import storage
 from pepjax.posterior.models import places
+from pepjax.posterior.predictive import log_predictive
 from pepjax.posterior.probabilities import ModelProbabilities
 from pepjax.posterior.summary import Report, as_html, as_text
 from pepjax.posterior.using import Posteriors, Using
@@ -37,19 +48,42 @@ class Fit(ModelProbabilities):
         self.warnings = warnings
         """What `select` warned of."""
 
-    def coef(self, using: Using = "average", *, level: float = 0.95) -> pd.DataFrame:
+    def coef(
+        self,
+        using: Using = "average",
+        *,
+        level: float = 0.95,
+        conditional: bool = False,
+        signs: bool = False,
+    ) -> pd.DataFrame:
         """By column, "Intercept" first: the posterior `mean`, `sd`, `lower` and `upper`.
 
         The interval has equal tails, and counts a coefficient as 0 in the models without it.
+
+        conditional: average each row over only the models that hold its term. It changes nothing
+            for one model.
+        signs: add the probabilities `positive` and `negative`. The rest is that of 0.
         """
-        level, law = probability("level", level), self._posteriors(using)
-        sd = law.sd()
+        level = probability("level", level)
+        conditional, signs = _flag("conditional", conditional), _flag("signs", signs)
+        table = pd.DataFrame(
+            self._posteriors.summary(using, level, conditional).T,
+            pd.Index(self._coefficients(), name="column"),
+            ["mean", "sd", "lower", "upper", "positive", "negative"],
+        )
+        cautions = self._posteriors.coverage_cautions(using)
         if self._posteriors.lacks_variance(using):
-            sd = np.where(law.inclusion > 0, np.inf, 0.0)
-            warn(["With so few spare rows the posterior variance is infinite. Use the intervals."])
-        lower, upper = law.interval(level)
-        columns = {"mean": law.mean(), "sd": sd, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, pd.Index(self._coefficients(), name="column"))
+            table["sd"] = table["sd"].mask(table["sd"] > 0, np.inf)
+            cautions.append(
+                "With so few spare rows the posterior variance is infinite. Use the intervals."
+            )
+        if (absent := table.index[table["mean"].isna()]).size:
+            cautions.append(
+                f"No model that counts holds {listing(absent)}, so the conditional posterior is "
+                "NaN. Name a model with it in using."
+            )
+        warn(cautions)
+        return table if signs else table.drop(columns=["positive", "negative"])
 
     def predict(self, new: Any = None, using: Using = "average") -> Float[np.ndarray, " rows"]:
         """The posterior mean for new rows, or by default for the data's own.
@@ -75,8 +109,22 @@ class Fit(ModelProbabilities):
         is_noisy = one_of("kind", kind, ("observation", "mean")) == "observation"
         X, weight = self._problem.design.new_rows(new, weights)
         lower, upper = law.predict_interval(X, is_noisy / weight, level)
+        warn(self._posteriors.coverage_cautions(using))
         index = new.index if isinstance(new, pd.DataFrame) else None
         return pd.DataFrame({"mean": law.predict(X), "lower": lower, "upper": upper}, index)
+
+    def log_predictive(
+        self, new: Any, y: Any, using: Using = "average", *, weights: Any = None
+    ) -> Float[np.ndarray, " rows"]:
+        """Each new row's log predictive density. Their sum over held-out rows scores a prior.
+
+        y: the new responses, on the scale of `predict`. After "log(y) ~ ...", give their logs.
+        weights: as for `predict_interval`.
+        """
+        X, weight = self._problem.design.new_rows(new, weights)
+        y = [y] if np.isscalar(y) else y
+        y = finite(read_vector(y, "y", new, len(X)), "The response y")
+        return log_predictive(self._problem, self._posteriors(using).models(), X, y, weight)
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients and of "sigma2"."""
@@ -155,6 +203,12 @@ class Fit(ModelProbabilities):
             facts["Always in"] = ", ".join(always)
         terms = pd.concat([self.prior_inclusion, self.inclusion, self.inclusion_error], axis=1)
         return Report(facts, terms, self.top(5), self.median_model, self.warnings)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

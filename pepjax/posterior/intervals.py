@@ -1,5 +1,7 @@
 """Quantiles of mixtures of normal laws, with or without an atom at zero."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
@@ -8,6 +10,36 @@ _NEAR = 0.02
 """From within this share of a tail's mass, one more step leaves an error of about its cube."""
 
 _Parts = Float[np.ndarray, "laws components"]
+
+
+class Marginals(NamedTuple):
+    """Laws that are 0, or else one of the equally likely normal laws whose sd is positive."""
+
+    mean: _Parts
+    sd: _Parts
+    mass: Float[np.ndarray, " laws"]
+    """The probability of not being 0."""
+    unit: Float[np.ndarray, " laws"] | float = 1.0
+    """Kept apart, since its square may overflow."""
+
+    def scaled(self, unit: Float[np.ndarray, " laws"]) -> "Marginals":
+        return self._replace(unit=self.unit * unit)
+
+    def given(self, probability: Float[np.ndarray, " laws"]) -> "Marginals":
+        """Given events of these probabilities, outside which the laws are 0."""
+        return self._replace(mass=self.mass / np.where(probability > 0, probability, 1.0))
+
+    def summary(self, level: float) -> Float[np.ndarray, "4 laws"]:
+        """The ends of the equal-tailed interval, and the probabilities above and below 0."""
+        tails = (1 - level) / 2, (1 + level) / 2
+        ends = (self.unit * spiked_quantile(self.mean, self.sd, self.mass, tail) for tail in tails)
+        is_in = self.sd > 0
+        # A law whose mass is too small to have earned a component is split evenly.
+        is_in, z = (
+            is_in | ~is_in.any(1, keepdims=True),
+            self.mean / np.where(is_in, self.sd, np.inf),
+        )
+        return np.stack([*ends, *(self.mass * ndtr(side).mean(1, where=is_in) for side in (z, -z))])
 
 
 def mixture_quantile(

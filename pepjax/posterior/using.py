@@ -12,6 +12,8 @@ from pepjax.errors import InputError
 from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
 from pepjax.posterior.coefficients import Coefficients, MeanAndCovariance
+from pepjax.posterior.conditional import conditional_summary
+from pepjax.posterior.coverage import coverage_cautions
 from pepjax.posterior.models import Weighted, whole_posterior
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.task import make_task
@@ -23,6 +25,10 @@ from pepjax.within.base import by_column
 
 Using = str | int | Iterable[str]
 """One of "average", "map", "median" and "best"; a row of `Fit.top`; or a list of terms."""
+
+
+def is_average(using: Using) -> bool:
+    return isinstance(using, str) and using == "average"
 
 
 class Posteriors:
@@ -37,7 +43,7 @@ class Posteriors:
         return Posteriors, (self._problem, self._space, self._findings)
 
     def __call__(self, using: Using) -> Coefficients:
-        if isinstance(using, str) and using == "average":
+        if is_average(using):
             return self._average
         return self._single(self.mask(using).tobytes())
 
@@ -63,10 +69,29 @@ class Posteriors:
             f"terms, not {listing([using])}."
         )
 
+    def summary(self, using: Using, level: float, conditional: bool) -> np.ndarray:
+        """The rows mean, sd, lower, upper, positive and negative, by coefficient."""
+        law = self(using)
+        if conditional and is_average(using):
+            covered = self._findings.covered
+            return conditional_summary(self._problem, self._space, law, covered, level)
+        return np.vstack([law.mean(), law.sd(), law.marginals.summary(level)])
+
+    def coverage_cautions(self, using: Using) -> list[str]:
+        """A warning if the models leave so few spare rows that the intervals are too narrow."""
+        problem, probability = self._problem, self._findings.size
+        if not is_average(using):
+            size = problem.columns(self.mask(using)).sum(dtype=float, keepdims=True)
+            return coverage_cautions(problem, size, np.ones(1))
+        terms = np.arange(probability.size)
+        columns = self._average.inclusion.sum() - 1 - problem.always
+        width = max(columns / (terms @ probability), 1.0) if probability[1:].any() else 1.0
+        return coverage_cautions(problem, np.minimum(terms * width, problem.room), probability)
+
     def lacks_variance(self, using: Using) -> bool:
         """Whether some model that counts has too few spare rows for a finite variance."""
         problem = self._problem
-        if isinstance(using, str) and using == "average":
+        if is_average(using):
             largest = np.flatnonzero(self._findings.size > 0).max()
             size = sum(sorted(problem.widths, reverse=True)[:largest])
         else:

@@ -98,9 +98,7 @@ def average_kernel(shared: Shared, batch: tuple[Array, Array, Array]) -> Means:
         totals = add_chunks(
             (plan, shared.scorer(statistics), table, log_evidence), (0, plan.chunks)
         )
-        return _in_user_units(
-            statistics, totals.moments(statistics.reference)[0], table.table.error
-        )
+        return _in_user_units(statistics, totals.moments(statistics.reference)[0], table.error)
 
     return shared.each(of_data, batch)
 

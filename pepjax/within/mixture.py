@@ -21,7 +21,7 @@ from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.spectrum import Columns, Spectrum, spectrum
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.within.base import Conjugate, Moments, Posterior
-from pepjax.within.shrinkage import Shrinkage
+from pepjax.within.shrinkage import Shrinkage, ShrinkageTable
 
 
 class SpectralPath(RidgePath):
@@ -77,7 +77,7 @@ class MixturePosterior(Posterior):
         if self.statistics.training is not None:
             return None
         rule = sharing_nodes(AdaptiveRule(self.rule.mixture, self.rule.path, effort), largest, FINE)
-        return Shrinkage.build(rule, self.statistics, largest, effort)
+        return ShrinkageTable.build(rule, self.statistics, largest, effort)
 
     def moments(self, columns: Columns) -> Moments:
         """Given (ε, z), θ has the mean m − K·W⁻¹μ and the covariance σ²·(D − K·W⁻¹·Kᵀ).

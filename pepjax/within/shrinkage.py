@@ -4,6 +4,7 @@ Given (ε, z) the slopes are N(s·β̂, σ²·s·G⁻¹), with s = 1/(1 + ε), a
 coefficients are N((1 − z)·μ, σ²·(1 − z)·I).
 """
 
+import abc
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,21 @@ class Means(NamedTuple):
 
 
 class Shrinkage(Module):
+    """The `Means`, as functions of a model's size and RSS."""
+
+    @abc.abstractmethod
+    def __call__(self, models: Summary) -> Means: ...
+
+    @property
+    def has_z(self) -> bool:
+        return False
+
+    @property
+    def error(self) -> Scalar:
+        return 0.0
+
+
+class ShrinkageTable(Shrinkage):
     """The table. Variances are held relative to σ², so its error is theirs as a share."""
 
     table: ModelTable
@@ -44,7 +60,7 @@ class Shrinkage(Module):
     @classmethod
     def build(
         cls, rule: MixtureRule, statistics: Statistics, largest: int, effort: int
-    ) -> "Shrinkage":
+    ) -> "ShrinkageTable":
         """The table for models of up to `largest` columns."""
 
         def evaluate(models: Summary, rule: MixtureRule = rule) -> Estimate:
@@ -61,6 +77,10 @@ class Shrinkage(Module):
     @property
     def has_z(self) -> bool:
         return len(self.table.table.coefficients) > 4
+
+    @property
+    def error(self) -> Scalar:
+        return self.table.error
 
     def __call__(self, models: Summary) -> Means:
         log_noise, s, s_variance, noise_s, *rest = self.table.outputs(models)

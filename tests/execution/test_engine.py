@@ -38,6 +38,7 @@ def test_ordinary_analyses_do_not_import_jax():
     [
         (small(), {}),
         (small(), {"prior": pj.ZPEP(n_star=14), "always": "X4"}),
+        (small(), {"prior": pj.LocalEB()}),
         (small(), {"prior": pj.EIBF(samples=3)}),
         (small(n=20, p=30), {"prior": pj.GPrior(), "max_size": 2}),
         (("y ~ x * g + z * h", mixed()), {"prior": pj.HyperG(), "heredity": True}),

@@ -19,6 +19,7 @@ PRIORS = {
     "Zellner-Siow": pj.ZellnerSiow(),
     "robust": pj.Robust(),
     "BIC": pj.BIC(),
+    "local empirical Bayes": pj.LocalEB(),
 }
 NON_LOCAL = {"pMOM r=1": pj.PMOM(), "pMOM r=2": pj.PMOM(r=2), "piMOM": pj.PIMOM()}
 

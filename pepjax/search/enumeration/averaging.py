@@ -66,7 +66,7 @@ def exact_moments(
     task: Task, shrinkage: Shrinkage, log_evidence: float, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The mean and covariance of θ, or None if sums of this kind cannot give them accurately."""
-    if not shrinkage.table.error <= TOLERANCE:
+    if not shrinkage.error <= TOLERANCE:
         return None
     schedule, count = Schedule.to_run(task, add_chunks, costs.AVERAGING_FACTOR), task.space.count()
     plan, scorer, totals = schedule.plan, task.scorer, None
