@@ -21,6 +21,7 @@ from pepjax.execution.device import current_device
 from pepjax.execution.pytrees import register_modules, tree_map
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.integration.quadrature import for_many
+from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer, score
 from pepjax.numerics.arrays import Estimate, slots
 from pepjax.numerics.neighbourhood import Neighbourhood, QRSolver
@@ -82,10 +83,12 @@ def log_bayes_factors(
     """Each model's `value` against the reference model, and an estimate of its `error`.
 
     A rank-deficient model has the value −inf. One that X* cannot support has the error inf.
+    Under a non-local prior the error is a standard error.
     """
     scorer = _scorer(statistics, prior, statistics.p, effort)
     summary, deficient, singular = fit_models(scorer, _masks(statistics, models), statistics.p)
-    value, error = score(scorer.rule, summary)
+    rule = scorer.rule.traced(effort) if isinstance(scorer.rule, RoughRule) else scorer.rule
+    value, error = score(rule, summary)
     reference = statistics.reference
     is_usable = xp.isfinite(value + error) & (summary.size < reference.n_star - reference.dimension)
     assert deficient is not None

@@ -9,6 +9,7 @@ from pepjax.data.design import read_design
 from pepjax.errors import InputError, warn
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.priors.base import Prior
+from pepjax.priors.pep import PEP
 from pepjax.priors.zpep import ZPEP
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Problem
@@ -72,9 +73,11 @@ def estimate_log_bayes_factor(
 ) -> MonteCarloEstimate:
     """`log_bayes_factor` with its noise: the arrays `value`, `standard_error` and `ess`.
 
-    The default is `MonteCarlo()`. Under `Quadrature()` the errors are 0 and `ess` is infinite.
+    For a PEP prior the default is `MonteCarlo()`. The non-local priors have their own importance
+    sampling. An exact value has the error 0, and an infinite `ess`.
     """
-    integration = MonteCarlo() if integration is None else integration
+    if integration is None and isinstance(prior, PEP | None):
+        integration = MonteCarlo()
     problem = Problem.build(read_design(X, y, weights), prior, integration, seed)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)

@@ -19,6 +19,7 @@ from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
 from pepjax.search.automatic import choose
 from pepjax.search.base import WORST_R_HAT, Findings, Search, SingularTraining
+from pepjax.search.correction import correction_cautions, run_corrected
 from pepjax.search.model_priors import ModelPrior
 
 
@@ -73,7 +74,7 @@ def explore(
     task = make_task(problem, candidates.space)
     with computing(), closing(ProgressBar(progress)) as bar:
         try:
-            findings = (search or choose(task)).run(task, bar)
+            findings = run_corrected(search or choose(task), task, bar)
         except SingularTraining as fault:
             raise problem.singular_training(fault.mask) from None
     return Fit(problem, candidates, findings, tuple(_cautions(problem, candidates, findings)))
@@ -111,4 +112,4 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
     if isinstance(problem.integration, MonteCarlo):
         shares = np.exp(best.log_weight[:256] - best.log_weight[0])
         cautions += weight_cautions(problem, score_models(problem, best.mask[:, :256]), shares)
-    return cautions
+    return cautions + correction_cautions(findings)

@@ -1,1 +1,1 @@
-"""From a model's least-squares fit to its Bayes factor: quadrature, Monte Carlo and Laplace."""
+"""From a model's least-squares fit to its Bayes factor: quadrature and Monte Carlo."""

@@ -21,9 +21,6 @@ _Masks = Bool[np.ndarray, "p models"]
 _FEW = 8
 """So few models do not repay the set-up of a quicker rule."""
 
-_MOST_SLACK = 1e4
-"""Beyond this, an estimate of the error is itself in doubt."""
-
 _DRAWS, _MOST_NUMBERS = 2048, 2**20
 """A batch has at most this many draws, and at most this many numbers in its matrices."""
 
@@ -38,12 +35,7 @@ class Batch(NamedTuple):
 
 
 def moments(problem: Problem, masks: _Masks, weight: np.ndarray | None = None) -> Iterator[Batch]:
-    """The models' `Moments`.
-
-    weight: their shares of an average. A model lighter than most may then err more in proportion,
-        which at most doubles the average's error.
-    """
-    slack = 1.0 if weight is None else np.clip(1 / (weight * weight.size), 1, _MOST_SLACK)
+    """The models' `Moments`, as accurately as any shares `weight` of an average need."""
     posterior, columns = problem.prior.posterior(problem.statistics), _columns(problem, masks)
     if len(columns) > _FEW:
         posterior = posterior.for_many(columns.shape[1])
@@ -54,7 +46,7 @@ def moments(problem: Problem, masks: _Masks, weight: np.ndarray | None = None) -
         posterior.batch,
         lambda *_: (),
         lambda p: p.moments_cost,
-        slack,
+        posterior.slack(weight, len(columns)),
     )
 
 

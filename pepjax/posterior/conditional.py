@@ -80,7 +80,7 @@ def _with_neighbours(
     masks = np.hstack([models.masks, flipped.reshape(space.p, -1)])
     log_weight = np.array(space.log_prior(masks.T))
     allowed = log_weight > -np.inf
-    log_weight[allowed] += score_models(problem, masks[:, allowed]).estimate.value
+    log_weight[allowed] += score_models(problem, masks[:, allowed], roughly=True).estimate.value
     own, *others = log_weight.reshape(1 + terms.size, -1)
     given = {}
     for term, other in zip(terms, others, strict=True):

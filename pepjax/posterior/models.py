@@ -43,6 +43,8 @@ def places(weight: Float[np.ndarray, " models"], uniform: np.ndarray) -> Int[np.
 
 def whole_posterior(task: Task, findings: Findings) -> Weighted:
     """Every model that matters; or, of more than `MOST_MODELS`, a sample that stands for all."""
+    if findings.correction is not None:
+        return Weighted(findings.correction.masks(task.space.p), findings.correction.weight)
     if findings.chains is not None:
         return _of_chains(findings.chains, task.seed)
     weight = np.exp(findings.best.log_weight - findings.log_evidence)

@@ -27,7 +27,7 @@ class ModelProbabilities:
 
     @property
     def inclusion_error(self) -> pd.Series:
-        """The search's Monte-Carlo standard error of `inclusion`; 0 when it enumerated."""
+        """The Monte-Carlo standard error of `inclusion`; 0 after enumerating exact scores."""
         return self._by_term(self._findings.inclusion_error, 0.0, "inclusion_error")
 
     @property
@@ -95,8 +95,8 @@ class ModelProbabilities:
         """The most probable models, best first: terms, size, probability, log_bf and r2.
 
         After sampling, `renormalised` is the probability among the visited models. With
-        Monte-Carlo integration, `standard_error` and `ess` of log_bf follow. No more models are
-        listed than the search kept.
+        Monte-Carlo integration or a non-local prior, `standard_error` and `ess` of log_bf follow.
+        No more models are listed than the search kept.
         """
         count, best = whole_number("count", count, 0), self._findings.best
         masks, log_weight = best.mask[:, :count], best.log_weight[:count]
@@ -113,6 +113,9 @@ class ModelProbabilities:
         if isinstance(self._problem.integration, MonteCarlo) and terms:
             estimate = score_models(self._problem, masks).estimate
             columns |= {"standard_error": estimate.standard_error, "ess": estimate.ess}
+        if (correction := self._findings.correction) is not None:
+            columns["standard_error"] = correction.standard_error[:count]
+            columns["ess"] = correction.ess[:count]
         return pd.DataFrame(columns)
 
     def log_bf(self, terms: str | Iterable[str], against: str | Iterable[str] = ()) -> float:

@@ -21,10 +21,11 @@ from pepjax.data.expressions import Source, Step
 from pepjax.data.recipe import Recipe, Variable
 from pepjax.errors import InputError
 from pepjax.priors.catalogue import PRIORS, arguments
+from pepjax.priors.non_local import NonLocal
 from pepjax.problem.methods import MonteCarlo, Quadrature
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
-from pepjax.search.base import Chains, Findings, Models
+from pepjax.search.base import Chains, Correction, Findings, Models
 from pepjax.search.space import ModelSpace
 
 FORMAT, VERSION = "pepjax fit", 2
@@ -33,7 +34,7 @@ _MANIFEST = "manifest.json"
 _SETTINGS: dict[str, type] = {**PRIORS, "Quadrature": Quadrature, "MonteCarlo": MonteCarlo}
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Design, Recipe, Variable, Source, Step, Findings, Models, Chains)
+    for kind in (Design, Recipe, Variable, Source, Step, Findings, Models, Chains, Correction)
 }
 _FORMER_RECORDS: dict[int, dict[str, Any]] = {1: version_one.RECORDS}
 """By version, what makes today's record from the fields of one that has changed since."""
@@ -101,6 +102,9 @@ def read(path: str | os.PathLike[str]) -> Contents:
 def _contents(fields: dict[str, Any]) -> Contents:
     names = "design", "is_free", "rows", "prior", "integration", "seed"
     problem, findings = Problem(*(fields[name] for name in names)), fields["findings"]
+    if isinstance(problem.prior, NonLocal) and findings.correction is None:
+        note = ", by the first release's approximation, which may be far off: fit again"
+        findings = findings._replace(description=findings.description.removesuffix(note) + note)
     by_size, log_in, log_out, needs = fields["space"]
     space = ModelSpace(by_size, log_in, log_out, needs, problem.widths)
     design, p = problem.design, space.p

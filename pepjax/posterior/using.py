@@ -116,7 +116,7 @@ class Posteriors:
 
     def _exact(self) -> MeanAndCovariance | None:
         problem, findings = self._problem, self._findings
-        if findings.chains is not None or not findings.covered.any():
+        if findings.chains or findings.correction or not findings.covered.any():
             return None
         task = self._task.restricted(findings.covered)
         with computing(), closing(ProgressBar(None)) as bar:

@@ -28,9 +28,6 @@ class Prior(Module):
     takes_factors: ClassVar[bool] = True
     """Whether a term may have several columns: the prior must not depend on their coding."""
 
-    has_model_cautions: ClassVar[bool] = False
-    """Whether `model_cautions` can have any, so that a batch must ask for each data set."""
-
     @abc.abstractmethod
     def scorer(self, statistics: Statistics, largest: int, effort: int = 0) -> Scorer:
         """The Bayes factors of models of up to `largest` columns. `effort` doubles any nodes."""
@@ -58,10 +55,6 @@ class Prior(Module):
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         """Warnings for data on which a good model leaves the share `rss` of S₀."""
-        return []
-
-    def model_cautions(self, statistics: Statistics, columns: Int[np.ndarray, " k"]) -> list[str]:
-        """Warnings about the score of one model of full rank, which the result rests on."""
         return []
 
     def log_reference_marginal(self, reference: Reference) -> Scalar:

@@ -5,49 +5,46 @@ They apply to the slopes of standardised columns, with y centred and σ² ~ IG(0
 
 import abc
 import math
-from typing import ClassVar
-
-import numpy as np
+from typing import Any, ClassVar
 
 from pepjax.errors import one_of, positive_number
-from pepjax.execution.backend import Array, Scalar, fori_loop, gammaln, logsumexp, xp
+from pepjax.execution.backend import Array, Scalar, gammaln, xp
 from pepjax.execution.pytrees import static
-from pepjax.integration.laplace import Laplace, LaplaceRule, Site
+from pepjax.integration.product import Product, SlopePrior
+from pepjax.integration.product_rule import ProductRule
 from pepjax.integration.scorer import MaskSummariser, Scorer
-from pepjax.numerics import linalg
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import Prior
 from pepjax.within.base import Posterior
-from pepjax.within.laplace import LaplacePosterior
+from pepjax.within.product import ProductPosterior
 
 _VAGUE = 0.005
-_MOST_WEAK = 3
-"""Slopes with |t| < 2. The approximation treats their signs one at a time, and fails on more."""
 
 
-class _NonLocal(Prior):
+class NonLocal(Prior):
+    """Independent slopes, whose density is 0 at 0. Bayes factors come from importance sampling."""
+
     takes_factors: ClassVar[bool] = False
-    has_model_cautions: ClassVar[bool] = True
 
     tau: Scalar
 
     @abc.abstractmethod
-    def _site(self, tau: Scalar) -> Site:
+    def _slope(self, tau: Scalar) -> SlopePrior:
         """The prior of one slope over σ, at this dispersion."""
 
-    def _laplace(self, statistics: Statistics) -> Laplace:
+    def _product(self, statistics: Statistics, gram: Array | None) -> Product:
         reference = statistics.reference
         freedom = reference.n - reference.dimension
-        gram = statistics.data.T @ statistics.data
         b = _VAGUE / reference.scale / reference.scale
-        return Laplace(gram, self._site(self.tau * freedom), freedom + 2 * _VAGUE, b)
+        slope = self._slope(self.tau * freedom)  # the columns have length 1, not variance 1
+        return Product(statistics.data, gram, slope, freedom + 2 * _VAGUE, b)
 
     def scorer(self, statistics: Statistics, largest: int, effort: int = 0) -> Scorer:
-        rule = LaplaceRule(self._laplace(statistics), largest)
+        rule = ProductRule(self._product(statistics, statistics.data.T @ statistics.data), largest)
         return Scorer(statistics.data[None], MaskSummariser(), rule, statistics.p)
 
     def posterior(self, statistics: Statistics) -> Posterior:
-        return LaplacePosterior(statistics, self._laplace(statistics))
+        return ProductPosterior(statistics, self._product(statistics, None))
 
     def log_reference_marginal(self, reference: Reference) -> Scalar:
         """Of the centred y, as if it were n independent values."""
@@ -55,19 +52,6 @@ class _NonLocal(Prior):
         log_scale = xp.logaddexp(math.log(_VAGUE), 2 * xp.log(reference.scale) - math.log(2))
         constant = _VAGUE * math.log(_VAGUE) - math.lgamma(_VAGUE) - half * math.log(2 * math.pi)
         return constant + gammaln(_VAGUE + half) - (_VAGUE + half) * log_scale
-
-    def model_cautions(self, statistics: Statistics, columns: np.ndarray) -> list[str]:
-        factor = linalg.r_factor(np.asarray(statistics.data[:, np.append(columns, statistics.p)]))
-        inverse, reference = np.linalg.inv(factor[:-1, :-1]), statistics.reference
-        noise = factor[-1, -1] ** 2 / (reference.n - reference.dimension - columns.size)
-        weak = ((inverse @ factor[:-1, -1]) ** 2 < 4 * noise * (inverse**2).sum(1)).sum()
-        if weak <= _MOST_WEAK:
-            return []
-        return [
-            f"{type(self).__name__}'s Laplace approximation may be off by several units of log "
-            f"Bayes factor: a leading model has {weak} slopes whose signs are in doubt. Do not "
-            "rely on these probabilities. Limit the models with max_size, or use JPEP()."
-        ]
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         if reference.n * _VAGUE / reference.scale / reference.scale < rss * math.log(2):
@@ -78,10 +62,8 @@ class _NonLocal(Prior):
         ]
 
 
-class PMOM(_NonLocal):
+class PMOM(NonLocal):
     """Each slope has the density β^(2r)·N(β; 0, τσ²), normalised.
-
-    Bayes factors are approximate, and can be far off for a model with many needless terms.
 
     r: the order, 1 or 2.
     tau: 0.348 for r = 1 and 0.072 for r = 2 by default, which makes |β| > 0.2σ 99% probable.
@@ -93,31 +75,28 @@ class PMOM(_NonLocal):
         self.r = int(one_of("r", r, (1, 2)))
         self.tau = {1: 0.348, 2: 0.072}[self.r] if tau is None else positive_number("tau", tau)
 
-    def _site(self, tau: Scalar) -> Site:
+    def _slope(self, tau: Scalar) -> SlopePrior:
         return _Moment(tau, self.r)
 
     def describe(self, reference: Reference) -> str:
-        return f"pMOM (r = {self.r}, τ = {self.tau:g}), by a corrected Laplace approximation"
+        return f"pMOM (r = {self.r}, τ = {self.tau:g})"
 
 
-class PIMOM(_NonLocal):
-    """Each slope has the density √(τσ²/π)·β⁻²·exp(−τσ²/β²). By default τ = 0.133.
-
-    Bayes factors are approximate, and can be far off for a model with many needless terms.
-    """
+class PIMOM(NonLocal):
+    """Each slope has the density √(τσ²/π)·β⁻²·exp(−τσ²/β²). By default τ = 0.133."""
 
     def __init__(self, tau: Scalar | None = None) -> None:
         self.tau = 0.133 if tau is None else positive_number("tau", tau)
 
-    def _site(self, tau: Scalar) -> Site:
+    def _slope(self, tau: Scalar) -> SlopePrior:
         return _InverseMoment(tau)
 
     def describe(self, reference: Reference) -> str:
-        return f"piMOM (τ = {self.tau:g}), by a corrected Laplace approximation"
+        return f"piMOM (τ = {self.tau:g})"
 
 
-class _Moment(Site):
-    """The factor is x^(2r)·exp(`_constant`)."""
+class _Moment(SlopePrior):
+    """The factor is (x²/τ)^r / ((2r − 1)·√(2πτ)), for r = 1 or 2."""
 
     tau: Scalar
     r: int = static()
@@ -126,24 +105,20 @@ class _Moment(Site):
     def precision(self) -> Scalar:
         return 1 / self.tau
 
-    def _constant(self) -> Array:
-        return -(self.r + 0.5) * xp.log(self.tau) - math.log((2 * self.r - 1) * math.tau**0.5)
+    def outline(self, variance: Array) -> tuple[int, Array]:
+        return self.r, variance
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
-        return 2 * self.r / x, 2 * self.r / x**2
-
-    def start(self, mean: Array, variance: Array) -> Array:
-        return (mean + xp.sqrt(mean**2 + 8 * self.r * variance)) / 2
-
-    def log_average(self, mean: Array, variance: Array) -> Array:
-        square = mean**2
-        moment = (
-            square + variance if self.r == 1 else (square + 3 * variance) ** 2 - 6 * variance**2
-        )
-        return xp.log(moment) + self._constant()
+    def magnitude(self, t: Array, sd: Array, e: Array) -> tuple[Array, Array, Any]:
+        """z is normal, just above the mode of z^(2r)·exp(−z²/2)·cosh(t·z). Below 0 it is void."""
+        pull = t * xp.tanh(1.5 * t)
+        centre = (pull + xp.sqrt(pull**2 + (8 * self.r + 2))) / 2
+        width = centre / xp.sqrt(centre**2 + 2 * self.r)
+        z = centre + width * e
+        constant = (sd**2 / self.tau) ** self.r / ((2 * self.r - 1) * xp.sqrt(math.tau * self.tau))
+        return abs(z), (xp.maximum(z, 0.0) ** 2) ** self.r * width * constant, 0.0
 
 
-class _InverseMoment(Site):
+class _InverseMoment(SlopePrior):
     """The factor is √(τ/π)·x⁻²·exp(−τ/x²)."""
 
     tau: Scalar
@@ -152,30 +127,24 @@ class _InverseMoment(Site):
     def precision(self) -> Scalar:
         return 0.0
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
-        ratio = self.tau / x**2
-        return 2 * (ratio - 1) / x, xp.maximum(6 * ratio - 2, 0.0) / x**2
+    def outline(self, variance: Array) -> tuple[int, Array]:
+        return -1, self.tau + variance
 
-    def start(self, mean: Array, variance: Array) -> Array:
-        reach = xp.minimum(xp.sqrt(2 * self.tau * variance), self.tau)
-        return (mean + xp.sqrt(mean**2 + 4 * reach)) / 2
+    def magnitude(self, t: Array, sd: Array, e: Array) -> tuple[Array, Array, Any]:
+        """w = z − κ/z is normal, with κ = √(2τ)/sd, since exp(−w²/2) has both of z's tails.
 
-    def log_average(self, mean: Array, variance: Array) -> Array:
-        """By a Gauss-Hermite rule in log|x| at the mode of each half-line."""
-        mean = xp.stack([mean, -mean])
-
-        def newton(_: int, x: Array) -> tuple[Array, Array]:
-            pull, ratio = x * (x - mean) / variance, self.tau / x**2
-            curvature = (x**2 / variance) + xp.maximum(pull, 0.0) + 4 * ratio
-            return x * xp.exp(xp.clip((2 * ratio - 1 - pull) / curvature, -1, 1)), curvature
-
-        x = self.start(xp.maximum(mean, -2 * xp.sqrt(variance)), variance)
-        x, curvature = newton(0, fori_loop(0, 3, lambda *now: newton(*now)[0], x))
-        nodes, weights = (each[:, None, None] for each in np.polynomial.hermite_e.hermegauss(5))
-        log_x = xp.log(x) + nodes / xp.sqrt(curvature)
-        x = xp.exp(log_x)
-        log_terms = -log_x - self.tau / x**2 - (x - mean) ** 2 / (2 * variance)
-        log_terms += np.log(weights) + nodes**2 / 2 - xp.log(curvature) / 2
-        return (
-            logsumexp(log_terms, (0, 1)) + xp.log(self.tau / variance / 2) / 2 - math.log(math.pi)
-        )
+        Its log density is t·z − w²/2 − log(z² + κ). Two steps lead near enough to the mode.
+        """
+        kappa = xp.sqrt(2 * self.tau) / sd
+        pull = t * xp.tanh(t * xp.sqrt(xp.minimum(kappa, kappa**2) + 0.3))
+        w = 0.75 * pull
+        for _ in range(2):
+            root = xp.sqrt(w**2 + 4 * kappa)
+            w = (pull - 2 / root) * (w + root) / (2 * root)
+        width = 1 / xp.sqrt(xp.maximum(1 - 2 * kappa * pull / (root * root**2), 0.6))
+        w = w + width * e
+        root = xp.sqrt(w**2 + 4 * kappa)
+        larger = (abs(w) + root) / 2
+        z = xp.where(w > 0, larger, kappa / larger)
+        constant = xp.sqrt(self.tau / math.pi) / sd**2
+        return z, width * constant / (z * root), -((kappa / z) ** 2) / 2

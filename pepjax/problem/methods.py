@@ -37,7 +37,7 @@ class Integration(abc.ABC):
 class Quadrature(Integration):
     """Deterministic integration: every log Bayes factor is controlled to 1e-6.
 
-    The exception is the non-local priors, which have a corrected Laplace approximation.
+    The exception is the non-local priors, which importance sampling takes to within 0.02.
     """
 
     def scorer(self, statistics: Statistics, prior: Prior, largest: int, seed: int) -> Scorer:

@@ -167,9 +167,8 @@ class Problem:
         return statistics.reference.adjusted(factor[-1, -1] ** 2, index.size), found
 
     def cautions(self, *masks: Mask) -> list[str]:
-        """The warnings about the first model's score, and about the closest fit of them all."""
+        """The warnings about the closest fit among these models."""
         rss, found = min(map(self.closeness, masks))
-        found += self.prior.model_cautions(self.statistics, np.flatnonzero(self.columns(masks[0])))
         return found + self.prior.cautions(self.statistics.reference, rss)
 
     @property

@@ -9,6 +9,7 @@ from pepjax.execution.batches import run_batches
 from pepjax.execution.runtime import computing
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.integration.quadrature import for_many
+from pepjax.integration.rough import WORST_ERROR, RoughRule, settle
 from pepjax.integration.scorer import refine, score_in_batches
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.problem.methods import MonteCarlo
@@ -28,8 +29,10 @@ class Scores(NamedTuple):
     deficient: Bool[np.ndarray, " models"]
 
 
-def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Scores:
-    """Score any models that `Problem.require_rows` allows."""
+def score_models(
+    problem: Problem, masks: Bool[np.ndarray, "p models"], roughly: bool = False
+) -> Scores:
+    """Score any models that `Problem.require_rows` allows; `roughly`, as a search would."""
     columns, count = problem.columns(masks), masks.shape[1]
     # Sizes are rounded up, so that requests share their compiled code.
     slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
@@ -45,6 +48,8 @@ def score_models(problem: Problem, masks: Bool[np.ndarray, "p models"]) -> Score
             problem.closeness(masks[:, is_exact.argmax()])
         if isinstance(rule := scorer.rule, MonteCarloRule):
             estimate = run_batches(MonteCarloRule.estimate, rule, summary, rule.batch, rule.cost)
+        elif isinstance(rule, RoughRule) and not roughly:
+            estimate = settle(rule, columns & ~deficient, problem.seed)
         else:
             value = refine(rule, summary, score_in_batches(rule, summary), ~deficient)
             estimate = MonteCarloEstimate(value, np.zeros(count), np.full(count, np.inf))
@@ -58,7 +63,7 @@ def weight_cautions(
     """A warning if Monte-Carlo weights are too uneven, for models of these posterior shares."""
     integration, ess = problem.integration, np.asarray(scores.estimate.ess)
     if not isinstance(integration, MonteCarlo):
-        return []
+        return _unsettled(np.asarray(scores.estimate.standard_error))
     untrusted = integration.untrusted(problem.statistics, problem.prior, scores.size, ess)
     untrusted &= ~scores.deficient
     if shares is None:
@@ -73,4 +78,14 @@ def weight_cautions(
         f"sample size is {ess[untrusted].min():.1f} of {integration.draws:,} draws), so both the "
         "estimates and their standard errors may be far off. "
         "Use integration=Quadrature(), which is exact."
+    ]
+
+
+def _unsettled(standard_error: Float[np.ndarray, " models"]) -> list[str]:
+    if not (count := (standard_error > WORST_ERROR).sum()):
+        return []
+    return [
+        f"Importance sampling left {count:,} of {standard_error.size:,} log Bayes factors with "
+        f"standard errors of up to {standard_error.max():.2g}. estimate_log_bayes_factor gives "
+        "each one's. Asking for fewer models at a time leaves more draws for each."
     ]

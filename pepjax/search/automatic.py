@@ -6,6 +6,7 @@ import numpy as np
 
 from pepjax.errors import instance_of, probability
 from pepjax.search.base import Findings, Progress, Search, SingularTraining, Task
+from pepjax.search.correction import run_corrected
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.mc3.search import MC3
@@ -41,7 +42,7 @@ class Screen(Search):
             instance_of("then", self.then, Search, "Enumerate() or MC3()")
 
     def run(self, task: Task, progress: Progress) -> Findings:
-        space, first = task.space, self.first.run(task, progress)
+        space, first = task.space, run_corrected(self.first, task, progress)
         inclusion = np.diag(first.pairwise) if first.chains is None else first.chains.renormalised
         kept = inclusion > self.threshold
         if space.needs is not None:
@@ -55,7 +56,7 @@ class Screen(Search):
 
         reduced = task.restricted(kept)
         try:
-            found = (self.then or choose(reduced)).run(reduced, progress)
+            found = run_corrected(self.then or choose(reduced), reduced, progress)
         except SingularTraining as fault:
             raise SingularTraining(spread(fault.mask)) from None
         if (chains := found.chains) is not None:
@@ -65,6 +66,9 @@ class Screen(Search):
                 renormalised=spread(chains.renormalised),
                 bits=np.packbits(spread(chains.masks(), 2), axis=-1),
             )
+        if (correction := found.correction) is not None:
+            masks = spread(correction.masks(reduced.space.p))
+            correction = correction._replace(bits=np.packbits(masks.T, axis=1))
         return Findings(
             pairwise=spread(spread(found.pairwise), 1),
             inclusion_error=spread(found.inclusion_error),
@@ -73,6 +77,7 @@ class Screen(Search):
             best=found.best._replace(mask=spread(found.best.mask)),
             covered=spread(found.covered),
             chains=chains,
+            correction=correction,
             met_deficient=first.met_deficient or found.met_deficient,
             description=(
                 f"{first.description}, which left {kept.sum()} of {space.p} terms above "

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.costs import Cost
 from pepjax.integration.quadrature import cost_for_many, for_many
+from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.statistics import Statistics
 from pepjax.search.space import ModelSpace
@@ -36,6 +37,11 @@ class Task:
     def cost(self) -> Cost:
         """Of scoring one model. A search that refuses the task need not wait for `scorer`."""
         return cost_for_many(self._plain_scorer.rule, self.statistics)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a search's findings need `correction.run_corrected`."""
+        return isinstance(self._plain_scorer.rule, RoughRule)
 
     @functools.cached_property
     def scorer(self) -> Scorer:
@@ -84,6 +90,24 @@ class Chains(NamedTuple):
         return np.unpackbits(self.bits, axis=-1, count=self.ess.size).view(bool)
 
 
+class Correction(NamedTuple):
+    """What the correction of rough scores adds to the findings."""
+
+    bits: UInt8[np.ndarray, "models bytes"]
+    weight: Float[np.ndarray, " models"]
+    """Packed models, and their weights, which stand for the whole posterior."""
+    standard_error: Float[np.ndarray, " kept"]
+    ess: Float[np.ndarray, " kept"]
+    """Of the best models' log Bayes factors."""
+    inclusion_error: float
+    """The most that the correction adds to any."""
+    log_ratio: float
+    """The log evidence, less that by the rough scores."""
+
+    def masks(self, p: int) -> Bool[np.ndarray, "p models"]:
+        return np.unpackbits(self.bits, axis=1, count=p).view(bool).T
+
+
 class Findings(NamedTuple):
     """The posterior over the free terms."""
 
@@ -101,6 +125,7 @@ class Findings(NamedTuple):
     met_deficient: bool
     """Whether rank-deficient models were met, and given no weight."""
     description: str
+    correction: Correction | None = None
 
 
 class Search(abc.ABC):

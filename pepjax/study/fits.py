@@ -140,7 +140,7 @@ class Fits:
         task = make_task(template, self._candidates.space)
         seconds, search = Schedule.of(task).cost.compiled, self._search or choose(task)
         is_exact = isinstance(search, Enumerate) and isinstance(template.integration, Quadrature)
-        if not is_exact or seconds > _LONGEST_SECONDS or not task.space.p:
+        if not is_exact or task.is_rough or seconds > _LONGEST_SECONDS or not task.space.p:
             template.integration.require(template.statistics, template.prior)
             return None
         common = template.rows, template.order, template.prior, template.always
@@ -160,9 +160,6 @@ class Fits:
         for r in np.flatnonzero(good).tolist():
             reference = tree_map(operator.itemgetter(r), found.reference)
             cautions = prior.cautions(reference, found.rss[r])
-            if prior.has_model_cautions:
-                statistics = self._batch[0].statistics(self._X[r], self._y[r])
-                cautions = prior.model_cautions(statistics, np.flatnonzero(self._map[r])) + cautions
             if cautions:
                 self.warnings[r] = tuple(cautions)
 

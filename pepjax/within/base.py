@@ -7,6 +7,7 @@ Here the model axis comes first, as stacks of matrices need.
 import abc
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from pepjax.execution import costs
@@ -16,6 +17,9 @@ from pepjax.execution.pytrees import Module
 from pepjax.numerics.spectrum import Columns
 from pepjax.numerics.statistics import Statistics
 from pepjax.within.shrinkage import Shrinkage
+
+_MOST_SLACK = 1e4
+"""Beyond this, an estimate of the error is itself in doubt."""
 
 
 class Moments(NamedTuple):
@@ -81,6 +85,13 @@ class Posterior(Module):
     @property
     def component_cost(self) -> Cost:
         return costs.COMPONENT
+
+    def slack(self, weight: np.ndarray | None, count: int) -> np.ndarray | float:
+        """How much more each of `count` models' moments may err, given any shares of an average.
+
+        One lighter than most may err more in proportion, which at most doubles the average's error.
+        """
+        return 1.0 if weight is None else np.clip(1 / (weight * count), 1, _MOST_SLACK)
 
     def for_many(self, largest: int) -> "Posterior":
         """A quicker way to the moments of models of up to `largest` columns, if there is one."""

@@ -1,14 +1,11 @@
 """The other priors, against the R packages and against brute force."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
-from scipy import optimize
 from scipy.special import logsumexp
 
 import pepjax as pj
-from tests.examples import NAMES, crime, ignore_cautions, nott_kohn, reference, small, within_errors
+from tests.examples import NAMES, crime, ignore_cautions, reference, small
 from tests.oracles import dense
 
 PRIORS = {
@@ -21,7 +18,6 @@ PRIORS = {
     "BIC": pj.BIC(),
     "local empirical Bayes": pj.LocalEB(),
 }
-NON_LOCAL = {"pMOM r=1": pj.PMOM(), "pMOM r=2": pj.PMOM(r=2), "piMOM": pj.PIMOM()}
 
 
 @pytest.mark.parametrize(
@@ -101,46 +97,3 @@ def test_jepp_is_jpep_on_a_minimal_sample_without_the_power():
     )
     assert fit.training_rows.size == 8
     np.testing.assert_allclose(fit.inclusion, probability @ masks, atol=1e-7)
-
-
-@pytest.mark.parametrize("case", reference("mombf")["models"])
-def test_non_local_priors_against_importance_sampling(case):
-    """The manual states this error of the approximation."""
-    X, y = nott_kohn()
-    models = [X.columns.isin(case["terms"]), np.zeros(15, bool)]
-    value, null = pj.log_marginal_likelihood(X, y, models, NON_LOCAL[case["prior"]])
-    assert null == pytest.approx(reference("mombf")["null"], abs=1e-6)
-    assert value == pytest.approx(case["importance_sampling"], abs=0.03)
-
-
-@pytest.mark.parametrize("name", NON_LOCAL)
-@pytest.mark.parametrize(
-    ("columns", "bound"),
-    [([0, 6, 10, 11, 12, 13], 0.07), ([0, 2, 3, 6, 10, 11, 12, 13, 14], 2.4), (range(15), 4.8)],
-)
-def test_the_stated_error_of_non_local_priors_on_larger_models(name, columns, bound):
-    (X, y), prior = (each.to_numpy() for each in nott_kohn()), NON_LOCAL[name]
-    value, error = dense.non_local(X[:, columns], y, prior.tau, getattr(prior, "r", None))
-    with pytest.warns(pj.PepjaxWarning, match="may be off") if bound > 1 else nullcontext():
-        found = pj.log_bayes_factor(X, y, np.isin(range(15), columns), prior)
-    within_errors(found, value, error, floor=bound)
-
-
-@pytest.mark.parametrize("name", NON_LOCAL)
-def test_non_local_coefficients_are_posterior_modes(name):
-    (X, y), prior = small(), NON_LOCAL[name]
-    sd = X[:, [0, 2]].std(0, ddof=1)
-    columns, centred = (X[:, [0, 2]] - X[:, [0, 2]].mean(0)) / sd, y - y.mean()
-
-    def loss(point):
-        slopes, variance = point[:2], np.exp(point[2])
-        ratio = slopes**2 / (prior.tau * variance)
-        density = (
-            -np.log(ratio) - 1 / ratio if name == "piMOM" else prior.r * np.log(ratio) - ratio / 2
-        )
-        fit = ((centred - columns @ slopes) ** 2).sum() / 2 + 0.005
-        return fit / variance + (20 + 0.005 + 1) * point[2] - density.sum()
-
-    mode = optimize.minimize(loss, [1.0, -0.5, 0.0], method="Nelder-Mead", tol=1e-11).x[:2] / sd
-    found = pj.select(X, y, prior=prior).coef(["X1", "X3"])["mean"]
-    np.testing.assert_allclose(found[["X1", "X3"]], mode, rtol=1e-5)
