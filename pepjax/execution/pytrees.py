@@ -12,6 +12,8 @@ from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 
+_OPEN = "_is_being_made"
+
 _unregistered: list[type["Module"]] = []
 _registering = threading.Lock()
 
@@ -21,8 +23,21 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+class _FreezesAfterInit(abc.ABCMeta):
+    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
+        kind: Any = cls
+        module = kind.__new__(kind)
+        vars(module)[_OPEN] = True
+        module.__init__(*arguments, **keywords)
+        for field in dataclasses.fields(module):
+            if convert := field.metadata.get("converter"):  # as `equinox.field` asks
+                setattr(module, field.name, convert(getattr(module, field.name)))
+        del vars(module)[_OPEN]
+        return module
+
+
 @dataclass_transform(field_specifiers=(static, dataclasses.field))
-class Module(abc.ABC):
+class Module(metaclass=_FreezesAfterInit):
     """An immutable dataclass, whose fields are leaves for JAX unless they are `static`."""
 
     _has_own_init: ClassVar[bool] = False
@@ -37,13 +52,13 @@ class Module(abc.ABC):
         cls._traced = tuple(each.name for each in fields if each.name not in cls._static)
         _unregistered.append(cls)
 
-    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+    def __new__(cls) -> Self:
         if _unregistered and "jax" in sys.modules:
             register_modules()
         return super().__new__(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self):
+        if _OPEN not in vars(self):
             raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
         object.__setattr__(self, name, value)
 

@@ -1,5 +1,6 @@
 """NumPy and compiled JAX give the same answers, and work is compiled only when that pays."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +101,17 @@ def test_a_prior_written_in_jax_runs_either_way(either_way):
     own, ours = (pj.select(*small(), prior=prior) for prior in (OwnHyperG(4.0), pj.HyperG(4.0)))
     np.testing.assert_allclose(own.inclusion, ours.inclusion, atol=1e-9)
     np.testing.assert_allclose(own.predict(using="map"), ours.predict(using="map"), atol=1e-9)
+
+
+def test_a_prior_may_declare_its_fields_as_equinox_does():
+    class Named(OwnHyperG):
+        name: str = eqx.field(static=True, default="own", converter=str.upper)
+
+        def __post_init__(self):
+            self.alpha = 2 * self.alpha
+
+    leaves, structure = jax.tree.flatten(Named(2.0))
+    assert (leaves, jax.tree.unflatten(structure, leaves).name) == ([4.0], "OWN")
 
 
 def test_priors_are_values():
