@@ -133,6 +133,7 @@ def lattice(
 def fixed_shift(columns: Slots, p: int, copies: int = 1) -> Float[Array, "sides copies models"]:
     """Shifts that look random, but depend on the model alone."""
     name = ((columns < p) * xp.sin(1.0 + columns)).sum(0) + xp.arange(copies)[:, None]
+    name += (columns == p).all(0)  # or the reference model would start at the corner 0
     return _fraction(1e4 * xp.sin(name + xp.arange(1 + 2 * len(columns))[:, None, None] ** 2 / 7))
 
 

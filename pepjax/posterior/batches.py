@@ -136,7 +136,8 @@ def _redo_inaccurate(
         if (finer := posterior.finer()) is None:
             raise AccuracyError(
                 "The posterior of the coefficients could not be computed accurately. "
-                "Standardise y, and use hyper-parameters nearer to their defaults."
+                "Standardise y, drop nearly collinear columns, and use hyper-parameters nearer "
+                "to their defaults."
             )
         posterior = finer
         engine = Engine.choose(kernel, (posterior, own[0][:, 0]), cost(posterior) * pending.size)

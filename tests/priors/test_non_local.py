@@ -96,6 +96,17 @@ def test_a_posterior_with_modes_of_both_signs_against_a_grid(name):
     assert fit.log_predictive(X[0], y[0], terms) == pytest.approx(np.log(density), abs=0.02)
 
 
+@ignore_cautions
+@pytest.mark.parametrize("name", PRIORS)
+def test_the_constant_model_of_very_few_rows(name):
+    X, y = small(n=7, p=2)
+    table = pj.select(X, y, prior=PRIORS[name]).coef([]).loc["Intercept"]
+    variance = (7 * y.var() + 0.01) / (7 + 0.01 - 2)
+    assert table["mean"] == pytest.approx(y.mean())
+    assert table.sd == pytest.approx(np.sqrt(variance / 7), rel=0.01)
+    assert np.isfinite(pj.select(X[:4], y[:4], prior=PRIORS[name]).coef()).all(axis=None)
+
+
 def test_the_average_is_the_sum_over_the_models():
     fit = pj.select(*small(p=4), prior=pj.PIMOM())
     top, table = fit.top(16), fit.coef()
