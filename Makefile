@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 
 STUDIES := nott_kohn_sweep monte_carlo_error best_models posterior_boxplots training_stability \
-	ozone_prediction method_comparison consistency
+	ozone_prediction method_comparison consistency jpep_diagnostic
 
 .PHONY: run test lint results benchmark wheel
 

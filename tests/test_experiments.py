@@ -35,6 +35,7 @@ def run(monkeypatch):
         "ozone_prediction",
         "method_comparison",
         "consistency",
+        "jpep_diagnostic",
     ],
 )
 def test_each_study_writes_the_tables_that_are_committed(name, run, tmp_path):

@@ -38,8 +38,8 @@ TRAINING_SAMPLE = Cost(1.5e-8, 1e-7, 2.0)
 """For each sample of an intrinsic Bayes factor."""
 DRAW = Cost(2e-8, math.inf, 4.0)
 DRAW_ON_SUBSAMPLE = Cost(8e-8, math.inf, 4.0)
-FILTERED_SLOPE = Cost(6e-7, 6e-7, 3.0)
-"""For each column that a model may have, under a non-local prior."""
+FILTERED_SLOPE = Cost(8e-7, 6e-7, 3.0)
+"""For each column that a model may have, under a non-local prior. Compiled, all are padded."""
 SAMPLED_SLOPE = Cost(7e-8, 7e-8, 5.0)
 """For each of its draws too."""
 
