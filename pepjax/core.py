@@ -24,8 +24,8 @@ from pepjax.integration.quadrature import for_many
 from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer, score
 from pepjax.numerics.arrays import Estimate, slots
-from pepjax.numerics.neighbourhood import Neighbourhood, QRSolver
-from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics, sufficient_statistics
+from pepjax.numerics.neighbourhood import Neighbourhood, Terms
+from pepjax.numerics.statistics import Statistics, sufficient_statistics
 from pepjax.numerics.tree import gram_error
 from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
@@ -33,7 +33,8 @@ from pepjax.problem.methods import MonteCarlo
 from pepjax.search.enumeration.traced import Enumeration, enumerate_all
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.fitting import fit_models
-from pepjax.search.mc3.moves import SAMPLERS, Draw, Sampler
+from pepjax.search.mc3.gaussian import GaussianNeighbours
+from pepjax.search.mc3.moves import SAMPLERS, Info, Sampler
 from pepjax.search.mc3.target import Target
 from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
 from pepjax.search.space import ModelSpace
@@ -150,17 +151,22 @@ class Kernel(eqx.Module):
     @tracing()
     def init(self, model: Bool[Array, " p"]) -> Neighbourhood:
         """The state at a model of full rank. Its `mask` is the model."""
-        return self.target.init(xp.asarray(model, bool))
+        return _only_chain(self.target.neighbours.init(xp.asarray(model, bool)[None]))
 
     @tracing()
-    def step(self, key: PRNGKeyArray, state: Neighbourhood) -> tuple[Neighbourhood, Draw]:
+    def step(self, key: PRNGKeyArray, state: Neighbourhood) -> tuple[Neighbourhood, Info]:
         """The next state, and a draw: `mask`, `weight`, `inclusion`, `log_bf` and `health`.
 
         Posterior means are Σ weight·f / Σ weight, and `inclusion` is the best f for `mask`.
         """
-        noise = self.sampler.noise(key, self.target.space.p, 1)
-        move = self.sampler.move(self.target, state, tree_map(lambda each: each[0], noise))
-        return self.target.flip(move.state, move.term), move.draw
+        noise = self.sampler.noise(_Generator(key), (1,), self.target.space.p)
+        chain = tree_map(lambda leaf: leaf[None], state)
+        chain, terms, info = self.sampler.step(self.target, chain, noise)
+        return _only_chain((self.target.neighbours.flip(chain, terms), info))
+
+
+def _only_chain(chains: Any) -> Any:
+    return tree_map(lambda leaf: leaf[0], chains)
 
 
 @tracing()
@@ -185,8 +191,8 @@ def mc3(
     else:
         key, scheme = integration
         scorer = scheme.with_key(key, statistics, _checked(statistics, prior), space.slots)
-    floor = np.full((len(scorer.factors), 1), RANK_TOLERANCE**2)
-    target = Target.build(scorer, space, QRSolver(space.slots, scorer.factors, False), floor)
+    terms, n = Terms.of(space.widths), statistics.reference.n
+    target = Target.build(GaussianNeighbours.by_qr(scorer, terms, space.slots, n), space)
     return Kernel(target, SAMPLERS[one_of("moves", moves, tuple(SAMPLERS))]())
 
 

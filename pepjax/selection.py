@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pepjax.data.design import read_design
+from pepjax.data.names import listing
 from pepjax.errors import instance_of, warn
 from pepjax.execution.runtime import computing
 from pepjax.numerics.forward import forward_selection
@@ -18,7 +19,7 @@ from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
 from pepjax.search.automatic import choose
-from pepjax.search.base import WORST_R_HAT, Findings, Search, SingularTraining
+from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Search, SingularTraining
 from pepjax.search.correction import correction_cautions, run_corrected
 from pepjax.search.model_priors import ModelPrior
 
@@ -103,13 +104,34 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
             "The search met rank-deficient models, whose columns are collinear, and gave them a "
             "marginal likelihood of zero."
         )
-    if findings.chains is not None and (r_hat := findings.chains.r_hat).max() > WORST_R_HAT:
+    cautions += _sampling_cautions(problem, findings)
+    if isinstance(problem.integration, MonteCarlo):
+        shares = np.exp(best.log_weight[:256] - best.log_weight[0])
+        cautions += weight_cautions(problem, score_models(problem, best.mask[:, :256]), shares)
+    return cautions + correction_cautions(findings)
+
+
+def _sampling_cautions(problem: Problem, findings: Findings) -> list[str]:
+    if (chains := findings.chains) is None:
+        return []
+    cautions, error = [], findings.inclusion_error
+    if (r_hat := chains.r_hat).max() > WORST_R_HAT:
         worst = problem.terms(r_hat == r_hat.max(), always=False)[0]
         cautions.append(
             f"The chains disagree (R-hat is {r_hat.max():.2f} for {worst!r}), so the probabilities "
             "and their errors may be far off. Run more iterations, or set MC3(tolerance=...)."
         )
-    if isinstance(problem.integration, MonteCarlo):
-        shares = np.exp(best.log_weight[:256] - best.log_weight[0])
-        cautions += weight_cautions(problem, score_models(problem, best.mask[:, :256]), shares)
-    return cautions + correction_cautions(findings)
+    if chains.is_cut_short:
+        worst = problem.terms(error == error.max(), always=False)[0]
+        cautions.append(
+            f"The sampler stopped at its cap on work, with an error of {error.max():.4f} for "
+            f"{worst!r} where it aims for {TOLERANCE}. To go on, set MC3(tolerance={TOLERANCE})."
+        )
+    if chains.missed is not None:
+        model = listing(problem.terms(chains.missed, always=False), 20) or "no optional terms"
+        cautions.append(
+            f"The chains missed a mode: the model of {model} outweighs what they found. The "
+            "probabilities and their errors may be far off. Use MC3(start=[...]) with that "
+            "model, more iterations and the informed moves, or Enumerate()."
+        )
+    return cautions

@@ -130,6 +130,15 @@ def add_at(shape: tuple[int, ...], index: tuple[Any, ...], values: Any) -> Any:
     return np.bincount(places, values, padded.prod()).reshape(padded)[(slice(-1),) * len(shape)]
 
 
+def set_at(array: Any, index: Any, values: Any) -> Any:
+    """The array with `values` at `index`, which is in range. NumPy writes into it."""
+    if is_tracing():
+        places = xp.asarray(array).at[index]
+        return places.set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    array[index] = values
+    return array
+
+
 def while_loop(
     goes_on: Callable[[State], Any], step: Callable[[State], State], state: Any
 ) -> State:

@@ -56,6 +56,31 @@ GIVENS_FACTOR = 4
 AVERAGING_FACTOR = 3
 """Averaging the coefficients, against the search."""
 
+# Sampling.
+MOVE = Cost(4e-6, 3e-4, 1.5)
+"""For one flip of all chains, whatever their number."""
+NEIGHBOUR = Cost(7e-9, 2.5e-8, 1.0)
+"""With its Bayes factor in a table."""
+SWEPT_ENTRY = Cost(2e-10, 7e-10, 0.3)
+GRAM_ENTRY = Cost(2e-10, 4e-10, 1.0)
+GRAM_ROW_ENTRY = Cost(6e-12, 6e-12, 0.0)
+"""For each entry of the data, in the few flips whose column's row of XᵀX is not kept."""
+MOST_SWEPT_COLUMNS = 80
+MOST_GRAM_ROWS = 1024
+GRAM_NUMBERS = 2**24
+NEIGHBOURS_AT_ONCE = 2**15
+"""So many fit a core's cache."""
+MOST_TRACED = 2**26
+"""Bytes, in the masks of one block's draws."""
+COMPILED_BLOCK = 4e-3
+"""What it takes to hand a block to compiled code, and to get it back."""
+BLOCK_SECONDS = 1.0
+FIRST_ROUND_SECONDS = 0.03
+MOST_DEFAULT_SECONDS = 60.0
+MOST_DEFAULT_ITERATIONS = 100_000
+ACCELERATED_ITERATION = 3e-4
+"""An iteration is about 50 launches. One that two cores do in less than this stays on the CPU."""
+
 # The posterior within one model.
 MOMENTS = Cost(2e-5, 3e-5, 4.0)
 COMPONENT = Cost(1e-5, 1e-5, 3.0)

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from pepjax.execution.pytrees import register_modules
+
 _MOST_THREADS = 32  # beyond this they queue for Python's lock
 
 _LOG2_CPU_MEMORY = 28
@@ -63,6 +65,28 @@ def wants_accelerator() -> bool:
     """Whether the caller has asked for one, by `jax.default_device`. It imports nothing."""
     is_chosen = "jax" in sys.modules and sys.modules["jax"].default_device.value is not None
     return (is_chosen or _ASSUMED.get() is not None) and current_device().kind != "cpu"
+
+
+def resident(tree: Any) -> Any:
+    """A copy on the device, for what many calls share."""
+    import jax
+
+    register_modules()
+    with jax.enable_x64():
+        return jax.device_put(tree)
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """Run compiled work on the CPU, unless JAX was told to do without it."""
+    import jax
+
+    try:
+        place = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        place = jax_devices()[0]
+    with jax.default_device(place):
+        yield
 
 
 @contextmanager

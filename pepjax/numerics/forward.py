@@ -5,25 +5,36 @@ from jaxtyping import Int
 
 from pepjax.numerics.statistics import Statistics
 
-_PATIENCE = 20
+PATIENCE = 20
 """How far past the best BIC to go on ranking."""
 
 
 def forward_selection(statistics: Statistics) -> tuple[Int[np.ndarray, " p"], int]:
-    """The terms in the order that lowers the RSS fastest, and how many of them BIC would keep."""
+    """The terms in the order that lowers the RSS fastest, and how many of them BIC would keep.
+
+    Past `PATIENCE`, they come in the order of what each would add to those. A step reads the
+    data once, and does not copy them.
+    """
     p, n = statistics.p, statistics.reference.n
-    columns = np.array(statistics.data[:, : p + 1])
-    ranking, criterion = list[int](), [0.0]
+    X, residual = np.asarray(statistics.data[:, :p]), np.array(statistics.data[:, p])
+    squares, products = np.einsum("rc,rc->c", X, X), residual @ X
+    ranking, criterion, basis = list[int](), [0.0], np.zeros((0, len(X)))
+    promise = np.zeros(p)
     for size in range(1, min(p, int(n) // 2) + 1):
-        squares = (columns**2).sum(0)
-        gain = (columns[:, p] @ columns[:, :p]) ** 2 / np.maximum(squares[:p], 1e-12)
+        gain = products**2 / np.maximum(squares, 1e-12)
         gain[ranking] = -1
+        promise = gain if size - 1 == np.argmin(criterion) else promise
         term = int(gain.argmax())
-        if squares[term] < 1e-12 or size > np.argmin(criterion) + _PATIENCE:
+        column = X[:, term] - basis @ X[:, term] @ basis
+        column -= basis @ column @ basis  # twice is enough to keep the basis orthogonal
+        if column @ column < 1e-12 or size > np.argmin(criterion) + PATIENCE:
             break
         ranking.append(term)
-        columns -= np.outer(columns[:, term], columns[:, term] @ columns / squares[term])
-        rss = max(columns[:, p] @ columns[:, p], 1e-30)
-        criterion.append(n * np.log(rss) + size * np.log(max(n, p * p)))
+        basis = np.vstack([basis, column / np.linalg.norm(column)])
+        along, slope = basis[-1] @ X, basis[-1] @ residual
+        squares, products = squares - along**2, products - slope * along
+        residual -= slope * basis[-1]
+        criterion.append(n * np.log(max(residual @ residual, 1e-30)) + size * np.log(max(n, p * p)))
     rest = np.setdiff1d(np.arange(p), ranking)
+    rest = rest[np.argsort(-promise[rest], kind="stable")]
     return np.concatenate([ranking, rest]).astype(int), int(np.argmin(criterion))

@@ -1,192 +1,170 @@
-"""Least squares for one model and all models one flip away, as the model moves.
+"""Least squares for each chain's model, and for all the models that differ from it by one term.
 
-Sweeping the Gram matrix on a model's columns S leaves −G_SS⁻¹ on S, regression coefficients
-between S and the rest, and residual inner products on the rest. Its diagonal and its response
-rows then give each neighbour's fit in O(1).
+Sweeping the Gram matrix G on a model's columns S leaves −G_SS⁻¹ on S, regression coefficients
+between S and the rest, and residual inner products on the rest. Let D be a term's diagonal block
+of that matrix, and C its columns in the responses' rows. Whether the term comes in or goes out,
+the responses' residual products then fall by C D⁻¹ Cᵀ, and log|XᵀX| grows by log|det D|.
 """
 
-import abc
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, Scalar, scan, xp
-from pepjax.execution.pytrees import Module, static
-from pepjax.numerics import linalg
-from pepjax.numerics.arrays import EPSILON, running_sum, slots
+from pepjax.execution.backend import Array, xp
+from pepjax.execution.pytrees import Module
+from pepjax.numerics.arrays import EPSILON
 from pepjax.numerics.logarithm import fast_log
-from pepjax.numerics.projection import Factors, Projection
-
-_Mask = Bool[Array, " p"]
-_Flips = Int[Array, "flips width"]
-"""Each flip's columns, padded with −1."""
 
 
 class Neighbourhood(NamedTuple):
-    """A model, and what is kept of each factor's swept Gram matrix."""
+    """Each chain's model, and what its neighbours need of each factor's swept matrix."""
 
-    mask: _Mask
-    log_det: Float[Array, " factors"]
-    diagonal: Float[Array, "factors p"]
-    rows: Float[Array, "factors kept columns"]
-    """The last rows: the q of the responses, or all."""
-
-    def project(self, flips: _Flips | None, floor: Scalar) -> tuple[Projection, Array]:
-        """The models that `flips` (by default, each column) lead to, and then the model itself.
-
-        Also returns the least squared residual of a column that each flip adds. One that is at
-        most `floor` makes a singular model.
-        """
-        p = self.mask.shape[0]
-        if flips is None or flips.shape[1] == 1:
-            chosen = slice(p) if flips is None else flips[:, 0]
-            step, pivot, log_det, residual = self._flip_columns(chosen)
-            flipped = xp.arange(p)[:, None] == xp.append(xp.arange(p)[chosen], -1)
-        else:
-            flips = xp.pad(flips, ((0, 1), (0, 0)), constant_values=-1)
-            step, pivot, log_det, residual = self._flip_blocks(flips)
-            flipped = (xp.arange(p)[:, None, None] == flips).any(-1)
-        own = self._responses()[:, :, p:, None]
-        is_square = xp.eye(own.shape[1], dtype=bool)[..., None]
-        least = xp.where(step > 0, pivot, 1.0)
-        models = Projection(
-            mask=self.mask[:, None] ^ flipped,
-            size=self.mask.sum(dtype=xp.int32) + step,
-            residual=xp.where(is_square, xp.maximum(residual, EPSILON * own), residual),
-            log_det=self.log_det[:, None] + log_det,
-            singular=least <= floor,
-        )
-        return models, least.min(0)
-
-    def _responses(self) -> Float[Array, "factors q columns"]:
-        return self.rows[:, self.mask.shape[0] - self.rows.shape[-1] :]
-
-    def _flip_columns(self, chosen: slice | Array) -> tuple[Array, Array, Array, Array]:
-        def and_self(values: Array, own: float) -> Array:
-            padding = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
-            return xp.pad(values[..., chosen], padding, constant_values=own)
-
-        step = and_self(xp.where(self.mask, np.int32(-1), np.int32(1)), 0)
-        pivot, cross = and_self(self.diagonal, 1.0), and_self(self._responses(), 0.0)
-        own = self._responses()[:, :, self.mask.shape[0] :, None]
-        residual = own - cross[:, :, None] * (cross / pivot[:, None])[:, None]
-        return step, pivot, fast_log(xp.abs(pivot)), residual
-
-    def _flip_blocks(self, flips: _Flips) -> tuple[Array, Array, Array, Array]:
-        """Eliminate each flip's columns from its own corner of the whole swept matrix."""
-        p, (count, width) = self.mask.shape[0], flips.shape
-        responses = np.tile(np.arange(p, self.rows.shape[-1])[:, None], count)
-        index, used = xp.vstack([flips.T, responses]), flips.T >= 0
-
-        def eliminate(corner: Array, place: Array) -> tuple[Array, Array]:
-            row = corner[:, place] * used[place]
-            pivot = xp.where(used[place], row[:, place], 1.0)
-            return corner - row[:, :, None] * (row / pivot[:, None])[:, None], pivot
-
-        corner, pivots = scan(eliminate, self.rows[:, index[:, None], index], xp.arange(width))
-        step = (xp.where(self.mask[flips.T], -1, 1) * used).sum(0, dtype=xp.int32)
-        least = xp.where(xp.isnan(pivots), 0.0, pivots).min(0)
-        return step, least, fast_log(abs(pivots)).sum(0), corner[:, width:, width:]
+    mask: Bool[Array, "chains p"]
+    """Over columns."""
+    log_det: Float[Array, "chains factors"]
+    blocks: Float[Array, "chains factors entries"]
+    """The terms' diagonal blocks, at `Terms.left` and `Terms.right`."""
+    responses: Float[Array, "chains factors q p+q"]
+    """The last rows."""
+    work: Any
+    """Whatever else the solver keeps."""
 
 
-class Solver(Module):
-    """Keeps a `Neighbourhood` up to date, for models of full rank and at most `slots` columns."""
+class Terms(Module):
+    """Which columns flip together. Terms of equal width form a group, so that none is padded."""
 
-    slots: int = static()
+    columns: Int[Array, "terms widest"]
+    """Each term's, padded with −1."""
+    groups: tuple[Int[Array, "width members"], ...]
+    """Empty if every term is one column, as are the next three."""
+    left: Int[Array, " entries"]
+    right: Int[Array, " entries"]
+    place: Int[Array, " terms"]
+    """Each term's, among the groups' members."""
 
-    @abc.abstractmethod
-    def init(self, mask: _Mask) -> Neighbourhood:
-        """The state at a model."""
+    @classmethod
+    def of(cls, widths: tuple[int, ...]) -> "Terms":
+        width = np.array(widths)
+        first, within = np.cumsum(width) - width, np.arange(width.max())
+        columns = np.where(within < width[:, None], first[:, None] + within, -1)
+        if within.size == 1:
+            return cls(columns, (), *np.zeros((3, 0), int))
+        groups = tuple(columns[width == each, :each].T for each in np.unique(width))
+        pairs = (np.broadcast_arrays(group[:, None], group) for group in groups)
+        left, right = np.hstack([np.reshape(pair, (2, -1)) for pair in pairs])
+        return cls(columns, groups, left, right, np.argsort(np.argsort(width, kind="stable")))
 
-    def flip(self, state: Neighbourhood, columns: Int[Array, " width"]) -> Neighbourhood:
-        """Take these columns into the model, or out of it. The column −1 changes nothing."""
-        return self.init(state.mask ^ (xp.arange(state.mask.shape[0])[:, None] == columns).any(1))
+    def sides(self, values: Float[Array, "*batch columns"]) -> tuple[Array, Array]:
+        """The values of the row, and of the column, of each entry of the blocks."""
+        if not self.groups:
+            return (values[..., : len(self.columns)],) * 2
+        return values[..., self.left], values[..., self.right]
 
+    def blocks(self, matrix: Float[Array, "*batch columns columns"]) -> Array:
+        """The entries of a matrix's diagonal blocks."""
+        if not self.groups:
+            return xp.diagonal(matrix, 0, -2, -1)[..., : len(self.columns)]
+        return matrix[..., self.left, self.right]
 
-class QRSolver(Solver):
-    """Refits by QR, in O(rows · slots · p): slow, and right at any conditioning."""
-
-    factors: Factors
-    whole: bool = static(default=True)
-    """Whether to keep the whole matrix, which flips of several columns need."""
-
-    def init(self, mask: _Mask) -> Neighbourhood:
-        index, used = slots(mask, self.slots)
-
-        def fit(factor: Array) -> tuple[Array, Array, Array]:
-            padded = xp.concatenate([factor[:, index] * used, xp.diag(xp.where(used, 0.0, 1.0))])
-            q, r = linalg.qr(padded)
-            fitted = q[: factor.shape[0]].T @ factor
-            rest = factor - q[: factor.shape[0]] @ fitted
-            products = rest[:, 0 if self.whole else mask.shape[0] :].T @ rest
-            return _assemble(mask, linalg.invert_upper(r), fitted, (rest**2).sum(0), products)
-
-        return Neighbourhood(mask, *jax.vmap(fit)(self.factors))
-
-
-class GramSolver(Solver):
-    """Refits by Cholesky, in O(slots² · p): the quickest when p is large."""
-
-    gram: Float[Array, "factors columns columns"]
-
-    def init(self, mask: _Mask) -> Neighbourhood:
-        p, (index, used) = mask.shape[0], slots(mask, self.slots)
-
-        def fit(gram: Array) -> tuple[Array, Array, Array]:
-            rows = gram[index]
-            corner = xp.where(used & used[:, None], rows[:, index], xp.eye(self.slots))
-            inverse = linalg.whitening(corner).T
-            fitted = inverse.T * used @ rows
-            squares = xp.diag(gram) - (fitted**2).sum(0)
-            return _assemble(mask, inverse, fitted, squares, gram[p:] - fitted[:, p:].T @ fitted)
-
-        return Neighbourhood(mask, *jax.vmap(fit)(self.gram))
+    def masks(self, columns: Bool[Array, "chains p"]) -> Bool[Array, "chains terms"]:
+        """Masks over columns, as masks over terms."""
+        return columns[:, self.columns[:, 0]] if self.groups else columns
 
 
-class SweepSolver(QRSolver):
-    """Starts from QR and then sweeps, in O(p²): the quickest when p is small.
+class Flipped:
+    """The fits with one term flipped, and last each chain's own: a `Projection` of them all.
 
-    Rounding adds up slowly from sweep to sweep; `init` clears it.
+    A field is worked out when it is read, since most priors need neither `mask` nor `log_det`.
+
+    chosen: the terms to flip, by default all.
     """
 
-    def flip(self, state: Neighbourhood, columns: Int[Array, " width"]) -> Neighbourhood:
-        if columns.shape[0] == 1:
-            return _sweep(state, columns[0])
-        return scan(lambda now, column: (_sweep(now, column), None), state, xp.asarray(columns))[0]
+    def __init__(
+        self, state: Neighbourhood, terms: Terms, chosen: Int[Array, "chains flips"] | None
+    ) -> None:
+        self._state, self._terms, self._chosen = state, terms, chosen
+        self._is_in, (chains, factors, _) = terms.masks(state.mask), state.blocks.shape
+        self.sizes = self._sizes()
+        if not terms.groups:
+            cross = state.responses[..., None, : len(terms.columns)]
+            self._groups = [_eliminate(state.blocks[:, :, None, None], cross)]
+            return
+        self._groups, start = [], 0
+        for group in terms.groups:
+            entries = state.blocks[..., start : (start := start + len(group) * group.size)]
+            corner = entries.reshape(chains, factors, len(group), *group.shape)
+            self._groups.append(_eliminate(corner, state.responses[..., group]))
+
+    @property
+    def pivot(self) -> Float[Array, "chains factors flips"]:
+        """The least squared residual of a column that the flip adds; 1 if it adds none."""
+        least = self._by_term([functools.reduce(xp.fmin, pivots) for _, pivots in self._groups])
+        return xp.where(self._pick(self._is_in)[:, None], 1.0, least)
+
+    def _sizes(self) -> Int[Array, "chains flips+1"]:
+        step = 1 - 2 * self._is_in.astype(np.int32)
+        if self._terms.groups:
+            step *= (self._terms.columns >= 0).sum(1, dtype=np.int32)
+        return self._state.mask.sum(1, dtype=np.int32)[:, None] + _and_own(self._pick(step))
+
+    @property
+    def size(self) -> Int[Array, " models"]:
+        return self.sizes.ravel()
+
+    @property
+    def residual(self) -> Float[Array, "factors q q models"]:
+        own = self._state.responses[..., self._state.mask.shape[1] :, None]
+        residual = own - _and_own(self._by_term([fall for fall, _ in self._groups]))
+        is_square = np.eye(own.shape[2], dtype=bool)[..., None]
+        return _models_last(xp.maximum(residual, xp.where(is_square, EPSILON * own, -np.inf)))
+
+    @property
+    def log_det(self) -> Float[Array, "factors models"]:
+        logs = [fast_log(xp.abs(xp.stack(pivots))).sum(0) for _, pivots in self._groups]
+        return _models_last(self._state.log_det[..., None] + _and_own(self._by_term(logs)))
+
+    @property
+    def mask(self) -> Bool[Array, "p models"]:
+        own, columns = self._state.mask, xp.asarray(self._terms.columns)
+        columns = columns[None] if self._chosen is None else columns[self._chosen]
+        flipped = (xp.arange(own.shape[1])[:, None, None] == columns[:, None]).any(-1)
+        return _models_last(own[..., None] ^ _and_own(flipped))
+
+    def _by_term(self, by_group: list[Any]) -> Array:
+        if not self._terms.groups:
+            return self._pick(by_group[0])
+        return self._pick(xp.concatenate(by_group, -1)[..., self._terms.place])
+
+    def _pick(self, values: Array) -> Array:
+        if self._chosen is None:
+            return values
+        index = self._chosen.reshape(len(values), *[1] * (values.ndim - 2), -1)
+        return xp.take_along_axis(values, index, -1)
 
 
-def _sweep(state: Neighbourhood, column: Int[Array, ""]) -> Neighbourhood:
-    p, moves = state.mask.shape[0], column >= 0
-    here = xp.arange(state.rows.shape[-1]) == column
-    row = state.rows[:, column]
-    pivot = xp.where(moves, row[:, column, None], 1.0)
-    # With the column and its row cleared, one outer product writes all of the new matrix.
-    row = xp.where(here, xp.where(state.mask[column], 1.0, -1.0), row)
-    scaled = row * (moves / pivot)
-    return Neighbourhood(
-        mask=state.mask ^ here[:p],
-        log_det=state.log_det + fast_log(abs(pivot[:, 0])),
-        diagonal=xp.where(here[:p], 0.0, state.diagonal) - (row * scaled)[:, :p],
-        rows=xp.where(here | here[:, None], 0.0, state.rows) - row[:, :, None] * scaled[:, None],
-    )
+def _eliminate(
+    corner: Float[Array, "chains factors width width members"],
+    cross: Float[Array, "chains factors q width members"],
+) -> tuple[Float[Array, "chains factors q q members"], list[Array]]:
+    """C D⁻¹ Cᵀ, and the pivots of D."""
+    falls, pivots = [], []
+    while True:
+        pivots.append(corner[:, :, 0, 0])
+        first, pivot = cross[:, :, :, 0], pivots[-1][:, :, None]
+        falls.append(first[:, :, :, None] * (first / pivot)[:, :, None])
+        if corner.shape[2] == 1:
+            return functools.reduce(xp.add, falls), pivots
+        ratio = (corner[:, :, 0, 1:] / pivot)[:, :, None]
+        cross = cross[:, :, :, 1:] - first[:, :, :, None] * ratio
+        corner = corner[:, :, 1:, 1:] - corner[:, :, 1:, :1] * ratio
 
 
-def _assemble(
-    mask: _Mask,
-    inverse: Float[Array, "slots slots"],
-    fitted: Float[Array, "slots columns"],
-    squares: Float[Array, " columns"],
-    products: Float[Array, "kept columns"],
-) -> tuple[Array, Array, Array]:
-    """One factor's state from R⁻¹, QᵀA, and the residuals' squares and last inner products."""
-    p, (kept, columns) = mask.shape[0], products.shape
-    is_in = xp.pad(mask, (0, columns - p))
-    slot = running_sum(is_in.astype(float)).astype(int) - 1
-    rows = xp.where(is_in, (inverse @ fitted[:, -kept:])[slot].T, products)
-    if kept == columns:
-        rows = xp.where(is_in[:, None], rows.T, rows)
-        rows = xp.where(is_in & is_in[:, None], -(inverse @ inverse.T)[slot][:, slot], rows)
-    diagonal = xp.where(is_in, -(inverse**2).sum(1)[slot], squares)[:p]
-    return -2 * xp.log(abs(xp.diag(inverse))).sum(), diagonal, rows
+def _and_own(changes: Array) -> Array:
+    return xp.concatenate([changes, xp.zeros((*changes.shape[:-1], 1), changes.dtype)], -1)
+
+
+def _models_last(values: Float[Array, "chains *fields flips"]) -> Float[Array, "*fields models"]:
+    last = values.ndim - 1
+    return values.transpose(*range(1, last), 0, last).reshape(*values.shape[1:-1], -1)

@@ -151,8 +151,8 @@ class Fit(ModelProbabilities):
             masks = law.models().pick(random.random(4 * draws))
         else:
             even = (np.arange(draws) + random.random()) / draws
-            each = zip(chains.masks().swapaxes(0, 1), chains.weight.T, strict=True)
-            masks = np.concatenate([visited[places(weight, even)] for visited, weight in each]).T
+            each = zip(chains.bits.swapaxes(0, 1), chains.weight.T, strict=True)
+            masks = chains.unpack(np.vstack([bits[places(weight, even)] for bits, weight in each]))
         values = law.sample(masks, random).reshape(-1, draws, len(self._coefficients()) + 1)
         included = np.ones((*values.shape[:2], len(self._problem.names)), int)
         included[..., self._problem.is_free] = masks.T.reshape(*values.shape[:2], -1)

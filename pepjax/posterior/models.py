@@ -66,5 +66,4 @@ def _of_chains(chains: Chains, seed: int) -> Weighted:
     if weight.size > MOST_MODELS:
         even = (np.arange(MOST_MODELS) + np.random.default_rng(seed).random()) / MOST_MODELS
         weight = np.bincount(places(weight, even), minlength=weight.size).astype(float)
-    masks = np.unpackbits(bits[first[weight > 0]], axis=1, count=chains.ess.size).view(bool)
-    return Weighted(masks.T, weight[weight > 0] / weight.sum())
+    return Weighted(chains.unpack(bits[first[weight > 0]]), weight[weight > 0] / weight.sum())

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pepjax.data.names import listing, term_mask
-from pepjax.errors import InputError, warn, whole_number
+from pepjax.errors import InputError, require_memory, warn, whole_number
+from pepjax.posterior.joint import pairwise
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
@@ -23,7 +24,7 @@ class ModelProbabilities:
     @property
     def inclusion(self) -> pd.Series:
         """Each term's posterior inclusion probability."""
-        return self._by_term(np.diag(self._findings.pairwise), 1.0, "inclusion")
+        return self._by_term(self._findings.inclusion, 1.0, "inclusion")
 
     @property
     def inclusion_error(self) -> pd.Series:
@@ -39,16 +40,15 @@ class ModelProbabilities:
     def renormalised_inclusion(self) -> pd.Series:
         """The paper's estimate: the visited models' exact weights, scaled to add up to 1."""
         chains = self._findings.chains
-        free = np.diag(self._findings.pairwise) if chains is None else chains.renormalised
+        free = self._findings.inclusion if chains is None else chains.renormalised
         return self._by_term(free, 1.0, "renormalised_inclusion")
 
     @property
     def pairwise_inclusion(self) -> pd.DataFrame:
         """The posterior probability that both terms are in the model."""
-        inclusion, is_free = self.inclusion, self._problem.is_free
-        both = np.outer(inclusion, inclusion)  # right wherever one term is always in
-        both[np.ix_(is_free, is_free)] = self._findings.pairwise
-        return pd.DataFrame(both, inclusion.index, inclusion.index)
+        names = self.inclusion.index
+        require_memory("terms", len(names), 16 * len(names))
+        return pd.DataFrame(self._both(np.arange(len(names))), names, names)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -81,7 +81,7 @@ class ModelProbabilities:
     @property
     def median_model(self) -> tuple[str, ...]:
         """The terms whose inclusion probability is at least one half."""
-        return self._problem.terms(np.diag(self._findings.pairwise) >= 0.5)
+        return self._problem.terms(self._findings.inclusion >= 0.5)
 
     @property
     def training_rows(self) -> np.ndarray:
@@ -142,10 +142,18 @@ class ModelProbabilities:
 
         It is near 1 for terms that go together, and near 0 for substitutes.
         """
-        i, j = (int(term_mask(self._problem.names, [term]).argmax()) for term in (first, second))
-        both = self.pairwise_inclusion.to_numpy()
-        either = both[i, i] + both[j, j] - both[i, j]
-        return float(both[i, j] / either) if either > 0 else 0.0
+        places = [term_mask(self._problem.names, [term]).argmax() for term in (first, second)]
+        both = self._both(np.array(places))
+        either = both[0, 0] + both[1, 1] - both[0, 1]
+        return float(both[0, 1] / either) if either > 0 else 0.0
+
+    def _both(self, places: np.ndarray) -> np.ndarray:
+        """The pairwise probabilities of the terms at these places."""
+        inclusion, is_free = self.inclusion.to_numpy()[places], self._problem.is_free
+        both = np.outer(inclusion, inclusion)  # right wherever one term is always in
+        free = (np.cumsum(is_free) - 1)[places[is_free[places]]]
+        both[np.ix_(is_free[places], is_free[places])] = pairwise(self._findings, free)
+        return both
 
     def _chains(self) -> Chains:
         if self._findings.chains is None:

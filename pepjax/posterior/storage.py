@@ -36,7 +36,28 @@ _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Design, Recipe, Variable, Source, Step, Findings, Models, Chains, Correction)
 }
-_FORMER_RECORDS: dict[int, dict[str, Any]] = {1: version_one.RECORDS}
+
+
+def _first_findings(
+    pairwise: np.ndarray, covered: np.ndarray, chains: dict[str, Any] | None, **rest: Any
+) -> Findings:
+    """Version 1 held every pair of terms, and every term's bit in each draw."""
+    added = {
+        "terms": np.arange(covered.size),
+        "inclusion": np.diag(pairwise),
+        "evidence_error": None,
+    }
+    return Findings(
+        pairwise=pairwise[np.ix_(covered, covered)],
+        covered=covered,
+        chains=None if chains is None else Chains(**chains, **added),  # type: ignore[arg-type]
+        **rest,
+    )
+
+
+_FORMER_RECORDS: dict[int, dict[str, Any]] = {
+    1: version_one.RECORDS | {"Findings": _first_findings, "Chains": dict}
+}
 """By version, what makes today's record from the fields of one that has changed since."""
 
 Contents = tuple[Problem, Candidates, Findings, tuple[str, ...]]
@@ -114,7 +135,7 @@ def _contents(fields: dict[str, Any]) -> Contents:
         "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
         "is_free": (problem.is_free.shape, (len(design.names),)),
         "space": (log_in.shape + log_out.shape + by_size.shape, (p, p, findings.size.size)),
-        "pairwise": (findings.pairwise.shape, (p, p)),
+        "inclusion": (findings.inclusion.shape + findings.covered.shape, (p, p)),
         "best": (findings.best.mask.shape, (p, findings.best.log_bf.size)),
     }
     for name, (found, expected) in shapes.items():

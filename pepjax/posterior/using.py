@@ -61,7 +61,7 @@ class Posteriors:
         if using == "map":
             return kept[:, 0]
         if using == "median":
-            return np.diag(self._findings.pairwise) >= 0.5
+            return self._findings.inclusion >= 0.5
         if using == "best":
             return self._closest
         raise InputError(
@@ -109,7 +109,7 @@ class Posteriors:
     @functools.cached_property
     def _average(self) -> Coefficients:
         task, findings = self._task, self._findings
-        inclusion = np.diag(findings.pairwise)
+        inclusion = findings.inclusion
         return Coefficients(
             self._problem, inclusion, lambda: whole_posterior(task, findings), self._exact
         )

@@ -40,7 +40,7 @@ class Candidates(NamedTuple):
 
 
 def make_task(problem: Problem, space: ModelSpace) -> Task:
-    return Task(problem.statistics, space, problem.scorer, problem.seed)
+    return Task(problem.statistics, space, problem.scorer, problem.seed, problem.mask)
 
 
 def require_full_rank(problem: Problem) -> None:

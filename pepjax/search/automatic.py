@@ -43,16 +43,16 @@ class Screen(Search):
 
     def run(self, task: Task, progress: Progress) -> Findings:
         space, first = task.space, run_corrected(self.first, task, progress)
-        inclusion = np.diag(first.pairwise) if first.chains is None else first.chains.renormalised
+        inclusion = first.inclusion if first.chains is None else first.chains.renormalised
         kept = inclusion > self.threshold
-        if space.needs is not None:
-            kept |= space.needs[kept].any(0)
+        kept = space.completed(kept[None])[0]
         if not (space.restricted(kept).log_size_mass() > -np.inf).any():
             kept |= first.best.mask[:, 0]  # the model prior allows no model so small
 
-        def spread(values: np.ndarray, axis: int = 0, fill: float = 0) -> np.ndarray:
-            dropped = np.flatnonzero(~kept)
-            return np.insert(values, dropped - np.arange(dropped.size), fill, axis)
+        def spread(values: np.ndarray, fill: float = 0) -> np.ndarray:
+            whole = np.full((space.p, *values.shape[1:]), fill, values.dtype)
+            whole[kept] = values
+            return whole
 
         reduced = task.restricted(kept)
         try:
@@ -64,13 +64,15 @@ class Screen(Search):
                 r_hat=spread(chains.r_hat, fill=1),
                 ess=spread(chains.ess, fill=np.inf),
                 renormalised=spread(chains.renormalised),
-                bits=np.packbits(spread(chains.masks(), 2), axis=-1),
+                terms=np.flatnonzero(kept)[chains.terms],
+                inclusion=spread(chains.inclusion),
+                missed=None if chains.missed is None else spread(chains.missed),
             )
         if (correction := found.correction) is not None:
             masks = spread(correction.masks(reduced.space.p))
             correction = correction._replace(bits=np.packbits(masks.T, axis=1))
         return Findings(
-            pairwise=spread(spread(found.pairwise), 1),
+            pairwise=found.pairwise,
             inclusion_error=spread(found.inclusion_error),
             size=np.pad(found.size, (0, space.largest + 1 - found.size.size)),
             log_evidence=found.log_evidence,

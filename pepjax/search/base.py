@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,13 @@ from pepjax.execution.costs import Cost
 from pepjax.integration.quadrature import cost_for_many, for_many
 from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer
+from pepjax.numerics.forward import forward_selection
 from pepjax.numerics.statistics import Statistics
+from pepjax.search.neighbours import Neighbours
 from pepjax.search.space import ModelSpace
+
+TOLERANCE = 0.005
+"""By default, chains run until every inclusion probability has a smaller error."""
 
 WORST_R_HAT = 1.05
 """Above this, the chains are said to disagree."""
@@ -32,6 +37,10 @@ class Task:
     make_scorer: Callable[[Statistics, int], Scorer]
     """Makes the plain scorer, given the most columns in a model."""
     seed: int
+    find_model: Callable[[Iterable[str]], Bool[np.ndarray, " p"]]
+    """The mask of the terms of these names."""
+    make_neighbours: Callable[["Task"], Neighbours] | None = None
+    """What chains need of a family other than the Gaussian. They use `statistics` only to start."""
 
     @functools.cached_property
     def cost(self) -> Cost:
@@ -48,6 +57,11 @@ class Task:
         return for_many(self._plain_scorer, self.statistics, self.space.slots)
 
     @functools.cached_property
+    def forward(self) -> tuple[Int[np.ndarray, " columns"], int]:
+        """What `forward_selection` gives."""
+        return forward_selection(self.statistics)
+
+    @functools.cached_property
     def _plain_scorer(self) -> Scorer:
         return self.make_scorer(self.statistics, self.space.slots)
 
@@ -56,7 +70,12 @@ class Task:
         if kept.all():
             return self
         statistics = self.statistics.restricted(np.flatnonzero(self.space.columns(kept)))
-        return dataclasses.replace(self, statistics=statistics, space=self.space.restricted(kept))
+        return dataclasses.replace(
+            self,
+            statistics=statistics,
+            space=self.space.restricted(kept),
+            find_model=lambda terms: self.find_model(terms)[kept],
+        )
 
 
 class Models(NamedTuple):
@@ -80,14 +99,36 @@ class Chains(NamedTuple):
     """log Σ prior × Bayes factor, over the visited models."""
     iteration: Int[np.ndarray, " draws"]
     bits: UInt8[np.ndarray, "draws chains bytes"]
-    """The models, as `numpy.packbits` leaves them."""
+    """The models over `terms`, as `numpy.packbits` leaves them."""
     weight: Float[np.ndarray, "draws chains"]
     """Posterior means are means over the draws with these weights."""
     log_weight: Float[np.ndarray, "draws chains"]
     """The models' log Bayes factors plus their log priors."""
+    terms: Int[np.ndarray, " terms"]
+    """They include every term that a draw holds."""
+    inclusion: Float[np.ndarray, " p"]
+    evidence_error: float | None
+    """The standard error of `Findings.log_evidence`. Files of version 1 lack it."""
+    is_cut_short: bool = False
+    """Whether the run met the default cap on work before `TOLERANCE`."""
+    missed: Bool[np.ndarray, " p"] | None = None
+    """A model that outweighs what the chains found."""
 
-    def masks(self) -> Bool[np.ndarray, "draws chains p"]:
-        return np.unpackbits(self.bits, axis=-1, count=self.ess.size).view(bool)
+    def holds(self, terms: Int[np.ndarray, " some"]) -> Bool[np.ndarray, "draws chains some"]:
+        """Whether each draw holds each of these terms."""
+        place = np.full(self.ess.size, -1)
+        place[self.terms] = np.arange(self.terms.size)
+        place = place[terms]
+        bit = np.where(place < 0, 0, 128 >> place % 8).astype(np.uint8)
+        return self.bits[..., place // 8] & bit > 0
+
+    def unpack(self, bits: UInt8[np.ndarray, "models bytes"]) -> Bool[np.ndarray, "p models"]:
+        masks = np.zeros((self.ess.size, len(bits)), bool)
+        masks[self.terms] = np.unpackbits(bits, axis=1, count=self.terms.size).T
+        return masks
+
+    def sizes(self) -> Int[np.ndarray, "draws chains"]:
+        return np.bitwise_count(self.bits).sum(-1, dtype=int)
 
 
 class Correction(NamedTuple):
@@ -111,8 +152,8 @@ class Correction(NamedTuple):
 class Findings(NamedTuple):
     """The posterior over the free terms."""
 
-    pairwise: Float[np.ndarray, "p p"]
-    """The probability that both terms are in; the diagonal holds the inclusion probabilities."""
+    pairwise: Float[np.ndarray, "covered covered"] | None
+    """The probability that both of two covered terms are in; None after sampling."""
     inclusion_error: Float[np.ndarray, " p"]
     size: Float[np.ndarray, " sizes"]
     log_evidence: float
@@ -126,6 +167,15 @@ class Findings(NamedTuple):
     """Whether rank-deficient models were met, and given no weight."""
     description: str
     correction: Correction | None = None
+
+    @property
+    def inclusion(self) -> Float[np.ndarray, " p"]:
+        if self.chains is not None:
+            return self.chains.inclusion
+        assert self.pairwise is not None
+        inclusion = np.zeros(self.covered.size)
+        inclusion[self.covered] = np.diag(self.pairwise)
+        return inclusion
 
 
 class Search(abc.ABC):

@@ -97,7 +97,7 @@ class _Listed(NamedTuple):
         best = _pack(rough.best.mask)
         bits, weight = best, np.exp(rough.best.log_weight - rough.log_evidence)
         if (chains := rough.chains) is not None:
-            bits, weight = chains.bits.reshape(chains.weight.size, -1), chains.weight.ravel()
+            bits, weight = _over_all_terms(chains), chains.weight.ravel()
         elif weight.sum() < 1 - _UNLISTED:
             masks, weight = weighted_models(task, rough.log_evidence, _LISTED, lambda *_: None)
             bits = _pack(masks)
@@ -176,7 +176,7 @@ class _Step:
             chains = self._corrected_chains(chains, found, place)
         counts = found.weight > 0
         return rough._replace(
-            pairwise=found.pairwise(rough.pairwise),
+            pairwise=None if rough.pairwise is None else found.pairwise(rough.pairwise),
             inclusion_error=np.sqrt(variance),
             size=found.size(rough.size),
             log_evidence=max(
@@ -202,6 +202,7 @@ class _Step:
         exact = np.exp(self._log_weight(0.0) - chains.log_visited) / self._chance
         visited = Reweighting.of(found.masks, exact, log_ratio, 1 - self._chance)
         return chains._replace(
+            inclusion=self._inclusion(found),
             renormalised=visited.inclusion(chains.renormalised),
             log_visited=max(
                 chains.log_visited + visited.log_total,
@@ -247,10 +248,15 @@ class _Step:
         return Reweighting.of(self._masks(self._scored), weight, self._log_ratio(), self._unsure())
 
     def _inclusion(self, found: Reweighting) -> Float[np.ndarray, " p"]:
-        return found.inclusion(np.diag(self._rough.pairwise))
+        return found.inclusion(self._rough.inclusion)
 
     def _variance(self, found: Reweighting, unsure: np.ndarray) -> Float[np.ndarray, " p"]:
         return found.variance(self._inclusion(found), self._estimates[1, self._scored], unsure)
+
+
+def _over_all_terms(chains: Chains) -> UInt8[np.ndarray, "draws bytes"]:
+    bits, step = chains.bits.reshape(chains.weight.size, -1), 2**24 // chains.ess.size + 1
+    return np.vstack([_pack(chains.unpack(bits[j : j + step])) for j in range(0, len(bits), step)])
 
 
 def _pack(masks: np.ndarray) -> UInt8[np.ndarray, "models bytes"]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import InputError
-from pepjax.execution.backend import Array, xp
+from pepjax.execution.backend import Array, is_tracing, xp
 from pepjax.execution.pytrees import Module, static
 from pepjax.search.heredity import sums_by_size
 from pepjax.search.model_priors import Layout, ModelPrior
@@ -83,12 +83,30 @@ class ModelSpace(Module):
         widths = tuple(np.array(self.widths, int)[kept].tolist())
         return ModelSpace(by_size, self.log_in[kept], self.log_out[kept], needs, widths)
 
+    def possible(self) -> Bool[np.ndarray, " p"]:
+        """The terms that neither are barred by the prior nor need one that is."""
+        is_barred = np.asarray(self.log_in == -np.inf)
+        return ~is_barred if self.needs is None else ~(is_barred | self.needs[:, is_barred].any(1))
+
+    def completed(self, masks: Bool[np.ndarray, "models p"]) -> Bool[np.ndarray, "models p"]:
+        """With the terms that the prior forces in, and all that heredity then asks for."""
+        masks = masks | (self.log_out == -np.inf)
+        return masks if self.needs is None else masks | (masks @ self.needs)
+
+    def blocked(self, masks: Bool[Array, "models p"]) -> Bool[Array, "models p"]:
+        """The terms that heredity does not allow to flip."""
+        needs, is_in = xp.asarray(self.needs, np.float32), masks.astype(np.float32)
+        return xp.where(masks, is_in @ needs, (1 - is_in) @ needs.T) > 0
+
     def log_size_prior(self, size: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The size's part of the log prior."""
         return xp.append(self.by_size, -np.inf)[xp.minimum(size, self.largest + 1)]
 
     def log_prior(self, masks: Bool[Array, "*models p"]) -> Float[Array, "*models"]:
         """Each model's log prior probability."""
+        if not is_tracing() and self.needs is None and self._is_even():
+            size = masks.sum(-1)
+            return self.log_size_prior(size) + self.p * self.log_out[0]
         by_term = xp.where(masks, self.log_in, self.log_out)
         if self.needs is not None:
             by_term = xp.where(masks & (~masks @ self.needs.T), -np.inf, by_term)
@@ -104,6 +122,9 @@ class ModelSpace(Module):
         """The prior probability of each term."""
         if self.needs is not None:
             return np.minimum(np.exp(self._with_heredity()[1:]).sum(1), 1.0)
+        if _are_alike(self.log_in) and _are_alike(self.log_out):
+            mean = np.exp(self.log_size_mass()) @ np.arange(self.largest + 1)
+            return np.full(self.p, min(mean / self.p, 1.0))
         # after[j][k] weighs all ways to decide the terms after j, with k already in.
         after = [np.asarray(self.by_size)]
         for take, skip in zip(self.log_in[:0:-1], self.log_out[:0:-1], strict=True):
@@ -116,6 +137,10 @@ class ModelSpace(Module):
             before = np.logaddexp(before + self.log_out[term], taken)
         return np.minimum(inclusion, 1.0)
 
+    def _is_even(self) -> bool:
+        """Whether the prior depends on a model's size alone."""
+        return self.p > 0 and bool((self.log_in == self.log_out).all())
+
     def _with_heredity(self) -> Float[np.ndarray, "1+p sizes"]:
         shift = np.maximum(self.log_in, self.log_out)
         within, without = np.exp(self.log_in - shift), np.exp(self.log_out - shift)
@@ -126,10 +151,18 @@ class ModelSpace(Module):
 
 def log_subset_weights(log_in: Array, log_out: Array, largest: int) -> _Vector:
     """The log of the total weight of the subsets of each size, up to `largest`."""
+    if _are_alike(log_in) and _are_alike(log_out) and largest <= len(log_in):
+        size, p = np.arange(largest + 1), len(log_in)
+        log_count = np.append(0.0, np.log((p - size[:-1]) / size[1:]).cumsum())
+        return log_count + size * log_in[0] + (p - size) * log_out[0]
     mass = np.where(np.arange(largest + 1) == 0, 0.0, -np.inf)
     for take, skip in zip(log_in.tolist(), log_out.tolist(), strict=True):
         mass = np.logaddexp(mass + skip, _shifted(mass + take))
     return mass
+
+
+def _are_alike(logs: Array) -> bool:
+    return len(logs) > 0 and bool(np.isfinite(logs[0]) and (logs == logs[0]).all())
 
 
 def _shifted(log_weights: Array) -> _Vector:

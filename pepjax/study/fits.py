@@ -170,7 +170,7 @@ class Fits:
             self.failures[replicate] = str(fault)
             return
         findings = fit._findings
-        self._inclusion[replicate] = np.diag(findings.pairwise)
+        self._inclusion[replicate] = findings.inclusion
         self._map[replicate] = findings.best.mask[:, 0]
         self._evidence[replicate] = findings.log_evidence
         if fit.warnings:

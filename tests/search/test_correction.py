@@ -94,7 +94,9 @@ def test_after_sampling():
     assert_corrected(fit, exact)
     within_errors(fit.renormalised_inclusion, exact.inclusion, 0.002)
     chains = fit._findings.chains
-    counted = np.einsum("dc,dcp->p", chains.weight, chains.masks()) / chains.weight.sum()
+    counted = (
+        np.einsum("dc,dcp->p", chains.weight, chains.holds(np.arange(6))) / chains.weight.sum()
+    )
     within_errors(counted, exact.inclusion, 0.01)
 
 

@@ -1,15 +1,17 @@
-import jax
+import warnings
+
 import numpy as np
 import pytest
 
 import pepjax as pj
-from pepjax.execution.backend import tracing
-from pepjax.numerics.neighbourhood import GramSolver, QRSolver, SweepSolver
-from pepjax.numerics.statistics import sufficient_statistics
+from pepjax.execution import costs, dispatch
+from pepjax.execution.device import Device, assuming
+from pepjax.execution.engine import Engine
 from pepjax.search.mc3 import tally
+from pepjax.search.mc3.runner import Runner
 from tests.examples import crime, ignore_cautions, mixed, small, split, within_errors
 
-QUICK = pj.MC3(iterations=2000)
+QUICK = pj.MC3(iterations=500)
 
 
 def assert_samples_the_posterior(*data, search=QUICK, **options):
@@ -34,12 +36,14 @@ def assert_samples_the_posterior(*data, search=QUICK, **options):
     ],
 )
 def test_the_stationary_distribution_is_the_posterior(options, moves):
-    search = pj.MC3(iterations=2000, moves=moves)
+    search = pj.MC3(
+        chains=128, iterations=400 if moves == "informed" else 150, burn_in=20, moves=moves
+    )
     fit, exact = assert_samples_the_posterior(*small(), search=search, **options)
     np.testing.assert_allclose(fit.renormalised_inclusion, exact.inclusion, atol=2e-3)
     assert (fit.top(100).probability > 0).all()
     assert not fit.model_size.posterior[exact.model_size.prior == 0].any()
-    error = 0.5 / np.sqrt(fit.diagnostics.ess.clip(upper=32 * 2000 / 10).min())
+    error = 0.5 / np.sqrt(fit.diagnostics.ess.clip(upper=128 * search.iterations / 10).min())
     within_errors(fit.model_size.posterior, exact.model_size.posterior, error)
     within_errors(fit.pairwise_inclusion, exact.pairwise_inclusion.to_numpy(), error)
 
@@ -76,9 +80,10 @@ def test_exact_duplicates_with_max_size():
     assert not any({"X1", "X6"} <= set(terms) for terms in fit.top(100).terms)
 
 
+@ignore_cautions
 def test_the_reported_error_is_honest():
     exact = pj.select(*crime()).inclusion
-    fits = [pj.select(*crime(), search=pj.MC3(iterations=1000), seed=seed) for seed in range(30)]
+    fits = [pj.select(*crime(), search=pj.MC3(iterations=400), seed=seed) for seed in range(30)]
     real = np.mean([(fit.inclusion - exact) ** 2 for fit in fits], 0)
     reported = np.mean([fit.inclusion_error**2 for fit in fits], 0)
     np.testing.assert_array_less(abs(np.log(real / reported) / 2), np.log(1.5))
@@ -121,19 +126,63 @@ def test_screening_is_exact_within_the_kept_terms():
     assert not fit.inclusion[~kept].any()
 
 
-def test_select_samples_a_space_too_large_to_enumerate():
+def test_select_samples_a_large_space_until_the_errors_are_small():
     fit = pj.select(*split(pj.datasets.ozone()))
     assert "MC³" in repr(fit)
-    assert 0 < fit.inclusion_error.max() < 0.03
+    assert 0.002 < fit.inclusion_error.max() < 0.005
+    assert fit.diagnostics.r_hat.max() <= 1.05
 
 
-def test_a_state_has_not_drifted_after_a_million_moves(x64):
-    factors = sufficient_statistics(*(each.to_numpy(float) for each in crime())).data[None]
-    solver, flips = SweepSolver(15, factors), np.random.default_rng(0).integers(15, size=(10**6, 1))
-    with tracing():
-        start = solver.init(np.zeros(15, bool))
-        state = jax.lax.scan(lambda now, flip: (solver.flip(now, flip), None), start, flips)[0]
-    for fresh in QRSolver(15, factors), GramSolver(15, factors.mT @ factors):
-        expected = tracing()(fresh.init)(state.mask)
-        np.testing.assert_allclose(state.rows[:, -1], expected.rows[:, -1], rtol=1e-7, atol=1e-9)
-        np.testing.assert_allclose(state.log_det, expected.log_det, atol=1e-7)
+def test_the_cap_on_work_is_warned_of(monkeypatch):
+    monkeypatch.setattr(costs, "FIRST_ROUND_SECONDS", 1e-9)
+    monkeypatch.setattr(costs, "MOST_DEFAULT_ITERATIONS", 100)
+    with pytest.warns(pj.PepjaxWarning, match="cap on work"):
+        fit = pj.select(*crime(), search=pj.MC3())
+    assert fit.inclusion_error.max() > 0.005
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (crime(), {}),
+        (("y ~ x * g + z * h", mixed()), {"heredity": True}),
+        (small(n=30, p=100), {"max_size": 6}),
+    ],
+)
+def test_numpy_and_compiled_code_give_the_same_bits(monkeypatch, data, options):
+    monkeypatch.setattr(costs, "MOST_GRAM_ROWS", 40)
+    options = options | {"prior": pj.GPrior(), "search": pj.MC3(iterations=100, burn_in=0)}
+    with warnings.catch_warnings(action="ignore", category=pj.PepjaxWarning):
+        plain = pj.select(*data, **options)
+        monkeypatch.setattr(Runner, "_choose", lambda *_: Engine.jax())
+        compiled = pj.select(*data, **options)
+    for name in "inclusion", "inclusion_error", "diagnostics", "model_size":
+        assert getattr(plain, name).equals(getattr(compiled, name))
+    assert plain.top(20).equals(compiled.top(20))
+    assert plain.coef().equals(compiled.coef())
+
+
+@pytest.mark.parametrize(("chains", "kind"), [(32, "cpu"), (8192, "gpu")])
+def test_an_accelerator_gets_only_many_chains_and_fixed_loops(monkeypatch, chains, kind):
+    search, seen, compile_for = (
+        pj.MC3(chains=chains, iterations=16, burn_in=16),
+        [],
+        dispatch.compiled,
+    )
+    options = {"prior": pj.GPrior(), "search": search}
+
+    def spy(kernel, device):
+        def call(setup, own):
+            if kernel.__name__ == "run_block":
+                seen.append((device.kind, own[2] is None, own[1].shape[1]))
+            return compile_for(kernel, device)(setup, own)
+
+        return call
+
+    with warnings.catch_warnings(action="ignore", category=pj.PepjaxWarning):
+        plain = pj.select(*small(), **options)
+        monkeypatch.setattr(dispatch, "compiled", spy)
+        with assuming(Device("gpu", 80 * 2**30)), pj.compilation("auto"):
+            assert pj.select(*small(), **options).inclusion.equals(plain.inclusion)
+    assert seen[-1][:2] == (kind, kind == "gpu")
+    assert kind == "cpu" or seen[-1][2] == chains

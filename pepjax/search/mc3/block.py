@@ -1,16 +1,15 @@
-"""The compiled loop of MC³: a block of iterations of several chains."""
+"""The kernel of MC³: a block of iterations of several chains."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-from jaxtyping import Bool, Float, Int, UInt32
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, fori_loop, xp
-from pepjax.execution.pytrees import Module, static, tree_map
-from pepjax.numerics.neighbourhood import Neighbourhood
-from pepjax.numerics.projection import project_models
+from pepjax.execution.backend import Array, fori_loop, set_at, xp
+from pepjax.execution.pytrees import Module, tree_map
 from pepjax.search.mc3.moves import Sampler
-from pepjax.search.mc3.target import Health, Target
+from pepjax.search.mc3.target import Target
+from pepjax.search.neighbours import Diagnostics, State
 
 
 class Setup(Module):
@@ -18,101 +17,74 @@ class Setup(Module):
 
     target: Target
     sampler: Sampler
-    key: UInt32[Array, "2"]
-    length: int = static()
-    """The most iterations in a block."""
-
-
-class Leg(NamedTuple):
-    """Some chains' next block. Their noise depends on its number and theirs alone."""
-
-    chains: Int[Array, " chains"]
-    masks: Bool[Array, "chains p"]
-    number: Int[Array, ""] | int
-    iterations: Int[Array, ""] | int
+    tracked: Int[Array, " tracked"] | None
+    """The terms that have control variates; None for all."""
 
 
 class Trace(NamedTuple):
-    """Each draw of each chain."""
+    """Each draw of each chain, as in `Info`."""
 
-    mask: Bool[Array, "*draws p"]
-    inclusion: Float[Array, "*draws p"]
-    """In float32."""
-    weight: Float[Array, "*draws"]
-    log_bf: Float[Array, "*draws"]
-    rss: Float[Array, "*draws"]
+    mask: Bool[Array, "draws chains p"]
+    weight: Float[Array, "draws chains"]
+    log_bf: Float[Array, "draws chains"]
+    rss: Float[Array, "draws chains"]
+    log_weight: Float[Array, "draws chains"]
+    log_density: Float[Array, "draws chains"]
 
 
 class Block(NamedTuple):
     """What a block leaves behind."""
 
     mask: Bool[Array, "chains p"]
-    """Where the chains ended."""
-    sums: Float[Array, "chains 3 p"]
-    """Of weight × inclusion, and of the chances of each term coming in and going out."""
-    health: Health
-    drift: Float[Array, " chains"]
-    """The relative error in the last model's RSS, against a fit from scratch."""
+    """Where the chains go next."""
+    inclusion: Float[Array, "chains p"]
+    """Σ weight × inclusion."""
+    control: Float[Array, "chains 3 tracked"]
+    """Σ weight × inclusion², and the sums of the chances of coming in and of going out."""
+    health: Diagnostics
     trace: Trace
 
 
-def run_block(setup: Setup, leg: Leg) -> Block:
-    """Run the chains from fresh states, so that rounding cannot build up over blocks."""
-    target, sampler, p = setup.target, setup.sampler, setup.target.space.p
-    key = jax.random.wrap_key_data(xp.asarray(setup.key), impl="threefry2x32")
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, leg.number), leg.chains)
-    noise = jax.vmap(lambda key: sampler.noise(key, p, setup.length), 0, 1)(keys)
-    move = jax.vmap(
-        lambda state, term, noise: sampler.move(target, target.flip(state, term), noise)
-    )
-    Carry = tuple[Neighbourhood, Array, Array, Health, Trace]
+def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None]) -> Block:
+    """Run the chains from a state, on this noise, for so many iterations or for all of it."""
+    (state, noise, iterations), neighbours = own, setup.target.neighbours
+    length = len(noise[0] if isinstance(noise, tuple) else noise)
+    tracked = slice(None) if setup.tracked is None else setup.tracked
 
-    def iterate(index: Array, carry: Carry) -> Carry:
-        states, terms, sums, health, trace = carry
-        states, terms, draw = move(
-            states,
-            terms,
-            tree_map(
-                lambda each: jax.lax.dynamic_index_in_dim(
-                    each, index, 0, False, allow_negative_indices=False
-                ),
-                noise,
-            ),
+    def iterate(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, terms, inclusion, control, health, masks, numbers = carry
+        state, terms, info = setup.sampler.step(
+            setup.target, neighbours.flip(state, terms), tree_map(lambda each: each[index], noise)
         )
-        latest = Trace(draw.mask, draw.inclusion.astype("f4"), draw.weight, draw.log_bf, draw.rss)
-        added = (
-            draw.weight[:, None] * draw.inclusion,
-            xp.where(draw.mask, 0.0, draw.chance),
-            xp.where(draw.mask, draw.chance, 0.0),
-        )
+        weighted = info.weight[:, None] * info.inclusion
+        is_in, chance = info.mask[:, tracked], info.chance[:, tracked]
+        going = is_in * chance
+        added = weighted[:, tracked] * info.inclusion[:, tracked], chance - going, going
+        latest = xp.stack([getattr(info, name) for name in Trace._fields[1:]])
         return (
-            states,
+            state,
             terms,
-            sums + xp.stack(added, 1),
-            health.worst(draw.health),
-            tree_map(
-                lambda whole, new: jax.lax.dynamic_update_index_in_dim(
-                    whole, new, index, 0, allow_negative_indices=False
-                ),
-                trace,
-                latest,
-            ),
+            inclusion + weighted,
+            tuple(map(xp.add, control, added)),
+            health.worst(info.health),
+            set_at(masks, index, info.mask),
+            set_at(numbers, index, latest),
         )
 
-    shape = (setup.length, leg.chains.shape[0])
+    chains, p = (mask := neighbours.masks(state)).shape
     start = (
-        jax.lax.map(target.init, leg.masks),
-        xp.full(shape[1], -1, xp.int32),
-        xp.zeros((shape[1], 3, p)),
-        Health(xp.zeros(leg.masks.shape), xp.zeros(leg.masks.shape, xp.int32)),
-        Trace(xp.zeros((*shape, p), bool), xp.zeros((*shape, p), "f4"), *xp.zeros((3, *shape))),
+        state,
+        xp.full(chains, -1, np.int32),
+        xp.zeros((chains, p)),
+        (xp.zeros(mask[:, tracked].shape),) * 3,
+        Diagnostics(xp.zeros((chains, p)), xp.zeros((chains, p), np.uint8)),
+        xp.zeros((length, chains, p), bool),
+        xp.zeros((length, len(Trace._fields) - 1, chains)),
     )
-    states, terms, sums, health, trace = fori_loop(0, leg.iterations, iterate, start)
-    states = jax.vmap(target.flip)(states, terms)
-    data, columns = target.scorer.factors[:1], target.scorer.p
-    fresh = jax.lax.map(
-        lambda mask: project_models(data, mask[:, None], target.solver.slots).residual[0, 0, 0, 0],
-        states.mask,
+    state, terms, inclusion, control, health, masks, numbers = fori_loop(
+        0, length if iterations is None else iterations, iterate, start
     )
-    drift = abs(states.rows[:, 0, columns - data.shape[-1], columns] / fresh - 1)
-    return Block(target.mask(states), sums, health.overall(1), drift, trace)
+    mask = neighbours.masks(state) ^ (xp.arange(p) == terms[:, None])
+    return Block(
+        mask, inclusion, xp.stack(control, 1), health, Trace(masks, *numbers.swapaxes(0, 1))
+    )

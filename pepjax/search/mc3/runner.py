@@ -1,121 +1,191 @@
-"""Advancing all chains by a block, with the cheapest arithmetic that proves accurate."""
+"""Advancing chains, a block at a time. A block that was not accurate is done again."""
 
+import contextlib
 import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from pepjax.errors import AccuracyError
-from pepjax.execution.backend import Array
-from pepjax.execution.dispatch import call
-from pepjax.execution.engine import Engine
+from pepjax.execution import costs
+from pepjax.execution.costs import Cost
+from pepjax.execution.device import CPU, on_cpu, resident
+from pepjax.execution.dispatch import Job, call
+from pepjax.execution.engine import NUMPY, Engine
 from pepjax.execution.pytrees import tree_map
-from pepjax.numerics.neighbourhood import GramSolver, QRSolver, Solver, SweepSolver
-from pepjax.numerics.statistics import RANK_TOLERANCE
-from pepjax.search.base import SingularTraining, Task
-from pepjax.search.mc3.block import Block, Leg, Setup, Trace, run_block
+from pepjax.search.base import Task
+from pepjax.search.mc3.block import Block, Setup, Trace, run_block
+from pepjax.search.mc3.control import MOST_TRACKED
+from pepjax.search.mc3.gaussian import GaussianNeighbours
+from pepjax.search.mc3.jumps import Jumps
 from pepjax.search.mc3.moves import Sampler
-from pepjax.search.mc3.starts import starting_models
-from pepjax.search.mc3.target import Fault, Target
+from pepjax.search.mc3.target import Target
+from pepjax.search.neighbours import Fault, Neighbours
 
-_TOLERANCE = 1e-4
-"""In a log Bayes factor that steers a chain. It is far below any sampling error."""
+BETWEEN_JUMPS = 6
+"""Even, so that the flips between jumps are odd in number, and change the parity of the size."""
 
-_MOST_SWEPT = 96
-"""With more columns, refitting a small model is quicker than sweeping the whole matrix."""
-
-_GRAM_FLOOR = 1e-12
-
-
-def move_seconds(task: Task, sampler: Sampler) -> float:
-    """Roughly what one iteration of one chain costs, on two cores."""
-    statistics = task.statistics
-    factors = 7 if statistics.training is not None else 1 + len(statistics.training_designs())
-    scores, flips = sampler.cost(task.space.p)
-    flip = 3e-7 + 4e-10 * statistics.p * min(statistics.p, _MOST_SWEPT) * max(task.space.widths)
-    return scores * task.cost.compiled + flips * flip * factors
+_Masks = Bool[np.ndarray, "chains p"]
 
 
 class Runner:
-    """The chains' positions. A block that was not accurate is done again, more carefully."""
+    """The draws depend on the seed and the calls alone, not on the engine or the machine."""
 
-    def __init__(self, task: Task, sampler: Sampler, chains: int, length: int) -> None:
-        self.scorer = task.scorer
+    def __init__(self, task: Task, sampler: Sampler, chains: int) -> None:
+        self.random = np.random.default_rng([task.seed, 1])
         self.met_deficient = False
-        self.error = 0.0
-        """A bound on the error of the log Bayes factors in the traces."""
-        self._task, self._sampler, self._length = task, sampler, length
-        self._masks = starting_models(task, chains)
-        self._blocks = 0
-        self._engine = Engine.jax()
-        self._width = min(-(-chains // self._engine.device.lanes), self._engine.device.widen(32))
-        self._key = np.random.SeedSequence([1, task.seed]).generate_state(2)
-        self._solve_with(self._first_solver())
+        self.done = 0
+        """Iterations, summed over chains."""
+        p, neighbours = task.space.p, (task.make_neighbours or GaussianNeighbours.build)(task)
+        tracked = None if p <= MOST_TRACKED else np.arange(MOST_TRACKED)
+        self._setup = Setup(Target.build(neighbours, task.space), sampler, tracked)
+        self._chains, self._expected = chains, 0.0
+        self._engine: Engine | None = None
+        self._resident: tuple[Any, Any] = None, None
+        most = min(costs.BLOCK_SECONDS / self.seconds(), costs.MOST_TRACED / (chains * p))
+        self.length = 2 ** int(np.clip(math.log2(most), 3, 10))
+        """The most iterations in a block."""
 
-    def advance(self, iterations: int) -> tuple[np.ndarray, Trace]:
-        """The next block's sums, as in `Block`, and its draws."""
-        while not self._accepts(block := self._run(iterations)):
-            pass
-        self._masks, self._blocks = np.asarray(block.mask), self._blocks + 1
-        return np.asarray(block.sums), block.trace
+    @property
+    def target(self) -> Target:
+        return self._setup.target
 
-    def _run(self, iterations: int) -> Block:
-        count = len(self._masks)
-        groups = np.arange(-(-count // self._width) * self._width).reshape(-1, self._width) % count
-        jobs = (call(Leg(group, self._masks[group], self._blocks, iterations)) for group in groups)
-        blocks = list(self._engine.run(run_block, self._setup, jobs))
+    @property
+    def tracked(self) -> Int[np.ndarray, " tracked"]:
+        tracked = self._setup.tracked
+        return np.arange(self.target.space.p) if tracked is None else np.asarray(tracked)
+
+    def track(self, inclusion: Float[np.ndarray, " p"]) -> None:
+        """Give the control variates to the terms that are the most in doubt."""
+        if self._setup.tracked is not None:
+            order = np.argsort(abs(inclusion - 0.5).round(6), kind="stable")
+            self._setup = dataclasses.replace(self._setup, tracked=np.sort(order[:MOST_TRACKED]))
+
+    def seconds(self) -> float:
+        """What one iteration of all chains takes on two cores, the quicker way."""
+        return min(self._cost().compiled, self._cost().numpy)
+
+    def expect(self, iterations: float) -> None:
+        """Say how many iterations are likely to follow, so that the engine can suit them."""
+        self._expected, self._engine = iterations, None
+
+    def blocks(self, masks: _Masks, iterations: int, jumps: Jumps | None = None) -> Iterator[Block]:
+        """So many iterations, in blocks of at most `length`."""
+        for start in range(0, iterations, self.length):
+            count = min(self.length, iterations - start)
+            block = self.run(masks, count) if jumps is None else self._jumping(masks, count, jumps)
+            masks = np.asarray(block.mask)
+            yield block
+
+    def _jumping(self, masks: _Masks, iterations: int, jumps: Jumps) -> Block:
+        parts = []
+        for done in range(0, iterations, BETWEEN_JUMPS):
+            count = min(iterations - done, BETWEEN_JUMPS)
+            parts.append(self.run(masks, count, check_drift=done == 0))
+            masks = self.jump(jumps, parts[-1].trace)[0]
+        inclusion, control = (
+            functools.reduce(np.add, (getattr(part, name) for part in parts))
+            for name in ("inclusion", "control")
+        )
+        trace = tree_map(lambda *each: _joined(each, 0), *(part.trace for part in parts))
+        return Block(masks, inclusion, control, parts[-1].health, trace)
+
+    def jump(self, jumps: Jumps, trace: Trace) -> tuple[_Masks, np.ndarray, np.ndarray, _Masks]:
+        """A Metropolis-Hastings step from each chain's last draw.
+
+        Gives the new models; and each chain's pair of modes, chance of accepting, and proposal.
+        """
+        masks, target = np.asarray(trace.mask[-1]), self.target
+        proposed, log_ratio, pair = jumps.propose(masks, self.random)
+        is_valid = target.space.log_prior(proposed) > -np.inf
+        is_valid[is_valid] = target.neighbours.has_rank(proposed[is_valid])
+        proposed = np.where(is_valid[:, None], proposed, masks)
+        log_ratio += (
+            self.run(proposed, 1, check_drift=False).trace.log_density[0] - trace.log_density[-1]
+        )
+        chance = is_valid * np.exp(np.minimum(log_ratio, 0.0))
+        is_accepted = self.random.random(len(masks)) < chance
+        return np.where(is_accepted[:, None], proposed, masks), pair, chance, proposed
+
+    def run(self, masks: _Masks, iterations: int, check_drift: bool = True) -> Block:
+        """One accurate block. It starts from fresh states, so that rounding cannot build up."""
+        noise = self._setup.sampler.noise(self.random, (iterations, len(masks)), masks.shape[1])
+        neighbours: Neighbours | None = self.target.neighbours.sized_for(masks)
+        while neighbours is not None:
+            if neighbours is not self.target.neighbours:
+                target = dataclasses.replace(self.target, neighbours=neighbours)
+                self._setup, self._engine = dataclasses.replace(self._setup, target=target), None
+            block = self._try(masks, noise, iterations)
+            last = block.trace.mask[-1], block.trace.rss[-1] if check_drift else None
+            neighbours = neighbours.more_careful(block.health, *last)
+        self.met_deficient |= bool(block.health.has(Fault.DEFICIENT).any())
+        self.done += iterations * len(masks)
+        self._expected = max(self._expected - iterations, 0)
+        return block
+
+    def _try(self, masks: _Masks, noise: Any, iterations: int) -> Block:
+        count, neighbours, setup = len(masks), self.target.neighbours, self._setup
+        engine, place = self._choose(iterations), contextlib.nullcontext()
+        is_small = count / self._chains * self._cost().compiled < costs.ACCELERATED_ITERATION
+        if engine.device.kind != "cpu" and is_small:
+            engine, place = Engine(True, CPU), on_cpu()  # type: ignore[assignment]
+        width = self._width(engine, count)
+        is_padded = (
+            engine.compiles and engine.device.kind == "cpu"
+        )  # else the loop's length is fixed
+        steps = np.arange(self.length if is_padded else iterations)[:, None] % iterations
+
+        def job(start: int) -> Job[Block]:
+            group = np.arange(
+                start, start + width if engine.compiles else min(start + width, count)
+            )
+            own = tree_map(lambda leaf: leaf[steps, group % count], noise)
+            state = neighbours.init(masks[group % count])
+            return (yield from call((state, own, iterations if is_padded else None)))
+
+        with place:
+            if engine.compiles:
+                if self._resident[0] is not setup:
+                    self._resident = None, None  # so that two copies are never held at once
+                    self._resident = setup, resident(setup)
+                setup = self._resident[1]
+            jobs = map(job, range(0, count, width))
+            blocks = list(engine.run(run_block, setup, jobs))
         trace = tree_map(
-            lambda *parts: np.concatenate([part[:iterations] for part in parts], 1)[:, :count],
+            lambda *parts: _joined([part[:iterations] for part in parts], 1)[:, :count],
             *(block.trace for block in blocks),
         )
-        rest = tree_map(lambda *parts: np.concatenate(parts)[:count], *(b[:-1] for b in blocks))
+        rest = tree_map(lambda *parts: _joined(parts, 0)[:count], *(b[:-1] for b in blocks))
         return Block._make([*rest, trace])
 
-    def _accepts(self, block: Block) -> bool:
-        """Whether the block can stand. If not, the next try is set up to be more careful."""
-        health, solver = block.health, self._setup.target.solver
-        drift = float(block.drift.max() * self._task.statistics.reference.n / 2)
-        singular = health.has(Fault.SINGULAR_TRAINING)
-        is_unsure = health.has(Fault.DOUBTFUL).any() or singular.any() or not drift < _TOLERANCE
-        if is_unsure and type(solver) is not QRSolver:
-            is_grouped = max(self._task.space.widths) > 1
-            self._solve_with(QRSolver(solver.slots, self.scorer.factors, whole=is_grouped))
-        elif singular.any():
-            met = block.trace.mask[:, singular.argmax()]
-            raise SingularTraining(np.asarray(met[met.sum(1).argmax()]))
-        elif health.has(Fault.FULL).any():
-            slots = min(2 * solver.slots, self._task.space.slots)
-            self._solve_with(dataclasses.replace(solver, slots=slots))
-        elif not health.error.max() <= _TOLERANCE:
-            if (rule := self.scorer.rule.finer()) is None:
-                raise AccuracyError(
-                    "Some log Bayes factors could not be computed accurately. Standardise y, and "
-                    "use hyper-parameters nearer to their defaults."
-                )
-            self.scorer = dataclasses.replace(self.scorer, rule=rule)
-            self._solve_with(solver)
-        else:
-            self.met_deficient |= bool(health.has(Fault.DEFICIENT).any())
-            self.error = max(self.error, float(health.error.max()) + drift)
-            return True
-        return False
+    def _choose(self, iterations: int) -> Engine:
+        cost = self._cost()
+        if iterations <= BETWEEN_JUMPS and cost.numpy * iterations < costs.COMPILED_BLOCK:
+            return NUMPY
+        if self._engine is None:
+            shapes = self._setup, np.empty(self._chains)
+            self._engine = Engine.choose(run_block, shapes, cost * max(self._expected, iterations))
+        return self._engine
 
-    def _first_solver(self) -> Solver:
-        space, factors = self._task.space, self.scorer.factors
-        if self.scorer.p <= _MOST_SWEPT or max(space.widths) > 1:
-            return SweepSolver(space.slots, factors)
-        slots = min(8 * (int(self._masks.sum(1).max()) // 8 + 1), space.slots)
-        return GramSolver(slots, factors.mT @ factors)
+    def _width(self, engine: Engine, count: int) -> int:
+        """How many chains one call advances."""
+        p, device = self.target.space.p, engine.device
+        most = max(device.widen(costs.NEIGHBOURS_AT_ONCE) // p, 1)
+        if engine.compiles:
+            chains = self._chains if device.kind == "cpu" else count
+            return min(-(-chains // device.lanes), device.widen(32), most)
+        # Threads gain nothing on small arrays, since they queue for Python's lock.
+        lanes = NUMPY.device.lanes if count * p >= costs.NEIGHBOURS_AT_ONCE else 1
+        return min(-(-count // lanes), most)
 
-    def _solve_with(self, solver: Solver) -> None:
-        floor = np.full((len(self.scorer.factors), 1), RANK_TOLERANCE**2)
-        if type(solver) is not QRSolver:
-            # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
-            floor[:, 0] = [
-                -np.inf if self._has_rank(f) else _GRAM_FLOOR for f in self.scorer.factors
-            ]
-        target = Target.build(self.scorer, self._task.space, solver, floor)
-        self._setup = Setup(target, self._sampler, self._key, self._length)
+    def _cost(self) -> Cost:
+        """Of one iteration of all chains."""
+        scored, flips = self._setup.sampler.work(self.target.space.p)
+        return costs.MOVE * flips + self.target.neighbours.cost(scored, flips) * self._chains
 
-    def _has_rank(self, factor: Array) -> bool:
-        pivots = np.diag(np.linalg.qr(factor[:, : self.scorer.p], mode="r"))
-        return bool(pivots.size == self.scorer.p and (abs(pivots) > RANK_TOLERANCE).all())
+
+def _joined(parts: Any, axis: int) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)

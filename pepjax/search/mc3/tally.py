@@ -1,22 +1,27 @@
-"""Running sums over the chains' draws, and the estimates and errors that follow from them."""
+"""Running sums over the chains' draws, and the estimates and errors that follow from them.
 
-from typing import NamedTuple
+NumPy and compiled code make the same moves, but their sums differ in the last digits. So each
+result is rounded, far below its Monte-Carlo error, and a seed then gives the same bits either way.
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from pepjax.execution.pytrees import tree_map
-from pepjax.numerics.arrays import all_masks
 from pepjax.search.base import Chains
-from pepjax.search.mc3.block import Trace
-from pepjax.search.mc3.control import Dependence, correction
-from pepjax.search.mc3.visited import Visited, Visits
+from pepjax.search.mc3.block import Block
+from pepjax.search.mc3.control import correction, luck_weights
+from pepjax.search.mc3.errors import LEAST_BATCHES, variance_of_sum
+from pepjax.search.mc3.visited import Visited, Visits, Vocabulary
 from pepjax.search.space import ModelSpace
 
-LEAST_BATCHES = 32
-"""Errors come from the spread of this many batches or more: whole chains, if there are enough."""
+LEAST_ERROR = 1e-6
+"""No probability is surer than the Bayes factors are."""
 
 _MOST_KEPT_DRAWS = 2**16
+_COVARIANCE_DRAWS = 2**15
 
 
 class Estimates(NamedTuple):
@@ -31,114 +36,139 @@ class Estimates(NamedTuple):
 class Tally:
     """Takes the chains' blocks, one after another."""
 
-    def __init__(self, space: ModelSpace, chains: int, planned: int) -> None:
+    def __init__(
+        self, space: ModelSpace, chains: int, tracked: Int[np.ndarray, " tracked"]
+    ) -> None:
         self.iterations = 0
-        self.visited = Visited(space.p)
+        self.vocabulary = Vocabulary(space.p, tracked)
+        self.visited = Visited()
         self.size = np.zeros(space.largest + 1)
-        self._space, self._chains = space, chains
-        self._sums: list[Float[np.ndarray, "chains 2*p+1"]] = []
-        self._early = self._dependence = Dependence.empty(space.p)
+        self._space, self._chains, self._tracked = space, chains, tracked
+        self._pieces = -(-LEAST_BATCHES // chains)
+        self._sums: list[Float[np.ndarray, "chains p+3*tracked+1"]] = []
+        """Over successive stretches of the run, each of `_span` blocks."""
+        self._blocks, self._span = 0, 1
         self._kept: list[tuple[np.ndarray, ...]] = []
         self._stride = 1
-        self._make_room(planned)
 
-    def warm_up(self, sums: np.ndarray, trace: Trace) -> None:
-        """Take a block of the burn-in, which only helps to weight the control variates."""
-        kept = slice(None, None, max(self._stride // 3, 1))
-        self._early = self._early.merge(Dependence.of(sums, trace, kept))
-
-    def add(self, sums: np.ndarray, trace: Trace) -> None:
+    def add(self, block: Block) -> None:
+        trace = block.trace
         count, weight = len(trace.weight), np.asarray(trace.weight)
-        bits = _pack(np.asarray(trace.mask))
-        size = np.bitwise_count(bits) @ np.ones(bits.shape[-1], int)
-        log_weight = np.asarray(trace.log_bf) + self._log_prior(bits, size)
+        bits = self.vocabulary.pack(np.asarray(trace.mask))
+        size = np.bitwise_count(bits.view(np.uint64)).sum(-1, dtype=int)
         self.size += np.bincount(size.ravel(), weight.ravel(), self.size.size)
-        half = (np.arange(self._chains) + len(self._sums) * (self._chains == 1)) % 2
-        draws = bits, trace.log_bf, trace.rss, log_weight, weight[..., None] * np.eye(2)[half]
+        log_weight = np.where(self._space.by_size[size] > -np.inf, trace.log_weight, -np.inf)
+        draws = bits, log_weight, weight[..., None] * np.eye(2)[self._halves(self._blocks)]
         self.visited.add(Visits._make(each.reshape(weight.size, *each.shape[2:]) for each in draws))
-        luck = self._early.merge(self._dependence).luck(sums)
-        self._sums.append(np.column_stack([sums[:, 0], luck, weight.sum(0)]))
-        if len(self._sums) == 4 * LEAST_BATCHES:
-            self._sums = list(np.add(self._sums[::2], self._sums[1::2]))
 
-        kept = slice(-self.iterations % self._stride, None, self._stride)
+        sums = np.column_stack([block.inclusion, *block.control.swapaxes(0, 1), weight.sum(0)])
+        if self._blocks % self._span:
+            self._sums[-1] += sums
+        else:
+            self._sums.append(sums)
+        self._blocks += 1
+        if self._blocks == max(2 * self._pieces, 8) * self._span:
+            self._sums, self._span = (
+                list(map(np.add, self._sums[::2], self._sums[1::2])),
+                2 * self._span,
+            )
+
         numbered = self.iterations + np.arange(count), bits, weight, log_weight
-        self._kept.append(tuple(each[kept].copy() for each in numbered))
-        self._dependence = self._dependence.merge(Dependence.of(sums, trace, kept))
         self.iterations += count
-        self._make_room(self.iterations)
+        while self.iterations * self._chains > self._stride * max(
+            _MOST_KEPT_DRAWS, 3 * self._chains
+        ):
+            self._stride *= 3  # odd, since an informed move always changes the parity of the size
+            self._kept = list(map(self._thinned, self._kept))
+        self._kept.append(self._thinned(numbered))
 
     def estimates(self) -> Estimates:
         """The ratio estimates, with errors by the delta method and split R-hat."""
-        sums, p = np.array(self._sums), self._space.p
-        total = sums.sum((0, 1))
+        p, tracked, total = self._space.p, self._tracked, self._sum().sum(0)
         mean = np.clip(total[:p] / total[-1], 0.0, 1.0)
 
-        def in_batches(pieces: int) -> tuple[np.ndarray, np.ndarray]:
-            parts = np.array_split(sums, min(pieces, len(sums)))
-            batches = np.concatenate([part.sum(0) for part in parts])
-            inclusion, luck, weight = np.split(batches / total[-1], [p, 2 * p], 1)
-            return inclusion - weight * mean, luck
+        def in_batches(pieces: int) -> np.ndarray:
+            parts = np.array_split(np.arange(len(self._sums)), min(pieces, len(self._sums)))
+            batches = np.concatenate([self._sum(part) for part in parts])
+            batches[:, :p] -= batches[:, -1:] * mean
+            return batches / total[-1]
 
-        halves = in_batches(2)[0]
-        between = _variance_of_sum(halves) * len(halves)
+        halves = in_batches(2)[:, :p]
+        between = variance_of_sum(halves) * len(halves)
         # The half-chains' mean of p(1 − p) is the whole run's, less the variance between them.
         within = np.maximum(mean * (1 - mean) - between * (1 - 1 / len(halves)), 0.0)
         r_hat = np.sqrt(1 + between / np.maximum(within, 1e-6))
 
-        gaps, luck = in_batches(-(-LEAST_BATCHES // self._chains))
-        square = _variance_of_sum(gaps)
-        if len(gaps) >= LEAST_BATCHES:
-            shift, left = correction(gaps, luck)
-            is_used = (shift != 0) & (abs(shift) < np.minimum(mean, 1 - mean))
-            mean, square = mean + is_used * shift, np.where(is_used, left, square)
-        variance = mean * (1 - mean)
-        ess = np.divide(variance, square, out=np.full_like(mean, np.inf), where=square > 1e-28)
-        return Estimates(mean, np.sqrt(square), r_hat, ess)
-
-    def pairwise(self, inclusion: Float[np.ndarray, " p"]) -> Float[np.ndarray, "p p"]:
-        """The kept draws' covariance about the better estimates of the margins."""
-        cov = self._dependence.covariance()
-        both = (cov + cov.T) / 2 + np.outer(inclusion, inclusion)
-        least = np.maximum(np.add.outer(inclusion, inclusion) - 1, 0.0)
-        both = np.clip(both, least, np.minimum.outer(inclusion, inclusion))
-        np.fill_diagonal(both, inclusion)
-        return both
+        batches = in_batches(self._pieces)
+        square = variance_of_sum(batches[:, :p])
+        if len(batches) >= LEAST_BATCHES and self._chains > 1:
+            shift, left = correction(batches[:, tracked], self._luck(batches))
+            is_used = (shift != 0) & (abs(shift) < np.minimum(mean, 1 - mean)[tracked])
+            mean[tracked] += is_used * shift
+            square[tracked] = np.where(is_used, left, square[tracked])
+        is_free = np.isfinite(self._space.log_in - self._space.log_out)
+        mean, error = rounded(mean), rounded(np.maximum(np.sqrt(square), LEAST_ERROR), 10) * is_free
+        is_measured = is_free & (square > LEAST_ERROR**2)
+        ess = np.divide(mean * (1 - mean), error**2, out=np.full(p, np.inf), where=is_measured)
+        return Estimates(mean, error, rounded(r_hat, 16), ess)
 
     def chains(self, estimates: Estimates) -> Chains:
-        renormalised = self.visited.inclusion(), self.visited.log_total()
-        return Chains(estimates.r_hat, estimates.ess, *renormalised, *self._joined())
-
-    def _log_prior(self, bits: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Of models that a chain has reached, and so respect heredity. Byte by byte is quickest."""
-        space, terms = self._space, all_masks(8)[:, ::-1]
-        padded = (
-            np.pad(x, (0, -space.p % 8)).reshape(-1, 1, 8) for x in (space.log_in, space.log_out)
+        iteration, bits, weight, log_weight = self._draws()
+        terms, renormalised = self.vocabulary.terms, np.zeros(self._space.p)
+        renormalised[terms] = rounded(self.visited.inclusion()[: terms.size])
+        return Chains(
+            r_hat=estimates.r_hat,
+            ess=estimates.ess,
+            renormalised=renormalised,
+            log_visited=rounded_up(self.visited.log_total()),
+            iteration=iteration,
+            bits=bits[..., : -(-terms.size // 8)].copy(),
+            weight=rounded(weight, 10),
+            log_weight=np.round(log_weight, 3),
+            terms=terms,
+            inclusion=estimates.mean,
+            evidence_error=float(rounded(self.visited.evidence_error(bits, weight), 10)),
         )
-        tables = np.where(terms, *padded).sum(-1)
-        by_term = sum(
-            table[byte] for table, byte in zip(tables, np.moveaxis(bits, -1, 0), strict=True)
-        )
-        return np.asarray(space.by_size)[size] + by_term
 
-    def _joined(self) -> tuple[np.ndarray, ...]:
-        return tree_map(lambda *parts: np.concatenate(parts), *self._kept)
+    def _luck(self, batches: np.ndarray) -> Float[np.ndarray, "batches tracked"]:
+        """What to add to each batch's estimates, by weights from the other half of the chains."""
+        (_, bits, weight, _), count, p = self._draws(), self._tracked.size, self._space.p
+        some = slice(None, None, weight.size // _COVARIANCE_DRAWS | 1)
+        sums, half = self._sum(), self._halves(0)
+        _, coming, going = np.split(batches[:, p:-1], 3, 1)
+        luck = np.empty_like(coming)
+        for side in 0, 1:
+            other = sums[half != side].sum(0)
+            masks = np.unpackbits(bits[some, half != side], axis=-1, count=count).reshape(-1, count)
+            moments = np.vstack([other[self._tracked], other[p:-1].reshape(3, count)])
+            weights = luck_weights(masks, weight[some, half != side].ravel(), moments, other[-1])
+            own = np.resize(half == side, len(batches))
+            luck[own] = (coming - going)[own] @ weights
+        return luck
 
-    def _make_room(self, iterations: int) -> None:
-        """Thin the kept draws enough for a run of this length."""
-        while iterations * self._chains > self._stride * max(_MOST_KEPT_DRAWS, 3 * self._chains):
-            self._stride *= 3  # odd, since an informed move always changes the parity of the size
-            self._kept = [
-                tuple(each[draws[0] % self._stride == 0] for each in draws) for draws in self._kept
-            ]
+    def _sum(self, stretches: np.ndarray | None = None) -> np.ndarray:
+        chosen = self._sums if stretches is None else [self._sums[each] for each in stretches]
+        return functools.reduce(np.add, chosen)
+
+    def _halves(self, block: int) -> Int[np.ndarray, " chains"]:
+        """Two independent halves of the run: the even and odd chains, or blocks of a single one."""
+        return (np.arange(self._chains) + block * (self._chains == 1)) % 2
+
+    def _draws(self) -> tuple[np.ndarray, ...]:
+        iteration, bits, *rest = zip(*self._kept, strict=True)
+        joined = np.concatenate(iteration), Vocabulary.join(bits), *map(np.concatenate, rest)
+        self._kept = [joined]
+        return joined
+
+    def _thinned(self, draws: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        return tuple(each[draws[0] % self._stride == 0] for each in draws)
 
 
-def _variance_of_sum(gaps: Float[np.ndarray, "batches p"]) -> Float[np.ndarray, " p"]:
-    return (gaps**2).sum(0) * len(gaps) / max(len(gaps) - 1, 1)
+def rounded(values: Any, bits: int = 20) -> np.ndarray:
+    """To so many significant bits."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction * 2**bits), exponent - bits)
 
 
-def _pack(masks: np.ndarray) -> np.ndarray:
-    """`numpy.packbits` along the last axis, which is far quicker on one flat array."""
-    padded = np.zeros((*masks.shape[:-1], 8 * -(-masks.shape[-1] // 8)), bool)
-    padded[..., : masks.shape[-1]] = masks
-    return np.packbits(padded).reshape(*masks.shape[:-1], -1)
+def rounded_up(log: float) -> float:
+    return float(np.ceil(log * 2**20 + 0.5) / 2**20)

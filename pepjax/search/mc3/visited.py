@@ -1,25 +1,55 @@
 """The distinct models that the chains have visited."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, UInt8
-from scipy.special import logsumexp
+from jaxtyping import Bool, Float, Int, UInt8
 
-from pepjax.execution.pytrees import tree_map
+from pepjax.execution.backend import logsumexp
 from pepjax.numerics.arrays import all_masks
-from pepjax.search.base import Models
+from pepjax.search.mc3.errors import batch_mean
 
 _MOST_BYTES = 2**27
 """Past this the least probable models are forgotten."""
+
+_Bits = UInt8[np.ndarray, "*models bytes"]
+
+
+class Vocabulary:
+    """The terms that models have held so far. A model is stored as one bit for each of them."""
+
+    def __init__(self, p: int, first: Int[np.ndarray, " terms"]) -> None:
+        self.terms, self._p = first, p
+
+    def pack(self, masks: Bool[np.ndarray, "draws chains p"]) -> _Bits:
+        """In whole words of 8 bytes."""
+        if self.terms.size < self._p:
+            new = np.setdiff1d(np.flatnonzero(masks.any((0, 1))), self.terms)
+            self.terms = np.append(self.terms, new)
+        is_plain = np.array_equal(self.terms, np.arange(self._p))
+        padded = np.zeros((*masks.shape[:-1], 64 * -(-self.terms.size // 64)), bool)
+        padded[..., : self.terms.size] = masks if is_plain else masks.take(self.terms, -1)
+        return np.packbits(padded).reshape(*masks.shape[:-1], -1)  # far quicker when flat
+
+    def unpack(self, bits: _Bits) -> Bool[np.ndarray, "models p"]:
+        masks = np.zeros((self._p, len(bits)), bool)
+        masks[self.terms] = np.unpackbits(bits, axis=1, count=self.terms.size).T
+        return masks.T
+
+    @staticmethod
+    def join(parts: Sequence[_Bits]) -> _Bits:
+        """Models that were packed at different times, as one array."""
+        joined = np.zeros((sum(map(len, parts)), *parts[-1].shape[1:]), np.uint8)
+        for part, end in zip(parts, np.cumsum([len(part) for part in parts]), strict=True):
+            joined[end - len(part) : end, ..., : part.shape[-1]] = part
+        return joined
 
 
 class Visits(NamedTuple):
     """Draws, or distinct models."""
 
     bits: UInt8[np.ndarray, "models bytes"]
-    log_bf: Float[np.ndarray, " models"]
-    rss: Float[np.ndarray, " models"]
     log_weight: Float[np.ndarray, " models"]
     sampled: Float[np.ndarray, "models 2"]
     """The weight of its draws in each of two independent halves of the run."""
@@ -28,35 +58,35 @@ class Visits(NamedTuple):
 class Visited:
     """A set of models, which takes draws in bulk."""
 
-    def __init__(self, p: int) -> None:
-        self._p = p
+    def __init__(self) -> None:
         self._parts: list[Visits] = []
         self._is_merged = False
-        self._room = _MOST_BYTES // (p // 8 + 48)
         self._sampled = np.zeros(2)
 
     def add(self, draws: Visits) -> None:
         self._parts.append(draws)
         self._is_merged = False
-        self._sampled += draws.sampled.sum(0)
-        if sum(len(part.rss) for part in self._parts) > self._room:
-            self._parts = [self._most_probable(self._room // 2)]
+        self._sampled += np.ones(len(draws.sampled)) @ draws.sampled
+        room = _MOST_BYTES // (draws.bits.shape[1] + 48)
+        if sum(len(part.bits) for part in self._parts) > room:
+            self._parts, self._is_merged = [self.best(room // 2)], False
 
-    def best(self, count: int) -> Models:
-        models = self._most_probable(count)
-        masks = np.unpackbits(models.bits, axis=1, count=self._p).view(bool)
-        return Models(masks.T.copy(), models.log_bf, models.rss, models.log_weight)
+    def best(self, count: int) -> Visits:
+        """The most probable, in no particular order."""
+        models = self._distinct()
+        index = np.argpartition(-models.log_weight, min(count, len(models.bits)) - 1)[:count]
+        return Visits(*(field[np.sort(index)] for field in models))
 
     def log_total(self) -> float:
         """log Σ prior × Bayes factor, over the set."""
         return float(logsumexp(self._distinct().log_weight))
 
-    def inclusion(self) -> Float[np.ndarray, " p"]:
+    def inclusion(self) -> Float[np.ndarray, " bits"]:
         """The inclusion probabilities, renormalised over the set."""
         models = self._distinct()
         weight = np.exp(models.log_weight - models.log_weight.max())
         by_byte = np.array([np.bincount(column, weight, 256) for column in models.bits.T])
-        return np.minimum((by_byte @ all_masks(8)[:, ::-1]).ravel()[: self._p] / weight.sum(), 1.0)
+        return np.minimum((by_byte @ all_masks(8)[:, ::-1]).ravel() / weight.sum(), 1.0)
 
     def log_evidence(self) -> float:
         """The same sum over all models, by capture and recapture (George and McCulloch, 1997).
@@ -67,21 +97,28 @@ class Visited:
         models = self._distinct()
         is_found, shift = models.sampled > 0, models.log_weight.max()
         found = np.exp(models.log_weight - shift) @ is_found
-        recaptured = (models.sampled[:, ::-1] * is_found).sum(0)
+        recaptured = np.einsum("mh,mh->h", models.sampled[:, ::-1], is_found)
         if not recaptured.all():
             return self.log_total()
         estimate = shift + np.log(found.sum() / (recaptured / self._sampled[::-1]).sum())
         return max(float(estimate), self.log_total())
 
-    def _most_probable(self, count: int) -> Visits:
-        models = self._distinct()
-        index = np.argpartition(-models.log_weight, min(count, len(models.rss)) - 1)[:count]
-        index = index[np.argsort(-models.log_weight[index], kind="stable")]
-        return Visits(*(field[index] for field in models))
+    def evidence_error(self, bits: _Bits, weight: Float[np.ndarray, "draws chains"]) -> float:
+        """The standard error of `log_evidence`, from how the chains differ in their recaptures."""
+        models, (draws, chains) = self._distinct(), weight.shape
+        keys, wanted = _fingerprints(models.bits), _fingerprints(bits.reshape(weight.size, -1))
+        order, place = np.argsort(wanted), np.empty(wanted.size, int)
+        place[order] = np.minimum(np.searchsorted(keys, wanted[order]), keys.size - 1)
+        other = np.tile(1 - np.arange(chains) % 2, draws)
+        is_found = (keys[place] == wanted) & (models.sampled[place, other] > 0)
+        share, error = batch_mean(is_found.reshape(draws, chains), weight)
+        return float(np.round(error / share, 9)) if share > 0 else np.inf
 
     def _distinct(self) -> Visits:
+        """In the order of their fingerprints."""
         if not self._is_merged:
-            draws = tree_map(lambda *parts: np.concatenate(parts), *self._parts)
+            bits, *rest = zip(*self._parts, strict=True)
+            draws = Visits(Vocabulary.join(bits), *map(np.concatenate, rest))
             key = _fingerprints(draws.bits)
             order = np.argsort(key)
             order = order[draws.log_weight[order] > -np.inf]
@@ -94,8 +131,8 @@ class Visited:
 
 def _fingerprints(bits: UInt8[np.ndarray, "models bytes"]) -> np.ndarray:
     """One word a model: exact for up to 64 terms, and beyond that equal by chance 2⁻⁶⁴."""
-    if bits.shape[1] <= 8:
-        return np.pad(bits, ((0, 0), (0, 8 - bits.shape[1]))).view(np.uint64).ravel()
+    if bits.shape[1] == 8:
+        return np.ascontiguousarray(bits).view(np.uint64).ravel()
     codes = np.random.default_rng(0).integers(2**64, size=(bits.shape[1], 256), dtype=np.uint64)
     key = np.zeros(len(bits), np.uint64)
     for row, column in zip(codes, bits.T, strict=True):

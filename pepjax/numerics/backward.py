@@ -1,0 +1,104 @@
+"""Cheap guesses at good models that no path of single additions leads to.
+
+When y follows a contrast of nearly collinear columns, no subset of them helps. Backward elimination
+keeps them, if it starts from a model that holds them all.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+_RIDGE = 1e-12
+_THRESHOLDS = np.array([2.0, 6.0, 12.0, 24.0])
+
+_GROUP = 32
+_MOST_GROUPS = 8
+_MOST_CORRELATIONS = 2**25
+"""With more pairs of columns, each is compared only with a stretch of those around it."""
+_LEAST_STRETCH = 256
+_MOST_NUMBERS = 2**21
+
+
+def backward_elimination(
+    columns: Float[np.ndarray, "rows m+1"],
+    freedom: float,
+    barred: Bool[np.ndarray, "runs m"],
+    largest: int,
+    random: np.random.Generator,
+) -> Bool[np.ndarray, "runs thresholds m"]:
+    """For each run, its first model of at most `largest` columns in which every t² passes 2, 6, ...
+
+    A run drops its barred columns, and then always the one of least t². All but the first run add
+    noise to that choice, so that they differ in which of two rival sets of columns they keep.
+
+    columns: of length 1, with the response last.
+    freedom: the reference model's degrees of freedom.
+    """
+    (runs, m), gram, run = barred.shape, columns.T @ columns, np.arange(len(barred))
+    inverse = np.linalg.inv(gram[:m, :m] + _RIDGE * np.eye(m))
+    slopes, variances = (
+        np.tile(each, (runs, 1)) for each in (inverse @ gram[m, :m], inverse.diagonal())
+    )
+    rss = np.full(runs, max(((columns[:, m] - columns[:, :m] @ slopes[0]) ** 2).sum(), _RIDGE**2))
+    noise = random.gumbel(size=(runs, m)) * (run > 0)[:, None]
+    dropped_at, least, vectors = np.full((runs, m), m), np.zeros((runs, m)), np.zeros((runs, m, m))
+    for step in range(m):
+        loss = slopes**2 / np.maximum(variances, 1.0) * ((freedom - m + step) / rss)[:, None]
+        squares = np.where(dropped_at < m, np.inf, np.where(barred, -np.inf, loss))
+        least[:, step] = squares.min(1) * (m - step <= largest or np.nan)
+        if (least[:, : step + 1] > _THRESHOLDS[-1]).any(1).all():
+            break
+        column = (squares + noise).argmin(1)
+        root = np.sqrt(np.maximum(variances[run, column], 1.0))
+        earlier = vectors[run, :step, column][:, None] @ vectors[:, :step]
+        vectors[:, step] = vector = (inverse[column] - earlier[:, 0]) / root[:, None]
+        lost = slopes[run, column] / root
+        slopes, variances = slopes - lost[:, None] * vector, variances - vector**2
+        rss, dropped_at[run, column] = rss + lost**2, step
+    passes = np.pad(least, ((0, 0), (0, 1)), constant_values=np.inf)[:, None] > _THRESHOLDS[:, None]
+    return dropped_at[:, None] >= passes.argmax(2)[..., None]
+
+
+def promising_groups(
+    data: Float[np.ndarray, "rows p+1"], fitted: Int[np.ndarray, " k"], freedom: float
+) -> Int[np.ndarray, "groups width"]:
+    """The few sets of related columns that add most to the `fitted` ones, best first.
+
+    With more columns than rows there is no full model to start from, and these stand in for it.
+    Columns count as related if they are adjacent, or are the most correlated with one of them.
+    """
+    p = data.shape[1] - 1
+    width = int(min(_GROUP, (freedom - fitted.size) // 4, p))
+    if width < 2:
+        return np.zeros((0, 1), int)
+    first = np.minimum(np.arange(0, p, max(width // 4, 1)), p - width)
+    loadings = data.T @ np.linalg.qr(data[:, fitted])[0]
+    products = data[:, p] @ data - loadings @ loadings[p]
+
+    def gains(groups: np.ndarray, gram: np.ndarray, ridge: float) -> np.ndarray:
+        gram = gram - loadings[groups] @ loadings[groups].mT + ridge * np.eye(width)
+        return (np.linalg.solve(gram, products[groups, None])[..., 0] * products[groups]).sum(1)
+
+    every, gain = [], []
+    stretch = min(max(_MOST_CORRELATIONS // p, _LEAST_STRETCH), p)
+    for start in range(0, p - width + 1, stretch - width + 1):
+        part = data[:, start : min(start + stretch, p)].T.copy()
+        adjacent = first[(first >= start) & (first <= start + len(part) - width)] - start
+        groups = np.vstack([adjacent[:, None] + np.arange(width), _most_correlated(part, width)])
+        step = max(_MOST_NUMBERS // 16 // (width * part.shape[1]), 1)
+        for some in np.split(groups, range(step, len(groups), step)):
+            members = part[some]
+            every.append(start + some)
+            gain.append(gains(start + some, members @ members.mT, 100 * _RIDGE))
+    groups, left, best = np.vstack(every), np.nan_to_num(np.concatenate(gain)), list[np.ndarray]()
+    while len(best) < _MOST_GROUPS and left.max() > 0:
+        best.append(groups[left.argmax()])
+        left[np.isin(groups, best).mean(1) > 0.5] = 0
+    return np.array(best, int).reshape(-1, width)
+
+
+def _most_correlated(
+    columns: Float[np.ndarray, "p rows"], count: int
+) -> Int[np.ndarray, "p count"]:
+    single, step = columns.astype(np.float32), max(_MOST_NUMBERS // len(columns), 1)
+    blocks = (abs(single[start : start + step] @ single.T) for start in range(0, len(single), step))
+    return np.vstack([block.argpartition(-count)[:, -count:].copy() for block in blocks])

@@ -1,0 +1,231 @@
+"""Three ways to keep a `Neighbourhood` up to date as terms come and go.
+
+All rest on one identity. To sweep a matrix M on the columns J, take its rows R = M[J], and put −I
+in R[:, J] if J comes in, or I if it goes out. Clear the rows and columns J of M, and subtract
+Rᵀ M[J, J]⁻¹ R. On NumPy `flip` writes into the state that it is given.
+"""
+
+import abc
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.execution.backend import Array, fori_loop, is_tracing, set_at, unfused, xp
+from pepjax.execution.pytrees import Module, static
+from pepjax.numerics import linalg
+from pepjax.numerics.arrays import slots
+from pepjax.numerics.gram_rows import GramRows
+from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.neighbourhood import Neighbourhood, Terms
+from pepjax.numerics.projection import Factors
+
+_Masks = Bool[Array, "chains p"]
+_Flips = Int[Array, "chains width"]
+"""Each chain's columns, padded with −1."""
+
+
+class Solver(Module):
+    """For models of full rank, and of at most `slots` columns."""
+
+    terms: Terms
+    slots: int = static()
+
+    @abc.abstractmethod
+    def init(self, masks: _Masks) -> Neighbourhood:
+        """The state at these models, free of the rounding that flips add up."""
+
+    def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
+        """Take the columns into each chain's model, or out of it."""
+        return self.init(state.mask ^ (xp.arange(state.mask.shape[1]) == columns[..., None]).any(1))
+
+
+class QRSolver(Solver):
+    """Refits by QR, in O(rows · slots · p): slow, and right at any conditioning."""
+
+    factors: Factors
+
+    def init(self, masks: _Masks) -> Neighbourhood:
+        (index, used), factors = slots(masks, self.slots), xp.asarray(self.factors)
+        chosen = xp.moveaxis(factors[:, :, index], 2, 0) * used[:, None, None]
+        spare = xp.broadcast_to(_unused(used), (*chosen.shape[:2], self.slots, self.slots))
+        q, r = linalg.qr(xp.concatenate([chosen, spare], 2))
+        basis, whitening = q[:, :, : factors.shape[1]], linalg.invert_upper(r).mT
+        fitted = basis.mT @ factors
+        rest, p = factors - basis @ fitted, masks.shape[1]
+        is_in = xp.pad(masks, ((0, 0), (0, factors.shape[2] - p)))[:, None, None]
+        root = xp.where(is_in, -whitening @ _marks(index, used, factors.shape[2]), fitted)
+        blocks = xp.where(
+            self.terms.sides(is_in[:, 0])[0],
+            -xp.multiply(*self.terms.sides(root)).sum(2),
+            xp.multiply(*self.terms.sides(rest)).sum(2),
+        )
+        responses = xp.where(is_in, -root[..., p:].mT @ root, rest[..., p:].mT @ rest)
+        return Neighbourhood(masks, _log_det(whitening), blocks, responses, None)
+
+
+class SweepSolver(Solver):
+    """Keeps the whole swept matrix, in O(p²) a flip: the quickest when p is small."""
+
+    gram: Float[Array, "factors columns columns"]
+
+    def init(self, masks: _Masks) -> Neighbourhood:
+        index, used = slots(masks, max(int(masks.sum(1).max()), 1))
+        whitening, root, is_in = _root(
+            np.asarray(self.gram).swapaxes(0, 1)[index], masks, index, used
+        )
+        matrix = _cleared(np.tile(self.gram, (len(masks), 1, 1, 1)), is_in)
+        matrix -= root.mT @ root.copy()  # NumPy is slow with a stack times its own transpose
+        return self._state(masks, _log_det(whitening), matrix)
+
+    def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
+        matrix, chain, width = state.work, xp.arange(len(columns))[:, None], columns.shape[1]
+        here = xp.arange(matrix.shape[-1]) == columns[..., None]
+        is_flipped, used, index = here.any(1), columns >= 0, xp.maximum(columns, 0)
+        sign = xp.where(state.mask[chain, index], 1.0, -1.0)[..., None]
+        rows = matrix[chain, :, index]
+        corner = matrix[chain[..., None], :, index[..., None], index[:, None]].swapaxes(2, 3)
+        corner = xp.where(
+            used[:, :, None, None] & used[:, None, None], corner, np.eye(width)[:, None]
+        )
+        rows = xp.where((is_flipped[:, None] | ~used[..., None])[:, :, None], 0.0, rows)
+        rows += (sign * here)[:, :, None]
+        vectors, pivots = [rows[:, 0]], [corner[:, 0, :, :1]]
+        for _ in range(width - 1):
+            ratio = corner[:, 1:, :, :1] / pivots[-1][:, None]
+            rows = rows[:, 1:] - ratio * rows[:, :1]
+            corner = corner[:, 1:, :, 1:] - ratio * corner[:, :1, :, 1:]
+            vectors, pivots = [*vectors, rows[:, 0]], [*pivots, corner[:, 0, :, :1]]
+        return self._state(
+            state.mask ^ is_flipped[:, : state.mask.shape[1]],
+            state.log_det + sum(fast_log(abs(each[..., 0])) for each in pivots),
+            _less_squares(_cleared(matrix, is_flipped), vectors, pivots),
+        )
+
+    def _state(self, masks: _Masks, log_det: Array, matrix: Array) -> Neighbourhood:
+        responses = matrix[:, :, masks.shape[1] :]
+        return Neighbourhood(masks, log_det, self.terms.blocks(matrix), responses, matrix)
+
+
+class GramSolver(Solver):
+    """Keeps G_SS⁻¹ and the model's rows of G, in O(slots · p) a flip. Nothing is p × p."""
+
+    rows: GramRows
+    blocks: Float[Array, "factors entries"]
+    responses: Float[Array, "factors q columns"]
+
+    @classmethod
+    def build(cls, terms: Terms, slots: int, factors: Factors, rows: GramRows) -> "GramSolver":
+        blocks, p = np.einsum("frc,frc->fc", *terms.sides(factors)), terms.columns.max() + 1
+        return cls(terms, slots, rows, blocks, factors[..., p:].mT @ factors)
+
+    def init(self, masks: _Masks) -> Neighbourhood:
+        (index, used), p = slots(masks, self.slots), masks.shape[1]
+        rows, most = np.zeros((*index.shape, *self.responses[:, 0].shape)), used.sum(1).max() + 1
+        rows[used] = self.rows(index[used])
+        whitening, root, is_in = _root(
+            rows[:, :most].copy(), masks, index[:, :most], used[:, :most]
+        )
+        blocks = np.where(self.terms.sides(is_in[:, None])[0], 0.0, self.blocks)
+        blocks -= np.einsum("cfse,cfse->cfe", *self.terms.sides(root))
+        responses = np.where(is_in[:, None, None], 0.0, self.responses) - root[..., p:].mT @ root
+        inverse = np.zeros((*whitening.shape[:2], self.slots, self.slots))
+        inverse[..., :most, :most] = whitening.mT @ whitening * used[:, None, None, :most]
+        work = np.where(used, index, -1), inverse, rows
+        return Neighbourhood(masks, _log_det(whitening), blocks, responses, work)
+
+    def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
+        if columns.shape[1] == 1:
+            return self._sweep(state, columns[:, 0])
+        width = columns.shape[1] if is_tracing() else (columns >= 0).sum(1).max()
+        return fori_loop(0, width, lambda place, now: self._sweep(now, columns[:, place]), state)
+
+    def _sweep(self, state: Neighbourhood, column: Int[Array, " chains"]) -> Neighbourhood:
+        """The row of the swept matrix is a combination of the model's rows, and the column's."""
+        (index, inverse, rows), (chains, p) = state.work, state.mask.shape
+        chain, moves = xp.arange(chains), column >= 0
+        column = xp.where(moves, column, xp.maximum(index[:, 0], 0))
+        is_in = state.mask[chain, column]
+        slot = (index == xp.where(is_in, column, -1)[:, None]).argmax(1)
+        here = xp.arange(self.slots) == slot[:, None]
+        rows = self.rows.written(rows, slot, column, moves & ~is_in)
+        products = rows[chain, :, :, column].swapaxes(1, 2)
+        added = here[:, None] - (inverse * products[:, :, None]).sum(-1)
+        weights = xp.where(is_in[:, None, None], inverse[chain, :, slot], added)
+        pivot = xp.where(is_in[:, None], -inverse[chain, :, slot, slot], (added * products).sum(-1))
+        pivot = xp.where(moves[:, None], pivot, 1.0)[..., None]
+
+        row = (weights[:, :, None] @ rows.swapaxes(1, 2))[:, :, 0]
+        filled = xp.where(index < 0, column[:, None], index)
+        row = set_at(row, (chain[:, None], slice(None), filled), -weights.swapaxes(1, 2))
+        row = set_at(row, (chain, slice(None), column), xp.where(is_in, 1.0, -1.0)[:, None])
+        scale, kept = moves[:, None, None] / pivot, ~(here & (is_in & moves)[:, None])[:, None]
+        scaled = row * scale
+        is_flipped = xp.arange(row.shape[-1]) == xp.where(moves, column, -1)[:, None]
+        is_cleared = xp.logical_or(*self.terms.sides(is_flipped))[:, None]
+        blocks = xp.where(is_cleared, 0.0, state.blocks)
+        blocks -= self.terms.sides(row)[0] * self.terms.sides(scaled)[1]
+        responses = xp.where(is_flipped[:, None, None], 0.0, state.responses)
+        responses -= row[:, :, p:, None] * scaled[:, :, None]
+        inverse = inverse + weights[..., None] * (weights * scale)[:, :, None]
+        work = (
+            xp.where(here & moves[:, None], xp.where(is_in, -1, column)[:, None], index),
+            inverse * (kept[..., None] & kept[:, :, None]),
+            rows,
+        )
+        log_det = state.log_det + fast_log(abs(pivot[..., 0]))
+        return Neighbourhood(state.mask ^ is_flipped[:, :p], log_det, blocks, responses, work)
+
+
+def _root(
+    rows: Float[np.ndarray, "chains slots factors columns"],
+    masks: _Masks,
+    index: Int[Array, "chains slots"],
+    used: Bool[Array, "chains slots"],
+) -> tuple[Array, Array, Array]:
+    """For a sweep of G on whole models: W with WᵀW = G_SS⁻¹; W R; and the columns to clear."""
+    (chains, p), is_used = masks.shape, used[:, None, :, None]
+    corner = rows[np.arange(chains)[:, None], :, :, index].transpose(0, 3, 1, 2)
+    whitening = linalg.whitening(np.where(is_used & is_used.mT, corner, _unused(used)))
+    is_in = np.zeros((chains, rows.shape[-1]), bool)
+    is_in[:, :p] = masks
+    chain, slot = np.nonzero(used)
+    rows[chain, :, :, index[used]] = 0.0
+    rows[chain, slot, :, index[used]] = -1.0
+    return whitening, whitening * is_used @ rows.swapaxes(1, 2), is_in
+
+
+def _unused(used: Bool[Array, "chains slots"]) -> Float[Array, "chains 1 slots slots"]:
+    return ~used[:, None, None] * np.eye(used.shape[1])
+
+
+def _marks(index: Array, used: Array, columns: int) -> Float[Array, "chains 1 slots columns"]:
+    return ((index[..., None] == xp.arange(columns)) & used[..., None])[:, None].astype(float)
+
+
+def _log_det(whitening: Array) -> Float[Array, "chains factors"]:
+    return -2 * xp.log(abs(xp.diagonal(whitening, 0, -2, -1))).sum(-1)
+
+
+def _cleared(matrix: Array, columns: Bool[Array, "chains columns"]) -> Array:
+    if is_tracing():
+        return xp.where((columns[:, None] | columns[..., None])[:, None], 0.0, matrix)
+    chain, column = np.nonzero(columns)
+    matrix[chain, :, column] = matrix[chain, :, :, column] = 0.0
+    return matrix
+
+
+def _less_squares(matrix: Array, vectors: Sequence[Array], pivots: Sequence[Array]) -> Array:
+    """matrix − Σ vvᵀ/pivot. NumPy is quickest with a matrix product, of depth 2 at least."""
+    scaled = [vector / pivot for vector, pivot in zip(vectors, pivots, strict=True)]
+    if is_tracing():
+        if len(vectors) > 1:  # or XLA would work them out again for each entry
+            vectors, scaled = unfused(lambda both: both, (tuple(vectors), tuple(scaled)))  # type: ignore[assignment]
+        squares = (a[..., None] * b[:, :, None] for a, b in zip(vectors, scaled, strict=True))
+        return functools.reduce(xp.subtract, squares, matrix)
+    left, right = np.zeros((2, *matrix.shape[:2], max(len(vectors), 2), matrix.shape[-1]))
+    for place, pair in enumerate(zip(vectors, scaled, strict=True)):
+        left[:, :, place], right[:, :, place] = pair
+    matrix -= left.mT @ right
+    return matrix

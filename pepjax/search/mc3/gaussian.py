@@ -1,0 +1,168 @@
+"""The neighbours of Gaussian linear models, by the cheapest arithmetic that proves accurate."""
+
+import dataclasses
+from typing import cast
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, unfused, xp
+from pepjax.execution.costs import Cost
+from pepjax.integration.scorer import Scorer, refine, score, score_in_batches
+from pepjax.numerics.gram_rows import GramRows
+from pepjax.numerics.neighbourhood import Flipped, Neighbourhood, Terms
+from pepjax.numerics.projection import Projection
+from pepjax.numerics.refit import refit
+from pepjax.numerics.statistics import RANK_TOLERANCE
+from pepjax.numerics.sweeps import GramSolver, QRSolver, Solver, SweepSolver
+from pepjax.search.base import SingularTraining, Task
+from pepjax.search.neighbours import (
+    STEERING_TOLERANCE,
+    Diagnostics,
+    Fault,
+    Masks,
+    Neighbours,
+    Scores,
+)
+
+_DOUBTFUL_PIVOT = 1e-9
+"""With a smaller squared residual, a Gram matrix costs more digits than a chain can spare."""
+
+_GRAM_FLOOR = 1e-12
+_SPARE_SLOTS = 4
+
+
+class GaussianNeighbours(Neighbours):
+    """Fits the neighbours to a scorer's factors, all at once, and hands them to its rule."""
+
+    scorer: Scorer
+    solver: Solver
+    floor: Float[Array, "factors 1"]
+    """A column whose squared residual is at most this is collinear with the model's."""
+    n: Scalar
+    most_slots: int
+
+    @classmethod
+    def build(cls, task: Task) -> "GaussianNeighbours":
+        scorer, terms, most = task.scorer, Terms.of(task.space.widths), task.space.slots
+        factors = np.asarray(scorer.factors)
+        solver: Solver
+        if scorer.p <= costs.MOST_SWEPT_COLUMNS:
+            solver = SweepSolver(terms, most, factors.mT @ factors)
+        else:
+            likely = None
+            if scorer.p > max(factors.shape[1], costs.MOST_GRAM_ROWS):
+                count = min(costs.MOST_GRAM_ROWS, max(costs.GRAM_NUMBERS // factors[:, 0].size, 32))
+                likely = task.forward[0][:count]
+            solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
+        # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
+        is_singular = refit(factors, np.ones((1, scorer.p), bool)).singular
+        floor = np.where(np.asarray(is_singular), _GRAM_FLOOR, -np.inf)
+        return cls(scorer, solver, floor, task.statistics.reference.n, most)
+
+    @classmethod
+    def by_qr(cls, scorer: Scorer, terms: Terms, slots: int, n: Scalar) -> "GaussianNeighbours":
+        """Each move refits, so that nothing drifts, and `init` too can be traced."""
+        floor = np.full((len(scorer.factors), 1), RANK_TOLERANCE**2)
+        return cls(scorer, QRSolver(terms, slots, scorer.factors), floor, n, slots)
+
+    def init(self, masks: Masks) -> Neighbourhood:
+        return self.solver.init(self._columns(masks))
+
+    def masks(self, state: Neighbourhood) -> Masks:
+        return self.solver.terms.masks(state.mask)
+
+    def flip(self, state: Neighbourhood, terms: Int[Array, " chains"]) -> Neighbourhood:
+        columns, terms = self.solver.terms.columns, terms[:, None]
+        if columns.shape[1] > 1:
+            terms = xp.where(terms < 0, -1, xp.asarray(columns)[terms[:, 0]])
+        return self.solver.flip(state, terms)
+
+    def scores(self, state: Neighbourhood, terms: Int[Array, "chains flips"] | None) -> Scores:
+        models, rule = Flipped(state, self.solver.terms, terms), self.scorer.rule
+        summary = self.scorer.summariser.summarise(cast(Projection, models))
+        estimate = unfused(lambda summary: score(rule, summary), summary)
+        value, error, rss = (each.reshape(models.sizes.shape) for each in (*estimate, summary.rss))
+        pivot = xp.asarray(models.pivot)
+        is_lost = ~(pivot > self.floor)
+        faults = (
+            Fault.DOUBTFUL.where((pivot < _DOUBTFUL_PIVOT).any(1) & ~is_lost.any(1))
+            | Fault.FULL.where(models.sizes[:, :-1] > self.solver.slots)
+            | Fault.DEFICIENT.where(is_lost[:, 0])
+        )
+        if is_lost.shape[1] > 1:
+            faults |= Fault.SINGULAR_TRAINING.where(is_lost.any(1) & ~is_lost[:, 0])
+        return Scores(value, error, faults, rss[:, -1])
+
+    def exact(self, masks: Masks) -> tuple[np.ndarray, np.ndarray]:
+        scorer = self.scorer
+        summary = scorer.summariser.summarise(refit(scorer.factors, self._columns(masks)))
+        log_bf = refine(scorer.rule, summary, score_in_batches(scorer.rule, summary))
+        return log_bf, np.asarray(summary.rss)
+
+    def has_rank(self, masks: Masks) -> Bool[np.ndarray, " chains"]:
+        if (self.floor == -np.inf).all():
+            return np.ones(len(masks), bool)
+        singular = np.asarray(refit(self.scorer.factors, self._columns(masks)).singular)
+        if (in_training := singular.any(0) & ~singular[0]).any():
+            raise SingularTraining(np.asarray(masks[in_training.argmax()]))
+        return ~singular[0]
+
+    def cost(self, scored: int, flips: int) -> Cost:
+        solver, (count, rows, columns) = self.solver, self.scorer.factors.shape
+        if isinstance(solver, SweepSolver):
+            flip = costs.SWEPT_ENTRY * columns**2
+        elif isinstance(solver, GramSolver):
+            flip = costs.GRAM_ENTRY * (solver.slots * columns)
+            if solver.rows.factors is not None:
+                flip += costs.GRAM_ROW_ENTRY * (rows * columns)
+        else:
+            flip = costs.PROJECTION * (rows * columns * solver.slots / 4)
+        each = costs.NEIGHBOUR if self.scorer.rule.cost == costs.TABLE else self.scorer.rule.cost
+        return each * scored + flip * (flips * count)
+
+    def sized_for(self, masks: Masks) -> "GaussianNeighbours":
+        if isinstance(self.solver, SweepSolver):
+            return self
+        solver, columns, changes = self.solver, self._columns(masks), dict[str, object]()
+        needed = columns.sum(1).max() + solver.terms.columns.shape[1]
+        wanted = min(8 * -(-int(needed + _SPARE_SLOTS) // 8), self.most_slots)
+        if not min(needed, wanted) <= solver.slots <= 2 * wanted:
+            changes["slots"] = wanted
+        if isinstance(solver, GramSolver):
+            common = np.flatnonzero(columns.sum(0) > min(len(masks) // 4, 3))
+            if (rows := solver.rows.including(common)) is not solver.rows:
+                changes["rows"] = rows
+        return self._with(**changes) if changes else self
+
+    def more_careful(
+        self, found: Diagnostics, masks: Masks, rss: Array | None
+    ) -> Neighbours | None:
+        scorer, solver, singular = self.scorer, self.solver, found.has(Fault.SINGULAR_TRAINING)
+        if not isinstance(solver, QRSolver):
+            has_drifted = (
+                not np.isfinite(found.error.max()) if rss is None else self._has_drifted(masks, rss)
+            )
+            if has_drifted or singular.any() or found.has(Fault.DOUBTFUL).any():
+                exact = self.by_qr(scorer, solver.terms, self.most_slots, self.n)
+                return exact.sized_for(masks)
+        if singular.any():
+            chain, term = np.argwhere(found.faults & Fault.SINGULAR_TRAINING.value)[0]
+            raise SingularTraining(masks[chain] | (np.arange(masks.shape[1]) == term))
+        if found.has(Fault.FULL).any():
+            return self._with(slots=min(8 * -(-3 * solver.slots // 16), self.most_slots))
+        if not found.error.max() <= STEERING_TOLERANCE and (rule := scorer.rule.finer()):
+            return dataclasses.replace(self, scorer=dataclasses.replace(scorer, rule=rule))
+        return super().more_careful(found, masks, rss)
+
+    def _has_drifted(self, masks: Masks, rss: Array) -> bool:
+        fresh = refit(self.scorer.factors[:1], self._columns(masks)).residual[0, 0, 0]
+        return not np.abs(rss / fresh - 1).max() * self.n / 2 < STEERING_TOLERANCE
+
+    def _columns(self, masks: Masks) -> Bool[np.ndarray, "chains columns"]:
+        terms = self.solver.terms
+        return np.repeat(masks, (terms.columns >= 0).sum(1), 1) if terms.groups else masks  # type: ignore[return-value]
+
+    def _with(self, **fields: object) -> "GaussianNeighbours":
+        return dataclasses.replace(self, solver=dataclasses.replace(self.solver, **fields))  # type: ignore[arg-type]
