@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import peers
 from benchmark_analyses import analyses
+from benchmark_non_local import non_local
 from benchmark_reading import reading
 from measure import ROOT, frame, limit, once, process, regression, warm, written_out
 
@@ -205,6 +206,7 @@ if __name__ == "__main__":
             many,
             moves,
             tall,
+            non_local,
             ozone35,
         )
     }

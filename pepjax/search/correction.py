@@ -201,7 +201,9 @@ class _Step:
         factor = np.append(found.weight / np.maximum(listed, np.finfo(float).tiny), 0) + 1e-12
         exact = np.exp(self._log_weight(0.0) - chains.log_visited) / self._chance
         visited = Reweighting.of(found.masks, exact, log_ratio, 1 - self._chance)
+        noise = found.noise(self._estimates[1, self._scored], 1 - self._chance).sum()
         return chains._replace(
+            evidence_error=float(np.sqrt((chains.evidence_error or 0.0) ** 2 + noise)),
             inclusion=self._inclusion(found),
             renormalised=visited.inclusion(chains.renormalised),
             log_visited=max(

@@ -64,11 +64,15 @@ class Reweighting(NamedTuple):
         np.fill_diagonal(both, inclusion)
         return both
 
+    def noise(self, standard_error: np.ndarray, unsure: np.ndarray) -> Float[np.ndarray, " scored"]:
+        """Each model's part of the variance of `log_total`."""
+        return (self.weight * standard_error) ** 2 + self.change**2 * unsure
+
     def variance(
         self, inclusion: np.ndarray, standard_error: np.ndarray, unsure: np.ndarray
     ) -> Float[np.ndarray, " p"]:
         """Of each inclusion probability, from the scores' errors and from the choice of models."""
-        each = (self.weight * standard_error) ** 2 + self.change**2 * unsure
+        each = self.noise(standard_error, unsure)
         within = _sums(self.masks, each)
         return within * (1 - inclusion) ** 2 + np.maximum(each.sum() - within, 0) * inclusion**2
 

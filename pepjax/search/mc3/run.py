@@ -131,7 +131,8 @@ class Run:
         settings, done = self._settings, tally.iterations
         if settings.tolerance is None and settings.iterations is not None:
             return done
-        ratio = (estimates.error.max() / (settings.tolerance or TOLERANCE)) ** 2
+        aim = TOLERANCE / 2 if self._task.is_rough else TOLERANCE  # a correction adds its own error
+        ratio = (estimates.error.max() / (settings.tolerance or aim)) ** 2
         wanted = done if ratio < 1 else math.ceil(done * min(max(1.1 * ratio, 1.2), 1e30))
         affordable = costs.MOST_DEFAULT_SECONDS / self._runner.seconds()
         most = int(max(min(costs.MOST_DEFAULT_ITERATIONS, affordable), 4 * self._least))
