@@ -185,14 +185,34 @@ def unfused(function: Callable[[State], Result], argument: State) -> Result:
     if not is_tracing():
         return function(argument)
 
-    def plain(argument: State) -> Result:  # JAX hashes it, which a module of tracers cannot be
-        return function(argument)
+    plain = traced_once(function)
 
     def apart(argument: State) -> Result:
-        always = _lax().optimization_barrier(True)
-        return _lax().cond(always, plain, functools.partial(placeholder, plain), argument)
+        return only_if(_lax().optimization_barrier(True), plain, argument)
 
     return _lax().platform_dependent(argument, cpu=apart, default=plain)
+
+
+def only_if(is_wanted: Any, function: Callable[[State], Result], argument: State) -> Result:
+    """While tracing: `function(argument)`, or else zeros of its shapes, at no cost."""
+    plain = traced_once(function)
+    return _lax().cond(is_wanted, plain, functools.partial(placeholder, plain), argument)
+
+
+def traced_once(function: Callable[[State], Result]) -> Callable[[State], Result]:
+    """The same function, which JAX will not trace again for arguments of the same shapes."""
+    if not is_tracing():
+        return function
+    # JAX hashes the function, which a module of tracers cannot be.
+    return sys.modules["jax"].jit(lambda argument: function(argument))
+
+
+def in_one_loop(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two results of one long calculation. XLA gives a CPU's loop one output, so they share it."""
+    if not is_tracing():
+        return first, second
+    both = unfused(lambda same: same, _lax().complex(first, second))
+    return both.real, both.imag
 
 
 def once_each(function: Callable[[Any], Result], rows: Int[Array, "rows width"]) -> Result:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pepjax.execution.backend import is_tracing, scan, xp
 from pepjax.execution.costs import Cost
-from pepjax.execution.device import current_device
+from pepjax.execution.device import assuming, current_device
 from pepjax.execution.dispatch import call
 from pepjax.execution.engine import Engine
 from pepjax.execution.pytrees import leaves, tree_map
@@ -46,6 +46,16 @@ def map_batches(function: Callable[[Tree], Result], models: Tree, size: int) -> 
         return xp.concatenate([flat[..., :-size], flat[..., overlap - size :]], -1)
 
     return tree_map(join, scan(piece, None, xp.arange(pieces))[1])
+
+
+def map_problems(function: Callable[[Tree], Result], problems: Tree, together: int) -> Result:
+    """Inside a kernel: `function` on whole problems, along the first axis, `together` at once."""
+    if not is_tracing() or together == 1:
+        return scan(lambda _, one: (None, function(one)), None, problems)[1]
+    import jax
+
+    with assuming(current_device().shared_by(together)):
+        return jax.lax.map(function, problems, batch_size=together)
 
 
 def run_batches(

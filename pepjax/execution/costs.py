@@ -32,6 +32,9 @@ JAX_ONLY = Cost(0.0, math.inf, 0.0)
 # Scoring one model, with its share of the subset tree.
 TABLE = Cost(1e-8, 1e-7, 1.5)
 SHARED_NODES = Cost(5e-7, 2e-6, 2.5)
+SERIES = Cost(3e-8, 2e-7, 3.0)
+DOUBLE_SERIES = Cost(1e-7, 7e-7, 5.0)
+SERIES_TABLE = Cost(1e-8, 1e-7, 3.0)
 ADAPTIVE = Cost(1e-5, 2e-5, 2.0)
 ADAPTIVE_CONTOUR = Cost(5e-4, 1e-3, 5.0)
 TRAINING_SAMPLE = Cost(1.5e-8, 1e-7, 2.0)
@@ -80,6 +83,14 @@ MOST_DEFAULT_SECONDS = 60.0
 MOST_DEFAULT_ITERATIONS = 100_000
 ACCELERATED_ITERATION = 3e-4
 """An iteration is about 50 launches. One that two cores do in less than this stays on the CPU."""
+
+# Many fits at once.
+CASE = Cost(1.5e-4, 2e-3, 1.0)
+"""Each one's statistics, checks and small sums."""
+SINGLE_FIT_SECONDS = 5e-3
+"""What `select` spends beside its search."""
+CASE_BYTES, DATUM_BYTES = 10**8, 128
+"""The most memory that one fit needs at a CPU's batch sizes, and for each number of its data."""
 
 # The posterior within one model.
 MOMENTS = Cost(2e-5, 3e-5, 4.0)

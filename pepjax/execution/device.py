@@ -27,6 +27,20 @@ class Device(NamedTuple):
         """A batch size that suits a CPU's cache, scaled to an accelerator's memory."""
         return count << max(self.memory.bit_length() - _LOG2_CPU_MEMORY, 0)
 
+    def side_by_side(self, count: int, bytes_each: int) -> int:
+        """How many of `count` problems each device takes at once: a power of two.
+
+        A CPU takes one, since more would overflow its cache. Accelerators share them out evenly,
+        and fill up to half their memory.
+        """
+        fitting = max(self.memory // 2 // bytes_each, 1)
+        share = -(-count // self.number)
+        return min(2 ** (fitting.bit_length() - 1), 2 ** (share - 1).bit_length())
+
+    def shared_by(self, problems: int) -> "Device":
+        """What each of these problems has of one device."""
+        return self._replace(memory=self.memory // problems, number=1)
+
     @property
     def lanes(self) -> int:
         """How many jobs it takes to keep the machine busy."""

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pepjax.execution.backend import eagerly, tracing
+from pepjax.execution.backend import eagerly, only_if, scan, tracing
 from pepjax.execution.device import Device, assuming, jax_devices
 from pepjax.execution.pytrees import register_modules, tree_map
 from pepjax.execution.runtime import make_room
@@ -25,8 +25,12 @@ Job = Generator[Any, Any, Result]
 Kernel = Callable[[Any, Any], Any]
 """A pure function of what all jobs share, and of what one job yielded."""
 
-_WHOLE_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""The jobs already fill the cores, so XLA must not split their loops as well."""
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+"""The jobs already fill the cores, so XLA must not split their loops as well. A long chain of
+arithmetic waits on each step, and so gains from the widest vectors that the processor has."""
 
 
 def call(own: Any) -> Job[Any]:
@@ -44,7 +48,7 @@ def compiled(kernel: Kernel, device: Device) -> Kernel:
     """The kernel for one device of this profile. It cannot be called inside another jit."""
     import jax
 
-    return jax.jit(_traced(kernel, device), compiler_options=_WHOLE_LOOPS)
+    return jax.jit(_traced(kernel, device), compiler_options=_CPU_OPTIONS)
 
 
 def on_devices(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Device) -> Job[Any]:
@@ -53,7 +57,7 @@ def on_devices(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: De
 
     register_modules()
     make_room()
-    if len(jax_devices()) > 1:
+    if device.number > 1:
         return _in_step(kernel, shared, jobs, device)
     place = jax.default_device.value
     with jax.enable_x64():
@@ -102,13 +106,16 @@ def _traced(kernel: Kernel, device: Device) -> Kernel:
 
 
 def _in_step(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Device) -> Job[None]:
+    """One lane for each device of the profile. If there are fewer, each takes several in turn."""
     import jax
 
-    mesh = jax.sharding.Mesh(np.array(jax_devices()), ("lane",))
+    real, lanes = jax_devices(), device.number
+    used = max(count for count in range(1, len(real) + 1) if lanes % count == 0)
+    mesh = jax.sharding.Mesh(np.array(real[:used]), ("lane",))
     with jax.enable_x64():
         shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
-    call, jobs = functools.partial(_sharded(kernel, mesh, device), shared), iter(jobs)
-    while group := list(itertools.islice(jobs, mesh.size)):
+    call, jobs = functools.partial(sharded(kernel, mesh, device), shared), iter(jobs)
+    while group := list(itertools.islice(jobs, lanes)):
         results: dict[int, Any] = {}
         outputs: dict[int, Any] = dict.fromkeys(range(len(group)))
         with jax.enable_x64():
@@ -119,34 +126,37 @@ def _in_step(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Devi
                         inputs[lane] = group[lane].send(output)
                     except StopIteration as end:
                         results[lane] = end.value
-                outputs = _call_together(call, inputs, mesh.size) if inputs else {}
+                outputs = _call_together(call, inputs, lanes) if inputs else {}
         yield from (results[lane] for lane in sorted(results))
 
 
 def _call_together(
     call: Callable[[Any], Any], inputs: dict[int, Any], lanes: int
 ) -> dict[int, Any]:
-    spare = next(iter(inputs.values()))  # an idle device repeats another's work
-    output = call(
-        tree_map(lambda *row: np.stack(row), *(inputs.get(j, spare) for j in range(lanes)))
-    )
+    unread = tree_map(np.zeros_like, next(iter(inputs.values())))
+    own = [(lane in inputs, inputs.get(lane, unread)) for lane in range(lanes)]
+    output = call(tree_map(lambda *row: np.stack(row), *own))
 
     def of_lane(lane: int, leaf: Any) -> Any:
-        return next(s.data for s in leaf.addressable_shards if s.index[0].start == lane)[0]
+        shard = next(s for s in leaf.addressable_shards if lane in range(lanes)[s.index[0]])
+        return shard.data[lane - (shard.index[0].start or 0)]
 
     return {lane: tree_map(functools.partial(of_lane, lane), output) for lane in inputs}
 
 
 @functools.cache
-def _sharded(kernel: Kernel, mesh: Any, device: Device) -> Kernel:
+def sharded(kernel: Kernel, mesh: Any, device: Device) -> Kernel:
+    """The kernel for several lanes, each told whether it has a job. An idle one does nothing."""
     import jax
 
-    def on_lane(shared: Any, own: Any) -> Any:
-        output = _traced(kernel, device)(shared, tree_map(lambda leaf: leaf[0], own))
-        return tree_map(lambda leaf: jax.numpy.asarray(leaf)[None], output)
+    def on_lanes(shared: Any, lanes: Any) -> Any:
+        def on_lane(_: None, lane: tuple[Any, Any]) -> tuple[None, Any]:
+            return None, only_if(lane[0], functools.partial(kernel, shared), lane[1])
 
-    whole, split = jax.P(), jax.P("lane")
+        return scan(on_lane, None, lanes)[1]
+
+    whole, split, traced = jax.P(), jax.P("lane"), _traced(on_lanes, device)
     mapped = jax.shard_map(
-        on_lane, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        traced, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
-    return jax.jit(mapped, compiler_options=_WHOLE_LOOPS)
+    return jax.jit(mapped, compiler_options=_CPU_OPTIONS)

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from pepjax.execution.backend import eagerly
 from pepjax.execution.blas import one_blas_thread
 
@@ -19,8 +21,19 @@ _SECONDS_BETWEEN_LOOKS = 5
 @contextmanager
 def computing() -> Iterator[None]:
     """What the public functions work under: NumPy as `eagerly` sets it, on one BLAS thread."""
+    _keep_freed_memory()
     with one_blas_thread(), eagerly():
         yield
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Spare each kernel the page faults of fresh memory, which took a quarter of its time.
+
+    glibc hands a freed block back to the system if it is the largest yet, up to 32 MB. So one such
+    block is freed at the start. It is never touched, and costs nothing.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def make_room() -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, is_tracing, xp
+from pepjax.execution.backend import Array, is_tracing, unfused, xp
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -28,6 +28,13 @@ def running_sum(values: Float[Array, "*batch count"]) -> Float[Array, "*batch co
     within = running_sum(xp.pad(values, [*same, (0, -count % 32)]).reshape(*batch, -1, 32))
     before = running_sum(xp.pad(within[..., :-1, -1], [*same, (1, 0)]))
     return (within + before[..., None]).reshape(*batch, -1)[..., :count]
+
+
+def largest(values: Float[Array, "*shape"]) -> Float[Array, ""]:
+    """`max`. Compiled, it is several times as quick to compare whole rows first."""
+    if not is_tracing() or values.size % 128:
+        return values.max()
+    return unfused(xp.max, values.reshape(-1, 128).max(0))
 
 
 def all_masks(terms: int) -> Bool[np.ndarray, "2**terms terms"]:

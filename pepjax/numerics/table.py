@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from pepjax.execution.backend import Array, Scalar, eagerly, is_tracing, look_up, xp
+from pepjax.execution.backend import Array, Scalar, eagerly, is_tracing, look_up, unfused, xp
 from pepjax.execution.pytrees import Module
 from pepjax.numerics import chebyshev
 from pepjax.numerics.arrays import Estimate
@@ -31,7 +31,7 @@ class Table(Module):
     """Piecewise polynomials on [lower, 0]."""
 
     lower: Scalar
-    coefficients: Float[Array, "*outputs terms functions cells"]
+    coefficients: Float[Array, "*outputs functions cells terms"]
     """Highest power first, in the position within the cell, from 0 to 1."""
     error: Scalar
 
@@ -43,14 +43,19 @@ class Table(Module):
         self, function: Int[Array, "*shape"], x: Float[Array, "*shape"]
     ) -> Float[Array, "*shape"]:
         """Each chosen function at its x, which must lie in the interval."""
-        _, functions, cells = self.coefficients.shape
-        position = (x - self.lower) * (cells / -self.lower)
-        cell = xp.clip(position.astype(xp.int32), 0, cells - 1)
-        index = xp.minimum(function, functions - 1) * cells + cell
-        within = position - cell.astype(float)
-        value = xp.zeros_like(x)
-        for row in xp.asarray(self.coefficients):
-            value = value * within + look_up(row.ravel(), index)
+        functions, cells, terms = self.coefficients.shape
+
+        def place(both: tuple[Array, Array]) -> tuple[Array, Array]:
+            position = (both[1] - self.lower) * (cells / -self.lower)
+            cell = xp.clip(xp.floor(position), 0, cells - 1)
+            first = xp.minimum(both[0], functions - 1) * cells
+            return (first + cell.astype(xp.int32)) * terms, position - cell
+
+        # The loop that looks up cannot use vector units, so it is left nothing else to do.
+        index, within = unfused(place, (function, x))
+        value, *lower = (look_up(self.coefficients.ravel(), index + k) for k in range(terms))
+        for coefficient in lower:
+            value = value * within + coefficient
         return value
 
 
@@ -91,7 +96,7 @@ def _cut(lower: Scalar, values: Array, error: Scalar, cells: int) -> Table:
     shape = (values - level).reshape(-1, _SAMPLES)
     powers = [shape @ each for each in to_powers]
     powers[-1] += level.reshape(-1, 1)
-    coefficients = xp.stack([each.reshape(*values.shape[:-2], -1) for each in powers], -3)
+    coefficients = xp.stack([each.reshape(*values.shape[:-2], -1) for each in powers], -1)
     return Table(lower, coefficients, error + xp.abs(shape @ to_dropped).max())
 
 

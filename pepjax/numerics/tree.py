@@ -7,7 +7,7 @@ total is a few operations a leaf. Nothing is downdated, so error does not build 
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,11 +22,10 @@ from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
 
 GRAM_TOLERANCE = 1e-7
 
-_Leaves = tuple[
-    Float[Array, "factors q q leaves"],
-    Float[Array, "factors leaves"],
-    Bool[Array, "factors leaves"] | None,
-]
+_FINISHED_TERMS = {1: 3, 2: 2}
+"""By the number of responses, how many of the last terms `_finish` decides."""
+
+_Grams = Float[Array, "factors columns columns"]
 
 
 def gram_error(statistics: Statistics) -> Scalar:
@@ -79,10 +78,14 @@ class Subsets(Module):
 
     def project(self, factors: Factors) -> Projection:
         """Fit every model."""
-        root = self.arranged(factors)[..., None]
-        columns, log_det, singular = orthogonalise(root, self.fixed[:, None])
-        walk = _walk_gram if self.gram else _walk_triangle
-        residual, determinant, collinear = walk(columns[..., 0], self.widths)
+        root, singular = self.arranged(factors), None
+        if self.gram:
+            gram, log_det = _take_fixed(root.mT @ root, self.fixed)
+            residual, determinant = _walk_gram(gram, self.widths)
+        else:
+            columns, log_det, singular = orthogonalise(root[..., None], self.fixed[:, None])
+            residual, determinant, collinear = _walk_triangle(columns[..., 0], self.widths)
+            singular = singular | collinear
 
         leaves = xp.arange(2 ** len(self.widths), dtype=xp.int32)
         term = np.repeat(np.arange(len(self.widths), dtype=np.int32), self.widths)
@@ -97,23 +100,46 @@ class Subsets(Module):
             size=size,
             residual=residual,
             log_det=log_det + fast_log(determinant),
-            singular=None if collinear is None else collinear | singular,
+            singular=singular,
         )
 
 
-def _walk_gram(columns: Factors, widths: tuple[int, ...]) -> _Leaves:
+def _take_fixed(gram: _Grams, fixed: Bool[Array, " others"]) -> tuple[_Grams, Array]:
+    """The Gram matrices of the later columns, and log|XᵀX| of the first ones that are taken."""
+
+    def take(gram: _Grams, step: tuple[Array, Array]) -> tuple[_Grams, Array]:
+        column, is_taken = gram[:, step[0]], step[1]
+        pivot = xp.where(is_taken, column[:, step[0], None], 1.0)
+        return gram - column[:, :, None] * (column * is_taken / pivot)[:, None], pivot
+
+    if not (count := len(fixed)):
+        return gram, xp.zeros(())
+    gram, pivots = scan(take, gram, (xp.arange(count), fixed))
+    return gram[:, count:, count:], xp.log(pivots).sum(0)
+
+
+def _walk_gram(gram: _Grams, widths: tuple[int, ...]) -> tuple[Array, Array]:
     """Leaving a column out drops its row and column; taking it in is a Schur complement."""
-    gram = (columns.mT @ columns)[..., None]
-    node = gram, xp.ones_like(gram[:, 0, 0])
-    while widths:
+    node = gram[..., None], xp.ones((len(gram), 1))
+    responses = gram.shape[-1] - sum(widths)
+    last = _FINISHED_TERMS.get(responses, 0)
+    last = last if widths[-last:] == (1,) * last else 0
+    while len(widths) > last:
         # Small levels are taken together, which compiles faster; wide ones run faster alone.
-        levels, decide = 1 if len(widths) <= 6 or widths[0] > 1 else 2, _decide
-        if node[0].shape[1] == len(widths) + 1 <= 4:
-            levels, decide = len(widths), _finish
-        grown = unfused(functools.partial(decide, widths=widths[:levels]), node)
-        node = tree_map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), grown)
+        levels = 1 if len(widths) <= 6 or widths[0] > 1 else 2
+        node = _flat(unfused(functools.partial(_decide, widths=widths[:levels]), node))
         widths = widths[levels:]
-    return *node, None
+    if not last:
+        return node
+    entries, determinant = _flat(unfused(functools.partial(_finish, terms=last), node))
+    place = np.arange(responses)
+    rows = np.maximum(place[:, None], place)
+    rows = rows * (rows + 1) // 2 + np.minimum(place[:, None], place)
+    return xp.stack([xp.stack([entries[k] for k in row], 1) for row in rows], 1), determinant
+
+
+def _flat(grown: Any) -> Any:
+    return tree_map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), grown)
 
 
 def _decide(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, Array]:
@@ -128,17 +154,17 @@ def _decide(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, 
     return gram, determinant
 
 
-def _finish(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, Array]:
-    """`_decide` for the last columns before a single response, entry by entry in one loop."""
-    last, determinant = len(widths), node[1][:, None]
-    entry = {(i, j): node[0][:, i, j, None] for j in range(last + 1) for i in range(j + 1)}
-    for k, taken in enumerate(all_masks(last).T[..., None]):
+def _finish(node: tuple[Array, Array], terms: int) -> tuple[tuple[Array, ...], Array]:
+    """`_decide` for the last columns, entry by entry. It gives a triangle, column by column."""
+    side, determinant = node[0].shape[1], node[1][:, None]
+    entry = {(i, j): node[0][:, i, j, None] for j in range(side) for i in range(j + 1)}
+    for k, taken in enumerate(all_masks(terms).T[..., None]):
         determinant = determinant * xp.where(taken, entry[k, k], 1.0)
-        scale = taken.astype(float) / entry[k, k]
+        scale = taken.astype(float) * (1 / entry[k, k])
         entry = {
             (i, j): entry[i, j] - entry[k, i] * (entry[k, j] * scale) for i, j in entry if i > k
         }
-    return entry[last, last][:, None, None], determinant
+    return tuple(entry.values()), determinant
 
 
 class Triangle(NamedTuple):
@@ -180,7 +206,7 @@ class Triangle(NamedTuple):
         return self._replace(rows=rotated, residual=residual)
 
 
-def _walk_triangle(columns: Factors, widths: tuple[int, ...]) -> _Leaves:
+def _walk_triangle(columns: Factors, widths: tuple[int, ...]) -> tuple[Array, Array, Array]:
     node = Triangle.root(columns, sum(widths))
     for width in widths:
         without = within = node

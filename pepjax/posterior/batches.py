@@ -1,5 +1,7 @@
 """The posterior within each of many models, a batch at a time: moments, and components."""
 
+import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.errors import AccuracyError
+from pepjax.execution import costs
 from pepjax.execution.batches import take_models
 from pepjax.execution.costs import Cost
 from pepjax.execution.dispatch import Job, Kernel, call
@@ -96,7 +99,11 @@ def _batches(
     cost: Callable[[Posterior], Cost],
     slack: np.ndarray | float = 1.0,
 ) -> Iterator[Batch]:
-    """NumPy fits each batch's shape to its models. Compiled batches are padded to one shape."""
+    """NumPy fits each batch's shape to its models. Compiled batches are padded to one shape.
+
+    An accelerator takes many batches in one call. Their noise is still drawn one batch at a time,
+    so that it does not depend on the device.
+    """
     (count, largest), p = columns.shape, posterior.statistics.p
     sizes, tolerance = (columns < p).sum(1), np.broadcast_to(TOLERANCE * slack, count)
     order = np.lexsort((*columns.T, sizes))  # equal models come together
@@ -105,10 +112,20 @@ def _batches(
     padded = min(8 * (largest // 8 + 1), p), size if count > _FEW else _FEW
     engine = Engine.choose(kernel, (posterior, np.empty(padded, bool)), cost(posterior) * count)
     columns = np.pad(columns, ((0, 0), (0, padded[0] - largest)), constant_values=p)
+    together = engine.device.side_by_side(len(groups), costs.CASE_BYTES)
 
-    def job(places: np.ndarray, own: tuple[Any, ...]) -> Job[Batch]:
-        filled = np.arange(padded[1]) % places.size
-        found = yield from call(take_models(own, filled) if engine.compiles else own)
+    def job(parts: list[tuple[np.ndarray, Any]]) -> Job[list[Batch]]:
+        if not engine.compiles:
+            return [finish(*parts[0], (yield from call(parts[0][1])))]
+        filled = [take_models(own, np.arange(padded[1]) % places.size) for places, own in parts]
+        filled += filled[-1:] * (together - len(parts))
+        found = yield from call(tree_map(lambda *each: np.concatenate(each, -1), *filled))
+        return [
+            finish(*part, tree_map(operator.itemgetter(slice(j * padded[1], None)), found))
+            for j, part in enumerate(parts)
+        ]
+
+    def finish(places: np.ndarray, own: tuple[Any, ...], found: Any) -> Batch:
         found = tree_map(lambda leaf: np.array(leaf[: places.size]), found)
         _redo_inaccurate(kernel, posterior, own, found, tolerance[places], cost)
         most = int(sizes[places[-1]])
@@ -121,7 +138,9 @@ def _batches(
         width = padded[0] if engine.compiles else most
         return columns[places, :width].T, *randomness(places, most, width)
 
-    return engine.run(kernel, posterior, (job(places, inputs(places)) for places in groups))
+    calls = (groups[start : start + together] for start in range(0, len(groups), together))
+    jobs = (job([(places, inputs(places)) for places in each]) for each in calls)
+    return itertools.chain.from_iterable(engine.run(kernel, posterior, jobs))
 
 
 def _redo_inaccurate(

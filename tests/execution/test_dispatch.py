@@ -29,7 +29,7 @@ def answers():
 from pepjax.execution import dispatch
 spread = answers()
 with jax.default_device(jax.devices()[1]):
-    print(json.dumps([dispatch._sharded.cache_info().currsize, list(spread), list(answers())]))
+    print(json.dumps([dispatch.sharded.cache_info().currsize, list(spread), list(answers())]))
 """
 
 
