@@ -7,7 +7,7 @@ quicker one, whose set-up a search repays.
 import dataclasses
 
 from pepjax.execution import costs
-from pepjax.execution.backend import is_known
+from pepjax.execution.backend import Scalar, is_known
 from pepjax.execution.costs import Cost
 from pepjax.integration.adaptive import AdaptiveRule
 from pepjax.integration.grid import COARSE, FINE, MEDIUM, shared_grid
@@ -64,7 +64,12 @@ def sharing_nodes(rule: AdaptiveRule, largest: int, order: tuple[int, int]) -> M
 
 
 def _is_narrow(rule: AdaptiveRule) -> bool:
-    if not isinstance(rule.mixture, NarrowMixture):
-        return False
-    rows = rule.path.reference.n * rule.mixture.largest_ridge()
+    return isinstance(rule.mixture, NarrowMixture) and is_narrow(
+        rule.mixture, rule.path.reference.n
+    )
+
+
+def is_narrow(mixture: NarrowMixture, n: Scalar) -> bool:
+    """Whether shared nodes are worth a try on n rows."""
+    rows = n * mixture.largest_ridge()
     return not is_known(rows) or bool(rows <= _NARROW)

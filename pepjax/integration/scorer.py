@@ -6,10 +6,10 @@ of a prior.
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import AccuracyError
@@ -33,7 +33,8 @@ class Summary(NamedTuple):
     """The number of columns outside the reference model."""
     rss: Float[Array, " models"]
     """RSS/S₀, where S₀ is the reference model's RSS."""
-    detail: Shaped[Array, "... models"] | None = None
+    detail: Any = None
+    """Whatever else the prior needs: arrays with the model axis last."""
 
 
 class Summariser(Module):

@@ -137,6 +137,7 @@ def sufficient_statistics(
     """Reduce the data. NumPy takes a block of rows at a time.
 
     rows: the distinct row numbers of X*; or one list of them a sample, to keep y* too.
+        Or n booleans that mark X*, with which n* is no part of any shape.
     always: how many of the first columns join the intercept in the reference model.
     weights: each row's precision, with a mean of 1.
     order: the order in which to take the columns.
@@ -159,7 +160,7 @@ def sufficient_statistics(
 
     centre = sum(weights[block] @ scaled(block) for block in blocks(None)) / weights.sum()
 
-    def reduced(index: Any, marks: Array | None = None) -> tuple[Array, Array]:
+    def reduced(index: Any, marks: Any = None, weights: Any = weights) -> tuple[Array, Array]:
         def table(block: Any) -> Array:
             root = xp.sqrt(weights[block])[:, None]
             part = xp.column_stack([root, root * (scaled(block) - centre)])
@@ -172,7 +173,10 @@ def sufficient_statistics(
         return _split_reference(xp.vstack(factors), d0)
 
     is_imaginary = rows is not None and rows.ndim == 1
-    marks = add_at((n,), (rows,), 1.0) if is_imaginary else None
+    is_marked = rows is not None and rows.dtype == bool
+    marks: Any = None
+    if is_imaginary:
+        marks = xp.asarray(rows, float) if is_marked else add_at((n,), (rows,), 1.0)
     head, tail = reduced(None, marks)
     length = xp.linalg.norm(tail[:, : p + 1], axis=0)
     # A column that the reference model explains stays short, and so counts as collinear.
@@ -181,7 +185,7 @@ def sufficient_statistics(
     data = tail[:, : p + 1] / length
     basis, training, samples = head[:, :d0], None, None
     if is_imaginary:
-        head_star, tail_star = reduced(rows)
+        head_star, tail_star = reduced(None, None, weights * marks) if is_marked else reduced(rows)
         basis = head_star[:, :d0]
         data = xp.column_stack([data, tail[:, p + 1 :] @ linalg.invert(basis)])
         training = _pad_rows(tail_star[:, :p] / length[:p])
@@ -192,7 +196,7 @@ def sufficient_statistics(
     change = basis @ regress
     reference = Reference(
         n=float(n),
-        n_star=float(n if rows is None else rows.shape[-1]),
+        n_star=xp.sum(marks) if is_marked else float(n if rows is None else rows.shape[-1]),
         scale=length[p] * unit[-1],
         mean=(change @ head[:, d0 + p] + basis[:, 0] * centre[-1]) / length[p],
         variance=change @ change.T,

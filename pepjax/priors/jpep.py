@@ -1,6 +1,7 @@
 """The priors on a Jeffreys baseline: J-PEP, and J-EPP, its ancestor without the power."""
 
 from collections.abc import Iterable
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from pepjax.execution.backend import Array, Scalar, gammaln, log_sigmoid, logsum
 from pepjax.execution.pytrees import static
 from pepjax.integration.g_mixture import GMixture, without_atom
 from pepjax.integration.mixture import Mixture, NarrowMixture, Nodes, Sizes
+from pepjax.integration.ridge_path import Ridged
+from pepjax.integration.series import Expansion, Moments, SeriesMixture
 from pepjax.numerics.statistics import Reference
 from pepjax.numerics.trapezoid import DROP
 from pepjax.priors.pep import PEP
@@ -59,6 +62,9 @@ class JPEP(PEP):
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         return [] if reference.n_star < reference.n else self._saturation(reference, rss)
 
+    def may_caution(self, reference: Reference, rss: Scalar) -> Any:
+        return (reference.n_star == reference.n) & super().may_caution(reference, rss)
+
 
 class JEPP(JPEP):
     """β | u, σ² ~ N(0, σ²·(X*ᵀX*)⁻¹/u): `JPEP` with δ = 1, the expected-posterior prior.
@@ -84,8 +90,10 @@ class JEPP(JPEP):
         return []
 
 
-class JeffreysMixture(GMixture, NarrowMixture):
+class JeffreysMixture(GMixture, SeriesMixture):
     """g = δ/u, with the u of `jeffreys_density`."""
+
+    degrees: ClassVar[tuple[int, ...]] = (16,)
 
     n_star: Scalar
     delta: Scalar
@@ -118,6 +126,22 @@ class JeffreysMixture(GMixture, NarrowMixture):
         log_terms -= logsumexp(log_terms)
         ridge = xp.exp(log_u) / self.delta
         return without_atom(ridge, log_terms + size / 2 * (log_u - xp.log(self.delta)))
+
+    def moments(self, size: Sizes, degree: int) -> Moments:
+        """t is u, and the factor ε^(k/2) makes its law Beta(first + k/2, second)."""
+        first, second = _shapes(self.n_star, size, self.d0, self.dependence)
+        total = first + size / 2 + second
+        log_mass = gammaln(first + size / 2) - gammaln(first) - size / 2 * xp.log(self.delta)
+        log_mass += gammaln(first + second) - gammaln(total)
+        mean = (first + size / 2) / total
+        central = [xp.ones_like(size), xp.zeros_like(size)]
+        for i in range(1, degree):  # by parts, from the Beta density
+            both = (1 - 2 * mean) * central[i] + mean * (1 - mean) * central[i - 1]
+            central.append(i * both / (total + i))
+        return Moments(log_mass, mean, 0 * size, xp.stack(central)[:, None])
+
+    def expansion(self, fit: Ridged, r: Array) -> Expansion:
+        return Expansion(self.freedom / 2, fit.rss, [xp.exp(fit.log_det / 2)])
 
 
 def jeffreys_density(

@@ -50,7 +50,13 @@ class PEP(MixturePrior):
     def simulated_baseline(self, reference: Reference) -> Baseline | None:
         """The baseline of the Monte-Carlo schemes; None stands for the Jeffreys prior 1/σ²."""
 
+    def may_caution(self, reference: Reference, rss: Scalar) -> Any:
+        """False if there are no `cautions`. A kernel can tell, so a batch seldom has to ask."""
+        return rss < self._own_ridge(reference)
+
+    def _own_ridge(self, reference: Reference) -> Scalar:
+        return reference.n_star / (reference.n * self.power(reference))
+
     def _saturation(self, reference: Reference, rss: float) -> list[str]:
-        ridge = reference.n_star / (reference.n * self.power(reference))
         advice = "Check with JPEP(n_star=...) well below n, HyperGN() or Robust(), which do not."
-        return saturation(reference, rss, ridge, advice)
+        return saturation(reference, rss, self._own_ridge(reference), advice)

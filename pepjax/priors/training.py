@@ -1,12 +1,15 @@
 """Which rows of the data make a training sample."""
 
+import copy
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Int
 
 from pepjax.errors import InputError, whole_number
+
+AnyPrior = TypeVar("AnyPrior")
 
 
 def read_training(n_star: Any, rows: Any) -> tuple[int | None, tuple[int, ...] | None]:
@@ -16,6 +19,13 @@ def read_training(n_star: Any, rows: Any) -> tuple[int | None, tuple[int, ...] |
     if rows is not None and n_star not in (None, len(rows)):
         raise InputError(f"n_star is {n_star}, but rows lists {len(rows)} rows. Give one of them.")
     return n_star, rows
+
+
+def with_n_star(prior: AnyPrior, n_star: int | None) -> AnyPrior:
+    """The same prior, with a training sample of this size that is drawn from the seed."""
+    changed = copy.copy(prior)
+    vars(changed).update(n_star=n_star, **({"rows": None} if hasattr(prior, "rows") else {}))
+    return changed
 
 
 def training_samples(
