@@ -44,5 +44,6 @@ from .search.model_priors import Uniform as Uniform
 from .selection import select as select
 from .study.many import select_many as select_many
 from .study.running import run_study as run_study
+from .study.sensitivity import sensitivity as sensitivity
 
 __version__: str

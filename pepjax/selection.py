@@ -90,12 +90,17 @@ def _good_model(problem: Problem, candidates: Candidates) -> Mask:
     return np.isin(np.arange(space.p), terms) & (np.array(space.widths) == 1)
 
 
-def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> list[str]:
-    best, design, cautions = findings.best, problem.design, []
+def design_cautions(problem: Problem, candidates: Candidates) -> list[str]:
+    """The warnings that hold under any prior."""
+    design, cautions = problem.design, []
     if design.dropped:
         rows = design.dropped + design.y.size
         cautions.append(f"Dropped {design.dropped:,} of {rows:,} rows, which had missing values.")
-    cautions += design.cautions(problem.is_free, candidates.space.needs is not None)
+    return cautions + design.cautions(problem.is_free, candidates.space.needs is not None)
+
+
+def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> list[str]:
+    best, cautions = findings.best, design_cautions(problem, candidates)
     cautions += problem.cautions(
         best.mask[:, best.log_bf.argmax()], _good_model(problem, candidates)
     )

@@ -67,8 +67,12 @@ class MonteCarlo(Integration):
         object.__setattr__(self, "draws", whole_number("draws", self.draws, 2, 10**9))
 
     def scorer(self, statistics: Statistics, prior: Prior, largest: int, seed: int) -> Scorer:
-        key = np.random.SeedSequence([0, seed]).generate_state(2)  # any whole number is a seed
-        return self.with_key(key, statistics, prior, largest)
+        return self.with_key(self.key(seed), statistics, prior, largest)
+
+    @staticmethod
+    def key(seed: int) -> np.ndarray:
+        """A Threefry key's two words, for any whole number."""
+        return np.random.SeedSequence([0, seed]).generate_state(2)
 
     def with_key(self, key: Key, statistics: Statistics, prior: Prior, largest: int) -> Scorer:
         """The scorer as a pure function of a key, or of a Threefry key's two words."""

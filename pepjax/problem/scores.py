@@ -16,6 +16,9 @@ from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.search.fitting import fit_in_batches
 
+UNEVEN_SHARE = 0.05
+"""Uneven Monte-Carlo weights are warned of when they carry more of the posterior than this."""
+
 _MANY = 500
 """From this many models on, a table or shared nodes repay their set-up."""
 
@@ -70,15 +73,18 @@ def weight_cautions(
         matters, which = untrusted.any(), f"{untrusted.sum()} of {untrusted.size} models"
     else:
         share = shares[untrusted].sum() / shares.sum()
-        matters, which = share > 0.05, f"{share:.0%} of the best models, by probability"
+        matters, which = share > UNEVEN_SHARE, f"{share:.0%} of the best models, by probability"
     if not matters:
         return []
-    return [
-        f"The Monte-Carlo weights are too uneven to trust for {which} (the least effective "
-        f"sample size is {ess[untrusted].min():.1f} of {integration.draws:,} draws), so both the "
-        "estimates and their standard errors may be far off. "
-        "Use integration=Quadrature(), which is exact."
-    ]
+    least = f"{ess[untrusted].min():.1f} of {integration.draws:,} draws"
+    return [uneven_weights(f"{which} (the least effective sample size is {least})")]
+
+
+def uneven_weights(which: str) -> str:
+    return (
+        f"The Monte-Carlo weights are too uneven to trust for {which}, so both the estimates and "
+        "their standard errors may be far off. Use integration=Quadrature(), which is exact."
+    )
 
 
 def _unsettled(standard_error: Float[np.ndarray, " models"]) -> list[str]:

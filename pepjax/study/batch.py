@@ -1,5 +1,9 @@
-"""The compiled work of `select_many`: one data set after another, in a loop on the device."""
+"""The kernel of `select_many` and `sensitivity`: whole selections, from the data to the posterior.
 
+A case is one data set with one X*. Nothing about it is part of a shape, not even n*.
+"""
+
+import abc
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -7,145 +11,160 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, xp
-from pepjax.execution.device import current_device
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, is_tracing, xp
+from pepjax.execution.batches import map_problems
 from pepjax.execution.dispatch import Kernel, call
 from pepjax.execution.engine import Engine
 from pepjax.execution.pytrees import Module, static, tree_map
-from pepjax.integration.quadrature import for_many
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import slots
 from pepjax.numerics.statistics import Reference, Statistics, sufficient_statistics
-from pepjax.numerics.tree import gram_error
+from pepjax.numerics.tree import GRAM_TOLERANCE, gram_error
 from pepjax.priors.base import Prior
-from pepjax.search.enumeration.averaging import add_chunks
+from pepjax.priors.pep import PEP
 from pepjax.search.enumeration.plan import CHUNK_SECONDS, Plan
-from pepjax.search.enumeration.traced import enumerate_all
-from pepjax.within.base import by_column
+from pepjax.search.enumeration.traced import enumerate_weighing_errors
+
+_MEAN_ERROR = 4e-7
+"""The promise is 1e-6. Rounding takes little of it, since it is held to `GRAM_TOLERANCE`."""
+
+_WORST_ERROR = 0.05
+"""A model that errs by more may be far more probable than it looks."""
+
+_MOST_INFLATION = 1e5
+"""Of the reference model's coefficients in X*. Beyond it, its columns may be collinear."""
 
 _MOST_NUMBERS = 2**18
-_EFFORT = 1
+_MOST_IN_TURN = 16
+
+
+class Case(NamedTuple):
+    """One case; or several, along a first axis."""
+
+    X: Float[Array, "*cases n columns"]
+    y: Float[Array, "*cases n"]
+    weights: Float[Array, "*cases n"] | None
+    rows: Bool[Array, "*cases n"] | Int[Array, "*cases samples n_star"] | None
+    given: Any = None
+    """What else the kernel or its `Scoring` asks for."""
+
+
+class Scoring(Module):
+    """A way to score a case's models that can be traced."""
+
+    @abc.abstractmethod
+    def scorer(self, prior: Prior, statistics: Statistics, plan: Plan, given: Any) -> Scorer: ...
+
+    def judge(self, mean_error: Array, worst_error: Array) -> tuple[Array, Array]:
+        """The error of the results, and the share of the posterior that rests on uneven draws."""
+        return xp.where(worst_error <= _WORST_ERROR, mean_error, xp.inf), xp.zeros(())
 
 
 class Shared(Module):
-    """What all the data sets have in common."""
+    """What all the cases have in common."""
 
     plan: Plan
-    rows: Int[Array, "*samples n_star"] | None
+    prior: Prior
+    scoring: Scoring
     order: Int[Array, " columns"]
-    prior: Prior = static()
-    """Known while tracing, so that its shared nodes are worked out once."""
     always: int = static()
     together: int = static()
-    """How many data sets are vmapped: one on a CPU, whose cache they would overflow."""
+    """How many cases a device works on at once."""
 
-    def statistics(self, X: Array, y: Array) -> Statistics:
-        return sufficient_statistics(X[:, self.order], y, self.rows, self.always)
-
-    def scorer(self, statistics: Statistics) -> Scorer:
-        largest = self.plan.space.slots
-        return for_many(self.prior.scorer(statistics, largest, _EFFORT), statistics, largest)
-
-    def each(self, function: Callable[..., Any], batch: tuple[Array, ...]) -> Any:
-        import jax
-
-        size = None if self.together == 1 else self.together
-        return jax.lax.map(lambda one: function(*one), batch, batch_size=size)
+    def statistics(self, case: Case) -> Statistics:
+        return sufficient_statistics(
+            case.X[:, self.order], case.y, case.rows, self.always, case.weights
+        )
 
 
 class Selected(NamedTuple):
-    """By data set, over the free terms."""
+    """By case, over the free terms. The rest means nothing unless `is_accurate`."""
 
-    inclusion: Float[Array, "sets p"]
-    map_model: Bool[Array, "sets p"]
-    rss: Float[Array, " sets"]
-    """1 − adjusted R², of the MAP model or of the full one, whichever is less."""
-    log_evidence: Float[Array, " sets"]
+    is_accurate: Bool[Array, " cases"]
+    inclusion: Float[Array, "cases p"]
+    map_model: Bool[Array, "cases p"]
+    log_evidence: Float[Array, " cases"]
     reference: Reference
-    error: Float[Array, " sets"]
+    rss: Float[Array, " cases"]
+    """1 − adjusted R², of the MAP model or of the full one, whichever is less."""
+    may_caution: Bool[Array, " cases"]
+    uneven: Float[Array, " cases"]
 
 
-class Means(NamedTuple):
-    """Posterior means, the intercept first and the columns in `Shared.order`."""
+def select_kernel(shared: Shared, cases: Case) -> Selected:
+    prior, plan, scoring = shared.prior, shared.plan, shared.scoring
 
-    coefficients: Float[Array, "sets 1+columns"]
-    error: Float[Array, " sets"]
-
-
-def select_kernel(shared: Shared, batch: tuple[Array, Array]) -> Selected:
-    def of_data(X: Array, y: Array) -> Selected:
-        statistics = shared.statistics(X, y)
-        found = enumerate_all(shared.plan, shared.scorer(statistics))
+    def of_case(case: Case) -> Selected:
+        statistics = shared.statistics(case)
         reference, p = statistics.reference, statistics.p
-        rss = reference.adjusted(found.map_rss, found.map_model.sum())
-        if p < len(y) - reference.dimension:
-            full = linalg.r_factor(statistics.data[:, : p + 1])[-1, -1] ** 2
-            rss = xp.minimum(rss, reference.adjusted(full, p))
-        summary = found.inclusion, found.map_model, rss, found.log_evidence
-        return Selected(*summary, statistics.reference, found.error + _rounding(statistics))
-
-    return shared.each(of_data, batch)
-
-
-def average_kernel(shared: Shared, batch: tuple[Array, Array, Array]) -> Means:
-    """Given each data set's log evidence. The prior must have a `shrinkage`."""
-
-    def of_data(X: Array, y: Array, log_evidence: Array) -> Means:
-        statistics, plan = shared.statistics(X, y), shared.plan
-        table = shared.prior.posterior(statistics).shrinkage(plan.space.slots, _EFFORT)
-        assert table is not None
-        totals = add_chunks(
-            (plan, shared.scorer(statistics), table, log_evidence), (0, plan.chunks)
+        inflation = xp.abs(statistics.units.reference).max() * xp.sqrt(reference.n_star)
+        is_sound = (gram_error(statistics) < GRAM_TOLERANCE) & (inflation < _MOST_INFLATION)
+        if not (is_tracing() or is_sound):  # NumPy sizes its tables by the data, and cannot go on
+            none = np.zeros(plan.space.p)
+            return Selected(
+                is_sound, none, none > 0, none[0], reference, none[0], is_sound, none[0]
+            )
+        found, mean_error = enumerate_weighing_errors(
+            plan, scoring.scorer(prior, statistics, plan, case.given)
         )
-        return _in_user_units(statistics, totals.moments(statistics.reference)[0], table.error)
+        error, uneven = scoring.judge(mean_error, found.error)
+        columns = plan.space.columns(found.map_model).sum()
+        full = linalg.r_factor(statistics.data[:, : p + 1])[-1, -1] ** 2
+        rss = xp.minimum(reference.adjusted(found.map_rss, columns), reference.adjusted(full, p))
+        return Selected(
+            is_accurate=is_sound & (error <= _MEAN_ERROR),
+            inclusion=xp.minimum(found.inclusion, 1),
+            map_model=found.map_model,
+            log_evidence=found.log_evidence,
+            reference=reference,
+            rss=rss,
+            may_caution=prior.may_caution(reference, rss) if isinstance(prior, PEP) else is_sound,
+            uneven=uneven,
+        )
 
-    return shared.each(of_data, batch)
-
-
-def model_kernel(shared: Shared, batch: tuple[Array, Array, Array]) -> Means:
-    """Given one model for each data set."""
-
-    def of_data(X: Array, y: Array, mask: Array) -> Means:
-        statistics = shared.statistics(X, y)
-        columns, _ = slots(mask[None], statistics.p)
-        found = shared.prior.posterior(statistics).moments(columns)
-        theta = by_column(columns, found.mean, statistics.p)[0]
-        return _in_user_units(statistics, theta, found.error[0])
-
-    return shared.each(of_data, batch)
-
-
-def over_data_sets(
-    kernel: Kernel,
-    shared: Shared,
-    seconds: float,
-    data: tuple[np.ndarray, ...],
-    progress: Callable[[int, int, str], None],
-) -> Any:
-    """The kernel over all data sets, which cost about `seconds` each, in calls of one shape."""
-    count = len(data[0])
-    most = min(CHUNK_SECONDS / 4 / seconds, _MOST_NUMBERS / data[0][0].size)
-    size = shared.together * 2 ** int(np.clip(np.log2(most), 0, 4))
-    groups = (np.arange(start, start + size).clip(max=count - 1) for start in range(0, count, size))
-    jobs, parts = (call(tuple(each[group] for each in data)) for group in groups), []
-    with closing(Engine.jax().run(kernel, shared, jobs)) as results:
-        for part in results:
-            parts.append(part)
-            progress(min(len(parts) * size, count), count, "data sets")
-    return tree_map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    return map_problems(of_case, cases, shared.together)
 
 
-def together(seconds: float) -> int:
-    """As many data sets of this cost as an accelerator's memory holds side by side."""
-    return max(current_device().widen(1) >> max(int(np.log2(seconds / 5e-4)), 0), 1)
+class Batches(NamedTuple):
+    """How a kernel is run over cases, in calls of one shape."""
 
+    engine: Engine
+    together: int
+    size: int
+    """The cases in one call."""
 
-def _rounding(statistics: Statistics) -> Array:
-    return xp.nan_to_num(gram_error(statistics), nan=xp.inf)
+    @classmethod
+    def of(cls, engine: Engine, count: int, numbers: int, seconds: float) -> "Batches":
+        """For `count` cases of `numbers` data each, which take `seconds` each on two cores."""
+        device = engine.device
+        if device.kind != "cpu":
+            together = device.side_by_side(count, costs.CASE_BYTES + costs.DATUM_BYTES * numbers)
+            return cls(engine, together, together)
+        most = min(CHUNK_SECONDS / seconds, _MOST_NUMBERS / numbers, _MOST_IN_TURN)
+        if not engine.compiles:
+            most = min(most, count / device.lanes)
+        return cls(engine, 1, 2 ** max(int(np.log2(most)), 0))
 
+    def run(
+        self,
+        kernel: Kernel,
+        shared: Any,
+        inputs: Callable[[np.ndarray], Any],
+        cases: Int[np.ndarray, " cases"],
+        progress: Callable[[int], None],
+    ) -> Any:
+        """The kernel's results for these cases. Each call's `inputs` are made when it is due."""
 
-def _in_user_units(statistics: Statistics, theta: Array, error: Any) -> Means:
-    change, unit = statistics.units.coefficients()
-    coefficients = change @ theta * statistics.reference.scale / unit
-    return Means(coefficients, xp.where(xp.isfinite(coefficients).all(), error, xp.inf))
+        def padded(group: np.ndarray) -> Any:
+            own, filled = inputs(group), np.arange(self.size).clip(max=group.size - 1)
+            is_short = self.engine.compiles and group.size < self.size
+            return tree_map(lambda leaf: leaf[filled], own) if is_short else own
+
+        groups, parts = np.split(cases, range(self.size, cases.size, self.size)), []
+        jobs = (call(padded(group)) for group in groups)
+        with closing(self.engine.run(kernel, shared, jobs)) as results:
+            for part in results:
+                parts.append(part)
+                progress(min(len(parts) * self.size, cases.size))
+        return tree_map(lambda *leaves: np.concatenate(leaves)[: cases.size], *parts)

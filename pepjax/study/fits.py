@@ -1,4 +1,4 @@
-"""The result of `select_many`: batched where it can be, and fitted alone where not."""
+"""The result of `select_many`."""
 
 import operator
 from collections.abc import Iterable
@@ -9,92 +9,53 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from pepjax.data.design import is_constant, read_design
 from pepjax.data.tables import as_array
-from pepjax.errors import AccuracyError, InputError
-from pepjax.execution.engine import Engine
-from pepjax.execution.pytrees import tree_map
+from pepjax.errors import InputError
 from pepjax.execution.runtime import computing
-from pepjax.integration.scorer import TOLERANCE
 from pepjax.posterior.fit import Fit
 from pepjax.posterior.using import Using
-from pepjax.priors.base import MixturePrior
-from pepjax.problem.methods import Quadrature
-from pepjax.problem.problem import Problem
-from pepjax.problem.task import Candidates, make_task, require_full_rank
 from pepjax.progress import ProgressBar
-from pepjax.search.automatic import choose
-from pepjax.search.base import Search
-from pepjax.search.enumeration.schedule import Schedule
-from pepjax.search.enumeration.search import Enumerate
-from pepjax.selection import explore
-from pepjax.study import batch
-
-_LONGEST_SECONDS = 0.5
-"""A data set that takes longer fills the machine by itself."""
+from pepjax.study.cases import Cases
+from pepjax.study.means import batched_means
+from pepjax.study.outcome import Outcome
 
 
 class Fits:
     """Results by replicate. `fits[r]` is replicate r's whole `Fit`."""
 
-    def __init__(
-        self,
-        X: np.ndarray,
-        y: np.ndarray,
-        template: Problem,
-        candidates: Candidates,
-        search: Search | None,
-        progress: bool | None,
-    ) -> None:
-        self._X, self._y, self._template, self._candidates = X, y, template, candidates
-        self._search, self._progress = search, progress
-        self.failures: dict[int, str] = {}
+    def __init__(self, cases: Cases, progress: bool | None) -> None:
+        self._cases, self._template, self._progress = cases, cases.template, progress
+        self._outcome = Outcome(cases, progress, "data sets")
+        self.failures = {r: str(fault) for r, fault in self._outcome.failures.items()}
         """Why each replicate that failed did so."""
-        self.warnings: dict[int, tuple[str, ...]] = {}
+        self.warnings = self._outcome.warnings
         """What `select` would have warned of, for the replicates where it would."""
-        shape = len(y), candidates.space.p
-        self._inclusion, self._map = np.full(shape, np.nan), np.zeros(shape, bool)
-        self._evidence, self._is_batched = np.full(len(y), np.nan), np.zeros(len(y), bool)
         self._means: dict[Any, np.ndarray] = {}
-        with computing(), closing(ProgressBar(progress)) as bar:
-            self._batch = self._plan_batches()
-            if self._batch is not None:
-                self._select_together(bar)
-            for done, replicate in enumerate(rest := np.flatnonzero(~self._is_batched).tolist(), 1):
-                self._select_alone(replicate)
-                bar(len(y) - len(rest) + done, len(y), "data sets")
 
     def __len__(self) -> int:
-        return len(self._y)
+        return len(self._cases)
 
     def __getitem__(self, replicate: int) -> Fit:
-        template, design = self._template, read_design(self._X[replicate], self._y[replicate])
-        always = template.terms(np.zeros(len(template.widths), bool))
-        problem = Problem.build(design, template.prior, template.integration, template.seed, always)
-        if self._candidates.has_rank:
-            require_full_rank(problem)
-        return explore(problem, self._candidates, self._search, False)
+        return self._cases.fit(range(len(self))[operator.index(replicate)])
 
     @property
     def inclusion(self) -> pd.DataFrame:
         """Posterior inclusion probabilities, by replicate and term."""
-        values = np.ones((len(self), len(self._template.names)))
-        values[:, self._template.is_free] = self._inclusion
-        values[list(self.failures)] = np.nan
-        return pd.DataFrame(values, self._index, pd.Index(self._template.names, name="term"))
+        terms = pd.Index(self._template.names, name="term")
+        return pd.DataFrame(self._outcome.all_inclusion(), self._index, terms)
 
     @property
     def map_model(self) -> pd.Series:
         """Each replicate's most probable model, as a tuple of terms; None if it failed."""
-        return self._models(self._map, "map_model")
+        return self._models(self._outcome.map_model, "map_model")
 
     @property
     def median_model(self) -> pd.Series:
-        return self._models(self._inclusion >= 0.5, "median_model")
+        return self._models(self._outcome.inclusion >= 0.5, "median_model")
 
     @property
     def log_evidence(self) -> pd.Series:
-        return pd.Series(self._evidence, self._index, name="log_evidence", copy=True)
+        return pd.Series(self._outcome.log_evidence, self._index, name="log_evidence", copy=True)
 
     def coef(self, using: Using = "average") -> pd.DataFrame:
         """Posterior means, by replicate and column, "Intercept" first. `using` is as for `Fit`."""
@@ -106,7 +67,7 @@ class Fits:
 
     def predict(self, new: Any, using: Using = "average") -> Float[np.ndarray, "replicates rows"]:
         """Posterior means for new data of shape (replicates, rows, p), or (rows, p) for all."""
-        new, p = real_array(new, "The new data"), self._X.shape[2]
+        new, p = real_array(new, "The new data"), len(self._template.names)
         if new.ndim < 2 or new.shape[-1] != p or new.shape[:-2] not in ((), (len(self),)):
             raise InputError(
                 f"The new data need the shape ({len(self)}, rows, {p}) or (rows, {p})."
@@ -134,70 +95,20 @@ class Fits:
         ]
         return pd.Series(models, self._index, object, name)
 
-    def _plan_batches(self) -> tuple[batch.Shared, float] | None:
-        """What the batches share and a data set's cost, unless single fits suit the request."""
-        template = self._template
-        task = make_task(template, self._candidates.space)
-        seconds, search = Schedule.of(task).cost.compiled, self._search or choose(task)
-        is_exact = isinstance(search, Enumerate) and isinstance(template.integration, Quadrature)
-        if not is_exact or task.is_rough or seconds > _LONGEST_SECONDS or not task.space.p:
-            template.integration.require(template.statistics, template.prior)
-            return None
-        common = template.rows, template.order, template.prior, template.always
-        plan = Schedule.of(task, Engine.jax()).plan.prepared(None)
-        together = batch.together(seconds)
-        return batch.Shared(plan, *common, together), seconds
-
-    def _select_together(self, bar: ProgressBar) -> None:
-        assert self._batch is not None
-        found = batch.over_data_sets(batch.select_kernel, *self._batch, (self._X, self._y), bar)
-        is_flat = is_constant(self._X.swapaxes(0, 1)).any(1) | is_constant(self._y.T)
-        self._is_batched = good = (found.error <= TOLERANCE) & ~is_flat
-        self._inclusion[good] = np.minimum(found.inclusion[good], 1)
-        self._map[good] = found.map_model[good]
-        self._evidence[good] = found.log_evidence[good]
-        prior = self._template.prior
-        for r in np.flatnonzero(good).tolist():
-            reference = tree_map(operator.itemgetter(r), found.reference)
-            cautions = prior.cautions(reference, found.rss[r])
-            if cautions:
-                self.warnings[r] = tuple(cautions)
-
-    def _select_alone(self, replicate: int) -> None:
-        try:
-            fit = self[replicate]
-        except (InputError, AccuracyError) as fault:
-            self.failures[replicate] = str(fault)
-            return
-        findings = fit._findings
-        self._inclusion[replicate] = findings.inclusion
-        self._map[replicate] = findings.best.mask[:, 0]
-        self._evidence[replicate] = findings.log_evidence
-        if fit.warnings:
-            self.warnings[replicate] = fit.warnings
-
     def _coefficients(self, using: Any) -> np.ndarray:
-        template, means = self._template, np.full((len(self), 1 + self._X.shape[2]), np.nan)
-        kernel: Any = batch.model_kernel
-        given = {"map": self._map, "median": self._inclusion >= 0.5}.get(using)
+        outcome, means = self._outcome, np.full((len(self), 1 + len(self._template.names)), np.nan)
+        models = {"map": outcome.map_model, "median": outcome.inclusion >= 0.5}.get(using)
         if isinstance(using, tuple):
-            given = np.broadcast_to(template.mask(using), self._map.shape)
-        elif (
-            using == "average"
-            and template.rows is None
-            and isinstance(template.prior, MixturePrior)
-        ):
-            kernel, given = batch.average_kernel, self._evidence
-        is_done = np.isin(np.arange(len(self)), list(self.failures))
+            models = np.broadcast_to(self._template.mask(using), outcome.map_model.shape)
         with computing(), closing(ProgressBar(self._progress)) as bar:
-            if self._batch is not None and given is not None:
-                found = batch.over_data_sets(kernel, *self._batch, (self._X, self._y, given), bar)
-                good = self._is_batched & (found.error <= TOLERANCE)
-                means[np.ix_(good, np.append(0, 1 + template.order))] = found.coefficients[good]
-                is_done |= good
-            for done, replicate in enumerate(rest := np.flatnonzero(~is_done).tolist(), 1):
+            if models is not None or using == "average":
+                means = batched_means(outcome, models, lambda n: bar(n, len(self), "data sets"))
+            rest = [
+                r for r in np.flatnonzero(np.isnan(means[:, 0])).tolist() if r not in self.failures
+            ]
+            for done, replicate in enumerate(rest, len(self) - len(rest) + 1):
                 means[replicate] = self[replicate]._posteriors(using).mean()
-                bar(len(self) - len(rest) + done, len(self), "data sets")
+                bar(done, len(self), "data sets")
         return means
 
 

@@ -17,7 +17,12 @@ Y = Y + X[:, 5] - X[:, 9]
 )
 def test_skipping_changes_nothing(options, monkeypatch):
     visited, fold_run = [], search._fold_run
-    monkeypatch.setattr(search, "_fold_run", lambda *job: visited.extend(job[-1]) or fold_run(*job))
+
+    def spy(plan, scorer, best, run):
+        visited.extend(run.chunks[: run.length])
+        return fold_run(plan, scorer, best, run)
+
+    monkeypatch.setattr(search, "_fold_run", spy)
     pruned = pj.select(X, Y, **options)
     assert len(visited) < 12
     monkeypatch.setattr(pruning, "NEGLIGIBLE", 1e-300)

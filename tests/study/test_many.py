@@ -19,8 +19,12 @@ XS, YS = map(np.array, zip(*(small(seed) for seed in range(5)), strict=True))
     ],
 )
 def test_a_batch_equals_single_fits(options, usings):
-    fits = pj.select_many(XS, YS, **options)
-    assert fits._is_batched.all() == ("search" not in options and options["prior"] != pj.PIMOM())
+    is_batched = "search" not in options and options["prior"] != pj.PIMOM()
+    with pj.compilation("always" if is_batched else "never"):
+        fits = pj.select_many(XS, YS, **options)
+        for using in usings:
+            fits.coef(using)
+    assert sum(cases.size for _, cases in fits._outcome.batched) == 5 * is_batched
     for r in 0, 4:
         fit = pj.select(XS[r], YS[r], **options)
         np.testing.assert_allclose(fits.inclusion.loc[r], fit.inclusion, atol=1e-7)
@@ -46,10 +50,20 @@ def test_a_replicate_that_fails_or_warns_does_not_spoil_the_others():
     np.testing.assert_allclose(fits.coef().loc[[1, 4]], clean.coef().loc[[1, 4]])
 
 
-def test_more_replicates_compile_nothing(compilations):
+@pytest.mark.parametrize("prior", [pj.ZPEP(), pj.JPEP(n_star=20), pj.HyperG()])
+@pytest.mark.parametrize("when", ["never", "auto"])
+def test_a_small_job_is_not_compiled(when, prior, compilations):
+    with pj.compilation(when):
+        fits = pj.select_many(XS[:, :, :5], YS, prior=prior)
+        np.testing.assert_allclose(fits.coef().loc[2], fits[2].coef()["mean"], atol=1e-7)
+    np.testing.assert_allclose(fits.inclusion.loc[2], fits[-3].inclusion, atol=1e-7)
+    assert compilations == []
+
+
+def test_more_replicates_and_other_hyper_parameters_compile_nothing(compilations, compiled):
     pj.select_many(XS, YS, prior=pj.ZPEP())
     compilations.clear()
-    fits = pj.select_many(XS[0], np.tile(YS[0], (37, 1)), prior=pj.ZPEP())
+    fits = pj.select_many(XS[0], np.tile(YS[0], (37, 1)), prior=pj.ZPEP(a=0.5))
     assert compilations == []
     assert fits.inclusion.std().max() < 1e-12
 

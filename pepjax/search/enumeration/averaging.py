@@ -4,7 +4,7 @@ from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, fori_loop, placeholder, unfused, xp
@@ -16,8 +16,8 @@ from pepjax.numerics.statistics import Reference
 from pepjax.search.base import Progress, Task
 from pepjax.search.enumeration.folding import score_chunk
 from pepjax.search.enumeration.plan import Chunk, Plan
-from pepjax.search.enumeration.pruning import live_runs
-from pepjax.search.enumeration.schedule import Schedule
+from pepjax.search.enumeration.pruning import live_chunks
+from pepjax.search.enumeration.schedule import Run, Schedule
 from pepjax.within.shrinkage import Shrinkage
 
 _FEWEST_DIGITS = 1e-8
@@ -41,11 +41,14 @@ class Totals(NamedTuple):
         return xp.concatenate([(1 - z) * fit, first[0]]), covariance
 
 
-def add_chunks(shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Chunk, Chunk]) -> Totals:
-    """The totals over a run of chunks, given the log evidence."""
-    plan, scorer, shrinkage, log_evidence = shared
+def add_chunks(
+    shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Int[Array, " most"], Chunk]
+) -> Totals:
+    """The totals over the first so many of these chunks, given the log evidence."""
+    (plan, scorer, shrinkage, log_evidence), (chunks, count) = shared, run
 
-    def of_chunk(chunk: Array) -> Totals:
+    def of_chunk(place: Array) -> Totals:
+        chunk = xp.asarray(chunks)[place]
         seen = score_chunk(plan, scorer, chunk, TOLERANCE)
         weight = xp.exp(seen.log_weight - log_evidence)
         each = unfused(shrinkage, seen.fitted.summary)
@@ -56,10 +59,10 @@ def add_chunks(shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Chunk,
         slopes = plan.add_slopes(scorer.factors[0], chunk, weights)
         return Totals(slopes, xp.stack([field.sum() for field in scalars]))
 
-    def add(chunk: Array, totals: Totals | None) -> Totals:
-        return of_chunk(chunk) if totals is None else tree_map(xp.add, totals, of_chunk(chunk))
+    def add(place: Array, totals: Totals | None) -> Totals:
+        return of_chunk(place) if totals is None else tree_map(xp.add, totals, of_chunk(place))
 
-    return fori_loop(*run, add, placeholder(of_chunk, run[0]))
+    return fori_loop(0, count, add, placeholder(of_chunk, 0))
 
 
 def exact_moments(
@@ -71,15 +74,15 @@ def exact_moments(
     schedule, count = Schedule.to_run(task, add_chunks, costs.AVERAGING_FACTOR), task.space.count()
     plan, scorer, totals = schedule.plan, task.scorer, None
 
-    def job(run: range) -> Job[tuple[int, Totals]]:
-        return run.stop, (yield from call((run.start, run.stop)))
+    def job(run: Run) -> Job[tuple[int, Totals]]:
+        return run.done, (yield from call((run.chunks, run.length)))
 
-    jobs = map(job, live_runs(plan, scorer, schedule.runs(), log_evidence))
+    jobs = map(job, schedule.runs(live_chunks(plan, scorer, 0, log_evidence)))
     shared = plan, scorer, shrinkage, log_evidence
     with closing(schedule.engine.run(add_chunks, shared, jobs)) as results:
-        for stop, result in results:
+        for done, result in results:
             totals = result if totals is None else tree_map(np.add, totals, result)
-            progress(stop * count // plan.chunks, count, "models")
+            progress(done * count // plan.chunks, count, "models")
     progress(count, count, "models")
     if totals is None or not np.isfinite(totals.scalars).all():  # a score was unusable
         return None

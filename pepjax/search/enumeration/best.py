@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.execution.batches import take_models
-from pepjax.search.enumeration.folding import ScoredChunk
+from pepjax.search.enumeration.folding import Picked, Picker, ScoredChunk
 
 
 class Kept(NamedTuple):
@@ -38,14 +38,21 @@ class Best:
         kept = self._merged()
         return take_models(kept, np.lexsort((kept.rank, -kept.priority))[: self._keep])
 
-    def offer(self, chunk: int, scored: ScoredChunk) -> None:
-        """Consider a chunk's models, once. Any thread may call this."""
-        log_weight = np.asarray(scored.log_weight)
-        priority = self._priority(chunk, log_weight)
+    @property
+    def picker(self) -> Picker:
+        """`pick` for an accelerator."""
+        return Picker(None, self._keep)
+
+    def pick(self, chunk: int, scored: ScoredChunk) -> Picked:
+        """The chunk's models that may be kept."""
+        priority = self._priority(chunk, np.asarray(scored.log_weight))
         index = np.flatnonzero(priority >= self._least)
-        index = index[_highest(priority[index], self._keep)]
-        fields = scored.estimate.value, scored.fitted.summary.rss, log_weight, priority
-        new = Kept(chunk * log_weight.size + index, *(np.asarray(each)[index] for each in fields))
+        return Picked.of(scored, priority, index[_highest(priority[index], self._keep)])
+
+    def offer(self, first: int, picked: Picked) -> None:
+        """Consider a chunk's models once, given the rank of its first. Any thread may call this."""
+        index, *fields = map(np.asarray, picked)
+        new = take_models(Kept(first + index, *fields), fields[-1] >= self._least)
         with self._lock:
             self._parts.append(new)
             if 2 * sum(part.rank.size for part in self._parts[1:]) >= self._keep:
@@ -78,6 +85,10 @@ class PrioritySample(Best):
     @property
     def threshold(self) -> float:
         return self._log_total + self._log_share
+
+    @property
+    def picker(self) -> Picker:
+        return Picker(np.random.SeedSequence([self._seed, 0]).generate_state(2), self._keep)
 
     def sample(self) -> tuple[Int[np.ndarray, " models"], Float[np.ndarray, " models"]]:
         """The models' ranks, and their weights, which add up to 1."""

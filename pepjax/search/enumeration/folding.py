@@ -7,16 +7,18 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import (
     Array,
+    Key,
     Scalar,
     placeholder,
     stop_gradient,
+    traced_once,
     unfused,
     while_loop,
     xp,
 )
-from pepjax.execution.pytrees import tree_map
+from pepjax.execution.pytrees import Module, static, tree_map
 from pepjax.integration.scorer import TOLERANCE, Scorer, score
-from pepjax.numerics.arrays import Estimate
+from pepjax.numerics.arrays import Estimate, largest
 from pepjax.search.enumeration.plan import LOG_ZERO, Chunk, Plan
 from pepjax.search.fitting import Fitted
 from pepjax.search.space import ModelSpace
@@ -77,32 +79,70 @@ def weigh(
     if deficient is not None:
         counts, usable, dropped = counts & ~deficient, usable & ~singular, counts & deficient
     log_weight = xp.where(counts, xp.where(usable, value + log_prior, xp.inf), -xp.inf)
-    shift = stop_gradient(xp.maximum(log_weight.max(), LOG_ZERO))
+    shift = stop_gradient(xp.maximum(largest(log_weight), LOG_ZERO))
     sums = Sums(shift, *plan.add_up(chunk, xp.exp(log_weight - shift)), xp.sum(dropped, dtype=int))
     return ScoredChunk(fitted, estimate, log_weight.ravel(), sums)
 
 
+class Picked(NamedTuple):
+    """Some of a chunk's models."""
+
+    places: Int[Array, " models"]
+    log_bf: Float[Array, " models"]
+    rss: Float[Array, " models"]
+    log_weight: Float[Array, " models"]
+    priority: Float[Array, " models"]
+
+    @classmethod
+    def of(cls, scored: ScoredChunk, priority: Array, index: Array) -> "Picked":
+        fields = scored.estimate.value, scored.fitted.summary.rss, scored.log_weight, priority
+        return cls(index, *(xp.asarray(field)[index] for field in fields))
+
+
+class Picker(Module):
+    """Picks a chunk's models of highest priority on an accelerator, so that the rest stay there."""
+
+    key: Key | None
+    """If there is one, a standard exponential is added to each log weight."""
+    count: int = static()
+
+    def __call__(self, chunk: Chunk, scored: ScoredChunk) -> Picked:
+        import jax
+
+        priority = scored.log_weight
+        if self.key is not None:
+            key = jax.random.wrap_key_data(self.key, impl="threefry2x32")
+            priority += jax.random.exponential(jax.random.fold_in(key, chunk), priority.shape)
+        _, index = jax.lax.top_k(priority, min(self.count, priority.size))
+        return Picked.of(scored, priority, index.astype(int))
+
+
 def fold_until(
-    shared: tuple[Plan, Scorer], run: tuple[Sums, Chunk, Chunk, Scalar]
-) -> tuple[Sums, Int[Array, ""], ScoredChunk]:
-    """Fold in chunks from `start`, and halt at the first that needs a closer look, or the last.
+    shared: tuple[Plan, Scorer, Picker | None],
+    run: tuple[Int[Array, " most"], Chunk, Chunk, Scalar],
+) -> tuple[Sums, Int[Array, ""], ScoredChunk, Picked | None]:
+    """Fold in the listed chunks from `start`, up to one that needs a closer look, or the last.
 
     That is one with a log weight of `threshold` or more, as an unusable score has. Returns the sums
-    before that chunk, its number, and the chunk itself.
+    before that chunk, its place in the list, the chunk itself, and what the picker takes of it.
     """
-    (plan, scorer), (sums, start, stop, threshold) = shared, run
+    (plan, scorer, pick), (chunks, start, stop, threshold) = shared, run
     State = tuple[Sums, Array, Sums, ScoredChunk]
 
+    @traced_once
+    def score_at(place: Array) -> ScoredChunk:
+        return score_chunk(plan, scorer, chunks[place], TOLERANCE)
+
     def goes_on(state: State) -> Bool[Array, ""]:
-        _, chunk, last_sums, _ = state
-        return (chunk < start) | ((chunk + 1 < stop) & (last_sums.shift < threshold))
+        _, place, last_sums, _ = state
+        return (place < start) | ((place + 1 < stop) & (last_sums.shift < threshold))
 
     def step(state: State) -> State:
-        sums, chunk, last_sums, _ = state
-        scored = score_chunk(plan, scorer, chunk + 1, TOLERANCE)
-        return sums.merge(last_sums), chunk + 1, scored.sums, scored
+        sums, place, last_sums, _ = state
+        scored = score_at(place + 1)
+        return sums.merge(last_sums), place + 1, scored.sums, scored
 
-    blank = placeholder(score_chunk, plan, scorer, start, TOLERANCE)
-    first: State = sums, xp.asarray(start) - 1, Sums.empty(plan.space), blank
-    sums, chunk, _, last = while_loop(goes_on, step, first)
-    return sums, chunk, last
+    before, empty = xp.asarray(start, int) - 1, Sums.empty(plan.space)
+    first: State = empty, before, empty, placeholder(score_at, before + 1)
+    sums, place, _, last = while_loop(goes_on, step, first)
+    return sums, place, last, None if pick is None else pick(chunks[place], last)

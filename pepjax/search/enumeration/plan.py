@@ -3,6 +3,7 @@
 import abc
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import Array, add_at
@@ -55,6 +56,10 @@ class Plan(Module):
     @abc.abstractmethod
     def add_slopes(self, data: Array, chunk: Chunk, weights: SlopeWeights) -> SlopeSums:
         """Weighted sums of the models' least-squares slopes."""
+
+    def size_pattern(self) -> Int[np.ndarray, " run"]:
+        """A chunk's models come in runs, whose sizes exceed the first one's by these."""
+        return np.zeros(1, int)
 
     def prepared(self, statistics: Statistics | None) -> "Plan":
         """The plan ready to run. Given the data, it puts the best models first if it can."""

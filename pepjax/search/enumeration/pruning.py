@@ -6,22 +6,24 @@ one. That, and the prior mass of each size, bound the chunk's total weight.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from pepjax.execution.backend import logsumexp
 from pepjax.integration.scorer import Scorer
 from pepjax.integration.table_rule import TableRule
 from pepjax.numerics import linalg
-from pepjax.search.enumeration.plan import Plan
+from pepjax.search.enumeration.plan import LOG_ZERO, Plan
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.space import log_subset_weights
 
 NEGLIGIBLE = 1e-11
 """The most posterior probability that all skipped chunks can have together."""
 
-_BLOCK = 512
+_BLOCK = 2**12
 
 
 def can_prune(plan: Plan, scorer: Scorer) -> bool:
@@ -29,29 +31,32 @@ def can_prune(plan: Plan, scorer: Scorer) -> bool:
     return is_tree and isinstance(scorer.rule, TableRule)
 
 
-def live_runs(
-    plan: Plan,
-    scorer: Scorer,
-    runs: Iterable[range],
-    log_evidence: float,
-    threshold: float = math.inf,
-) -> Iterator[range]:
-    """The parts of these runs that may matter, given a lower bound on the log evidence.
+class Block(NamedTuple):
+    """Some consecutive chunks, and those of them that must be visited."""
 
-    A chunk that may hold a log weight of `threshold` is never skipped.
+    span: range
+    live: Int[np.ndarray, " chunks"]
+
+
+def live_chunks(
+    plan: Plan, scorer: Scorer, start: int, log_evidence: float, threshold: float = math.inf
+) -> Iterator[Block]:
+    """The chunks from `start` on that may matter, given a lower bound on the log evidence.
+
+    Each block skips its lightest chunks, up to its share of `NEGLIGIBLE`, but none that may hold a
+    log weight of `threshold`. Its heaviest come first, so that the best models are soon known.
     """
-    if not can_prune(plan, scorer):
-        yield from runs
-        return
-    cutoff = min(threshold, log_evidence + math.log(NEGLIGIBLE / plan.chunks))
-    ceiling, known, is_live = Ceiling(plan, scorer), range(0), np.zeros(0, bool)
-    for run in runs:
-        if run.stop > known.stop:
-            known = range(run.start, min(max(run.stop, run.start + _BLOCK), plan.chunks))
-            is_live = ~(ceiling(np.arange(known.start, known.stop)) < cutoff)
-        own = is_live[run.start - known.start : run.stop - known.start]
-        edges = run.start + np.flatnonzero(np.diff(own, prepend=False, append=False))
-        yield from (range(*pair) for pair in edges.reshape(-1, 2).tolist())
+    ceiling = Ceiling(plan, scorer) if can_prune(plan, scorer) else None
+    for first in range(start, plan.chunks, _BLOCK):
+        span = range(first, min(first + _BLOCK, plan.chunks))
+        chunks = np.arange(span.start, span.stop)
+        if ceiling is not None:
+            bound = np.nan_to_num(ceiling(chunks), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+            order = np.argsort(bound, kind="stable")
+            allowed = log_evidence + math.log(NEGLIGIBLE * len(span) / plan.chunks)
+            is_light = np.logaddexp.accumulate(bound[order]) < allowed
+            chunks = chunks[order[~(is_light & (bound[order] < threshold))][::-1]]
+        yield Block(span, chunks)
 
 
 class Ceiling:
@@ -66,17 +71,24 @@ class Ceiling:
         columns = np.argsort(np.argsort(plan.order)[space.owners()], kind="stable")
         corner = linalg.r_factor(np.asarray(scorer.factors)[0][:, np.append(columns, -1)])
         corner = corner[sum(plan.widths) :, sum(plan.widths) :]
+        corner = corner[:, np.roll(np.arange(len(corner))[::-1], -1)]  # y stays last
         self._gram = corner.T @ corner
 
     def __call__(self, chunks: Int[np.ndarray, " chunks"]) -> Float[np.ndarray, " chunks"]:
         space, terms = self._plan.space, self._terms
-        fixed = np.asarray(self._plan.masks(chunks * self._plan.width))[terms]
-        columns, gram = np.repeat(fixed, np.array(space.widths)[terms], 0), self._gram[..., None]
-        for taken in columns:
-            gram = gram[1:, 1:] - gram[1:, :1] * (gram[:1, 1:] * (taken / gram[0, 0]))
+        fixed = self._plan.fixed_terms(chunks)
+        columns = np.repeat(fixed, np.array(space.widths)[terms], 0)
         more = np.arange(self._free_mass.size)[:, None]
         by_term = np.where(fixed.T, space.log_in[terms], space.log_out[terms]).sum(1)
         log_prior = by_term + self._free_mass[:, None] + space.log_size_prior(fixed.sum(0) + more)
-        return np.logaddexp.reduce(
-            log_prior + self._table.ceiling(columns.sum(0) + more, gram[0, 0])
-        )
+        logs = log_prior + self._table.ceiling(columns.sum(0) + more, self._least_rss(columns))
+        return logsumexp(np.maximum(logs, LOG_ZERO))
+
+    def _least_rss(self, columns: Bool[np.ndarray, "columns chunks"]) -> np.ndarray:
+        """Of each chunk's largest model. Neighbours share the later columns, and so the work."""
+        gram, node = self._gram[..., None], np.zeros(columns.shape[1], int)
+        for taken in columns[::-1]:
+            grown, node = np.unique(2 * node + taken, return_inverse=True)
+            gram = gram[..., grown // 2]
+            gram = gram[1:, 1:] - gram[1:, :1] * (gram[:1, 1:] * (grown % 2 / gram[0, 0]))
+        return gram[0, 0, node]

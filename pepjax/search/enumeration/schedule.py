@@ -2,7 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
 
 from pepjax.execution import costs
 from pepjax.execution.costs import Cost
@@ -13,6 +17,7 @@ from pepjax.numerics.tree import gram_is_accurate
 from pepjax.search.base import Task
 from pepjax.search.enumeration.list_plan import ListPlan
 from pepjax.search.enumeration.plan import CHUNK_SECONDS, Plan
+from pepjax.search.enumeration.pruning import Block
 from pepjax.search.enumeration.tree_plan import TreePlan
 
 _MOST_TREE_TERMS = 62
@@ -20,6 +25,16 @@ _MOST_TREE_TERMS = 62
 
 _LEAST_RUN_SECONDS = 0.003
 _LEAST_RUNS = 32
+
+
+class Run(NamedTuple):
+    """One job's chunks, padded to one shape."""
+
+    chunks: Int[np.ndarray, " most"]
+    length: int
+    """Without the padding."""
+    done: int
+    """About how many of all chunks are dealt with after it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,9 +46,16 @@ class Schedule:
     engine: Engine
 
     @classmethod
-    def of(cls, task: Task, engine: Engine = NUMPY) -> "Schedule":
-        """The schedule for this engine. The default's costs are the same on any machine."""
-        space, statistics, each, device = task.space, task.statistics, task.cost, engine.device
+    def of(
+        cls, task: Task, engine: Engine = NUMPY, each: Cost | None = None, width: int | None = None
+    ) -> "Schedule":
+        """The schedule for this engine. The default's costs are the same on any machine.
+
+        each: what a model costs to score, if not by the task's own scorer.
+        width: as for `TreePlan.sized`.
+        """
+        space, statistics, device = task.space, task.statistics, engine.device
+        each = each or task.cost
         rows = len(statistics.data) * (costs.SUBSAMPLE_ROWS if statistics.training_designs() else 1)
         projection = costs.PROJECTION * (rows * space.slots * (space.slots + 2))
         listed = each + costs.LISTED_TERM * space.p + projection
@@ -41,7 +63,7 @@ class Schedule:
         if math.log(space.subsets) + math.log(listed.compiled) < math.log(tree.cost.compiled):
             return cls(ListPlan.sized(space, listed.compiled, device), listed, engine)
         gram = space.p > _MOST_TREE_TERMS or gram_is_accurate(statistics)
-        plan = TreePlan.sized(space, each.compiled, gram, device)
+        plan = TreePlan.sized(space, each.compiled, gram, device, width)
         return cls(plan, each if gram else each * costs.GIVENS_FACTOR, engine)
 
     @classmethod
@@ -57,12 +79,15 @@ class Schedule:
         """Of the whole enumeration."""
         return (self.each * self.plan.width + costs.CHUNK) * min(self.plan.chunks, 10**290)
 
-    def runs(self) -> Iterator[range]:
-        """The chunks in runs, each for one job. The cut, and so the rounding, suits any CPU."""
-        chunks, cost = self.plan.chunks, self.cost
-        seconds = (
-            cost.compiled / self.engine.device.widen(1) if self.engine.compiles else cost.numpy
-        )
-        most, least = (int(each * chunks / seconds) for each in (CHUNK_SECONDS, _LEAST_RUN_SECONDS))
-        step = max(min(most, chunks // _LEAST_RUNS), least, 1)
-        return (range(start, min(start + step, chunks)) for start in range(0, chunks, step))
+    def runs(self, blocks: Iterable[Block]) -> Iterator[Run]:
+        """The live chunks in runs, one a job. The cut, and so the rounding, suits any CPU."""
+        one, device = self.each * self.plan.width + costs.CHUNK, self.engine.device
+        seconds = one.compiled / device.widen(1) if self.engine.compiles else one.numpy
+        most, least = (max(int(each / seconds), 1) for each in (CHUNK_SECONDS, _LEAST_RUN_SECONDS))
+        for span, live in blocks:
+            size = min(max(live.size // _LEAST_RUNS, least), most)
+            size = max(min(size, -(-live.size // device.number)), 1)
+            for start in range(0, live.size, size):
+                chunks = live[start : start + size]
+                done = span.start + len(span) * (start + chunks.size) // live.size
+                yield Run(np.resize(chunks, most), chunks.size, done)

@@ -18,8 +18,8 @@ from pepjax.search.base import Findings, Models, Progress, Search, SingularTrain
 from pepjax.search.enumeration.best import Best, PrioritySample
 from pepjax.search.enumeration.folding import ScoredChunk, Sums, fold_until, weigh
 from pepjax.search.enumeration.plan import Plan
-from pepjax.search.enumeration.pruning import can_prune, live_runs
-from pepjax.search.enumeration.schedule import Schedule
+from pepjax.search.enumeration.pruning import Block, can_prune, live_chunks
+from pepjax.search.enumeration.schedule import Run, Schedule
 
 _UNSEEN = 1e-8
 """The most posterior probability that a sample of models may leave out altogether."""
@@ -27,7 +27,7 @@ _UNSEEN = 1e-8
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Enumerate(Search):
-    """ScoredChunk every model. Memory does not grow with their number.
+    """Score every model. Memory does not grow with their number.
 
     keep: how many of the best models `top` can list.
     max_hours: a space that would take longer than this on two cores is refused.
@@ -83,40 +83,39 @@ def weighted_models(
 def _fold(task: Task, best: Best, progress: Progress) -> tuple[Plan, Sums]:
     """The sums over all models. The notable ones go to `best`."""
     schedule = Schedule.to_run(task, fold_until)
-    plan, scorer, runs = schedule.plan, task.scorer, schedule.runs()
+    plan, scorer = schedule.plan, task.scorer
     sums, count = Sums.empty(task.space), task.space.count()
+    shared = plan, scorer, None if schedule.engine.device.kind == "cpu" else best.picker
 
-    def add(runs: Iterable[range]) -> None:
+    def add(blocks: Iterable[Block]) -> None:
         nonlocal sums
-        jobs = (_fold_run(plan, scorer, best, run) for run in runs)
-        with closing(schedule.engine.run(fold_until, (plan, scorer), jobs)) as results:
-            for stop, run_sums in results:
+        jobs = (_fold_run(plan, scorer, best, run) for run in schedule.runs(blocks))
+        with closing(schedule.engine.run(fold_until, shared, jobs)) as results:
+            for done, run_sums in results:
                 sums = sums.merge(run_sums)
-                progress(stop * count // plan.chunks, count, "models")
+                progress(done * count // plan.chunks, count, "models")
 
-    if can_prune(plan, scorer):
-        # The first chunk alone decides what is skipped, so threads cannot change the result.
-        add([range(1)])
-        later = (range(max(run.start, 1), run.stop) for run in runs)
-        add(live_runs(plan, scorer, later, float(sums.shift), best.threshold))
-    else:
-        add(runs)
+    # The first chunk alone decides what is skipped, so threads cannot change the result.
+    first = int(can_prune(plan, scorer))
+    add([Block(range(first), np.arange(first))])
+    add(live_chunks(plan, scorer, first, float(sums.shift), best.threshold))
     progress(count, count, "models")
     return plan, sums
 
 
-def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: range) -> Job[tuple[int, Sums]]:
-    start, sums = run.start, Sums.empty(plan.space)
-    while start < run.stop:
-        before, chunk, last = yield sums, start, run.stop, best.threshold
-        before, chunk, last_sums = tree_map(np.asarray, (before, chunk, last.sums))
+def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: Run) -> Job[tuple[int, Sums]]:
+    start, sums = 0, Sums.empty(plan.space)
+    while start < run.length:
+        before, place, last, picked = yield run.chunks, start, run.length, best.threshold
+        before, place, last_sums = tree_map(np.asarray, (before, place, last.sums))
+        chunk = int(run.chunks[place])
         if last_sums.shift == np.inf:
-            last = _repair(plan, scorer, int(chunk), tree_map(np.asarray, last))
-            last_sums = last.sums
+            last = _repair(plan, scorer, chunk, tree_map(np.asarray, last))
+            last_sums, picked = last.sums, None
         if last_sums.shift >= best.threshold:
-            best.offer(int(chunk), last)
-        start, sums = int(chunk) + 1, before.merge(last_sums)
-    return run.stop, sums
+            best.offer(chunk * plan.width, picked or best.pick(chunk, last))
+        start, sums = int(place) + 1, sums.merge(before).merge(last_sums)
+    return run.done, sums
 
 
 def _repair(plan: Plan, scorer: Scorer, chunk: int, last: ScoredChunk) -> ScoredChunk:

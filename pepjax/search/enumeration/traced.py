@@ -1,12 +1,14 @@
 """A whole enumeration as one pure function, for jit, vmap and grad."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float
 
 from pepjax.execution.backend import Array, scan, stop_gradient, xp
 from pepjax.execution.pytrees import tree_map
 from pepjax.integration.scorer import Scorer
+from pepjax.numerics.arrays import largest
 from pepjax.search.enumeration.folding import Sums, score_chunk
 from pepjax.search.enumeration.plan import Plan
 
@@ -27,30 +29,48 @@ class Enumeration(NamedTuple):
 
 def enumerate_all(plan: Plan, scorer: Scorer) -> Enumeration:
     """Fold every chunk. A gradient recomputes each one, so its memory stays bounded too."""
-
     import jax
 
-    @jax.checkpoint
-    def of_chunk(chunk: Array) -> tuple[Sums, tuple[Array, ...], Array]:
+    return enumerate_weighing_errors(plan, scorer, jax.checkpoint)[0]
+
+
+def enumerate_weighing_errors(
+    plan: Plan, scorer: Scorer, wrap: Callable[[Any], Any] = lambda same: same
+) -> tuple[Enumeration, Float[Array, ""]]:
+    """The posterior, and the posterior mean of the log Bayes factors' errors.
+
+    While even the worst is small, that mean bounds the error of the log evidence and of every
+    probability. So an improbable model need not be scored as finely as a probable one.
+    """
+
+    @wrap
+    def of_chunk(chunk: Array) -> tuple[Sums, tuple[Array, ...], Array, Array]:
         seen = score_chunk(plan, scorer, chunk, xp.inf)
         value, rss = seen.estimate.value, seen.fitted.summary.rss
         places = xp.arange(plan.width, dtype=float)  # two plain maxima are far quicker than argmax
-        index = xp.where(seen.log_weight >= seen.sums.shift, places, 0.0).max().astype(int)
-        error = xp.where(seen.log_weight > -xp.inf, seen.estimate.error, 0.0).max()
-        error = xp.where((seen.sums.shift < xp.inf) & (error >= 0), error, xp.inf)
-        return seen.sums, (chunk * plan.width + index, value[index], rss[index]), error
+        index = largest(xp.where(seen.log_weight >= seen.sums.shift, places, 0.0)).astype(int)
+        errors = xp.where(seen.log_weight > -xp.inf, seen.estimate.error, 0.0)
+        worst = largest(errors)
+        worst = xp.where((seen.sums.shift < xp.inf) & (worst >= 0), worst, xp.inf)
+        weighed = xp.exp(seen.log_weight - seen.sums.shift) @ errors
+        return seen.sums, (chunk * plan.width + index, value[index], rss[index]), worst, weighed
 
     def step(carry: tuple, chunk: Array) -> tuple[tuple, None]:
-        (sums, best, error), (new_sums, new_best, new_error) = carry, of_chunk(chunk)
+        sums, best, error, weighed = carry
+        new_sums, new_best, new_error, new_weighed = of_chunk(chunk)
         is_better = new_sums.shift > sums.shift
         best = tree_map(lambda new, old: xp.where(is_better, new, old), new_best, best)
-        return (sums.merge(new_sums), best, xp.maximum(error, new_error)), None
+        both = sums.merge(new_sums)
+        weighed = weighed * xp.exp(sums.shift - both.shift)
+        weighed += xp.exp(new_sums.shift - both.shift) * new_weighed
+        return (both, best, xp.maximum(error, new_error), weighed), None
 
-    start = Sums.empty(plan.space), (xp.zeros((), int), xp.zeros(()), xp.ones(())), xp.zeros(())
-    (sums, (rank, log_bf, rss), error), _ = scan(step, start, xp.arange(plan.chunks))
+    none = xp.zeros((), int), xp.zeros(()), xp.ones(())
+    start = Sums.empty(plan.space), none, xp.zeros(()), xp.zeros(())
+    (sums, (rank, log_bf, rss), error, weighed), _ = scan(step, start, xp.arange(plan.chunks))
     total = sums.size.sum()
     pairwise = sums.pairwise / total
-    return Enumeration(
+    found = Enumeration(
         log_evidence=sums.shift + xp.log(total),
         inclusion=xp.diag(pairwise),
         pairwise=pairwise,
@@ -60,3 +80,4 @@ def enumerate_all(plan: Plan, scorer: Scorer) -> Enumeration:
         map_rss=rss,
         error=stop_gradient(xp.where(total > 0, error, xp.inf)),
     )
+    return found, weighed / total

@@ -45,9 +45,14 @@ class TreePlan(Plan):
     gram: bool = static()
 
     @classmethod
-    def sized(cls, space: ModelSpace, seconds: float, gram: bool, device: Device) -> "TreePlan":
-        """The plan whose chunks suit the device, for models that cost `seconds` each."""
-        width = _WIDTH * (2 if space.p > _LARGE_SPACE else 1)
+    def sized(
+        cls, space: ModelSpace, seconds: float, gram: bool, device: Device, width: int | None = None
+    ) -> "TreePlan":
+        """The plan whose chunks suit the device, for models that cost `seconds` each.
+
+        width: a CPU's chunk, if it is not to be the usual one.
+        """
+        width = width or _WIDTH * (2 if space.p > _LARGE_SPACE else 1)
         depth = min(device.widen(width).bit_length() - 1, space.p)
         if seconds > _DEAR_SECONDS:  # cut even a small space, to keep the cores busy
             most = int(math.log2(device.widen(1) * CHUNK_SECONDS / seconds))
@@ -84,11 +89,21 @@ class TreePlan(Plan):
         first = (place[order[depth:]] < useful) @ 2 ** np.arange(space.p - depth)
         return dataclasses.replace(self, order=order, first=np.array(first))
 
+    def size_pattern(self) -> Int[np.ndarray, " run"]:
+        widths = np.array(self.widths[:_GRID_TERMS], int)
+        return all_masks(widths.size) @ widths
+
     def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
         chunk, leaf = divmod(rank, self.width)
         depth, place = len(self.widths), self.order.argsort()[:, None]
         bits = xp.where(place < depth, leaf >> place, self._bits(chunk) >> xp.abs(place - depth))
         return bits & 1 == 1
+
+    def fixed_terms(self, chunk: Int[Array, "*chunks"] | int) -> Bool[Array, "p-depth *chunks"]:
+        """Which of the terms that a chunk fixes are in."""
+        bits = self._bits(xp.asarray(chunk))
+        places = np.arange(self.space.p - len(self.widths)).reshape(-1, *[1] * bits.ndim)
+        return (bits >> places) & 1 == 1
 
     def fit(self, scorer: Scorer, chunk: Chunk) -> Fitted:
         return summarised(scorer, self._subsets(chunk).project(scorer.factors))
@@ -103,7 +118,7 @@ class TreePlan(Plan):
             xp.split(xp.asarray(x)[self.order], cuts)
             for x in (self.space.log_in, self.space.log_out)
         )
-        decided: list[Array] = [early, late, self._fixed(chunk)]
+        decided: list[Array] = [early, late, self.fixed_terms(chunk)]
         by_column, by_row, by_chunk = (
             xp.where(*part).sum(-1) for part in zip(decided, log_in, log_out, strict=True)
         )
@@ -116,17 +131,17 @@ class TreePlan(Plan):
     def add_up(self, chunk: Chunk, weight: Float[Array, "rows columns"]) -> Marginals:
         early, late, of_size, sizes = self._grid(chunk)
         # A term that is always in stands for all those that the chunk fixes.
-        early, late = early.astype(float), np.column_stack([late, np.ones(late.shape[0])])
+        early, late = early.astype(float), xp.column_stack([late, xp.ones(late.shape[0])])
         by_term, by_size = xp.split(weight @ np.hstack([early, of_size]), [early.shape[1]], 1)
         mixed = late.T @ by_term
 
-        def corner(margin: Array, terms: np.ndarray) -> Array:
-            return xp.tensordot(margin, terms[:, :, None] * terms[:, None], 1)
+        def corner(margin: Array, terms: Array) -> Array:
+            return terms.T @ (margin[:, None] * terms)
 
         corners = corner(weight.sum(0), early), corner(by_size.sum(1), late)
         moments = xp.block([[corners[0], mixed.T], [mixed, corners[1]]])
         depth, place = moments.shape[0] - 1, xp.argsort(self.order)
-        is_in = xp.concatenate([np.ones(depth, bool), self._fixed(chunk)])[place]
+        is_in = xp.concatenate([np.ones(depth, bool), self.fixed_terms(chunk)])[place]
         place = xp.minimum(place, depth)
         pairwise = xp.where(is_in & is_in[:, None], moments[place[:, None], place], 0.0)
         return Marginals(pairwise, self._by_size(sizes, by_size))
@@ -136,12 +151,8 @@ class TreePlan(Plan):
             return chunk ^ self.first
         return xp.asarray(self.patterns)[chunk]
 
-    def _fixed(self, chunk: Chunk) -> Bool[Array, " p-depth"]:
-        places = np.arange(self.space.p - len(self.widths))
-        return (self._bits(xp.asarray(chunk)) >> places) & 1 == 1
-
     def _subsets(self, chunk: Chunk) -> Subsets:
-        columns, fixed = self.order, self._fixed(chunk)
+        columns, fixed = self.order, self.fixed_terms(chunk)
         if sum(self.space.widths) > self.space.p:
             place = xp.argsort(self.order)[self.space.owners()]
             columns = xp.argsort(place)
@@ -161,10 +172,11 @@ class TreePlan(Plan):
         )
         return by_row + by_column + across
 
-    def _grid(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray, Array]:
+    def _grid(self, chunk: Chunk) -> tuple[np.ndarray, Array, np.ndarray, Array]:
         """The columns' terms, the rows' terms, the columns' sizes one-hot, and the sizes by row."""
         depth = len(self.widths)
         early = all_masks(min(depth, _GRID_TERMS))
-        late, counts = all_masks(depth - early.shape[1]), np.arange(early.shape[1] + 1)
-        sizes = self._fixed(chunk).sum() + (late.sum(1)[:, None] + counts)
+        rest, counts = np.arange(depth - early.shape[1]), np.arange(early.shape[1] + 1)
+        late = (xp.arange(2**rest.size)[:, None] >> rest) & 1 == 1  # too many for a constant
+        sizes = self.fixed_terms(chunk).sum() + (late.sum(1)[:, None] + counts)
         return early, late, np.eye(counts.size)[early.sum(1)], sizes
