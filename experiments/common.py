@@ -58,6 +58,8 @@ def study(
     analyse: Callable[..., Any],
     generate: Callable[..., Any] = pj.datasets.nott_kohn,
     extra: int = 0,
+    batched: bool = False,
+    chunk_size: int | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
     """A study's table, with `extra` replicates more. One seed gives all studies the same data."""
@@ -74,6 +76,8 @@ def study(
         replicates=extra + (min(options.replicates, 2) if options.quick else options.replicates),
         settings=settings,
         seed=options.seed,
+        batched=batched,
+        chunk_size=chunk_size,
         scheduler=options.scheduler,
         restart=options.restart,
         progress=True,

@@ -3,37 +3,36 @@
 import argparse
 import functools
 import re
-from concurrent.futures import ThreadPoolExecutor
 
 import common
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import pepjax as pj
 
 PRIORS = {"zpep": pj.ZPEP, "jpep": pj.JPEP}
+CHUNK = 64
+"""Data sets in one call, and in one file: a few seconds on two cores."""
 
 
 def analyse(
-    data: pd.DataFrame, seed: int, sizes: list[int], prior: str, scheme: int | None
-) -> pd.DataFrame:
-    X, y = data.to_numpy()[:, :-1], data["y"].to_numpy()
-
-    def inclusion(n_star: int) -> pd.Series:
-        return pj.select(
-            X,
-            y,
-            prior=PRIORS[prior](n_star=n_star),
-            model_prior=pj.Uniform(),
-            search=pj.Enumerate(keep=64),
-            integration=None if scheme is None else pj.MonteCarlo(scheme),
-            seed=seed,
-            progress=False,
-        ).inclusion
-
-    # A fit is so short that its set-up would leave the cores idle, so a few run at once.
-    with ThreadPoolExecutor(3) as pool:
-        return pd.concat(pool.map(inclusion, sizes), keys=sizes, names=["n_star"]).to_frame()
+    data: list[pd.DataFrame], seeds: list[int], sizes: list[int], prior: str, scheme: int | None
+) -> list[pd.DataFrame]:
+    values = np.array([frame.to_numpy() for frame in data])
+    table = pj.sensitivity(
+        values[..., :-1],
+        values[..., -1],
+        n_star=sizes,
+        prior=PRIORS[prior](),
+        model_prior=pj.Uniform(),
+        integration=None if scheme is None else pj.MonteCarlo(scheme),
+        seed=seeds,
+        progress=False,
+    )
+    keys = pd.MultiIndex.from_product([sizes, table.columns], names=["n_star", "term"])
+    rows = keys.to_frame(index=False)
+    return [rows.assign(inclusion=each) for each in table.to_numpy().reshape(len(data), -1)]
 
 
 def plot_replicates(table: pd.DataFrame) -> plt.Figure:
@@ -57,8 +56,10 @@ def main(options: argparse.Namespace) -> None:
     sizes = sorted({size for group in options.n_star for size in group})
     sizes = sorted({sizes[0], sizes[-1]}) if options.quick else sizes
     scheme = {"zpep": 1, "jpep": 2}[options.prior] if options.monte_carlo else None
-    one_data_set = functools.partial(analyse, sizes=sizes, prior=options.prior, scheme=scheme)
-    table = common.study(options, "sweep", one_data_set, extra=1)
+    some_data_sets = functools.partial(analyse, sizes=sizes, prior=options.prior, scheme=scheme)
+    # One simulated data set fills a device. On a cluster, the study shares the chunks out itself.
+    chunk = 1 if options.monte_carlo else None if options.scheduler else CHUNK
+    table = common.study(options, "sweep", some_data_sets, extra=1, batched=True, chunk_size=chunk)
     common.save_table(options, "sweep_inclusion", table, show=False)
 
     wide = table.pivot(index=["replicate", "n_star"], columns="term", values="inclusion")

@@ -43,6 +43,16 @@ def test_select_save_report_and_predict(tmp_path, capsys):
     pd.testing.assert_frame_equal(found, fit.predict_interval(FRAME[:2]))
 
 
+def test_sensitivity(tmp_path, capsys):
+    flags = "--n-star 30:60:15,90 --n-star 31 --prior zpep --always x --seed 3 --plot sweep.png"
+    main(["sensitivity", "data.csv", "--response", "y", *flags.split()])
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="n_star")
+    options = {"n_star": [30, 45, 60, 90, 31], "prior": pj.ZPEP(), "always": "x", "seed": 3}
+    expected = pj.sensitivity("y ~ .", FRAME, **options)
+    pd.testing.assert_frame_equal(found, expected, check_names=False)
+    assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_coefficients_are_printed(capsys):
     main(["select", "data.csv", "--formula", "y ~ x + g", "--prior", "local-eb"])
     row = capsys.readouterr().out.split("Coefficients")[1].splitlines()[3].split()
@@ -93,6 +103,11 @@ def test_warnings_go_to_standard_error(capsys):
         ("select data.csv --response y --save data.csv", "is the data file"),
         ("select data.csv --response y --report no/page.html", "Cannot write"),
         ("select data.csv --response y --seed x", "--seed"),
+        ("sensitivity data.csv --response y --n-star 30:20", "--n-star must be"),
+        ("sensitivity data.csv --response y --n-star 20:99999999999", "90 rows"),
+        ("sensitivity data.csv --response y --prior bic", "no training sample"),
+        ("sensitivity data.csv --response y --prior zpep(20)", "as --n-star"),
+        ("sensitivity data.csv --response y --plot data.txt", "ends in .png"),
         ("predict data.csv data.csv", "not a saved pepjax fit"),
     ],
 )
@@ -115,8 +130,8 @@ def test_help_does_not_import_jax():
 
 
 def test_the_compilation_cache_is_opt_in(tmp_path):
-    line = "--cache cache select data.csv --formula y~x+h --prior bic --search mc3(iterations=50)"
-    assert "BIC" in python("-m", "pepjax", *line.split(), cwd=tmp_path)  # the sampler is compiled
+    line = "--cache cache select data.csv --formula y~x+h --prior bic --no-coefficients"
+    assert "BIC" in python("-m", "pepjax", *line.split(), cwd=tmp_path, PEPJAX_COMPILATION="always")
     assert any(path.name.startswith("jit_") for path in (tmp_path / "cache").iterdir())
 
 

@@ -1,4 +1,5 @@
 import runpy
+import shutil
 import sys
 
 import matplotlib
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
-from tests.examples import ROOT, ignore_cautions, nott_kohn, reference
+from tests.examples import REFERENCE, ROOT, ignore_cautions, nott_kohn, reference
 
 FOLDER = ROOT / "experiments"
 
@@ -62,9 +63,24 @@ def test_the_sweep_gives_the_committed_results_and_resumes(run, tmp_path, capsys
     with pytest.raises(SystemExit, match=r"different settings.*--restart"):
         run("nott_kohn_sweep", *flags, "--prior", "J-PEP")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pj, "select", None)
+        patch.setattr(pj, "sensitivity", None)
         run("nott_kohn_sweep", *flags)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "sweep_inclusion.csv"), found)
+
+
+@pytest.mark.filterwarnings("ignore:.*was begun with")
+def test_a_sweep_of_the_first_release_is_extended(run, tmp_path, monkeypatch):
+    shutil.copytree(REFERENCE / "sweep-version-1", tmp_path / "studies" / "sweep")
+    counts, sensitivity = [], pj.sensitivity
+    monkeypatch.setattr(
+        pj, "sensitivity", lambda X, y, **more: counts.append(len(y)) or sensitivity(X, y, **more)
+    )
+    run("nott_kohn_sweep", "--n-star", "20,50", "--replicates", 3, "--out", tmp_path)
+    assert counts == [2]
+    committed = pd.read_csv(ROOT / "results" / "sweep_inclusion.csv")
+    committed = committed.query("replicate < 4 and n_star in (20, 50)").reset_index(drop=True)
+    found = pd.read_csv(tmp_path / "sweep_inclusion.csv")
+    pd.testing.assert_frame_equal(found, committed, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["LASSO", "SCAD"])

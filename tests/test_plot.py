@@ -61,6 +61,11 @@ def test_chains(fit):
 def test_sensitivity_and_comparison():
     fits = [pj.select(FRAME, Y, prior=pj.JPEP(n_star=size)) for size in (40, 20)]
     assert [list(line.get_xdata()) for line in pj.plot.sensitivity(fits).lines] == [[20, 40]] * 6
+    many = pj.sensitivity(FRAME, [Y, Y + X[:, 1], Y - X[:, 3]], n_star=[20, 40])
+    ax = pj.plot.sensitivity(many)
+    assert len(ax.collections) == 6
+    drawn = sorted(line.get_ydata()[0] for line in ax.lines)
+    np.testing.assert_allclose(drawn, sorted(many.xs(20, level="n_star").median()))
     table = pj.compare(FRAME, Y, [pj.JPEP(), pj.GPrior()])
     marks = pj.plot.comparison(table).collections[1].get_offsets()
     np.testing.assert_allclose(marks[:, 0], table["inclusion"]["g-prior"])

@@ -13,7 +13,7 @@ import pandas as pd
 
 import pepjax
 from pepjax.atomic import atomic_file
-from pepjax.cli.settings import CHOICES, read_setting
+from pepjax.cli.settings import CHOICES, read_setting, read_sizes
 from pepjax.data.design import read_design
 from pepjax.data.formula import parse_formula
 from pepjax.data.names import term_mask
@@ -25,35 +25,10 @@ _MOST_COLUMNS = 60
 
 
 def run_select(
-    file: Path,
-    response: str | None,
-    formula: str | None,
-    drop: tuple[str, ...],
-    factor: tuple[str, ...],
-    weights: str | None,
-    as_json: bool,
-    coefficients: bool,
-    save: Path | None,
-    report: Path | None,
-    cache: str | None,
-    **options: Any,
+    as_json: bool, coefficients: bool, save: Path | None, report: Path | None, **options: Any
 ) -> None:
-    hints = _hints(options)
-    makers = {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
-    sheet = read_sheet(file, hints)
-    sheet.require([*drop, *filter(None, (response, weights))])
-    asked = {*factor, *options["always"], *_written(sheet.index_names, formula or "")}
-    aside = {*drop, weights, *set(sheet.index_names) - asked} - {response}
-    names = [name for name in sheet.columns if name not in aside]
-    used, use = _use(names, response, formula, weights, options["missing"])
-    frame = sheet.frame([*used, *filter(None, [weights])], factor, use)
-    options["weights"] = None if weights is None else frame[weights]
-    frame = frame.reindex(columns=names)  # a formula may subtract those that were not read
-    data = (formula, frame) if response is None else (frame.drop(columns=response), frame[response])
-    _rehearse(data, options)
-
-    _start_jax(cache)
-    fit = pepjax.select(*data, **options | {name: make() for name, make in makers.items()})
+    data, keywords = _read_selection(**options)
+    fit = pepjax.select(*data, **keywords)
     if save is not None:
         fit.save(save)
     if not as_json:
@@ -67,9 +42,23 @@ def run_select(
     if report is not None:
         from pepjax.cli.report import report_page
 
-        page = report_page(fit, file.name)
+        page = report_page(fit, options["file"].name)
         with atomic_file(report) as stream:
             stream.write(page.encode(errors="replace"))
+
+
+def run_sensitivity(n_star: tuple[str, ...], plot: Path | None, **options: Any) -> None:
+    sizes = read_sizes(",".join(n_star)) if n_star else None
+    data, keywords = _read_selection(**options)
+    table = pepjax.sensitivity(*data, n_star=sizes, **keywords)
+    table.to_csv(sys.stdout, lineterminator="\n")
+    if plot is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure((7.2, 4.6), layout="constrained")
+        pepjax.plot.sensitivity(table, figure.subplots())
+        with atomic_file(plot) as stream:
+            figure.savefig(stream, format=plot.suffix[1:].lower(), dpi=150)
 
 
 def run_predict(
@@ -111,6 +100,35 @@ def run_predict(
     else:
         table = loaded.predict_interval(new, level, kind, using, weights=weights)
     table.to_csv(sys.stdout, index=False, lineterminator="\n")
+
+
+def _read_selection(
+    file: Path,
+    response: str | None,
+    formula: str | None,
+    drop: tuple[str, ...],
+    factor: tuple[str, ...],
+    weights: str | None,
+    cache: str | None,
+    **options: Any,
+) -> tuple[tuple[Any, Any], dict[str, Any]]:
+    """The data and the keywords for `select`."""
+    hints = _hints(options)
+    makers = {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
+    sheet = read_sheet(file, hints)
+    sheet.require([*drop, *filter(None, (response, weights))])
+    asked = {*factor, *options["always"], *_written(sheet.index_names, formula or "")}
+    aside = {*drop, weights, *set(sheet.index_names) - asked} - {response}
+    names = [name for name in sheet.columns if name not in aside]
+    used, use = _use(names, response, formula, weights, options["missing"])
+    frame = sheet.frame([*used, *filter(None, [weights])], factor, use)
+    options["weights"] = None if weights is None else frame[weights]
+    frame = frame.reindex(columns=names)  # a formula may subtract those that were not read
+    data = (formula, frame) if response is None else (frame.drop(columns=response), frame[response])
+    _rehearse(data, options)
+
+    _start_jax(cache)
+    return data, options | {name: make() for name, make in makers.items()}
 
 
 def _hints(options: dict[str, Any]) -> Hints:

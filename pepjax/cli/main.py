@@ -17,6 +17,7 @@ _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
 
 _AS_FLAGS = {
     'missing="drop"': "--missing drop",
+    "sensitivity's n_star": "--n-star",
     "max_size": "--max-size",
     "prior=BIC()": "--prior bic",
     "search=MC3()": "--search mc3",
@@ -44,6 +45,62 @@ def _file_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+_SELECTION_OPTIONS = (
+    click.argument("file", type=_FILE),
+    click.option("--response", help="The column to explain. All others are candidate terms."),
+    click.option("--formula", help="In place of --response, such as 'log(y) ~ a * b + c'."),
+    click.option(
+        "--drop", multiple=True, metavar="COLUMN", help="Ignore a column. May be repeated."
+    ),
+    click.option(
+        "--factor",
+        multiple=True,
+        metavar="COLUMN",
+        help="Read a column as labels. May be repeated.",
+    ),
+    click.option("--weights", metavar="COLUMN", help="Each row's precision."),
+    click.option(
+        "--missing",
+        type=click.Choice(["raise", "drop"]),
+        default="raise",
+        help="What to do with rows that have missing values.",
+    ),
+    click.option(
+        "--model-prior",
+        default="beta-binomial",
+        help="beta-binomial (the default), uniform, 'bernoulli(0.2)' or 'size-prior([1, 2, 1])'.",
+    ),
+    click.option(
+        "--search", help="enumerate, mc3 or screen, as in 'mc3(chains=64)'. By default, by cost."
+    ),
+    click.option(
+        "--integration", default="quadrature", help="quadrature, or 'monte-carlo(scheme=1)'."
+    ),
+    click.option(
+        "--always", multiple=True, metavar="TERM", help="Keep a term in. May be repeated."
+    ),
+    click.option("--max-size", type=click.IntRange(0), help="The most terms in a model."),
+    click.option("--heredity", is_flag=True, help="Keep interactions with their main effects."),
+    click.option("--seed", type=click.IntRange(0), default=0, help="Fixes everything random."),
+)
+
+
+def _selection_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_SELECTION_OPTIONS):
+        command = option(command)
+    return command
+
+
+def _require_selection(options: dict[str, Any], *outputs: Path | None) -> None:
+    if (options["response"] is None) == (options["formula"] is None):
+        raise click.UsageError("Give either --response or --formula.")
+    for path in filter(None, outputs):
+        if not os.access(path.parent, os.W_OK):
+            raise click.UsageError(f"Cannot write {path}: its folder is missing or read-only.")
+        if path.resolve() == options["file"].resolve():
+            raise click.UsageError(f"{path} is the data file. Write to another name.")
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="pepjax")
 @click.option(
@@ -59,20 +116,7 @@ def pepjax(context: click.Context, cache: str | None) -> None:
 
 
 @pepjax.command()
-@click.argument("file", type=_FILE)
-@click.option("--response", help="The column to explain. All others are candidate terms.")
-@click.option("--formula", help="In place of --response, such as 'log(y) ~ a * b + c'.")
-@click.option("--drop", multiple=True, metavar="COLUMN", help="Ignore a column. May be repeated.")
-@click.option(
-    "--factor", multiple=True, metavar="COLUMN", help="Read a column as labels. May be repeated."
-)
-@click.option("--weights", metavar="COLUMN", help="Each row's precision.")
-@click.option(
-    "--missing",
-    type=click.Choice(["raise", "drop"]),
-    default="raise",
-    help="What to do with rows that have missing values.",
-)
+@_selection_options
 @click.option(
     "--prior",
     default="jpep",
@@ -80,19 +124,6 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     "zellner-siow, robust, local-eb, bic, pmom or pimom. Arguments go as in Python: "
     "'zpep(n_star=20)'.",
 )
-@click.option(
-    "--model-prior",
-    default="beta-binomial",
-    help="beta-binomial (the default), uniform, 'bernoulli(0.2)' or 'size-prior([1, 2, 1])'.",
-)
-@click.option(
-    "--search", help="enumerate, mc3 or screen, as in 'mc3(chains=64)'. By default, by cost."
-)
-@click.option("--integration", default="quadrature", help="quadrature, or 'monte-carlo(scheme=1)'.")
-@click.option("--always", multiple=True, metavar="TERM", help="Keep a term in. May be repeated.")
-@click.option("--max-size", type=click.IntRange(0), help="The most terms in a model.")
-@click.option("--heredity", is_flag=True, help="Keep interactions with their main effects.")
-@click.option("--seed", type=click.IntRange(0), default=0, help="Fixes everything random.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
 @click.option(
     "--coefficients/--no-coefficients",
@@ -108,13 +139,7 @@ def select(cache: str | None, **options: Any) -> None:
 
     It may be text, Excel, Parquet, or from R, Stata, SPSS or SAS, and it may be compressed.
     """
-    if (options["response"] is None) == (options["formula"] is None):
-        raise click.UsageError("Give either --response or --formula.")
-    for path in filter(None, (options["save"], options["report"])):
-        if not os.access(path.parent, os.W_OK):
-            raise click.UsageError(f"Cannot write {path}: its folder is missing or read-only.")
-        if path.resolve() == options["file"].resolve():
-            raise click.UsageError(f"{path} is the data file. Write to another name.")
+    _require_selection(options, options["save"], options["report"])
     if (
         options["save"]
         and options["report"]
@@ -124,6 +149,32 @@ def select(cache: str | None, **options: Any) -> None:
     from pepjax.cli.commands import run_select
 
     run_select(cache=cache, **options)
+
+
+@pepjax.command()
+@_selection_options
+@click.option(
+    "--n-star",
+    multiple=True,
+    metavar="SIZES",
+    help="Such as 20,30 or 17:50, or 20:200:10 in steps. By default, from the least up to n.",
+)
+@click.option(
+    "--prior",
+    default="jpep",
+    help="jpep (the default), zpep, jepp, ibf or eibf. Arguments go as in Python: 'zpep(a=1)'.",
+)
+@click.option("--plot", type=_OUTPUT, help="Draw the table too, as .png, .pdf or .svg.")
+@_file_options
+@click.pass_obj
+def sensitivity(cache: str | None, **options: Any) -> None:
+    """Write CSV with each term's inclusion probability at each n*, the imaginary sample's size."""
+    _require_selection(options, plot := options["plot"])
+    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise click.UsageError("--plot needs a name that ends in .png, .pdf or .svg.")
+    from pepjax.cli.commands import run_sensitivity
+
+    run_sensitivity(cache=cache, **options)
 
 
 @pepjax.command()

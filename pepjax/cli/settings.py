@@ -1,8 +1,9 @@
 """Priors and searches from text such as "z-pep(n_star=20)", whose arguments must be literals."""
 
 import ast
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pepjax
@@ -42,6 +43,17 @@ def read_setting(option: str, text: str) -> Callable[[], Any]:
             raise InputError(f"Cannot use {flag} {text!r}: {fault}") from None
 
     return make
+
+
+def read_sizes(text: str) -> Iterator[int]:
+    """From a list such as "20,30:35,40:100:10", whose ranges include both ends."""
+    spans = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d+)(?::(\d+)(?::0*([1-9]\d*))?)?\s*", part)
+        if found is None or int(found[1]) > (last := int(found[2] or found[1])):
+            raise InputError(f"--n-star must be like 20,30 or 17:50 or 20:200:10, not {part!r}.")
+        spans.append(range(int(found[1]), last + 1, int(found[3] or 1)))
+    return itertools.chain(*spans)
 
 
 def _literal(node: ast.expr) -> Any:

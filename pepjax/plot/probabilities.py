@@ -89,15 +89,21 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 def sensitivity(
     fits: Iterable[Fit] | Mapping[int, Fit] | pd.DataFrame, ax: Axes | None = None
 ) -> Axes:
-    """Inclusion probabilities against n*: from fits, or from a frame of them by n* and term."""
+    """Inclusion probabilities against n*: the table of `pepjax.sensitivity`, or some fits.
+
+    A table of many data sets is drawn as their medians, with bands between their quartiles.
+    """
     if not isinstance(fits, pd.DataFrame):
         listed = list(fits.values() if isinstance(fits, Mapping) else fits)
         fits = pd.DataFrame(
             [fit.inclusion for fit in listed], [f.training_rows.shape[-1] for f in listed]
         )
-    if fits.empty:
+    if (fits := fits.dropna(how="all")).empty:
         raise InputError("sensitivity needs at least one fit.")
-    table, ax = fits.sort_index(), style.panel(ax, (7.2, 4.6))
+    table, ax, quartiles = fits.sort_index(), style.panel(ax, (7.2, 4.6)), []
+    if table.index.nlevels > 1:
+        by_size = table.groupby(level="n_star" if "n_star" in table.index.names else -1)
+        table, *quartiles = (by_size.quantile(level) for level in (0.5, 0.25, 0.75))
     named = table.max().nlargest(15).index
     ends = table[named].iloc[-1].sort_values()
     steps = 0.04 * np.arange(len(ends))
@@ -109,6 +115,9 @@ def sensitivity(
         colour = style.COLOURS[j % len(style.COLOURS)]
         marker = style.MARKERS[j % len(style.MARKERS)]
         ax.plot(table.index, table[name], marker=marker, ms=3, lw=1.1, color=colour)
+        if quartiles:
+            bounds = (each[name] for each in quartiles)
+            ax.fill_between(table.index, *bounds, color=colour, alpha=0.12, lw=0)
         ax.annotate(
             style.label(name),
             (table.index[-1], ends[name]),
