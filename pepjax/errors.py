@@ -73,6 +73,15 @@ def positive_number(name: str, value: Any) -> Any:
     raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
 
 
+def flag(name: str, value: Any) -> bool:
+    """`value`, if it is Python's or NumPy's True or False."""
+    if not (
+        isinstance(value, bool) or (getattr(value, "dtype", None) == "bool" and not value.shape)
+    ):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     """`value`, if it is among the choices."""
     if isinstance(value, bool) or not isinstance(value, Hashable) or value not in choices:

@@ -23,6 +23,8 @@ from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Search, Singula
 from pepjax.search.correction import correction_cautions, run_corrected
 from pepjax.search.model_priors import ModelPrior
 
+_PRESSING = 0.01
+
 
 def select(
     X: Any,
@@ -49,8 +51,8 @@ def select(
     search: by default, `Enumerate()` if that takes seconds and `MC3()` if not.
     integration: `Quadrature()` by default.
     always: terms that every model holds. They join the reference model.
-    max_size: the most terms that a model may hold, counting those in `always`. With it, p may
-        exceed n and columns may be collinear.
+    max_size: the most terms that a model may hold, counting those in `always`. With it,
+        columns may be collinear. If p > n − 2 it is by default about n/2, and at most 100.
     heredity: whether an interaction may be in only with its lower-order terms.
     weights: each row's precision, on any scale; or the name of their column.
     missing: "raise" or "drop" the rows that have a missing value.
@@ -96,7 +98,7 @@ def design_cautions(problem: Problem, candidates: Candidates) -> list[str]:
     if design.dropped:
         rows = design.dropped + design.y.size
         cautions.append(f"Dropped {design.dropped:,} of {rows:,} rows, which had missing values.")
-    return cautions + design.cautions(problem.is_free, candidates.space.needs is not None)
+    return cautions + design.cautions(problem.is_free, candidates.space.links is not None)
 
 
 def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> list[str]:
@@ -108,6 +110,13 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
         cautions.append(
             "The search met rank-deficient models, whose columns are collinear, and gave them a "
             "marginal likelihood of zero."
+        )
+    if candidates.is_capped and findings.size[-1] > _PRESSING:
+        cautions.append(
+            f"The posterior presses against the default cap on size: models of "
+            f"{candidates.space.largest} optional terms, the most allowed, have a probability of "
+            f"{findings.size[-1]:.2f}. So the result depends on the cap. Set max_size, or favour "
+            f"small models, as with BetaBinomial(1, {candidates.space.p})."
         )
     cautions += _sampling_cautions(problem, findings)
     if isinstance(problem.integration, MonteCarlo):

@@ -28,7 +28,7 @@ FRAME = pd.DataFrame(X, columns=NAMES)
         ((FRAME.assign(X6=Y), Y), {}, "exact linear function of 'X6'"),
         ((FRAME.rename(columns={"X2": "X1"}), Y), {}, "more than one column named 'X1'"),
         ((FRAME, pd.Series(Y)[::-1]), {}, "index of y"),
-        ((X[:7], Y[:7]), {}, "Too few rows.*max_size to at most 5"),
+        ((X[:7], Y[:7]), {"max_size": 6}, "Too few rows.*max_size to at most 5"),
         ((X[:2], Y[:2]), {}, "Too few rows"),
         ((X, Y), {"prior": pj.JPEP(n_star=7)}, r"n_star ≥ 8"),
         ((X, Y), {"prior": pj.JPEP(n_star=41)}, "n_star ≤ 40"),

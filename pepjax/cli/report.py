@@ -12,6 +12,8 @@ from pepjax import plot
 from pepjax.posterior.fit import Fit
 from pepjax.posterior.summary import html_table
 
+_MOST_ROWS = 200
+
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -32,6 +34,11 @@ img { max-width: 100%; }
 def report_page(fit: Fit, source: str) -> str:
     matplotlib.use("agg")
     title, coefficients = html.escape(f"Variable selection in {source}"), fit.coef()
+    caption = "Coefficients averaged over the models, with 95% intervals"
+    if len(coefficients) > 1 + _MOST_ROWS:
+        caption += f" (the {_MOST_ROWS} most probable of {len(coefficients) - 1:,})"
+        probable = (-fit._posteriors("average").inclusion).argsort(kind="stable")[: 1 + _MOST_ROWS]
+        coefficients = coefficients.iloc[sorted(probable)]
     rows = [
         [str(name), *(f"{value:.4g}" for value in row)] for name, row in coefficients.iterrows()
     ]
@@ -48,7 +55,7 @@ def report_page(fit: Fit, source: str) -> str:
         f"{_HEAD}<title>{title}</title>\n</head>\n<body>\n<h1>{title}</h1>",
         fit._repr_html_(),
         html_table(
-            "Coefficients averaged over the models, with 95% intervals",
+            caption,
             ["column", *coefficients.columns],
             rows,
         ),

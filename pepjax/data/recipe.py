@@ -12,7 +12,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from pepjax.data import tables
 from pepjax.data.contrasts import Block, contrasts
@@ -22,7 +22,8 @@ from pepjax.data.names import listing, require_distinct
 from pepjax.data.tables import Labels, Table, finite
 from pepjax.errors import InputError
 
-MOST_COLUMNS = 20_000
+MOST_COLUMNS = 1_000_000
+MOST_TERM_COLUMNS = 20_000
 MOST_CELLS = 2**30
 
 _RESERVED = ("Intercept", "sigma2")
@@ -155,8 +156,8 @@ class Recipe(NamedTuple):
                 labels += (":".join(choice[::-1]) for choice in itertools.product(*choices))
         return [f"`{label}`" if label in _RESERVED else label for label in labels]
 
-    def needs(self) -> Bool[np.ndarray, "terms terms"]:
-        """Whether the column's term is a lower-order part of the row's.
+    def links(self) -> Int[np.ndarray, "2 links"]:
+        """The places of each interaction, above those of its lower-order terms.
 
         A ready-made column "a:b" counts as an interaction, if "a" and "b" are terms too.
         """
@@ -169,11 +170,15 @@ class Recipe(NamedTuple):
         starting = defaultdict(list)
         for place, part in enumerate(parts):
             starting[min(part)].append(place)
-        needs = np.zeros((len(parts), len(parts)), bool)
-        for row, whole in enumerate(parts):
-            if len(whole) > 1:
-                needs[row, [j for each in whole for j in starting[each] if parts[j] < whole]] = True
-        return needs
+        crossed = ((row, whole) for row, whole in enumerate(parts) if len(whole) > 1)
+        links = [
+            (row, j)
+            for row, whole in crossed
+            for each in whole
+            for j in starting[each]
+            if parts[j] < whole
+        ]
+        return np.array(sorted(links), int).reshape(-1, 2).T
 
     def inputs(self, available: Collection[str]) -> list[str]:
         """The table's columns that it reads."""
@@ -217,12 +222,14 @@ class Recipe(NamedTuple):
 
     def _require_room(self, rows: int) -> None:
         widths = self.widths()
-        if sum(widths) > MOST_COLUMNS or sum(widths) * rows > MOST_CELLS:
+        is_wide = sum(widths) > MOST_COLUMNS or max(widths) > MOST_TERM_COLUMNS
+        if is_wide or sum(widths) * rows > MOST_CELLS:
             widest = self.names[widths.index(max(widths))]
             raise InputError(
                 f"The design would have {rows:,} rows and {sum(widths):,} columns, {max(widths):,} "
-                f"of them for {listing([widest])}. The limits are {MOST_COLUMNS:,} columns and "
-                f"{MOST_CELLS:,} cells. Use fewer terms, levels or rows."
+                f"of them for {listing([widest])}. The limits are {MOST_COLUMNS:,} columns, "
+                f"{MOST_TERM_COLUMNS:,} in a term, and {MOST_CELLS:,} cells. Use fewer terms, "
+                "levels or rows."
             )
 
 

@@ -132,6 +132,9 @@ def add_at(shape: tuple[int, ...], index: tuple[Any, ...], values: Any) -> Any:
 
 def set_at(array: Any, index: Any, values: Any) -> Any:
     """The array with `values` at `index`, which is in range. NumPy writes into it."""
+    if is_tracing() and not isinstance(index, tuple) and xp.ndim(index) == 0:
+        update = _lax().dynamic_update_index_in_dim
+        return update(array, xp.asarray(values), index, 0, allow_negative_indices=False)
     if is_tracing():
         places = xp.asarray(array).at[index]
         return places.set(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -62,7 +62,7 @@ AVERAGING_FACTOR = 3
 # Sampling.
 MOVE = Cost(4e-6, 3e-4, 1.5)
 """For one flip of all chains, whatever their number."""
-NEIGHBOUR = Cost(7e-9, 2.5e-8, 1.0)
+NEIGHBOUR = Cost(1e-8, 4e-8, 1.0)
 """With its Bayes factor in a table."""
 SWEPT_ENTRY = Cost(2e-10, 7e-10, 0.3)
 GRAM_ENTRY = Cost(2e-10, 4e-10, 1.0)
@@ -72,17 +72,20 @@ MOST_SWEPT_COLUMNS = 80
 MOST_GRAM_ROWS = 1024
 GRAM_NUMBERS = 2**24
 NEIGHBOURS_AT_ONCE = 2**15
-"""So many fit a core's cache."""
-MOST_TRACED = 2**26
-"""Bytes, in the masks of one block's draws."""
+"""So many fit a core's cache. NumPy takes three times as many, to spread the cost of its calls."""
+MOST_TRACED = 2**28
+"""Bits, in the masks of one block's draws."""
 COMPILED_BLOCK = 4e-3
 """What it takes to hand a block to compiled code, and to get it back."""
-BLOCK_SECONDS = 1.0
+BLOCK_SECONDS = 4.0
 FIRST_ROUND_SECONDS = 0.03
 MOST_DEFAULT_SECONDS = 60.0
 MOST_DEFAULT_ITERATIONS = 100_000
 ACCELERATED_ITERATION = 3e-4
 """An iteration is about 50 launches. One that two cores do in less than this stays on the CPU."""
+
+PROMPT_SECONDS = 0.02
+"""The most that a printed summary spends on one enumeration."""
 
 # Many fits at once.
 CASE = Cost(1.5e-4, 2e-3, 1.0)

@@ -1,14 +1,18 @@
 """The hardware that compiled work is sized for."""
 
 import contextvars
+import math
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pepjax.execution.pytrees import register_modules
 
+_ALIGNMENT = 64
 _MOST_THREADS = 32  # beyond this they queue for Python's lock
 
 _LOG2_CPU_MEMORY = 28
@@ -79,6 +83,13 @@ def wants_accelerator() -> bool:
     """Whether the caller has asked for one, by `jax.default_device`. It imports nothing."""
     is_chosen = "jax" in sys.modules and sys.modules["jax"].default_device.value is not None
     return (is_chosen or _ASSUMED.get() is not None) and current_device().kind != "cpu"
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """`numpy.empty`, at an address from which JAX on a CPU can read it without a copy."""
+    spare = np.empty(math.prod(shape) + _ALIGNMENT // 8)
+    start = -spare.ctypes.data % _ALIGNMENT // 8
+    return spare[start : start + math.prod(shape)].reshape(shape)
 
 
 def resident(tree: Any) -> Any:

@@ -1,6 +1,6 @@
 """Small tools for kernels: estimates with their errors, and models as masks or lists of columns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -40,6 +40,12 @@ def largest(values: Float[Array, "*shape"]) -> Float[Array, ""]:
 def all_masks(terms: int) -> Bool[np.ndarray, "2**terms terms"]:
     """Every subset of the terms. Row i holds term j if bit j of i is set."""
     return (np.arange(2**terms)[:, None] >> np.arange(terms)) & 1 == 1
+
+
+def read_bits(bits: Any, places: Int[np.ndarray, " some"]) -> Bool[np.ndarray, "*models some"]:
+    """Some entries of masks that `numpy.packbits` has packed. The place −1 reads False."""
+    bit = np.where(places < 0, 0, 128 >> places % 8).astype(np.uint8)
+    return np.asarray(bits).take(places // 8, -1) & bit > 0
 
 
 def slots(

@@ -4,14 +4,21 @@ When y follows a contrast of nearly collinear columns, no subset of them helps. 
 keeps them, if it starts from a model that holds them all.
 """
 
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from pepjax.execution.dispatch import call
+from pepjax.execution.engine import NUMPY
 
 _RIDGE = 1e-12
 _THRESHOLDS = np.array([2.0, 6.0, 12.0, 24.0])
 
 _GROUP = 32
 _MOST_GROUPS = 8
+_MOST_CORRELATED = 2048
 _MOST_CORRELATIONS = 2**25
 """With more pairs of columns, each is compared only with a stretch of those around it."""
 _LEAST_STRETCH = 256
@@ -70,35 +77,44 @@ def promising_groups(
     width = int(min(_GROUP, (freedom - fitted.size) // 4, p))
     if width < 2:
         return np.zeros((0, 1), int)
-    first = np.minimum(np.arange(0, p, max(width // 4, 1)), p - width)
     loadings = data.T @ np.linalg.qr(data[:, fitted])[0]
     products = data[:, p] @ data - loadings @ loadings[p]
+    adjacent = np.minimum(np.arange(0, p, width // 2), p - width)[:, None] + np.arange(width)
+    groups = np.vstack([adjacent, _most_correlated(data[:, :p], width)])
 
-    def gains(groups: np.ndarray, gram: np.ndarray, ridge: float) -> np.ndarray:
-        gram = gram - loadings[groups] @ loadings[groups].mT + ridge * np.eye(width)
-        return (np.linalg.solve(gram, products[groups, None])[..., 0] * products[groups]).sum(1)
+    def gains(some: np.ndarray) -> np.ndarray:
+        members = columns[some]
+        gram = members @ members.mT - loadings[some] @ loadings[some].mT.copy()
+        slopes = np.linalg.solve(gram + 100 * _RIDGE * np.eye(width), products[some, None])
+        return (slopes[..., 0] * products[some]).sum(1)
 
-    every, gain = [], []
-    stretch = min(max(_MOST_CORRELATIONS // p, _LEAST_STRETCH), p)
-    for start in range(0, p - width + 1, stretch - width + 1):
-        part = data[:, start : min(start + stretch, p)].T.copy()
-        adjacent = first[(first >= start) & (first <= start + len(part) - width)] - start
-        groups = np.vstack([adjacent[:, None] + np.arange(width), _most_correlated(part, width)])
-        step = max(_MOST_NUMBERS // 16 // (width * part.shape[1]), 1)
-        for some in np.split(groups, range(step, len(groups), step)):
-            members = part[some]
-            every.append(start + some)
-            gain.append(gains(start + some, members @ members.mT, 100 * _RIDGE))
-    groups, left, best = np.vstack(every), np.nan_to_num(np.concatenate(gain)), list[np.ndarray]()
+    columns, step = data.T.copy(), max(_MOST_NUMBERS // 16 // (width * len(data)), 1)
+    left = np.nan_to_num(
+        np.concatenate(_each(gains, np.split(groups, range(step, len(groups), step))))
+    )
+    best = list[np.ndarray]()
     while len(best) < _MOST_GROUPS and left.max() > 0:
         best.append(groups[left.argmax()])
         left[np.isin(groups, best).mean(1) > 0.5] = 0
     return np.array(best, int).reshape(-1, width)
 
 
-def _most_correlated(
-    columns: Float[np.ndarray, "p rows"], count: int
-) -> Int[np.ndarray, "p count"]:
-    single, step = columns.astype(np.float32), max(_MOST_NUMBERS // len(columns), 1)
-    blocks = (abs(single[start : start + step] @ single.T) for start in range(0, len(single), step))
-    return np.vstack([block.argpartition(-count)[:, -count:].copy() for block in blocks])
+def _most_correlated(X: Float[np.ndarray, "rows p"], count: int) -> Int[np.ndarray, "groups count"]:
+    """Each column with its closest partners; of very many, those whose partners are the closest."""
+    p, single = X.shape[1], X.astype(np.float32)
+    stretch = min(max(_MOST_CORRELATIONS // p, _LEAST_STRETCH), p)
+    step = min(max(_MOST_NUMBERS // 4 // stretch, 1), stretch // 2)
+
+    def partners(start: int) -> tuple[np.ndarray, np.ndarray]:
+        first = np.clip(start + (step - stretch) // 2, 0, p - stretch)
+        squares = (single[:, start : start + step].T @ single[:, first : first + stretch]) ** 2
+        index = squares.argpartition(-count)[:, -count:]
+        return first + index, np.take_along_axis(squares, index, 1).sum(1)
+
+    groups, closeness = map(np.concatenate, zip(*_each(partners, range(0, p, step)), strict=True))
+    return groups[np.argsort(-closeness, kind="stable")[:_MOST_CORRELATED]]
+
+
+def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`function` of each item, on all cores."""
+    return list(NUMPY.run(lambda _, item: function(item), None, map(call, items)))

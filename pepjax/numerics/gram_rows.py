@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, is_tracing, set_at, while_loop, xp
+from pepjax.execution.backend import Array, is_tracing, set_at, unfused, while_loop, xp
+from pepjax.execution.device import aligned_empty
 from pepjax.execution.pytrees import Module
 from pepjax.numerics.projection import Factors
 
@@ -29,20 +30,21 @@ class GramRows(Module):
         if columns is None:
             return cls((factors.mT @ factors).swapaxes(0, 1), place, None)
         place[:], place[columns] = -1, np.arange(len(columns))
-        return cls(_computed(factors, columns), place, factors)
+        kept = aligned_empty((len(columns), *factors[:, 0].shape))
+        np.matmul(factors[:, :, columns].mT, factors, out=kept.swapaxes(0, 1))
+        return cls(kept, place, factors)
 
-    def including(self, columns: _Columns) -> "GramRows":
-        """Itself; or if it lacks some of these rows, a copy that has them for its least useful."""
-        if self.factors is None or (self.place[columns] >= 0).all():
-            return self
-        present = np.flatnonzero(self.place >= 0)
-        present = present[np.argsort(self.place[present])]
-        order = np.append(columns, present[~np.isin(present, columns)])[: present.size]
-        if np.isin(order, present).all():
-            return self
-        place = np.full_like(self.place, -1)
-        place[order] = np.arange(order.size)
-        return GramRows(self(order), place, self.factors)
+    def keep(self, columns: _Columns) -> bool:
+        """Write these rows over the least useful ones, on NumPy. Tells whether any was new."""
+        new = np.asarray(columns)[self.place[columns] < 0]
+        present = np.setdiff1d(np.flatnonzero(self.place >= 0), columns)
+        lost = present[np.argsort(-self.place[present])][: new.size]
+        if self.factors is None or not lost.size:
+            return False
+        new = new[: lost.size]
+        set_at(self.kept, self.place[lost], _computed(self.factors, new))
+        set_at(set_at(self.place, new, self.place[lost]), lost, -1)
+        return True
 
     def __call__(self, columns: _Columns) -> _Rows:
         """On NumPy."""
@@ -75,7 +77,16 @@ class GramRows(Module):
         rows = put(wanted & is_kept, lambda column: self.kept[self.place[column]], rows)
         if factors is None:
             return rows
-        return put(wanted & ~is_kept, lambda j: xp.stack([f[:, j] @ f for f in factors]), rows)
+
+        def computed(column: Array) -> Array:
+            return xp.stack([product(factor[:, column], factor) for factor in factors])
+
+        return put(wanted & ~is_kept, computed, rows)
+
+
+def product(vectors: Array, matrices: Array) -> Array:
+    """vectors @ matrices. Fused with other work, XLA would walk down each column in turn."""
+    return unfused(lambda both: both[0] @ both[1], (vectors, matrices))
 
 
 def _computed(factors: Factors, columns: _Columns) -> _Rows:

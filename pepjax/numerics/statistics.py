@@ -65,15 +65,16 @@ class Units(Module):
 
     def coefficients(self) -> tuple[Float[Array, "d0+p d0+p"], Float[Array, " d0+p"]]:
         """A matrix J and units u: the user's coefficients are `Reference.scale` · Jθ / u."""
-        (d0, p) = self.loadings.shape
-        centred = xp.vstack(
-            [
-                xp.hstack([self.reference, -self.loadings / self.length]),
-                xp.hstack([xp.zeros((p, d0)), xp.diag(1 / self.length)]),
-            ]
-        )
-        intercept = centred[0] - self.centre @ centred[1:]
-        return xp.vstack([intercept, centred[1:]]), xp.append(1.0, self.unit)
+        slopes = xp.hstack([xp.zeros(self.loadings.shape[::-1]), xp.diag(1 / self.length)])
+        return xp.vstack([self.head(), slopes]), xp.append(1.0, self.unit)
+
+    def head(self) -> Float[Array, "d0 d0+p"]:
+        """The first rows of J. The others only divide each slope by its `length`."""
+        always = self.reference.shape[0] - 1
+        centred = xp.hstack([self.reference, -self.loadings / self.length])
+        of_slopes = xp.append(xp.zeros(always + 1), self.centre[always:] / self.length)
+        intercept = centred[0] - self.centre[:always] @ centred[1:] - of_slopes
+        return xp.vstack([intercept, centred[1:]])
 
 
 class Statistics(Module):

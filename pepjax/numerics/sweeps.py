@@ -16,7 +16,7 @@ from pepjax.execution.backend import Array, fori_loop, is_tracing, set_at, unfus
 from pepjax.execution.pytrees import Module, static
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import slots
-from pepjax.numerics.gram_rows import GramRows
+from pepjax.numerics.gram_rows import GramRows, product
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.neighbourhood import Neighbourhood, Terms
 from pepjax.numerics.projection import Factors
@@ -156,7 +156,7 @@ class GramSolver(Solver):
         pivot = xp.where(is_in[:, None], -inverse[chain, :, slot, slot], (added * products).sum(-1))
         pivot = xp.where(moves[:, None], pivot, 1.0)[..., None]
 
-        row = (weights[:, :, None] @ rows.swapaxes(1, 2))[:, :, 0]
+        row = product(weights[:, :, None], rows.swapaxes(1, 2))[:, :, 0]
         filled = xp.where(index < 0, column[:, None], index)
         row = set_at(row, (chain[:, None], slice(None), filled), -weights.swapaxes(1, 2))
         row = set_at(row, (chain, slice(None), column), xp.where(is_in, 1.0, -1.0)[:, None])

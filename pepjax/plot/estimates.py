@@ -25,7 +25,7 @@ def coefficients(
     terms: by default all, or those of the 16 most probable columns.
     """
     law, recipe = fit._posteriors(using), fit._problem.design.recipe
-    names, inclusion = recipe.columns(), law.marginals.mass[1:]
+    names, inclusion = recipe.columns(), law.mass()[1:]
     if terms is None:
         chosen = np.sort(np.argsort(-inclusion, kind="stable")[:_MOST_PANELS])
     else:

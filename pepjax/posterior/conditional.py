@@ -32,21 +32,22 @@ _MOST_BOOLEANS = 2**24
 
 @computing()
 def conditional_summary(
-    problem: Problem, space: ModelSpace, law: Coefficients, covered: np.ndarray, level: float
+    space: ModelSpace, law: Coefficients, covered: np.ndarray, level: float
 ) -> Float[np.ndarray, "6 1+columns"]:
     """The mean, the sd and `Marginals.summary`. A term that is in no model has NaN.
 
     covered: the terms that the search let in.
     """
-    models, absence = law.models(), law.absence()
+    problem, models, absence = law.problem, law.models(), law.absence()
+    space, covered = space.restricted(law.kept), covered[law.kept]
     share = models.masks @ models.weight
     is_rare = (share < _RARE) | ((share < _FREQUENT) & (models.masks.sum(1) < _FEWEST_MODELS))
     with np.errstate(all="ignore"):
-        mean = law.mean() / (1 - absence)
-        sd = np.sqrt(np.maximum(law.sd() ** 2 / (1 - absence) - mean**2 * absence, 0))
-    table = np.vstack([mean, sd, law.marginals.given(law.inclusion).summary(level)])
+        mean = law.mean()[law.rows] / (1 - absence)
+        sd = np.sqrt(np.maximum(law.sd()[law.rows] ** 2 / (1 - absence) - mean**2 * absence, 0))
+    table = np.vstack([mean, sd, law.marginals.given(law.inclusion[law.rows]).summary(level)])
 
-    owners, rows = space.owners(), 1 + problem.order[problem.always :]
+    owners, rows = space.owners(), np.searchsorted(law.rows, 1 + problem.order[problem.always :])
     table[:, rows[is_rare[owners]]] = np.nan
     terms = np.flatnonzero((share < _PROBABLE) & covered)
     count = int(np.clip(_ALL_TERMS >> terms.size.bit_length(), _LEAST_EACH, _MOST_EACH))
@@ -58,7 +59,7 @@ def conditional_summary(
         given |= {term: _holding(models, term) for term in group[~is_rare[group]]}
         for columns, marginals in _marginals(problem, owners, given, count):
             table[2:, rows[columns]] = marginals.scaled(law.slope_units[columns]).summary(level)
-    return table
+    return law.spread(table, np.nan)
 
 
 def _holding(models: Weighted, term: int) -> Weighted:

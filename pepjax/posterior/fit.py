@@ -1,7 +1,8 @@
 """The result of `select`."""
 
+import functools
 import os
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from pepjax.data.names import listing
 from pepjax.data.tables import finite, read_vector
 from pepjax.errors import (
     InputError,
+    flag,
     one_of,
     probability,
     require_extra,
@@ -18,6 +20,7 @@ from pepjax.errors import (
     warn,
     whole_number,
 )
+from pepjax.execution import costs
 from pepjax.posterior import storage
 from pepjax.posterior.models import places
 from pepjax.posterior.predictive import log_predictive
@@ -27,6 +30,7 @@ from pepjax.posterior.using import Posteriors, Using
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Findings
+from pepjax.search.mc3.errors import variance_of_sum
 
 
 class Fit(ModelProbabilities):
@@ -55,6 +59,7 @@ class Fit(ModelProbabilities):
         level: float = 0.95,
         conditional: bool = False,
         signs: bool = False,
+        errors: bool = False,
     ) -> pd.DataFrame:
         """By column, "Intercept" first: the posterior `mean`, `sd`, `lower` and `upper`.
 
@@ -63,14 +68,19 @@ class Fit(ModelProbabilities):
         conditional: average each row over only the models that hold its term. It changes nothing
             for one model.
         signs: add the probabilities `positive` and `negative`. The rest is that of 0.
+        errors: add `error`, the Monte-Carlo standard error of `mean` after sampling.
         """
         level = probability("level", level)
-        conditional, signs = _flag("conditional", conditional), _flag("signs", signs)
+        conditional, signs = flag("conditional", conditional), flag("signs", signs)
+        if flag("errors", errors) and conditional:
+            raise InputError("errors=True is for the plain average. Leave conditional off.")
         table = pd.DataFrame(
             self._posteriors.summary(using, level, conditional).T,
             pd.Index(self._coefficients(), name="column"),
             ["mean", "sd", "lower", "upper", "positive", "negative"],
         )
+        if errors:
+            table["error"] = _error(self._posteriors(using).users(self._posteriors.gaps(using)))
         cautions = self._posteriors.coverage_cautions(using)
         if self._posteriors.lacks_variance(using):
             table["sd"] = table["sd"].mask(table["sd"] > 0, np.inf)
@@ -85,12 +95,29 @@ class Fit(ModelProbabilities):
         warn(cautions)
         return table if signs else table.drop(columns=["positive", "negative"])
 
-    def predict(self, new: Any = None, using: Using = "average") -> Float[np.ndarray, " rows"]:
+    @overload
+    def predict(
+        self, new: Any = None, using: Using = "average", *, errors: Literal[False] = False
+    ) -> Float[np.ndarray, " rows"]: ...
+
+    @overload
+    def predict(
+        self, new: Any = None, using: Using = "average", *, errors: Literal[True]
+    ) -> pd.DataFrame: ...
+
+    def predict(self, new: Any = None, using: Using = "average", *, errors: bool = False) -> Any:
         """The posterior mean for new rows, or by default for the data's own.
 
         A frame's columns are matched by name, and an array's by position.
+
+        errors: give a frame of `mean` and `error`, its Monte-Carlo standard error after sampling.
         """
-        return self._posteriors(using).predict(self._problem.design.new_rows(new)[0])
+        law, X = self._posteriors(using), self._problem.design.new_rows(new)[0]
+        if not flag("errors", errors):
+            return law.predict(X)
+        error = _error(law.predict(X, self._posteriors.gaps(using).T).T)
+        index = new.index if isinstance(new, pd.DataFrame) else None
+        return pd.DataFrame({"mean": law.predict(X), "error": error}, index)
 
     def predict_interval(
         self,
@@ -124,7 +151,8 @@ class Fit(ModelProbabilities):
         X, weight = self._problem.design.new_rows(new, weights)
         y = [y] if np.isscalar(y) else y
         y = finite(read_vector(y, "y", new, len(X)), "The response y")
-        return log_predictive(self._problem, self._posteriors(using).models(), X, y, weight)
+        law = self._posteriors(using)
+        return log_predictive(law.problem, law.models(), X, y, weight)
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients and of "sigma2"."""
@@ -152,10 +180,13 @@ class Fit(ModelProbabilities):
         else:
             even = (np.arange(draws) + random.random()) / draws
             each = zip(chains.bits.swapaxes(0, 1), chains.weight.T, strict=True)
-            masks = chains.unpack(np.vstack([bits[places(weight, even)] for bits, weight in each]))
+            picked = np.vstack([bits[places(weight, even)] for bits, weight in each])
+            masks = chains.unpack(picked, law.kept)
         values = law.sample(masks, random).reshape(-1, draws, len(self._coefficients()) + 1)
-        included = np.ones((*values.shape[:2], len(self._problem.names)), int)
-        included[..., self._problem.is_free] = masks.T.reshape(*values.shape[:2], -1)
+        included = np.tile(1 - self._problem.is_free, (*values.shape[:2], 1))
+        included[..., np.flatnonzero(self._problem.is_free)[law.kept]] = masks.T.reshape(
+            *values.shape[:2], -1
+        )
         groups = {
             "posterior": {
                 "coefficients": values[..., :-1],
@@ -199,16 +230,25 @@ class Fit(ModelProbabilities):
                 f"R-hat at most {chains.r_hat.max():.3f}, "
                 f"effective sample size at least {chains.ess.min():,.0f}"
             )
+            facts["Log evidence"] = (
+                f"about {self.log_evidence:.2f}, a lower bound if the chains missed a mode; the "
+                f"visited models alone give {chains.log_visited:.2f}"
+            )
         if always := problem.terms(np.zeros(len(problem.widths), bool)):
             facts["Always in"] = ", ".join(always)
         terms = pd.concat([self.prior_inclusion, self.inclusion, self.inclusion_error], axis=1)
-        return Report(facts, terms, self.top(5), self.median_model, self.warnings)
+        sets = [each for each in self._summary_sets if len(each[0]) > 1]
+        return Report(facts, terms, sets, self.top(5), self.median_model, self.warnings)
+
+    @functools.cached_property
+    def _summary_sets(self) -> list[tuple[tuple[str, ...], float]]:
+        """A summary must be prompt, so it makes do with a bound where enumerating would not be."""
+        return self._credible_sets(0.95, costs.PROMPT_SECONDS)
 
 
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
+def _error(gaps: Float[np.ndarray, "batches values"]) -> Float[np.ndarray, " values"]:
+    scale = np.maximum(abs(gaps).max(0), np.finfo(float).tiny)  # a square might overflow
+    return scale * np.sqrt(variance_of_sum(gaps / scale))
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

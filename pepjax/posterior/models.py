@@ -41,29 +41,45 @@ def places(weight: Float[np.ndarray, " models"], uniform: np.ndarray) -> Int[np.
     return np.minimum(np.searchsorted(ladder, uniform * ladder[-1], "right"), weight.size - 1)
 
 
-def whole_posterior(task: Task, findings: Findings) -> Weighted:
-    """Every model that matters; or, of more than `MOST_MODELS`, a sample that stands for all."""
+def whole_posterior(task: Task, findings: Findings, kept: Bool[np.ndarray, " p"]) -> Weighted:
+    """Every model that matters; or, of more than `MOST_MODELS`, a sample that stands for all.
+
+    kept: the terms that the masks are over. They include `held_terms`.
+    """
     if findings.correction is not None:
-        return Weighted(findings.correction.masks(task.space.p), findings.correction.weight)
+        return Weighted(findings.correction.masks(task.space.p)[kept], findings.correction.weight)
     if findings.chains is not None:
-        return _of_chains(findings.chains, task.seed)
+        return _of_chains(findings.chains, kept, task.seed)
     weight = np.exp(findings.best.log_weight - findings.log_evidence)
     if weight.sum() > 1 - NEGLIGIBLE:
-        return Weighted(findings.best.mask, weight / weight.sum())
+        return Weighted(findings.best.mask[kept], weight / weight.sum())
     with computing(), closing(ProgressBar(None)) as bar:
         reduced = task.restricted(findings.covered)
         within, weight = weighted_models(reduced, findings.log_evidence, MOST_MODELS, bar)
-    masks = np.zeros((task.space.p, weight.size), bool)
-    masks[findings.covered] = within
+    masks = np.zeros((kept.sum(), weight.size), bool)
+    masks[findings.covered[kept]] = within
     return Weighted(masks, weight)
 
 
-def _of_chains(chains: Chains, seed: int) -> Weighted:
-    bits, weight = chains.bits.reshape(chains.weight.size, -1), chains.weight.ravel()
+def held_terms(findings: Findings) -> Bool[np.ndarray, " p"]:
+    """The terms that the models of an average may hold."""
+    if findings.chains is None:
+        return findings.covered
+    return np.isin(np.arange(findings.covered.size), findings.chains.terms)
+
+
+def distinct_draws(chains: Chains) -> tuple[np.ndarray, Int[np.ndarray, " draws"]]:
+    """The bits of the distinct models among the kept draws, and each draw's place among them."""
+    bits = chains.bits.reshape(chains.weight.size, -1)
     keys = np.ascontiguousarray(bits).view(f"V{bits.shape[1]}").ravel()
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    weight = np.bincount(which, weight)
+    return bits[first], which
+
+
+def _of_chains(chains: Chains, kept: Bool[np.ndarray, " p"], seed: int) -> Weighted:
+    bits, which = distinct_draws(chains)
+    weight = np.bincount(which, chains.weight.ravel())
     if weight.size > MOST_MODELS:
         even = (np.arange(MOST_MODELS) + np.random.default_rng(seed).random()) / MOST_MODELS
         weight = np.bincount(places(weight, even), minlength=weight.size).astype(float)
-    return Weighted(chains.unpack(bits[first[weight > 0]]), weight[weight > 0] / weight.sum())
+    return Weighted(chains.unpack(bits[weight > 0], kept), weight[weight > 0] / weight.sum())

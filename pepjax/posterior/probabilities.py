@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 
 from pepjax.data.names import listing, term_mask
-from pepjax.errors import InputError, require_memory, warn, whole_number
-from pepjax.posterior.joint import pairwise
+from pepjax.errors import InputError, flag, probability, require_memory, warn, whole_number
+from pepjax.execution.runtime import computing
+from pepjax.posterior.credible import credible_sets
+from pepjax.posterior.errors import size_errors
+from pepjax.posterior.joint import any_of, pairwise
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
-from pepjax.problem.task import Candidates
-from pepjax.search.base import Chains, Findings
+from pepjax.problem.task import Candidates, make_task
+from pepjax.search.base import Chains, Findings, Task
 
 
 class ModelProbabilities:
@@ -69,8 +72,19 @@ class ModelProbabilities:
         return pd.DataFrame(columns, pd.Index(sizes, name="size"))
 
     @property
+    def model_size_error(self) -> pd.Series:
+        """The chains' Monte-Carlo standard error of each size's posterior; 0 without chains."""
+        chains, sizes = self._findings.chains, self.model_size.index
+        error = 0.0 if chains is None else size_errors(chains, len(sizes))
+        return pd.Series(error, sizes, name="model_size_error")
+
+    @property
     def log_evidence(self) -> float:
-        """log Σ prior × Bayes factor. After sampling it is an estimate."""
+        """log Σ prior × Bayes factor.
+
+        After sampling, read it as a lower bound: it estimates the sum over the modes that the
+        chains reached, and knows nothing of any other.
+        """
         return self._findings.log_evidence
 
     @property
@@ -91,12 +105,14 @@ class ModelProbabilities:
             return np.arange(self._problem.design.y.size)
         return np.array(rows[0] if len(rows) == 1 else rows)
 
-    def top(self, count: int = 10) -> pd.DataFrame:
+    def top(self, count: int = 10, *, errors: bool = False) -> pd.DataFrame:
         """The most probable models, best first: terms, size, probability, log_bf and r2.
 
         After sampling, `renormalised` is the probability among the visited models. With
         Monte-Carlo integration or a non-local prior, `standard_error` and `ess` of log_bf follow.
         No more models are listed than the search kept.
+
+        errors: add `error`, the chains' Monte-Carlo standard error of `probability`.
         """
         count, best = whole_number("count", count, 0), self._findings.best
         masks, log_weight = best.mask[:, :count], best.log_weight[:count]
@@ -116,7 +132,33 @@ class ModelProbabilities:
         if (correction := self._findings.correction) is not None:
             columns["standard_error"] = correction.standard_error[:count]
             columns["ess"] = correction.ess[:count]
+        if flag("errors", errors):
+            relative = 0.0 if self._findings.chains is None else self._chains().evidence_error
+            if relative is None:
+                raise InputError("This fit was saved without that error. Fit it again.")
+            columns["error"] = relative * np.exp(log_weight - self.log_evidence)
         return pd.DataFrame(columns)
+
+    def any_of(self, terms: str | Iterable[str]) -> float:
+        """The probability that at least one of these terms is in the model.
+
+        Correlated terms share their probability, so that each alone looks weak. After an
+        enumeration it is exact, which for three terms or more may take an eighth of that again.
+        """
+        chosen, is_free = term_mask(self._problem.names, terms), self._problem.is_free
+        if (chosen & ~is_free).any():
+            return 1.0
+        return any_of(self._task, self._findings, np.flatnonzero(chosen[is_free]))
+
+    def credible_sets(self, level: float = 0.95) -> pd.DataFrame:
+        """Small sets of `terms` that hold an effect with at least this `probability`, best first.
+
+        A set's probability is `any_of` its terms, whose correlations are all 0.5 or more in size.
+        The sets are disjoint, of up to 25 terms, and leave out those in `always`.
+        """
+        sets = self._credible_sets(probability("level", level), np.inf)
+        terms = pd.Series([terms for terms, _ in sets], dtype=object)
+        return pd.DataFrame({"terms": terms, "probability": np.array([each for _, each in sets])})
 
     def log_bf(self, terms: str | Iterable[str], against: str | Iterable[str] = ()) -> float:
         """Any model's log Bayes factor against another: by default, the reference model.
@@ -146,6 +188,20 @@ class ModelProbabilities:
         both = self._both(np.array(places))
         either = both[0, 0] + both[1, 1] - both[0, 1]
         return float(both[0, 1] / either) if either > 0 else 0.0
+
+    @property
+    def _task(self) -> Task:
+        return make_task(self._problem, self._candidates.space)
+
+    def _credible_sets(
+        self, level: float, most_seconds: float
+    ) -> list[tuple[tuple[str, ...], float]]:
+        with computing():
+            sets = credible_sets(self._task, self._findings, level, most_seconds)
+        names, places = self._problem.names, np.flatnonzero(self._problem.is_free)
+        return [
+            (tuple(names[j] for j in sorted(places[terms])), float(each)) for terms, each in sets
+        ]
 
     def _both(self, places: np.ndarray) -> np.ndarray:
         """The pairwise probabilities of the terms at these places."""

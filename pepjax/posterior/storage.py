@@ -79,7 +79,7 @@ def write(
         "prior": problem.prior,
         "integration": problem.integration,
         "seed": problem.seed,
-        "space": [space.by_size, space.log_in, space.log_out, space.needs],
+        "space": [space.by_size, space.log_in, space.log_out, space.links],
         "model_prior": candidates.description,
         "findings": findings,
         "warnings": warnings,
@@ -126,8 +126,10 @@ def _contents(fields: dict[str, Any]) -> Contents:
     if isinstance(problem.prior, NonLocal) and findings.correction is None:
         note = ", by the first release's approximation, which may be far off: fit again"
         findings = findings._replace(description=findings.description.removesuffix(note) + note)
-    by_size, log_in, log_out, needs = fields["space"]
-    space = ModelSpace(by_size, log_in, log_out, needs, problem.widths)
+    by_size, log_in, log_out, links = fields["space"]
+    if links is not None and links.dtype == bool:  # version 1 held them as a matrix
+        links = np.array(np.nonzero(links))
+    space = ModelSpace(by_size, log_in, log_out, links, problem.widths)
     design, p = problem.design, space.p
     for variable in design.recipe.variables:
         variable.source.check()

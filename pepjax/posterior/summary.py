@@ -12,6 +12,7 @@ _MOST_TERMS = 60
 _BAR = 20
 
 _MODELS = "Most probable models (log BF is against the model without optional terms)"
+_SETS = "Sets of correlated terms that hold an effect, though each term alone is in doubt"
 _MEDIAN = "Median model (terms at least 50% probable)"
 
 
@@ -21,6 +22,8 @@ class Report(NamedTuple):
     facts: dict[str, str]
     terms: pd.DataFrame
     """prior_inclusion, inclusion and inclusion_error, by term."""
+    sets: list[tuple[tuple[str, ...], float]]
+    """Credible sets of several terms, each with a lower bound on its probability."""
     models: pd.DataFrame
     median_model: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -28,11 +31,13 @@ class Report(NamedTuple):
 
 def as_text(report: Report) -> str:
     """The report for a terminal."""
-    label = max(map(len, report.facts)) + 2
+    label, sets = max(map(len, report.facts)) + 2, _sets(report)
     sections = [
         ["Bayesian variable selection"]
         + [_wrap(f"  {name:<{label}}", text) for name, text in report.facts.items()],
         _terms(report.terms),
+        *[[_SETS, "  probability  terms", *(_wrap(f"  {p:>11}  ", t) for t, p in sets)]]
+        * bool(sets),
         _models(report.models),
         [_wrap(f"{_MEDIAN}: ", _model(report.median_model), 2)],
     ]
@@ -62,6 +67,7 @@ def as_html(report: Report) -> str:
         html_table("Bayesian variable selection", [], report.facts.items(), "left"),
         *(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in report.warnings),
         html_table(title, ["term", "prior", "posterior", *["std. error"] * is_sampled], by_term),
+        *([html_table(_SETS, ["terms", "probability"], _sets(report))] if report.sets else []),
         html_table(_MODELS, ["terms", "probability", "log BF", "R²"], by_model),
         f"<p><b>{_MEDIAN}:</b> {html.escape(_model(report.median_model))}</p>",
     ]
@@ -86,6 +92,10 @@ def html_table(
     return f"<p><b>{html.escape(title)}</b></p>\n<table>\n" + "\n".join(lines) + "\n</table>"
 
 
+def _sets(report: Report) -> list[tuple[str, str]]:
+    return [(_model(terms), f"≥ {int(100 * each) / 100:.2f}") for terms, each in report.sets]
+
+
 def _shown(terms: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     title = "Probability that each term is in the model"
     if len(terms) <= _MOST_TERMS:
@@ -95,7 +105,8 @@ def _shown(terms: pd.DataFrame) -> tuple[str, pd.DataFrame]:
 
 
 def _terms(terms: pd.DataFrame) -> list[str]:
-    title, terms = _shown(terms.rename(index=_printable))
+    title, terms = _shown(terms)
+    terms = terms.rename(index=_printable)
     is_sampled = terms["inclusion_error"].any()
     width = max(len("term"), *map(len, terms.index))
     lines = [

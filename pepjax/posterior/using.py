@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import closing
 
 import numpy as np
+from jaxtyping import Float
 
 from pepjax.data.names import listing
 from pepjax.errors import InputError
@@ -14,7 +15,8 @@ from pepjax.posterior import batches
 from pepjax.posterior.coefficients import Coefficients, MeanAndCovariance
 from pepjax.posterior.conditional import conditional_summary
 from pepjax.posterior.coverage import coverage_cautions
-from pepjax.posterior.models import Weighted, whole_posterior
+from pepjax.posterior.errors import mean_gaps
+from pepjax.posterior.models import Weighted, held_terms, whole_posterior
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.task import make_task
 from pepjax.progress import ProgressBar
@@ -25,6 +27,8 @@ from pepjax.within.base import by_column
 
 Using = str | int | Iterable[str]
 """One of "average", "map", "median" and "best"; a row of `Fit.top`; or a list of terms."""
+
+_MOST_WHOLE = 256
 
 
 def is_average(using: Using) -> bool:
@@ -74,8 +78,20 @@ class Posteriors:
         law = self(using)
         if conditional and is_average(using):
             covered = self._findings.covered
-            return conditional_summary(self._problem, self._space, law, covered, level)
-        return np.vstack([law.mean(), law.sd(), law.marginals.summary(level)])
+            return conditional_summary(self._space, law, covered, level)
+        return law.summary(level)
+
+    def gaps(self, using: Using) -> Float[np.ndarray, "batches d"]:
+        """Independent shares of the Monte-Carlo error in the mean of θ: zeros, if it is exact."""
+        law, findings = self(using), self._findings
+        if is_average(using) and findings.chains is not None:
+            return self._gaps
+        if is_average(using) and findings.correction is not None:
+            raise InputError(
+                "errors=True tells the error of the chains, but this fit has none: its error "
+                "is that of importance sampling. Read inclusion_error, or compare seeds."
+            )
+        return np.zeros((1, law.moments[0].size))
 
     def coverage_cautions(self, using: Using) -> list[str]:
         """A warning if the models leave so few spare rows that the intervals are too narrow."""
@@ -104,15 +120,20 @@ class Posteriors:
         problem.require_rows(problem.columns(mask).sum(), "use a model of at most {most} terms")
         problem.require_rank(mask, "Use a model without one of them.")
         problem.closeness(mask)
-        return Coefficients(problem, mask.astype(float), lambda: Weighted.single(mask))
+        kept = _worked_within(mask)
+        return Coefficients(problem, mask.astype(float), kept, lambda: Weighted.single(mask[kept]))
+
+    @functools.cached_property
+    def _gaps(self) -> Float[np.ndarray, "batches d"]:
+        assert self._findings.chains is not None
+        return mean_gaps(self._average.problem, self._findings.chains, self._average.kept)
 
     @functools.cached_property
     def _average(self) -> Coefficients:
         task, findings = self._task, self._findings
-        inclusion = findings.inclusion
-        return Coefficients(
-            self._problem, inclusion, lambda: whole_posterior(task, findings), self._exact
-        )
+        kept = _worked_within(held_terms(findings))
+        models = functools.partial(whole_posterior, task, findings, kept)
+        return Coefficients(self._problem, findings.inclusion, kept, models, self._exact)
 
     def _exact(self) -> MeanAndCovariance | None:
         problem, findings = self._problem, self._findings
@@ -124,7 +145,8 @@ class Posteriors:
             found = shrinkage and exact_moments(task, shrinkage, findings.log_evidence, bar)
         if not found:
             return None
-        is_in = np.append(np.ones(1 + problem.always, bool), problem.columns(findings.covered))
+        covered = self._average.problem.columns(findings.covered[self._average.kept])
+        is_in = np.append(np.ones(1 + problem.always, bool), covered)
         mean, covariance = np.zeros(is_in.size), np.zeros((is_in.size, is_in.size))
         mean[is_in], covariance[np.ix_(is_in, is_in)] = found
         return mean, covariance
@@ -132,11 +154,22 @@ class Posteriors:
     @functools.cached_property
     @computing()
     def _closest(self) -> Mask:
-        statistics, kept = self._problem.statistics, self._findings.best.mask
+        average, best = self._average, self._findings.best.mask
+        kept = average.kept | best.any(1)
+        problem = self._problem.within(kept)
+        statistics, d0 = problem.statistics, problem.always + 1
         p, reference = statistics.p, statistics.reference
-        means = np.empty((kept.shape[1], reference.dimension + p))
-        for places, columns, found in batches.moments(self._problem, kept):
+        means = np.empty((best.shape[1], d0 + p))
+        for places, columns, found in batches.moments(problem, best[kept]):
             means[places] = by_column(columns, found.mean, p)
-        fixed, slopes = np.split(means - self._average.moments[0], [reference.dimension], 1)
+        means[:, np.append([True] * d0, problem.columns(average.kept[kept]))] -= average.moments[0]
+        fixed, slopes = np.split(means, [d0], 1)
         distance = (fixed @ np.linalg.inv(reference.variance) * fixed).sum(1)
-        return kept[:, (distance + ((slopes @ statistics.data[:, :p].T) ** 2).sum(1)).argmin()]
+        return best[:, (distance + ((slopes @ statistics.data[:, :p].T) ** 2).sum(1)).argmin()]
+
+
+def _worked_within(held: Mask) -> Mask:
+    """All terms if they are few, so that posteriors share their compiled code; else those held."""
+    if held.size <= _MOST_WHOLE:
+        return np.ones_like(held)
+    return held | (np.arange(held.size) == held.argmax())  # at least one

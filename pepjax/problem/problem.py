@@ -13,7 +13,8 @@ from pepjax.data.names import listing, term_mask
 from pepjax.errors import InputError, instance_of, whole_number
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
-from pepjax.numerics.statistics import Statistics, sufficient_statistics
+from pepjax.numerics.statistics import Statistics
+from pepjax.numerics.wide import statistics_by_blocks
 from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
 from pepjax.problem.conditioning import collinearity, rounding_cautions, unit_columns
@@ -84,7 +85,7 @@ class Problem:
     def statistics(self) -> Statistics:
         X, y, weights = self.design[:3]
         order = self.order if self.always else None
-        return sufficient_statistics(
+        return statistics_by_blocks(
             X, y, self.rows, self.always, self.design.relative(weights), order
         )
 
@@ -94,6 +95,18 @@ class Problem:
         if not self.always:
             return 1.0
         return float(linalg.r_factor(self._reference_columns())[-1, -1] ** 2)
+
+    def within(self, kept: Mask) -> "Problem":
+        """A view for sums over models of only these free terms. It cannot name them."""
+        if kept.all():
+            return self
+        view, columns = dataclasses.replace(self), np.flatnonzero(self.columns(kept))
+        vars(view).update(
+            widths=tuple(itertools.compress(self.widths, kept)),
+            order=np.append(self.order[: self.always], self.order[self.always + columns]),
+            statistics=self.statistics.restricted(columns),
+        )
+        return view
 
     def terms(self, mask: Mask, always: bool = True) -> tuple[str, ...]:
         """A model's terms in the user's order, with or without those in `always`."""

@@ -9,7 +9,9 @@ from pepjax.errors import InputError, instance_of, whole_number
 from pepjax.problem.problem import Problem
 from pepjax.search.base import Task
 from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
-from pepjax.search.space import ModelSpace
+from pepjax.search.space import ModelSpace, links_among
+
+_LARGEST_CAP = 100
 
 
 class Candidates(NamedTuple):
@@ -19,6 +21,8 @@ class Candidates(NamedTuple):
     description: str
     has_rank: bool = False
     """Whether even the full model must have full rank, as it must without `max_size`."""
+    is_capped: bool = False
+    """Whether the sizes end at `default_cap`, and not where the user said."""
 
     @classmethod
     def build(
@@ -28,15 +32,28 @@ class Candidates(NamedTuple):
         instance_of("model_prior", model_prior, ModelPrior, "BetaBinomial() or Uniform()")
         if not isinstance(heredity, bool | np.bool_ | None):
             raise InputError(f"heredity must be True or False, not {heredity!r}.")
+        is_capped = max_size is None and problem.order.size > problem.design.y.size - 2
+        if is_capped:
+            max_size = default_cap(problem)
         largest, description = _largest(problem, max_size), model_prior.describe()
         if largest < len(problem.widths):
             description += f", up to {max_size} terms"
+            description += " (the default when the full model has too few rows)" * is_capped
         if max_size is None:
             require_full_rank(problem)
-        needs = _needs(problem) if heredity else None
-        layout = Layout(problem.names, problem.is_free, largest, problem.widths, needs)
-        description += "" if needs is None else ", with heredity"
-        return cls(ModelSpace.build(model_prior, layout), description, max_size is None)
+        links = _links(problem) if heredity else None
+        layout = Layout(problem.names, problem.is_free, largest, problem.widths, links)
+        description += "" if links is None else ", with heredity"
+        return cls(ModelSpace.build(model_prior, layout), description, max_size is None, is_capped)
+
+
+def default_cap(problem: Problem) -> int:
+    """`max_size` when p > n − 2: half as many free terms as the rows can carry, and at most 100.
+
+    Models that leave few spare rows fit any response, so their Bayes factors tell little.
+    """
+    fitting = (np.cumsum(sorted(problem.widths, reverse=True)) <= problem.room).sum()
+    return int(max(min(problem.room // 2, fitting, _LARGEST_CAP), 1) + (~problem.is_free).sum())
 
 
 def make_task(problem: Problem, space: ModelSpace) -> Task:
@@ -63,12 +80,11 @@ def _largest(problem: Problem, max_size: int | None) -> int:
     return largest
 
 
-def _needs(problem: Problem) -> np.ndarray | None:
-    needs, is_free = problem.design.recipe.needs(), problem.is_free
-    if (left_out := needs[~is_free].any(0)[is_free]).any():
+def _links(problem: Problem) -> np.ndarray | None:
+    links, is_free = problem.design.recipe.links(), problem.is_free
+    if (left_out := np.isin(np.flatnonzero(is_free), links[1, ~is_free[links[0]]])).any():
         raise InputError(
             "With heredity, an interaction in always needs its lower-order terms there too. "
             f"Add {listing(problem.terms(left_out, always=False))}."
         )
-    needs = needs[np.ix_(is_free, is_free)]
-    return needs if needs.any() else None
+    return links_among(links, is_free)

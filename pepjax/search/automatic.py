@@ -12,10 +12,14 @@ from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.mc3.search import MC3
 
 _QUICK_SECONDS = 20.0
+_MOST_TERMS = 2000
+"""An enumeration sums over every pair of terms, however small its models are."""
 
 
 def choose(task: Task) -> Search:
     """Enumeration if it takes seconds on two cores, and else sampling: the same on any machine."""
+    if task.space.p > _MOST_TERMS:
+        return MC3()
     return Enumerate() if Schedule.of(task).cost.compiled <= _QUICK_SECONDS else MC3()
 
 

@@ -13,6 +13,7 @@ from pepjax.execution.costs import Cost
 from pepjax.integration.quadrature import cost_for_many, for_many
 from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer
+from pepjax.numerics.arrays import read_bits
 from pepjax.numerics.forward import forward_selection
 from pepjax.numerics.statistics import Statistics
 from pepjax.search.neighbours import Neighbours
@@ -118,17 +119,23 @@ class Chains(NamedTuple):
         """Whether each draw holds each of these terms."""
         place = np.full(self.ess.size, -1)
         place[self.terms] = np.arange(self.terms.size)
-        place = place[terms]
-        bit = np.where(place < 0, 0, 128 >> place % 8).astype(np.uint8)
-        return self.bits[..., place // 8] & bit > 0
+        return read_bits(self.bits, place[terms])
 
-    def unpack(self, bits: UInt8[np.ndarray, "models bytes"]) -> Bool[np.ndarray, "p models"]:
-        masks = np.zeros((self.ess.size, len(bits)), bool)
-        masks[self.terms] = np.unpackbits(bits, axis=1, count=self.terms.size).T
+    def sizes(
+        self, terms: Int[np.ndarray, " some"] | None = None
+    ) -> Int[np.ndarray, "draws chains"]:
+        """How many of these terms each draw holds; by default, of all."""
+        chosen = 255 if terms is None else np.packbits(np.isin(self.terms, terms))
+        return np.bitwise_count(self.bits & chosen).sum(-1, dtype=int)
+
+    def unpack(
+        self, bits: UInt8[np.ndarray, "models bytes"], kept: Bool[np.ndarray, " p"] | None = None
+    ) -> Bool[np.ndarray, "kept models"]:
+        """Masks over all terms, or over some that include `terms`."""
+        kept = np.ones(self.ess.size, bool) if kept is None else kept
+        masks = np.zeros((kept.sum(), len(bits)), bool)
+        masks[(kept.cumsum() - 1)[self.terms]] = np.unpackbits(bits, 1, self.terms.size).T
         return masks
-
-    def sizes(self) -> Int[np.ndarray, "draws chains"]:
-        return np.bitwise_count(self.bits).sum(-1, dtype=int)
 
 
 class Correction(NamedTuple):

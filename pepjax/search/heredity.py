@@ -5,7 +5,7 @@ independent pieces. Pieces of the same shape recur, so each is solved once.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from pepjax.errors import InputError
 
@@ -18,16 +18,18 @@ _Sums = Float[np.ndarray, "1+terms sizes"]
 
 
 def sums_by_size(
-    needs: Bool[np.ndarray, "p p"],
+    links: Int[np.ndarray, "2 links"],
     within: Float[np.ndarray, " p"],
     without: Float[np.ndarray, " p"],
     largest: int,
 ) -> _Sums:
     """The total weight of the valid models of each size; then, by term, of those that hold it.
 
-    `needs[i, j]` says that term i needs term j, directly or not.
+    Each term of the first row of `links` needs the one below it, directly or not.
     """
-    parents = (tuple(np.flatnonzero(row).tolist()) for row in needs)
+    parents: list[tuple[int, ...]] = [()] * within.size
+    for term, needed in sorted(links.T.tolist()):
+        parents[term] += (needed,)
     whole = tuple(zip(within.tolist(), without.tolist(), parents, strict=True))
     with np.errstate(over="ignore", invalid="ignore"):
         sums = _Solver(largest).solve(whole)

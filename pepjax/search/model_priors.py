@@ -25,8 +25,8 @@ class Layout(NamedTuple):
     """The most free terms that a model may hold."""
     widths: tuple[int, ...]
     """Each free term's number of columns."""
-    needs: NDArray[np.bool_] | None = None
-    """Under heredity, whether the row's free term needs the column's."""
+    links: NDArray[np.int_] | None = None
+    """Under heredity: each free term of the first row needs the one below it."""
 
     @property
     def p(self) -> int:

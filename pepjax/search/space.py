@@ -3,18 +3,22 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import InputError
-from pepjax.execution.backend import Array, is_tracing, xp
+from pepjax.execution.backend import Array, add_at, is_tracing, set_at, xp
 from pepjax.execution.pytrees import Module, static
 from pepjax.search.heredity import sums_by_size
 from pepjax.search.model_priors import Layout, ModelPrior
 
 _Vector = NDArray[np.float64]
+
+_MOST_DENSE = 128
+"""Up to so many terms, a matrix product follows the links of heredity fastest."""
 
 
 class ModelSpace(Module):
@@ -23,8 +27,8 @@ class ModelSpace(Module):
     by_size: Float[Array, " sizes"]
     log_in: Float[Array, " p"]
     log_out: Float[Array, " p"]
-    needs: Bool[Array, "p p"] | None
-    """Whether the row's term may be in only with the column's."""
+    links: Int[Array, "2 links"] | None
+    """Each term of the first row may be in only with the one below it, directly or not."""
     widths: tuple[int, ...] = static()
     """Each term's number of columns."""
 
@@ -34,7 +38,7 @@ class ModelSpace(Module):
         probability = model_prior.by_term(layout)
         with np.errstate(divide="ignore"):
             log_in, log_out = np.log(probability), np.log1p(-probability)
-        space = cls(model_prior.by_size(layout), log_in, log_out, layout.needs, layout.widths)
+        space = cls(model_prior.by_size(layout), log_in, log_out, layout.links, layout.widths)
         total = np.logaddexp.reduce(space.log_size_mass())
         if total == -np.inf:
             raise InputError(
@@ -52,6 +56,13 @@ class ModelSpace(Module):
         return self.by_size.shape[0] - 1
 
     @property
+    def needs(self) -> Bool[Array, "p p"] | None:
+        """`links` as a matrix, for small spaces: whether the row's term needs the column's."""
+        if self.links is None:
+            return None
+        return set_at(xp.zeros((self.p, self.p), bool), tuple(self.links), True)
+
+    @property
     def slots(self) -> int:
         """The most columns in a model."""
         return sum(sorted(self.widths, reverse=True)[: self.largest])
@@ -63,10 +74,10 @@ class ModelSpace(Module):
 
     def count(self) -> int:
         """The number of models: the subsets that respect heredity, with those of prior 0."""
-        if self.needs is None:
+        if self.links is None:
             return self.subsets
         ones = np.ones(self.p)
-        return round(sums_by_size(np.asarray(self.needs), ones, ones, self.largest)[0].sum())
+        return round(sums_by_size(np.asarray(self.links), ones, ones, self.largest)[0].sum())
 
     def columns(self, masks: Bool[Array, "p *models"]) -> Bool[Array, "columns *models"]:
         """Masks over terms, as masks over columns."""
@@ -79,24 +90,34 @@ class ModelSpace(Module):
     def restricted(self, kept: Bool[np.ndarray, " p"]) -> "ModelSpace":
         """The models within `kept`, each with the prior that it has here."""
         by_size = self.by_size[: kept.sum() + 1] + self.log_out[~kept].sum()
-        needs = None if self.needs is None else self.needs[np.ix_(kept, kept)]
+        links = None if self.links is None else links_among(np.asarray(self.links), kept)
         widths = tuple(np.array(self.widths, int)[kept].tolist())
-        return ModelSpace(by_size, self.log_in[kept], self.log_out[kept], needs, widths)
+        return ModelSpace(by_size, self.log_in[kept], self.log_out[kept], links, widths)
 
     def possible(self) -> Bool[np.ndarray, " p"]:
         """The terms that neither are barred by the prior nor need one that is."""
-        is_barred = np.asarray(self.log_in == -np.inf)
-        return ~is_barred if self.needs is None else ~(is_barred | self.needs[:, is_barred].any(1))
+        return ~self.with_dependants(np.asarray(self.log_in == -np.inf))
+
+    def with_dependants(self, terms: Bool[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
+        """These terms, and all that need one of them."""
+        return terms if self.links is None else terms | self._linked(terms[None], 1)[0]
 
     def completed(self, masks: Bool[np.ndarray, "models p"]) -> Bool[np.ndarray, "models p"]:
         """With the terms that the prior forces in, and all that heredity then asks for."""
         masks = masks | (self.log_out == -np.inf)
-        return masks if self.needs is None else masks | (masks @ self.needs)
+        return masks if self.links is None else masks | self._linked(masks, 0)
 
     def blocked(self, masks: Bool[Array, "models p"]) -> Bool[Array, "models p"]:
         """The terms that heredity does not allow to flip."""
-        needs, is_in = xp.asarray(self.needs, np.float32), masks.astype(np.float32)
-        return xp.where(masks, is_in @ needs, (1 - is_in) @ needs.T) > 0
+        return xp.where(masks, self._linked(masks, 0), self._linked(~masks, 1))
+
+    def _linked(self, masks: Bool[Array, "models p"], row: int) -> Any:
+        """The terms that those of each mask need (row 0), or that need one of them (row 1)."""
+        assert self.links is not None
+        given, others = masks[:, self.links[row]], self.links[1 - row]
+        if self.p <= _MOST_DENSE:
+            return given.astype(float) @ (others[:, None] == xp.arange(self.p)).astype(float) > 0
+        return add_at(masks.shape, (xp.arange(len(masks))[:, None], others), 1.0 * given) > 0
 
     def log_size_prior(self, size: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The size's part of the log prior."""
@@ -104,23 +125,23 @@ class ModelSpace(Module):
 
     def log_prior(self, masks: Bool[Array, "*models p"]) -> Float[Array, "*models"]:
         """Each model's log prior probability."""
-        if not is_tracing() and self.needs is None and self._is_even():
-            size = masks.sum(-1)
-            return self.log_size_prior(size) + self.p * self.log_out[0]
-        by_term = xp.where(masks, self.log_in, self.log_out)
-        if self.needs is not None:
-            by_term = xp.where(masks & (~masks @ self.needs.T), -np.inf, by_term)
-        return by_term.sum(-1) + self.log_size_prior(masks.sum(-1))
+        by_size = self.log_size_prior(masks.sum(-1))
+        if self.links is not None:
+            is_broken = (masks[..., self.links[0]] & ~masks[..., self.links[1]]).any(-1)
+            by_size = xp.where(is_broken, -np.inf, by_size)
+        if not is_tracing() and self._is_even():
+            return by_size + self.p * self.log_out[0]
+        return by_size + xp.where(masks, self.log_in, self.log_out).sum(-1)
 
     def log_size_mass(self) -> _Vector:
         """The log prior probability of each size."""
-        if self.needs is not None:
+        if self.links is not None:
             return self._with_heredity()[0]
         return log_subset_weights(self.log_in, self.log_out, self.largest) + self.by_size
 
     def prior_inclusion(self) -> _Vector:
         """The prior probability of each term."""
-        if self.needs is not None:
+        if self.links is not None:
             return np.minimum(np.exp(self._with_heredity()[1:]).sum(1), 1.0)
         if _are_alike(self.log_in) and _are_alike(self.log_out):
             mean = np.exp(self.log_size_mass()) @ np.arange(self.largest + 1)
@@ -144,9 +165,17 @@ class ModelSpace(Module):
     def _with_heredity(self) -> Float[np.ndarray, "1+p sizes"]:
         shift = np.maximum(self.log_in, self.log_out)
         within, without = np.exp(self.log_in - shift), np.exp(self.log_out - shift)
-        sums = sums_by_size(np.asarray(self.needs), within, without, self.largest)
+        sums = sums_by_size(np.asarray(self.links), within, without, self.largest)
         with np.errstate(divide="ignore"):
             return np.log(sums) + shift.sum() + self.by_size
+
+
+def links_among(
+    links: Int[np.ndarray, "2 links"], kept: Bool[np.ndarray, " p"]
+) -> np.ndarray | None:
+    """The links between kept terms, by their places among those."""
+    links = (np.cumsum(kept) - 1)[links[:, kept[links].all(0)]]
+    return links if links.size else None
 
 
 def log_subset_weights(log_in: Array, log_out: Array, largest: int) -> _Vector:

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
-from pepjax.data import recipe
 from pepjax.data.design import read_design
 from pepjax.data.names import term_mask
 from tests.examples import REFERENCE, mixed, python, reference
@@ -210,10 +209,10 @@ def test_the_reference_level_is_warned_of_exactly_when_it_matters():
     formulas += ["a:g + a:smoker", "a*smoker", "g + a:g:smoker", "g:smoker + g:a"]
     for terms, heredity in itertools.product(formulas, (False, True)):
         designs = [read_design(f"y ~ {terms}", frame) for frame in (FRAME, turned)]
-        needs, widths = designs[0].recipe.needs(), designs[0].recipe.widths()
+        (terms_with, needed), widths = designs[0].recipe.links(), designs[0].recipe.widths()
         matters = False
         for model in map(np.array, itertools.product((False, True), repeat=len(widths))):
-            if not (heredity and needs[model][:, ~model].any()):
+            if not (heredity and (model[terms_with] & ~model[needed]).any()):
                 spans = [fingerprint(a, each.X[:, np.repeat(model, widths)]) for each in designs]
                 matters |= not np.allclose(*spans)
         assert ("reference level" in cautions(f"y ~ {terms}", heredity=heredity)) == matters, terms
@@ -243,8 +242,7 @@ def test_parameters_and_columns_have_distinct_labels():
     assert fit.sample(5).columns.is_unique
 
 
-def test_a_wide_design_is_read_in_blocks(monkeypatch):
-    monkeypatch.setattr(recipe, "MOST_COLUMNS", 100_000)
+def test_a_wide_design_is_read_in_blocks():
     X = np.random.default_rng(0).normal(size=(20, 60_000))
     frame = pd.DataFrame(X).assign(y=a[:20])
     for design in read_design(X, a[:20]), read_design("y ~ .", frame):

@@ -103,7 +103,7 @@ def test_spellings_of_a_missing_value(tmp_path):
         (bytes(range(256)), "not text|cannot be read"),
         (written("to_excel")[:500], "damaged"),
         (written("to_parquet")[:500], "damaged"),
-        (",".join(f"c{j}" for j in range(20_001)) + "\n" + "1," * 20_000 + "1\n", "limit"),
+        ("c," * 10**6 + "c\n" + "1," * 10**6 + "1\n", "limit"),
     ],
     ids=lambda _: "",
 )

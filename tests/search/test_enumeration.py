@@ -81,7 +81,7 @@ def test_more_columns_than_rows_with_max_size(either_way):
     X, y = small(n=20, p=30)
     X[:, 7] = X[:, 0]
     with pytest.raises(pj.InputError, match="max_size"):
-        pj.select(X, y)
+        pj.select(X, y, max_size=30)
     with pytest.warns(pj.PepjaxWarning, match="rank-deficient"):
         fit = pj.select(X, y, prior=pj.GPrior(), model_prior=pj.Uniform(), max_size=2)
     models = [m for k in range(3) for m in itertools.combinations(range(30), k) if m != (0, 7)]

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.backend import Array, fori_loop, set_at, xp
 from pepjax.execution.pytrees import Module, tree_map
@@ -24,12 +24,16 @@ class Setup(Module):
 class Trace(NamedTuple):
     """Each draw of each chain, as in `Info`."""
 
-    mask: Bool[Array, "draws chains p"]
+    bits: UInt8[Array, "draws chains bytes"]
+    """The masks, as `numpy.packbits` leaves them."""
     weight: Float[Array, "draws chains"]
     log_bf: Float[Array, "draws chains"]
     rss: Float[Array, "draws chains"]
     log_weight: Float[Array, "draws chains"]
     log_density: Float[Array, "draws chains"]
+
+    def masks(self, index: Any, p: int) -> Bool[np.ndarray, "chains p"]:
+        return np.unpackbits(np.asarray(self.bits)[index], -1, p).view(bool)
 
 
 class Block(NamedTuple):
@@ -60,7 +64,7 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
         is_in, chance = info.mask[:, tracked], info.chance[:, tracked]
         going = is_in * chance
         added = weighted[:, tracked] * info.inclusion[:, tracked], chance - going, going
-        latest = xp.stack([getattr(info, name) for name in Trace._fields[1:]])
+        latest = xp.asarray([getattr(info, name) for name in Trace._fields[1:]])
         return (
             state,
             terms,
@@ -85,6 +89,5 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
         0, length if iterations is None else iterations, iterate, start
     )
     mask = neighbours.masks(state) ^ (xp.arange(p) == terms[:, None])
-    return Block(
-        mask, inclusion, xp.stack(control, 1), health, Trace(masks, *numbers.swapaxes(0, 1))
-    )
+    trace = Trace(xp.packbits(masks, -1), *numbers.swapaxes(0, 1))
+    return Block(mask, inclusion, xp.stack(control, 1), health, trace)

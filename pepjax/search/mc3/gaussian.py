@@ -42,6 +42,8 @@ class GaussianNeighbours(Neighbours):
     """A column whose squared residual is at most this is collinear with the model's."""
     n: Scalar
     most_slots: int
+    likely_size: int = 0
+    """Of the models that chains will soon reach, wherever they start."""
 
     @classmethod
     def build(cls, task: Task) -> "GaussianNeighbours":
@@ -54,12 +56,12 @@ class GaussianNeighbours(Neighbours):
             likely = None
             if scorer.p > max(factors.shape[1], costs.MOST_GRAM_ROWS):
                 count = min(costs.MOST_GRAM_ROWS, max(costs.GRAM_NUMBERS // factors[:, 0].size, 32))
-                likely = task.forward[0][:count]
+                likely = task.forward[0][: min(count, 2 * factors.shape[1])]
             solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
         # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
         is_singular = refit(factors, np.ones((1, scorer.p), bool)).singular
         floor = np.where(np.asarray(is_singular), _GRAM_FLOOR, -np.inf)
-        return cls(scorer, solver, floor, task.statistics.reference.n, most)
+        return cls(scorer, solver, floor, task.statistics.reference.n, most, task.forward[1] + 2)
 
     @classmethod
     def by_qr(cls, scorer: Scorer, terms: Terms, slots: int, n: Scalar) -> "GaussianNeighbours":
@@ -126,14 +128,14 @@ class GaussianNeighbours(Neighbours):
         if isinstance(self.solver, SweepSolver):
             return self
         solver, columns, changes = self.solver, self._columns(masks), dict[str, object]()
-        needed = columns.sum(1).max() + solver.terms.columns.shape[1]
-        wanted = min(8 * -(-int(needed + _SPARE_SLOTS) // 8), self.most_slots)
-        if not min(needed, wanted) <= solver.slots <= 2 * wanted:
+        needed = max(columns.sum(1).max(), self.likely_size) + solver.terms.columns.shape[1]
+        wanted = min(4 * -(-int(needed + _SPARE_SLOTS) // 4), self.most_slots)
+        if not min(needed, wanted) <= solver.slots <= 3 * wanted // 2:
             changes["slots"] = wanted
         if isinstance(solver, GramSolver):
             common = np.flatnonzero(columns.sum(0) > min(len(masks) // 4, 3))
-            if (rows := solver.rows.including(common)) is not solver.rows:
-                changes["rows"] = rows
+            if solver.rows.keep(common):
+                changes["rows"] = solver.rows  # a new object tells that a device's copy is stale
         return self._with(**changes) if changes else self
 
     def more_careful(
@@ -151,7 +153,7 @@ class GaussianNeighbours(Neighbours):
             chain, term = np.argwhere(found.faults & Fault.SINGULAR_TRAINING.value)[0]
             raise SingularTraining(masks[chain] | (np.arange(masks.shape[1]) == term))
         if found.has(Fault.FULL).any():
-            return self._with(slots=min(8 * -(-3 * solver.slots // 16), self.most_slots))
+            return self._with(slots=min(4 * -(-5 * solver.slots // 16), self.most_slots))
         if not found.error.max() <= STEERING_TOLERANCE and (rule := scorer.rule.finer()):
             return dataclasses.replace(self, scorer=dataclasses.replace(scorer, rule=rule))
         return super().more_careful(found, masks, rss)

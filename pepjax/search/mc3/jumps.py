@@ -93,7 +93,7 @@ class Jumps(NamedTuple):
         proposed[:, self.terms] = new = np.where(differs, drawn, old)
         return proposed, np.logaddexp(*here) - np.logaddexp(*log_q(new)), pair
 
-    def sides(self, masks: Bool[np.ndarray, "*models p"]) -> Int[np.ndarray, "*models pairs"]:
+    def sides(self, masks: Bool[np.ndarray, "*models terms"]) -> Int[np.ndarray, "*models pairs"]:
         """By pair: −1 for a model at its first mode, 1 at its second, and 0 elsewhere.
 
         The terms that come in and those that go out must agree, or a third mode could pass for one.
@@ -102,7 +102,7 @@ class Jumps(NamedTuple):
         parts = np.stack([np.maximum(step, 0), np.minimum(step, 0)])
         is_minor = (parts**2).sum(2) < _SIDE * (step**2).sum(1)
         parts = np.where(is_minor.any(0)[:, None], step, parts)
-        terms = masks[..., self.terms].astype(float)
+        terms = masks.astype(float)
         first, second = (
             (terms @ part.T - (self.ends[:, 0] * part).sum(1)) / (part**2).sum(1) for part in parts
         )

@@ -132,7 +132,9 @@ def _pick(
     """A term in proportion to its rate, and the total. Of many, a stretch is picked first."""
     chains, p = rate.shape
     if p > 4 * _STRETCH:
-        stretches = xp.pad(rate, ((0, 0), (0, -p % _STRETCH))).reshape(chains, -1, _STRETCH)
+        stretches = xp.hstack([rate, xp.zeros((chains, -p % _STRETCH))]).reshape(
+            chains, -1, _STRETCH
+        )
         rate = stretches @ np.ones(_STRETCH)
     ladder = running_sum(rate)
     height = uniform * ladder[:, -1]

@@ -51,9 +51,9 @@ class Run:
         sweep = (
             2 * (int(self._masks[len(settings.start or ())].sum()) + 2) if self._is_informed else 4
         )
-        period = min(affordable, (settings.iterations or math.inf) / 8)
-        self._period = int(np.clip(period, 3 * sweep, max(128, 4 * sweep)))
-        self._least = int(np.clip(affordable * 8, 4 * sweep, max(1024, 16 * sweep)))
+        period = min(affordable, max((settings.iterations or math.inf) / 8, 3 * sweep))
+        self._period = int(np.clip(period, 2 * sweep, max(128, 4 * sweep)))
+        self._least = int(np.clip(affordable * 5, 3 * sweep, max(1024, 16 * sweep)))
         self._planned = 0
 
     def findings(self) -> Findings:

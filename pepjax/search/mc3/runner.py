@@ -98,7 +98,7 @@ class Runner:
 
         Gives the new models; and each chain's pair of modes, chance of accepting, and proposal.
         """
-        masks, target = np.asarray(trace.mask[-1]), self.target
+        masks, target = trace.masks(-1, self.target.space.p), self.target
         proposed, log_ratio, pair = jumps.propose(masks, self.random)
         is_valid = target.space.log_prior(proposed) > -np.inf
         is_valid[is_valid] = target.neighbours.has_rank(proposed[is_valid])
@@ -119,7 +119,10 @@ class Runner:
                 target = dataclasses.replace(self.target, neighbours=neighbours)
                 self._setup, self._engine = dataclasses.replace(self._setup, target=target), None
             block = self._try(masks, noise, iterations)
-            last = block.trace.mask[-1], block.trace.rss[-1] if check_drift else None
+            last = (
+                block.trace.masks(-1, masks.shape[1]),
+                block.trace.rss[-1] if check_drift else None,
+            )
             neighbours = neighbours.more_careful(block.health, *last)
         self.met_deficient |= bool(block.health.has(Fault.DEFICIENT).any())
         self.done += iterations * len(masks)
@@ -176,10 +179,12 @@ class Runner:
         most = max(device.widen(costs.NEIGHBOURS_AT_ONCE) // p, 1)
         if engine.compiles:
             chains = self._chains if device.kind == "cpu" else count
-            return min(-(-chains // device.lanes), device.widen(32), most)
+            # XLA's code for a single chain is several times slower than that for two.
+            return max(min(-(-chains // device.lanes), device.widen(32), most), 2)
         # Threads gain nothing on small arrays, since they queue for Python's lock.
         lanes = NUMPY.device.lanes if count * p >= costs.NEIGHBOURS_AT_ONCE else 1
-        return min(-(-count // lanes), most)
+        groups = lanes * -(-count // (3 * most * lanes))
+        return -(-count // groups)
 
     def _cost(self) -> Cost:
         """Of one iteration of all chains."""

@@ -113,7 +113,8 @@ def _rivals(columns: np.ndarray, freedom: float, most: int, random: np.random.Ge
 def _random_models(task: Task, count: int, random: np.random.Generator) -> _Masks:
     space = task.space
     sizes = np.flatnonzero(space.log_size_mass() > -np.inf)
-    sizes = sizes[sizes <= sizes[0] + _MOST_RANDOM_TERMS]
+    is_wide = space.p > task.statistics.reference.n  # random terms are then useless, and dear
+    sizes = sizes[sizes <= sizes[0] + min(_MOST_RANDOM_TERMS, 2 if is_wide else np.inf)]
     possible, found = np.flatnonzero(space.possible()), np.zeros((0, space.p), bool)
 
     def has_rank(masks: _Masks) -> Bool[np.ndarray, " models"]:
@@ -141,7 +142,7 @@ def _grown(
 ) -> Bool[np.ndarray, " p"]:
     """A model of up to `size` terms, which are taken in this order with all that they need."""
     mask = space.completed(np.zeros((1, space.p), bool))
-    if space.needs is None and has_rank is None:
+    if space.links is None and has_rank is None:
         mask[0, order[~mask[0, order]][: max(size - mask.sum(), 0)]] = True
     for term in order:
         if mask.sum() >= size:

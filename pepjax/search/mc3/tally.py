@@ -54,7 +54,7 @@ class Tally:
     def add(self, block: Block) -> None:
         trace = block.trace
         count, weight = len(trace.weight), np.asarray(trace.weight)
-        bits = self.vocabulary.pack(np.asarray(trace.mask))
+        bits = self.vocabulary.pack(np.asarray(trace.bits))
         size = np.bitwise_count(bits.view(np.uint64)).sum(-1, dtype=int)
         self.size += np.bincount(size.ravel(), weight.ravel(), self.size.size)
         log_weight = np.where(self._space.by_size[size] > -np.inf, trace.log_weight, -np.inf)

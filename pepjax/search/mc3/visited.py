@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.backend import logsumexp
-from pepjax.numerics.arrays import all_masks
+from pepjax.numerics.arrays import all_masks, read_bits
 from pepjax.search.mc3.errors import batch_mean
 
 _MOST_BYTES = 2**27
@@ -22,15 +22,14 @@ class Vocabulary:
     def __init__(self, p: int, first: Int[np.ndarray, " terms"]) -> None:
         self.terms, self._p = first, p
 
-    def pack(self, masks: Bool[np.ndarray, "draws chains p"]) -> _Bits:
-        """In whole words of 8 bytes."""
+    def pack(self, bits: UInt8[np.ndarray, "draws chains bytes"]) -> _Bits:
+        """From bits over all terms, and in whole words of 8 bytes."""
         if self.terms.size < self._p:
-            new = np.setdiff1d(np.flatnonzero(masks.any((0, 1))), self.terms)
-            self.terms = np.append(self.terms, new)
-        is_plain = np.array_equal(self.terms, np.arange(self._p))
-        padded = np.zeros((*masks.shape[:-1], 64 * -(-self.terms.size // 64)), bool)
-        padded[..., : self.terms.size] = masks if is_plain else masks.take(self.terms, -1)
-        return np.packbits(padded).reshape(*masks.shape[:-1], -1)  # far quicker when flat
+            is_seen = np.unpackbits(np.bitwise_or.reduce(bits, (0, 1)))
+            self.terms = np.append(self.terms, np.setdiff1d(np.flatnonzero(is_seen), self.terms))
+        if not np.array_equal(self.terms, np.arange(self._p)):
+            bits = np.packbits(read_bits(bits, self.terms), -1)
+        return np.pad(bits, ((0, 0), (0, 0), (0, -bits.shape[-1] % 8)))
 
     def unpack(self, bits: _Bits) -> Bool[np.ndarray, "models p"]:
         masks = np.zeros((self._p, len(bits)), bool)

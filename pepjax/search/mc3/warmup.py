@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import entr
 
+from pepjax.numerics.arrays import read_bits
 from pepjax.search.mc3.jumps import Jumps, cluster, crossings
 from pepjax.search.mc3.runner import BETWEEN_JUMPS, Runner
 
@@ -53,7 +54,7 @@ def find_modes(runner: Runner, masks: _Masks, period: int, eager: bool = False) 
     masks, sides = masks[even[: len(masks)]], []
     for block in runner.blocks(masks, 2 * period):
         masks = np.asarray(block.mask)
-        sides.append(jumps.sides(np.asarray(block.trace.mask)))
+        sides.append(jumps.sides(read_bits(block.trace.bits, jumps.terms)))
     crossed = crossings(np.concatenate(sides))
     by_flips = crossed / (2 * period * len(masks)) * BETWEEN_JUMPS
     is_stuck = _GAIN * by_flips < 0.5 if eager else crossed < _FEW_CROSSINGS
@@ -76,7 +77,8 @@ def _look_around(runner: Runner, masks: _Masks, iterations: int) -> tuple[np.nda
         level += (trace.weight * trace.log_weight).sum(0)
         draw = trace.log_weight.round(6).argmax(0)
         is_better = (found := trace.log_weight[draw, chain]) > peak + 1e-6
-        best[is_better], peak[is_better] = trace.mask[draw, chain][is_better], found[is_better]
+        best[is_better] = trace.masks((draw, chain), masks.shape[1])[is_better]
+        peak[is_better] = found[is_better]
     is_seen = weight > 0  # a chain may have spent all this time on a bridge
     means = np.where(is_seen[:, None], np.clip(sums / weight[:, None], 0, 1), masks)
     log_mass = np.where(is_seen, level / weight + (entr(means) + entr(1 - means)).sum(1), np.inf)
@@ -92,9 +94,8 @@ def _try_jumps(
     for _ in range(_TRIAL_BLOCKS * pairs):
         trace = runner.run(masks, BETWEEN_JUMPS, check_drift=False).trace
         masks, pair, chance, proposed = runner.jump(jumps, trace)
-        is_across = (jumps.sides(np.asarray(trace.mask[-1])) * jumps.sides(proposed))[
-            chain, pair
-        ] < 0
+        sides = jumps.sides(read_bits(trace.bits[-1], jumps.terms))
+        is_across = (sides * jumps.sides(proposed[:, jumps.terms]))[chain, pair] < 0
         flow += np.bincount(pair, chance * is_across, pairs)
         tries += np.bincount(pair, minlength=pairs)
     return masks, flow / np.maximum(tries, 1)
