@@ -6,6 +6,7 @@ from .empirical import empirical_bayes as empirical_bayes
 from .errors import AccuracyError as AccuracyError
 from .errors import InputError as InputError
 from .errors import PepjaxWarning as PepjaxWarning
+from .estimator import PEPClassifier as PEPClassifier
 from .estimator import PEPRegressor as PEPRegressor
 from .estimator import PEPSelector as PEPSelector
 from .evidence import estimate_log_bayes_factor as estimate_log_bayes_factor
@@ -15,7 +16,7 @@ from .execution.cache import use_compilation_cache as use_compilation_cache
 from .execution.engine import compilation as compilation
 from .files.table import read_table as read_table
 from .posterior.fit import Fit as Fit
-from .posterior.fit import load as load
+from .posterior.glm_fit import load as load
 from .prior_distribution import PriorDistribution as PriorDistribution
 from .priors.closed_form import BIC as BIC
 from .priors.closed_form import GPrior as GPrior
@@ -27,6 +28,7 @@ from .priors.intrinsic import Intrinsic as Intrinsic
 from .priors.jpep import JEPP as JEPP
 from .priors.jpep import JPEP as JPEP
 from .priors.local_eb import LocalEB as LocalEB
+from .priors.lpep import LPEP as LPEP
 from .priors.non_local import PIMOM as PIMOM
 from .priors.non_local import PMOM as PMOM
 from .priors.robust import Robust as Robust

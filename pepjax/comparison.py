@@ -11,6 +11,7 @@ from pepjax.priors.base import Prior
 from pepjax.priors.closed_form import BIC, GPrior
 from pepjax.priors.hyper_g import HyperG
 from pepjax.priors.jpep import JPEP
+from pepjax.priors.lpep import LPEP
 from pepjax.priors.robust import Robust
 from pepjax.selection import select
 
@@ -21,11 +22,12 @@ def compare(
     """By term and prior: `table["inclusion"]`, and `table["map"]`, which marks the MAP models.
 
     priors: a list, or a mapping from labels. By default J-PEP, the g-prior, hyper-g, the robust
-        prior and BIC.
+        prior and BIC; for a binomial or Poisson `family`, `LPEP` takes the place of J-PEP.
     X, y and the options are those of `select`.
     """
     if priors is None:
-        priors = JPEP(), GPrior(), HyperG(), Robust(), BIC()
+        pep = JPEP() if options.get("family", "gaussian") == "gaussian" else LPEP()
+        priors = pep, GPrior(), HyperG(), Robust(), BIC()
     is_list = isinstance(priors, Iterable) and not isinstance(priors, str)
     if not is_list or not (
         listed := list(priors.values() if isinstance(priors, Mapping) else priors)

@@ -1,18 +1,20 @@
-"""pepjax for scikit-learn: a regressor, and a selector of features."""
+"""pepjax for scikit-learn: a regressor, a classifier, and a selector of features."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pepjax.data.design import is_constant
-from pepjax.errors import ExactFit, InputError, probability, require_extra, warn
+from pepjax.errors import ExactFit, InputError, PepjaxWarning, probability, require_extra, warn
 from pepjax.selection import select
 
 require_extra("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets, type_of_target  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 _JITTER = 1e-6
@@ -28,8 +30,12 @@ class _Selecting(BaseEstimator):
     max_size: int | None
     seed: int
 
-    def _select(self, X: Any, y: Any) -> None:
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+    def _select(self, X: Any, y: Any, family: str = "gaussian") -> None:
+        is_numeric = family != "binomial"
+        X, y = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=is_numeric, ensure_min_samples=3
+        )
+        y = y if is_numeric else self._events(y)
         default = [f"X{j + 1}" for j in range(X.shape[1])]
         frame = pd.DataFrame(X, columns=getattr(self, "feature_names_in_", default))
         self._varies = ~is_constant(X)
@@ -44,12 +50,23 @@ class _Selecting(BaseEstimator):
         options["max_size"] = len(X) - 2 if self.max_size is None else self.max_size
         frame, y = frame.loc[:, self._varies], np.asarray(y, float)
         try:
-            self.fit_ = select(frame, y, progress=False, **options)
+            with warnings.catch_warnings():  # the choice of estimator has settled the family
+                warnings.filterwarnings("ignore", ".* takes only two values", PepjaxWarning)
+                self.fit_ = select(frame, y, family=family, progress=False, **options)
         except ExactFit:
             warn([f"y is an exact function of the features. Noise of {_JITTER:g} sd was added."])
             noise = _JITTER * y.std() * np.random.default_rng(self.seed).standard_normal(len(y))
             self.fit_ = select(frame, y + noise, progress=False, **options)
         self.inclusion_ = self._by_feature(self.fit_.inclusion.to_numpy())
+
+    def _events(self, y: np.ndarray) -> np.ndarray:
+        check_classification_targets(y)
+        if (kind := type_of_target(y)) != "binary":
+            raise InputError(f"Only binary classification is supported, and y is {kind}.")
+        self.classes_, events = np.unique(y, return_inverse=True)
+        if self.classes_.size < 2:
+            raise InputError("y has only one class.")
+        return events
 
     def _by_feature(self, values: np.ndarray) -> np.ndarray:
         spread = np.zeros(self._varies.size)
@@ -57,12 +74,7 @@ class _Selecting(BaseEstimator):
         return spread
 
 
-class PEPRegressor(RegressorMixin, _Selecting):
-    """Predicts with the posterior mean. The arguments are those of `select` and `Fit.predict`.
-
-    After fitting it has `coef_`, `intercept_`, `inclusion_`, and the whole `Fit` as `fit_`.
-    """
-
+class _Predicting(_Selecting):
     def __init__(
         self,
         prior: Any = None,
@@ -77,6 +89,13 @@ class PEPRegressor(RegressorMixin, _Selecting):
         self.prior, self.model_prior, self.search = prior, model_prior, search
         self.always, self.max_size, self.using, self.seed = always, max_size, using, seed
 
+
+class PEPRegressor(RegressorMixin, _Predicting):
+    """Predicts with the posterior mean. The arguments are those of `select` and `Fit.predict`.
+
+    After fitting it has `coef_`, `intercept_`, `inclusion_`, and the whole `Fit` as `fit_`.
+    """
+
     def fit(self, X: Any, y: Any) -> Self:
         self._select(X, y)
         means = self.fit_._posteriors(self.using).mean()
@@ -86,6 +105,34 @@ class PEPRegressor(RegressorMixin, _Selecting):
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return self.intercept_ + validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_
+
+
+class PEPClassifier(ClassifierMixin, _Predicting):
+    """Logistic regression for two classes, whose probabilities are averaged over the models.
+
+    Its arguments and attributes are `PEPRegressor`'s, with `classes_`.
+    """
+
+    def fit(self, X: Any, y: Any) -> Self:
+        self._select(X, y, "binomial")
+        means = self.fit_._posteriors(self.using).mean()
+        self.intercept_, self.coef_ = means[:1], self._by_feature(means[1:])[None]
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        event = self.fit_.predict(X[:, self._varies], self.using)
+        return np.column_stack([1 - event, event])
+
+    def predict(self, X: Any) -> np.ndarray:
+        likelier = self.predict_proba(X).argmax(1)
+        return self.classes_[likelier]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
 
 
 class PEPSelector(SelectorMixin, _Selecting):
@@ -99,6 +146,7 @@ class PEPSelector(SelectorMixin, _Selecting):
         prior: Any = None,
         *,
         threshold: float = 0.5,
+        family: str = "gaussian",
         model_prior: Any = None,
         search: Any = None,
         always: Any = None,
@@ -107,10 +155,11 @@ class PEPSelector(SelectorMixin, _Selecting):
     ) -> None:
         self.prior, self.threshold, self.model_prior = prior, threshold, model_prior
         self.search, self.always, self.max_size, self.seed = search, always, max_size, seed
+        self.family = family
 
     def fit(self, X: Any, y: Any) -> Self:
         probability("threshold", self.threshold)
-        self._select(X, y)
+        self._select(X, y, self.family)
         return self
 
     def _get_support_mask(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.priors.base import Prior
 from pepjax.priors.pep import PEP
 from pepjax.priors.zpep import ZPEP
+from pepjax.problem.glm import kind_of_problem
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
@@ -24,17 +25,21 @@ def log_bayes_factor(
     *,
     integration: Integration | None = None,
     weights: Any = None,
+    family: str = "gaussian",
+    trials: Any = None,
+    offset: Any = None,
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """Log Bayes factors against the constant model.
 
-    X, y, weights: as for `select`.
+    X, y, weights, family, trials, offset: as for `select`.
     models: booleans of shape (M, p), one row a model. A single row is one model.
-    prior: `JPEP()` by default.
+    prior: `JPEP()` by default, or `LPEP()` for a binomial or Poisson family.
     integration: `Quadrature()` by default.
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
     """
-    problem = Problem.build(read_design(X, y, weights), prior, integration, seed)
+    design = read_design(X, y, weights, "raise", family, trials, offset)
+    problem = kind_of_problem(design).build(design, prior, integration, seed)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return np.asarray(estimate.value)
@@ -69,16 +74,20 @@ def estimate_log_bayes_factor(
     *,
     integration: Integration | None = None,
     weights: Any = None,
+    family: str = "gaussian",
+    trials: Any = None,
+    offset: Any = None,
     seed: int = 0,
 ) -> MonteCarloEstimate:
     """`log_bayes_factor` with its noise: the arrays `value`, `standard_error` and `ess`.
 
-    For a PEP prior the default is `MonteCarlo()`. The non-local priors have their own importance
-    sampling. An exact value has the error 0, and an infinite `ess`.
+    For a PEP prior the default is `MonteCarlo()`. The non-local priors and `LPEP` have their own
+    importance sampling. An exact value has the error 0, and an infinite `ess`.
     """
-    if integration is None and isinstance(prior, PEP | None):
+    if integration is None and family == "gaussian" and isinstance(prior, PEP | None):
         integration = MonteCarlo()
-    problem = Problem.build(read_design(X, y, weights), prior, integration, seed)
+    design = read_design(X, y, weights, "raise", family, trials, offset)
+    problem = kind_of_problem(design).build(design, prior, integration, seed)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return estimate

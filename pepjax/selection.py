@@ -12,14 +12,16 @@ from pepjax.errors import instance_of, warn
 from pepjax.execution.runtime import computing
 from pepjax.numerics.forward import forward_selection
 from pepjax.posterior.fit import Fit
+from pepjax.posterior.glm_fit import make_fit
 from pepjax.priors.base import Prior
+from pepjax.problem.glm import kind_of_problem
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
 from pepjax.search.automatic import choose
-from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Search, SingularTraining
+from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Search
 from pepjax.search.correction import correction_cautions, run_corrected
 from pepjax.search.model_priors import ModelPrior
 
@@ -30,6 +32,7 @@ def select(
     X: Any,
     y: Any,
     *,
+    family: str = "gaussian",
     prior: Prior | None = None,
     model_prior: ModelPrior | None = None,
     search: Search | None = None,
@@ -38,6 +41,8 @@ def select(
     max_size: int | None = None,
     heredity: bool = False,
     weights: Any = None,
+    trials: Any = None,
+    offset: Any = None,
     missing: str = "raise",
     seed: int = 0,
     progress: bool | None = None,
@@ -46,7 +51,9 @@ def select(
 
     X, y: a frame or an array of shape (n, p), and n numbers; or a formula and a frame. An
         array's columns are named X1, X2, ... A text or categorical column is one term.
-    prior: on the coefficients; `JPEP()` by default.
+    family: "gaussian"; "binomial", for 0 and 1, booleans, two labels (the last is the event) or
+        successes; or "poisson", for counts.
+    prior: on the coefficients; by default `JPEP()`, or `LPEP()` for the other families.
     model_prior: `BetaBinomial(1, 1)` by default.
     search: by default, `Enumerate()` if that takes seconds and `MC3()` if not.
     integration: `Quadrature()` by default.
@@ -55,13 +62,15 @@ def select(
         columns may be collinear. If p > n − 2 it is by default about n/2, and at most 100.
     heredity: whether an interaction may be in only with its lower-order terms.
     weights: each row's precision, on any scale; or the name of their column.
+    trials: of a binomial response: one number, one for each row, or the name of their column.
+    offset: a known part of the logit or of the log rate, given in the same ways.
     missing: "raise" or "drop" the rows that have a missing value.
     seed: fixes everything random: the rows of X*, Monte-Carlo draws and chains.
     progress: whether to show a bar on standard error. By default, only long runs do.
     """
-    design = read_design(X, y, weights, missing)
+    design = read_design(X, y, weights, missing, family, trials, offset)
     with computing():
-        problem = Problem.build(design, prior, integration, seed, always)
+        problem = kind_of_problem(design).build(design, prior, integration, seed, always)
         candidates = Candidates.build(problem, model_prior, max_size, heredity)
         fit = explore(problem, candidates, search, progress)
     warn(fit.warnings)
@@ -75,12 +84,9 @@ def explore(
     if search is not None:
         instance_of("search", search, Search, "Enumerate() or MC3()")
     task = make_task(problem, candidates.space)
-    with computing(), closing(ProgressBar(progress)) as bar:
-        try:
-            findings = run_corrected(search or choose(task), task, bar)
-        except SingularTraining as fault:
-            raise problem.singular_training(fault.mask) from None
-    return Fit(problem, candidates, findings, tuple(_cautions(problem, candidates, findings)))
+    with computing(), closing(ProgressBar(progress)) as bar, problem.explaining():
+        findings = run_corrected(search or choose(task), task, bar)
+    return make_fit(problem, candidates, findings, tuple(_cautions(problem, candidates, findings)))
 
 
 def _good_model(problem: Problem, candidates: Candidates) -> Mask:

@@ -47,8 +47,11 @@ def report_page(fit: Fit, source: str) -> str:
         "The most probable models": plot.models,
         "Model size": plot.model_size,
         "Coefficients": plot.coefficients,
-        "Fitted values and residuals": plot.residuals,
     }
+    if fit._problem.design.outcome is None:
+        pictures["Fitted values and residuals"] = plot.residuals
+    else:
+        pictures["Calibration"] = plot.calibration
     if fit._findings.chains is not None:
         pictures["Chains"] = plot.chains
     parts = [

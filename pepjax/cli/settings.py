@@ -11,7 +11,7 @@ from pepjax.errors import InputError
 
 CHOICES = {
     "prior": "JPEP ZPEP JEPP Intrinsic IBF EIBF GPrior HyperG HyperGN ZellnerSiow Robust BIC "
-    "LocalEB PMOM PIMOM",
+    "LocalEB PMOM PIMOM LPEP",
     "model_prior": "BetaBinomial Uniform Bernoulli SizePrior",
     "search": "Enumerate MC3 Screen",
     "integration": "Quadrature MonteCarlo",

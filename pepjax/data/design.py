@@ -11,6 +11,7 @@ from pepjax.data import cautions, tables
 from pepjax.data.expressions import Source
 from pepjax.data.formula import Formula, columns_of, parse_formula
 from pepjax.data.names import listing
+from pepjax.data.outcome import Outcome, read_request, two_values
 from pepjax.data.recipe import Recipe, read_response
 from pepjax.data.tables import Table, finite
 from pepjax.errors import InputError, one_of
@@ -31,6 +32,8 @@ class Design(NamedTuple):
     """How many rows had missing values."""
     leaked: Sequence[str] = ()
     """The columns of a formula's response, if its terms read them all too."""
+    outcome: Outcome | None = None
+    """None for a Gaussian response."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -40,6 +43,8 @@ class Design(NamedTuple):
     def cautions(self, is_free: Bool[np.ndarray, " terms"], has_heredity: bool) -> list[str]:
         """What a user should know of it, given the terms that models may lack."""
         found = cautions.alike_levels(self.recipe)
+        if self.outcome is None:
+            found += two_values(self.y, self.response)
         if self.leaked:
             found.append(
                 f"The terms are computed from {listing(self.leaked)}, and so is the response "
@@ -67,7 +72,17 @@ class Design(NamedTuple):
             return X, np.ones(len(X))
         if not isinstance(weights, str) and np.ndim(weights) == 0:
             weights = np.full(len(X), weights)
-        return X, self.relative(_positive(_weight_column(weights, table, new, len(X))))
+        return X, self.relative(_positive(_column(weights, "weights", table, new, len(X))))
+
+    def beside(self, new: Any, role: str, given: Any, rows: int) -> Any:
+        """The "trials" or the "offset" of new rows, or None if they are nowhere to be had."""
+        assert self.outcome is not None
+        if given is None and new is None:
+            return getattr(self.outcome, role)
+        table = {} if new is None else self._new_table(new)
+        if given is None and self.outcome.named.get(role) in table:
+            given = self.outcome.named[role]
+        return None if given is None else _column(given, role, table, new, rows, True)
 
     def _new_table(self, new: Any) -> Table:
         inputs = self.recipe.inputs(())
@@ -88,8 +103,21 @@ class Design(NamedTuple):
         return Table(inputs, matrix)
 
 
-def read_design(X: Any, y: Any, weights: Any = None, missing: str = "raise") -> Design:
-    """From predictors and a response, or from a formula and a frame."""
+def read_design(
+    X: Any,
+    y: Any,
+    weights: Any = None,
+    missing: str = "raise",
+    family: str = "gaussian",
+    trials: Any = None,
+    offset: Any = None,
+) -> Design:
+    """From predictors and a response, or from a formula and a frame.
+
+    A column that `trials` or `offset` names is no candidate, unless a formula spells it out.
+    """
+    beside = read_request(family, weights, trials, offset)
+    named = {role: name for role, name in beside.items() if isinstance(name, str)}
     one_of("missing", missing, ("raise", "drop"))
     data = y if isinstance(X, str) else X
     if isinstance(X, str) and not tables.is_frame(y):
@@ -99,40 +127,49 @@ def read_design(X: Any, y: Any, weights: Any = None, missing: str = "raise") -> 
         raise InputError("X has no columns. Give at least one candidate predictor.")
     rows, extra, leaked = table.rows, {}, []
     if isinstance(X, str):
-        formula = parse_formula(X, table)
+        formula = parse_formula(X, table, named.values())
         used = formula.columns(table)
         own = list(dict.fromkeys(formula.response.columns(table)))
         if set(columns_of(formula.terms, table)).issuperset(own):
             leaked = own
     else:
-        formula = Formula(Source(str(getattr(y, "name", None) or "y")), list(table))
-        used, extra["the response y"] = list(table), tables.read_vector(y, "y", data, rows)
+        used = [name for name in table if name not in named.values()] if named else list(table)
+        formula = Formula(Source(str(getattr(y, "name", None) or "y")), list(used))
+        extra["the response y"] = tables.read_vector(y, "y", data, rows)
     if not formula.terms:
         raise InputError("The formula has no terms. Give at least one candidate predictor.")
     if weights is not None:
-        extra["the weights"] = _weight_column(weights, table, data, rows)
+        extra["the weights"] = _column(weights, "weights", table, data, rows)
+    for role, given in beside.items():
+        extra[f"the {role}"] = _column(given, role, table, data, rows, True)
 
     advice = 'Fill them in, or drop those rows with missing="drop".'
     kept = _complete_rows(table, used, extra, advice if missing == "raise" else None)
     if not kept.all():
         table, extra = table.take(used, kept), {key: extra[key][kept] for key in extra}
-    if kept.sum() < 3:
+    if kept.sum() < (3 if trials is None else 2):
         raise InputError(
             f"Too few rows: the data have {kept.sum()}, and one term needs at least 3."
         )
-    if isinstance(X, str):
-        response = read_response(formula.response, table)
+    name = formula.response.text
+    values = (
+        read_response(formula.response, table) if isinstance(X, str) else extra["the response y"]
+    )
+    if family == "gaussian":
+        outcome, response = None, _numbers(values, listing([name]) if isinstance(X, str) else "y")
     else:
-        response = finite(extra["the response y"], "The response y")
+        beside = {role: extra[f"the {role}"] for role in beside}
+        outcome, response = Outcome.read(family, values, name, beside, named)
     recipe = Recipe.learn(formula.terms, table)
     design = Design(
         X=recipe.apply(table),
         y=response.copy(),
         weights=None if weights is None else _positive(extra["the weights"]),
         recipe=recipe,
-        response=formula.response.text,
+        response=name,
         dropped=int(rows - kept.sum()),
         leaked=leaked,
+        outcome=outcome,
     )
     _require_varying(design)
     return design
@@ -173,11 +210,27 @@ def _complete_rows(
     )
 
 
-def _weight_column(weights: Any, table: Mapping[str, Any], data: Any, rows: int) -> Any:
-    if isinstance(weights, str):
-        _require_columns([weights], table, "The data")
-        return table[weights]
-    return tables.read_vector(weights, "weights", data, rows)
+def _column(
+    given: Any, role: str, table: Mapping[str, Any], data: Any, rows: int, repeats: bool = False
+) -> Any:
+    """A column by its name, or its values; or if it `repeats`, one value for all rows."""
+    if isinstance(given, str):
+        _require_columns([given], table, "The data")
+        return table[given]
+    if repeats and np.isscalar(given):
+        return np.full(rows, given)
+    return tables.read_vector(given, role, data, rows)
+
+
+def _numbers(values: Any, name: str) -> Float[np.ndarray, " n"]:
+    """A Gaussian response."""
+    is_text = not tables.is_numeric(values) and tables.is_text(values)
+    if is_text and len(levels := tables.as_labels(values).levels) == 2:
+        raise InputError(
+            f"The response {name} must be real numbers, but holds the labels {listing(levels)}. "
+            'For a logistic regression, set family="binomial".'
+        )
+    return finite(values, f"The response {name}")
 
 
 def _positive(weights: Any) -> Float[np.ndarray, " n"]:
@@ -191,7 +244,7 @@ def _positive(weights: Any) -> Float[np.ndarray, " n"]:
 
 
 def _require_varying(design: Design) -> None:
-    if is_constant(design.y):
+    if design.outcome is None and is_constant(design.y):
         raise InputError(
             f"The response {listing([design.response])} is constant: there is nothing to explain."
         )

@@ -34,11 +34,13 @@ _CONSTANTS = {
     **dict.fromkeys(["Inf", "np.inf"], math.inf),
 }
 _INSTEAD = {
-    "offset": "Subtract the offset from the response, as in I(y - z) ~ x.",
+    "offset": "Subtract the offset from the response, as in I(y - z) ~ x. With a family, give it "
+    "in offset=.",
     "ns": "Natural cubic splines are cr(x, df=...).",
     "ordered": "Use factor(...).",
     "interaction": "Write g:h.",
-    "cbind": "There can be only one response, and terms are joined by +.",
+    "cbind": "There can be only one response, and terms are joined by +. For successes and "
+    'failures, give the successes, with family="binomial" and trials=.',
     "Q": 'Q takes one name in quotes, as in Q("a b").',
     **dict.fromkeys(["Treatment", "contr.treatment"], 'Write relevel(g, ref="b").'),
 }

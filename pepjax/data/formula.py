@@ -48,15 +48,15 @@ def columns_of(terms: Iterable[Product], available: Collection[str]) -> list[str
     return list(dict.fromkeys(names))
 
 
-def parse_formula(formula: str, columns: Iterable[str]) -> Formula:
-    """Expand a formula, in which `.` stands for the columns that the response does not use."""
+def parse_formula(formula: str, columns: Iterable[str], aside: Iterable[str] = ()) -> Formula:
+    """Expand a formula. `.` stands for the columns that are neither the response's nor `aside`."""
     try:
         tree = parse(formula) if formula.strip() else Node("name", "")
         if (tree.kind, tree.text) != ("operator", "~") or _is_sign(tree.parts[0], "~"):
             raise InputError(
                 "A formula needs one response before a ~, as in 'y ~ a + b' or 'y ~ .'."
             )
-        return _Expansion(columns, tree.parts[0]).formula(tree.parts[1])
+        return _Expansion(columns, tree.parts[0], aside).formula(tree.parts[1])
     except RecursionError:
         raise InputError(
             f"The formula {listing([formula])} is nested too deeply. Compute its longest "
@@ -67,8 +67,8 @@ def parse_formula(formula: str, columns: Iterable[str]) -> Formula:
 class _Expansion:
     """The columns are the variables 0, 1, …, and the expressions follow them."""
 
-    def __init__(self, columns: Iterable[str], left: Node) -> None:
-        self._names = list(columns)
+    def __init__(self, columns: Iterable[str], left: Node, aside: Iterable[str]) -> None:
+        self._names, self._aside = list(columns), list(aside)
         self._place = dict(zip(self._names, itertools.count()))
         self._numbers: dict[object, int] = {}
         self._expressions: dict[int, Source] = {}
@@ -131,7 +131,8 @@ class _Expansion:
                 self._has_intercept = is_added == (digit == "1")
                 return {}
             case Node("name", "."):
-                used = {self._place[name] for name in self._source(self._response).columns(())}
+                used = set(map(self._place.get, self._source(self._response).columns(())))
+                used.update(map(self._place.get, self._aside))
                 every = ((place,) for place in range(len(self._names)) if place not in used)
                 return {term: term for term in every}
             case Node("operator", sign, (base, order)) if sign in POWERS:

@@ -9,9 +9,10 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from pepjax.data import tables
@@ -233,12 +234,14 @@ class Recipe(NamedTuple):
             )
 
 
-def read_response(source: Source, table: Table) -> Float[np.ndarray, " n"]:
+def read_response(source: Source, table: Table) -> Any:
     """The values of a formula's left side."""
-    values, label = source.evaluate(table, {}).data, f"The response {listing([source.text])}"
-    if values.ndim > 1:
-        raise InputError(f"{label} must be a single column.")
-    return finite(values, label)
+    value = source.evaluate(table, {})
+    if value.data.ndim > 1:
+        raise InputError(f"The response {listing([source.text])} must be a single column.")
+    if value.levels is None:
+        return value.data
+    return pd.Series(pd.Categorical.from_codes(*value.labels())).cat.set_categories(value.levels)
 
 
 def _copy(table: Table, names: list[str], matrix: np.ndarray, places: np.ndarray) -> None:

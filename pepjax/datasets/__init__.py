@@ -8,7 +8,7 @@ import pandas as pd
 
 from pepjax.errors import require_memory, whole_number
 
-__all__ = ["nott_kohn", "ozone", "uscrime"]
+__all__ = ["birthwt", "nott_kohn", "ozone", "uscrime"]
 
 
 def uscrime() -> pd.DataFrame:
@@ -17,6 +17,16 @@ def uscrime() -> pd.DataFrame:
     From Ehrlich (1973) and Vandaele (1978), as in the R package MASS.
     """
     return _read("uscrime.csv")
+
+
+def birthwt() -> pd.DataFrame:
+    """189 births in Springfield, Massachusetts, in 1986. y is 1 for a weight under 2.5 kg.
+
+    The mother's `age`, her weight in pounds (`lwt`), whether she smoked, her earlier premature
+    labours (`ptl`), hypertension (`ht`), uterine irritability (`ui`), and her visits to a doctor
+    in the first trimester (`ftv`). From Hosmer and Lemeshow (1989), as in the R package MASS.
+    """
+    return _read("birthwt.csv")
 
 
 def ozone(*, raw: bool = False) -> pd.DataFrame:

@@ -100,6 +100,31 @@ MOMENTS = Cost(2e-5, 3e-5, 4.0)
 COMPONENT = Cost(1e-5, 1e-5, 3.0)
 IMAGINARY_CHAIN = Cost(6e-5, 1e-4, 8.0)
 
+# Logistic and Poisson models.
+NEWTON_ROW = Cost(6e-9, 6e-9, 4.0)
+NEWTON_PRODUCT = Cost(2e-11, 2e-11, 0.0)
+NEWTON_SOLVES = Cost(1e-5, 1e-5, 0.0)
+MLE_FACTOR = 2
+"""Maximum likelihood to 1e-6, against a mode that importance sampling will correct."""
+USUAL_GLM_SIZE = 12
+RECALL, NEW_SHARE, MOST_REMEMBERED = 3e-7, 0.1, 2**28
+"""The seconds to look a score up, the share of a chain's neighbours that are new, and bytes."""
+GLM_MODELS, GLM_PAIRS = 512, 1024
+"""The models that are fitted at once, and the pairs of draws that are weighed at once."""
+GLM_CELLS, FEWEST_GLM_ROWS, GLM_ROWS_APART = 2**16, 64, 1024
+"""A block of rows has about so many numbers in each array, and so fits a core's cache."""
+MOST_GLM_GRAM = 256
+
+
+def newton(rows: int, slots: int) -> Cost:
+    """Of fitting one model of at most so many columns."""
+    return (NEWTON_ROW + NEWTON_PRODUCT * slots**2) * rows + NEWTON_SOLVES
+
+
+def shares_products(models: int, slots: int, columns: int) -> bool:
+    """Whether one product over all pairs of columns is quicker than each model's own."""
+    return models >= 24 and columns**2 <= 6 * slots * (slots + 10)
+
 
 def require_time(work: str, seconds: float, max_hours: float, advice: str) -> None:
     """Refuse `work` if it is expected to take longer than allowed."""

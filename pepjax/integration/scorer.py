@@ -72,6 +72,19 @@ class Rule(Module):
         """A dearer rule, for the models that this one cannot do accurately."""
         return None
 
+    def refuse(self, model: Summary) -> None:
+        """Raise an error of the rule's own, if it has one, for a model that no rule could do."""
+
+
+class BoundedRule(Rule):
+    """A rule that can bound a model's log Bayes factor from a model that holds it."""
+
+    @abc.abstractmethod
+    def ceiling(
+        self, masks: Bool[np.ndarray, "p models"], sizes: Int[np.ndarray, "sizes models"]
+    ) -> Float[np.ndarray, "sizes models"]:
+        """An upper bound, for the models of so many columns within each of these."""
+
 
 class Scorer(Module):
     """One prior on one data set."""
@@ -109,6 +122,7 @@ def refine(
     while (pending := np.flatnonzero(wanted & ~((error <= tolerance) & np.isfinite(value)))).size:
         finer = rule.finer()
         if finer is None:
+            rule.refuse(take_models(models, pending[0]))
             raise AccuracyError(
                 f"The log Bayes factor of a model with {models.size[pending[0]]} terms and "
                 f"1 − R² = {models.rss[pending[0]]:.3g} could not be computed to 1e-6 "

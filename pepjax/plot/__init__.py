@@ -3,11 +3,12 @@
 One that has a single panel takes `ax` and returns its Axes. The others return their Figure.
 """
 
-from pepjax.plot.estimates import coefficients, residuals
+from pepjax.plot.estimates import calibration, coefficients, residuals
 from pepjax.plot.probabilities import comparison, inclusion, model_size, models, sensitivity
 from pepjax.plot.sampling import chains
 
 __all__ = [
+    "calibration",
     "chains",
     "coefficients",
     "comparison",

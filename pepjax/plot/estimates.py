@@ -1,16 +1,19 @@
 """Pictures of the coefficients and of the fit."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.special import ndtri
+from scipy.special import betaincinv, gammaincinv, ndtri
 
 from pepjax.data.names import term_mask
-from pepjax.errors import InputError
+from pepjax.errors import InputError, warn, whole_number
 from pepjax.plot import style
 from pepjax.posterior.fit import Fit
+from pepjax.posterior.glm_fit import GLMFit
 from pepjax.posterior.using import Using
 
 _MOST_PANELS = 16
@@ -63,6 +66,11 @@ def coefficients(
 
 def residuals(fit: Fit, using: Using = "average") -> Figure:
     """The response and the residuals against the fitted values, and a normal quantile plot."""
+    if (outcome := fit._problem.design.outcome) is not None:
+        raise InputError(
+            f"The residuals of a {outcome.family} response are not meant to be normal. Use "
+            "plot.calibration."
+        )
     design, fitted = fit._problem.design, fit.predict(using=using)
     residual = (design.y - fitted) * np.sqrt(design.new_rows(None)[1])
     name = "Residual" if design.weights is None else "Weighted residual"
@@ -82,3 +90,47 @@ def residuals(fit: Fit, using: Using = "average") -> Figure:
     if some.size < len(fitted):
         figure.suptitle(f"{some.size:,} of {len(fitted):,} rows", fontsize=10)
     return figure
+
+
+def calibration(
+    fit: Fit,
+    new: Any = None,
+    y: Any = None,
+    using: Using = "average",
+    *,
+    bins: int = 10,
+    trials: Any = None,
+    offset: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Observed against predicted probabilities or counts, with rows binned by their prediction.
+
+    The bars are 95% Jeffreys intervals. new, y: held-out rows, a fairer test than the data's own.
+    """
+    if not isinstance(fit, GLMFit):
+        raise InputError("calibration is for a binomial or Poisson fit. Use plot.residuals.")
+    if (new is None) != (y is None):
+        raise InputError("Give both new and y, or neither.")
+    bins, is_binomial = whole_number("bins", bins, 1), fit._problem.outcome.family == "binomial"
+    X, offset, trials, cautions = fit._rows(new, offset, trials, None)
+    y = fit._problem.design.y if y is None else fit._counts(y, new, trials)
+    warn(cautions)
+    predicted = fit._posteriors(using).predict(X, offset)
+    # Equal predictions share a bin.
+    edges = np.quantile(predicted, np.arange(1, bins) / bins, method="inverted_cdf", weights=trials)
+    which = np.unique(edges.searchsorted(predicted), return_inverse=True)[1]
+    size, events, expected = (np.bincount(which, each) for each in (trials, y, trials * predicted))
+    tails = np.array([[0.025], [0.975]])
+    if is_binomial:
+        ends = betaincinv(events + 0.5, size - events + 0.5, tails)
+    else:
+        ends = gammaincinv(events + 0.5, tails) / size
+    ax = style.panel(ax, (4.4, 4.2))
+    ax.axline((0, 0), slope=1, color=style.GREY, lw=1)
+    ax.vlines(expected / size, *ends, color=style.COLOURS[5], lw=2)
+    ax.plot(expected / size, events / size, "o", color=style.BLUE, ms=5, clip_on=False)
+    top = min(1.05 * max(ends.max(), (expected / size).max()), 1 if is_binomial else np.inf)
+    names = ("probability", "proportion") if is_binomial else ("count", "mean count")
+    ax.set(xlabel=f"Predicted {names[0]}", ylabel=f"Observed {names[1]}")
+    ax.set(xlim=(0, top), ylim=(0, top))
+    return ax

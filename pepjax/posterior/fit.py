@@ -40,6 +40,10 @@ class Fit(ModelProbabilities):
     values are closest to the average's), a row number of `top`, or a list of terms.
     """
 
+    _kind_of_posteriors = Posteriors
+    _nuisance: tuple[str, ...] = ("sigma2",)
+    """The parameters that a draw holds after the coefficients."""
+
     def __init__(
         self,
         problem: Problem,
@@ -48,7 +52,7 @@ class Fit(ModelProbabilities):
         warnings: tuple[str, ...],
     ) -> None:
         super().__init__(problem, candidates, findings)
-        self._posteriors = Posteriors(problem, candidates.space, findings)
+        self._posteriors = self._kind_of_posteriors(problem, candidates.space, findings)
         self.warnings = warnings
         """What `select` warned of."""
 
@@ -80,7 +84,8 @@ class Fit(ModelProbabilities):
             ["mean", "sd", "lower", "upper", "positive", "negative"],
         )
         if errors:
-            table["error"] = _error(self._posteriors(using).users(self._posteriors.gaps(using)))
+            gaps = self._posteriors.gaps(using)
+            table["error"] = _error(self._posteriors(using).users(gaps))
         cautions = self._posteriors.coverage_cautions(using)
         if self._posteriors.lacks_variance(using):
             table["sd"] = table["sd"].mask(table["sd"] > 0, np.inf)
@@ -160,7 +165,7 @@ class Fit(ModelProbabilities):
         require_memory("draws", draws, 16 * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         values = law.sample(law.models().pick(random.random(draws)), random)
-        return pd.DataFrame(values, columns=[*self._coefficients(), "sigma2"])
+        return pd.DataFrame(values, columns=[*self._coefficients(), *self._nuisance])
 
     def to_arviz(self, draws: int = 500, seed: int = 0) -> Any:
         """`coefficients`, `sigma2` and `included` for ArviZ, with `draws` in each chain.
@@ -182,15 +187,16 @@ class Fit(ModelProbabilities):
             each = zip(chains.bits.swapaxes(0, 1), chains.weight.T, strict=True)
             picked = np.vstack([bits[places(weight, even)] for bits, weight in each])
             masks = chains.unpack(picked, law.kept)
-        values = law.sample(masks, random).reshape(-1, draws, len(self._coefficients()) + 1)
+        values = law.sample(masks, random).reshape(count, draws, -1)
+        columns = len(self._coefficients())
         included = np.tile(1 - self._problem.is_free, (*values.shape[:2], 1))
         included[..., np.flatnonzero(self._problem.is_free)[law.kept]] = masks.T.reshape(
             *values.shape[:2], -1
         )
         groups = {
             "posterior": {
-                "coefficients": values[..., :-1],
-                "sigma2": values[..., -1],
+                "coefficients": values[..., :columns],
+                **{name: values[..., columns + j] for j, name in enumerate(self._nuisance)},
                 "included": included,
             }
         }
@@ -249,8 +255,3 @@ class Fit(ModelProbabilities):
 def _error(gaps: Float[np.ndarray, "batches values"]) -> Float[np.ndarray, " values"]:
     scale = np.maximum(abs(gaps).max(0), np.finfo(float).tiny)  # a square might overflow
     return scale * np.sqrt(variance_of_sum(gaps / scale))
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote. No code in the file is ever run."""
-    return Fit(*storage.read(path))

@@ -122,7 +122,7 @@ class ModelProbabilities:
             "size": np.array([len(model) for model in terms], int),
             "probability": np.exp(log_weight - self.log_evidence),
             "log_bf": best.log_bf[:count],
-            "r2": np.maximum(1 - best.rss[:count] * self._problem.reference_rss, 0),
+            "r2": self._r2(count),
         }
         if self._findings.chains is not None:
             columns["renormalised"] = np.exp(log_weight - self._findings.chains.log_visited)
@@ -210,6 +210,9 @@ class ModelProbabilities:
         free = (np.cumsum(is_free) - 1)[places[is_free[places]]]
         both[np.ix_(is_free[places], is_free[places])] = pairwise(self._findings, free)
         return both
+
+    def _r2(self, count: int) -> np.ndarray:
+        return np.maximum(1 - self._findings.best.rss[:count] * self._problem.reference_rss, 0)
 
     def _chains(self) -> Chains:
         if self._findings.chains is None:

@@ -18,10 +18,12 @@ from pepjax.atomic import atomic_file
 from pepjax.data import version_one
 from pepjax.data.design import Design
 from pepjax.data.expressions import Source, Step
+from pepjax.data.outcome import Outcome
 from pepjax.data.recipe import Recipe, Variable
 from pepjax.errors import InputError
 from pepjax.priors.catalogue import PRIORS, arguments
 from pepjax.priors.non_local import NonLocal
+from pepjax.problem.glm import kind_of_problem
 from pepjax.problem.methods import MonteCarlo, Quadrature
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
@@ -35,7 +37,7 @@ _SETTINGS: dict[str, type] = {**PRIORS, "Quadrature": Quadrature, "MonteCarlo": 
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Design, Recipe, Variable, Source, Step, Findings, Models, Chains, Correction)
-}
+} | {"Outcome": Outcome}
 
 
 def _first_findings(
@@ -122,7 +124,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 def _contents(fields: dict[str, Any]) -> Contents:
     names = "design", "is_free", "rows", "prior", "integration", "seed"
-    problem, findings = Problem(*(fields[name] for name in names)), fields["findings"]
+    problem = kind_of_problem(fields["design"])(*(fields[name] for name in names))
+    findings = fields["findings"]
     if isinstance(problem.prior, NonLocal) and findings.correction is None:
         note = ", by the first release's approximation, which may be far off: fit again"
         findings = findings._replace(description=findings.description.removesuffix(note) + note)
@@ -135,6 +138,10 @@ def _contents(fields: dict[str, Any]) -> Contents:
         variable.source.check()
     shapes = {
         "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
+        "outcome": (
+            {np.shape(x) for x in (design.outcome or ())[2:4]} - {(), design.y.shape},
+            set(),
+        ),
         "is_free": (problem.is_free.shape, (len(design.names),)),
         "space": (log_in.shape + log_out.shape + by_size.shape, (p, p, findings.size.size)),
         "inclusion": (findings.inclusion.shape + findings.covered.shape, (p, p)),

@@ -4,6 +4,7 @@ import functools
 import numbers
 from collections.abc import Iterable
 from contextlib import closing
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -44,7 +45,7 @@ class Posteriors:
         self._single = functools.lru_cache(8)(self._of_model)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Posteriors, (self._problem, self._space, self._findings)
+        return type(self), (self._problem, self._space, self._findings)
 
     def __call__(self, using: Using) -> Coefficients:
         if is_average(using):
@@ -121,7 +122,10 @@ class Posteriors:
         problem.require_rank(mask, "Use a model without one of them.")
         problem.closeness(mask)
         kept = _worked_within(mask)
-        return Coefficients(problem, mask.astype(float), kept, lambda: Weighted.single(mask[kept]))
+        return self._law(mask.astype(float), kept, lambda: Weighted.single(mask[kept]))
+
+    def _law(self, *arguments: Any) -> Coefficients:
+        return Coefficients(self._problem, *arguments)
 
     @functools.cached_property
     def _gaps(self) -> Float[np.ndarray, "batches d"]:
@@ -133,7 +137,7 @@ class Posteriors:
         task, findings = self._task, self._findings
         kept = _worked_within(held_terms(findings))
         models = functools.partial(whole_posterior, task, findings, kept)
-        return Coefficients(self._problem, findings.inclusion, kept, models, self._exact)
+        return self._law(findings.inclusion, kept, models, self._exact)
 
     def _exact(self) -> MeanAndCovariance | None:
         problem, findings = self._problem, self._findings

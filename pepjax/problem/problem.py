@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -19,6 +21,7 @@ from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
 from pepjax.problem.conditioning import collinearity, rounding_cautions, unit_columns
 from pepjax.problem.methods import Integration, Quadrature
+from pepjax.search.base import SingularTraining
 
 Mask = Bool[np.ndarray, " p"]
 """One model, over the free terms."""
@@ -35,6 +38,8 @@ class Problem:
     prior: Prior
     integration: Integration
     seed: int
+    make_neighbours: ClassVar[Any] = None
+    """As in `Task`."""
 
     @classmethod
     def build(
@@ -133,6 +138,11 @@ class Problem:
         """The most free columns that leave a residual in both X and X*."""
         return min(sum(self.widths), self._n_star - self.always - 2)
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether the data have too few rows for the full model."""
+        return self.order.size > self.design.y.size - 2
+
     def require_rows(self, slots: int, advice: str) -> None:
         """Refuse models of `slots` free columns, if there is no room for them."""
         if slots <= self.room:
@@ -158,6 +168,14 @@ class Problem:
         ):
             raise InputError(f"X is rank-deficient: {fault}. {advice}")
         self._require_training_rank(index)
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Turn the faults that a search meets into errors that name the terms."""
+        try:
+            yield
+        except SingularTraining as fault:
+            raise self.singular_training(fault.mask) from None
 
     def singular_training(self, mask: Mask) -> InputError:
         """Why X* is singular for this model, or for one with a term more."""

@@ -39,7 +39,7 @@ def score_models(
     columns, count = problem.columns(masks), masks.shape[1]
     # Sizes are rounded up, so that requests share their compiled code.
     slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
-    with computing():
+    with computing(), problem.explaining():
         scorer = problem.scorer(problem.statistics, slots)
         scorer = for_many(scorer, problem.statistics, slots) if count >= _MANY else scorer
         summary, deficient, singular = fit_in_batches(scorer, columns)

@@ -32,7 +32,7 @@ class Candidates(NamedTuple):
         instance_of("model_prior", model_prior, ModelPrior, "BetaBinomial() or Uniform()")
         if not isinstance(heredity, bool | np.bool_ | None):
             raise InputError(f"heredity must be True or False, not {heredity!r}.")
-        is_capped = max_size is None and problem.order.size > problem.design.y.size - 2
+        is_capped = max_size is None and problem.is_wide
         if is_capped:
             max_size = default_cap(problem)
         largest, description = _largest(problem, max_size), model_prior.describe()
@@ -57,7 +57,8 @@ def default_cap(problem: Problem) -> int:
 
 
 def make_task(problem: Problem, space: ModelSpace) -> Task:
-    return Task(problem.statistics, space, problem.scorer, problem.seed, problem.mask)
+    how = problem.scorer, problem.seed, problem.mask, problem.make_neighbours
+    return Task(problem.statistics, space, *how)
 
 
 def require_full_rank(problem: Problem) -> None:

@@ -1,0 +1,1 @@
+"""Logistic and Poisson models: their fits, Bayes factors and posteriors, many models at a time."""

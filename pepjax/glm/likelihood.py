@@ -1,0 +1,153 @@
+"""The log likelihoods of many models, with their derivatives, as sums over blocks of rows."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
+from pepjax.execution.batches import map_batches
+from pepjax.execution.pytrees import tree_map
+from pepjax.glm.observations import Columns, Observations
+from pepjax.numerics.arrays import diagonal_matrix
+
+Result = TypeVar("Result")
+Coefficients = Float[Array, "models slots"]
+
+
+class Local(NamedTuple):
+    """A log likelihood near a point. Terms that are the same in all models are left out."""
+
+    value: Float[Array, " models"]
+    gradient: Coefficients
+    information: Float[Array, "models slots slots"]
+
+
+class Rows(NamedTuple):
+    """A block of `Observations`."""
+
+    Z: Float[Array, "columns rows"]
+    size: Float[Array, " rows"]
+    offset: Float[Array, " rows"] | None
+
+    def design(self, columns: Columns) -> Float[Array, "models slots rows"]:
+        own = self.Z[columns.ids]
+        return own if columns.basis is None else columns.basis.mT @ own
+
+    def shifted(self, eta: Array) -> Array:
+        return eta if self.offset is None else eta + self.offset
+
+
+def local(data: Observations, columns: Columns, beta: Coefficients) -> Local:
+    """Each model's log likelihood at β, with its gradient and its information."""
+    models, slots = beta.shape
+    is_shared = columns.basis is None and costs.shares_products(models, slots, len(data.Z))
+    cumulant, fitted, information = (_shared if is_shared else _apart)(data, columns, beta)
+    totals = _totals(data, columns)
+    information += diagonal_matrix(~columns.is_used)
+    return Local((totals * beta).sum(1) - cumulant, totals - fitted, information)
+
+
+def at_draws(
+    data: Observations, columns: Columns, beta: Float[Array, "models draws slots"]
+) -> Float[Array, "models draws"]:
+    """The log likelihood at many points of each model."""
+
+    def of_rows(rows: Rows) -> Array:
+        return data.family.cumulant(rows.shifted(beta @ rows.design(columns))) @ rows.size
+
+    step = costs.GLM_CELLS // (len(beta) * max(beta.shape[1:]))
+    return (beta @ _totals(data, columns)[..., None])[..., 0] - sum_rows(of_rows, data, step)
+
+
+def curvature_change(
+    data: Observations, columns: Columns, beta: Coefficients, spread: Array
+) -> Float[Array, " models"]:
+    """κ = Σ N·b″(η)·var(η)², for β of covariance spread·spreadᵀ.
+
+    It measures how far a posterior is from normal. Laplace's method errs by about κ/8.
+    """
+
+    def of_rows(rows: Rows) -> Array:
+        own = rows.design(columns)
+        variance = data.family.moments(rows.shifted((beta[:, None] @ own)[:, 0]))[2]
+        return (variance * ((spread.mT @ own) ** 2).sum(1) ** 2) @ rows.size
+
+    return sum_rows(of_rows, data, costs.GLM_CELLS // beta.size)
+
+
+def sum_rows(function: Callable[[Rows], Result], data: Observations, step: int) -> Result:
+    """The sum of `function` over blocks of rows, so that memory does not grow with their number."""
+    n, rows = data.y.shape[0], Rows(data.Z, data.size, data.offset)
+    if n <= (step := max(step, costs.FEWEST_GLM_ROWS)):
+        return function(rows)
+    blocks = -(-n // step)
+    step = -(-n // blocks)
+
+    def block(number: Array) -> Result:
+        if not is_tracing():
+            return function(tree_map(lambda x: x[..., number * step : (number + 1) * step], rows))
+        from jax.lax import dynamic_slice_in_dim
+
+        start = xp.minimum(number * step, n - step)  # the last block overlaps its neighbour
+        some = tree_map(lambda x: dynamic_slice_in_dim(x, start, step, -1), rows)
+        return function(some._replace(size=some.size * (start + xp.arange(step) >= number * step)))
+
+    def add(number: Array, total: Result | None) -> Result:
+        return block(number) if total is None else tree_map(xp.add, total, block(number))
+
+    return fori_loop(0, blocks, add, placeholder(block, 0))
+
+
+def _shared(data: Observations, columns: Columns, beta: Coefficients) -> tuple[Array, ...]:
+    """Three matrix products serve all models: the Hessians are weights times column products."""
+    held, each = np.arange(len(data.Z) - 1), xp.arange(len(beta))[:, None]
+    if is_tracing():
+        ids = columns.ids
+    else:  # shapes may vary, so leave out the columns that no model has
+        held = np.flatnonzero(np.bincount(columns.ids[columns.is_used]))
+        ids = held.searchsorted(np.asarray(columns.ids))
+    count = held.size
+    whole = add_at((len(beta), count), (each, ids), beta)
+    first, second = np.tril_indices(count)
+
+    def of_rows(rows: Rows) -> tuple[Array, ...]:
+        weighted = (Z := rows.Z[held]) * rows.size
+        cumulant, mean, variance = data.family.moments(rows.shifted(whole @ Z))
+        return cumulant @ rows.size, mean @ weighted.T, variance @ (Z[first] * weighted[second]).T
+
+    cumulant, fitted, products = sum_rows(
+        of_rows, data, costs.GLM_CELLS // max(len(beta), count**2 // 2)
+    )
+    pair = np.full((count + 1, count + 1), first.size)
+    pair[first, second] = pair[second, first] = np.arange(first.size)
+    pairs = xp.asarray(pair)[ids[:, :, None], ids[:, None]]
+    fitted, products = (xp.pad(part, ((0, 0), (0, 1))) for part in (fitted, products))
+    return cumulant, fitted[each, ids], products[each[..., None], pairs]
+
+
+def _apart(data: Observations, columns: Columns, beta: Coefficients) -> tuple[Array, ...]:
+    """Each model has its own small products, which suits a few columns out of many."""
+    step = min(data.y.shape[0], costs.GLM_ROWS_APART)
+
+    def of_models(transposed: tuple[Columns, Array]) -> tuple[Array, ...]:
+        columns, beta = tree_map(xp.transpose, transposed)
+
+        def of_rows(rows: Rows) -> tuple[Array, ...]:
+            own = rows.design(columns)
+            cumulant, mean, variance = data.family.moments(rows.shifted(beta[:, None] @ own))
+            fitted, weighted = (mean * rows.size) @ own.mT, own * (variance * rows.size)
+            return cumulant[:, 0] @ rows.size, fitted[:, 0], weighted @ own.mT
+
+        return tree_map(xp.transpose, sum_rows(of_rows, data, step))
+
+    models = max(costs.GLM_CELLS // (step * beta.shape[1]), 1)
+    found = map_batches(of_models, tree_map(xp.transpose, (columns, beta)), models)
+    return tree_map(xp.transpose, found)
+
+
+def _totals(data: Observations, columns: Columns) -> Coefficients:
+    totals = xp.asarray(data.totals)[columns.ids]
+    return totals if columns.basis is None else (totals[:, None] @ columns.basis)[:, 0]

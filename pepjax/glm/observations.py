@@ -1,0 +1,110 @@
+"""The rows of a logistic or Poisson regression, which no smaller statistic can replace."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, is_tracing, xp
+from pepjax.execution.pytrees import Module, static
+from pepjax.glm.family import Family
+from pepjax.numerics import linalg
+from pepjax.numerics.arrays import diagonal_matrix, slots
+
+
+class Columns(NamedTuple):
+    """Some models, each as a list of rows of `Observations.Z`. The model axis is the first."""
+
+    ids: Int[Array, "models slots"]
+    is_used: Bool[Array, "models slots"]
+    gram: Float[Array, "models slots slots"]
+    """G = XᵀNX/ΣN, with a 1 on the diagonal in each unused slot."""
+    basis: Float[Array, "models slots slots"] | None = None
+    """If given, the model's design is X·basis, and G is the identity."""
+
+    def block(self, matrix: Array) -> Float[Array, "models slots slots"]:
+        """Each model's part of a matrix over all columns."""
+        part = xp.asarray(matrix)[self.ids[:, :, None], self.ids[:, None]]
+        return part + diagonal_matrix(~self.is_used)
+
+
+class Observations(Module):
+    """Columns are centred and scaled to variance 1, with the weights N."""
+
+    family: Family
+    Z: Float[Array, "columns+2 n"]
+    """The intercept, the columns in `always`, the free ones, and zeros for unused slots."""
+    y: Float[Array, " n"]
+    size: Float[Array, " n"]
+    """N: trials, or exposures with a mean of 1."""
+    offset: Float[Array, " n"] | None
+    """Of a binomial response, centred."""
+    n: Scalar
+    """ΣN: the number of trials, or of counts."""
+    intercept: Scalar
+    """The link of the mean response."""
+    totals: Float[Array, " columns+2"]
+    """Zy."""
+    factor: Float[Array, "columns+2 rows"]
+    """Its rows have the inner products G."""
+    gram: Float[Array, "columns+2 columns+2"] | None
+    """G, unless there are too many columns."""
+    quadratic: Float[Array, "columns+3 columns+2"] | None
+    """A curvature, and below it a slope at 0, that describe the log likelihood near a good fit."""
+    origin: Int[Array, " p"]
+    """Each free column's number, before any were screened out."""
+    d0: int = static()
+
+    @classmethod
+    def build(
+        cls, family: Family, Z: Array, y: Array, size: Array, offset: Array | None, d0: int
+    ) -> "Observations":
+        n, factor = float(size.sum()), Z * np.sqrt(size / size.sum())
+        if len(Z) < len(y):
+            factor = linalg.r_factor(factor.T).T
+        gram = factor @ factor.T if len(Z) <= costs.MOST_GLM_GRAM else None
+        fields = n, float(family.link(y.sum() / n)), Z @ y, factor, gram, None
+        return cls(family, Z, y, size, offset, *fields, np.arange(len(Z) - 1 - d0), d0)
+
+    @property
+    def p(self) -> int:
+        """The number of free columns."""
+        return self.Z.shape[0] - 1 - self.d0
+
+    def restricted(self, columns: Int[np.ndarray, " kept"]) -> "Observations":
+        kept = np.concatenate([np.arange(self.d0), self.d0 + columns, [self.d0 + self.p]])
+        quadratic = self.quadratic
+        return dataclasses.replace(
+            self,
+            Z=self.Z[kept],
+            totals=self.totals[kept],
+            factor=self.factor[kept],
+            gram=None if self.gram is None else self.gram[np.ix_(kept, kept)],
+            quadratic=None if quadratic is None else quadratic[np.ix_(np.append(kept, -1), kept)],
+            origin=self.origin[columns],
+        )
+
+    def columns(
+        self, masks: Bool[Array, "p models"], largest: int, orthonormal: bool = False
+    ) -> Columns:
+        """Models of up to `largest` free columns. Any larger one becomes the reference model.
+
+        orthonormal: go through QR, which costs more and loses nothing to collinearity.
+        """
+        masks = (masks & (masks.sum(0) <= largest)).T
+        free, _ = slots(masks, largest if is_tracing() else int(masks.sum(1).max()))
+        fixed = xp.broadcast_to(xp.arange(self.d0), (len(masks), self.d0))
+        ids = xp.hstack([fixed, self.d0 + free])
+        is_used = ids < self.d0 + self.p
+        unused = diagonal_matrix(~is_used)
+        columns = Columns(ids, is_used, unused + diagonal_matrix(is_used))
+        if self.gram is not None and not orthonormal:
+            return columns._replace(gram=columns.block(self.gram))
+        own = xp.asarray(self.factor)[ids]
+        if not orthonormal:
+            return columns._replace(gram=own @ own.mT + unused)
+        upper = linalg.r_factor(xp.concatenate([own, unused], 2).mT)
+        signs = xp.where(xp.linalg.diagonal(upper) < 0, -1.0, 1.0)
+        return columns._replace(basis=linalg.invert_upper(upper * signs[..., None]))

@@ -1,0 +1,142 @@
+"""What the Bayes factors of all logistic and Poisson models share.
+
+To a search they are one more `Rule`. It fits each model by least squares as usual, which tells the
+rank and orders the terms, and the rule then fits the model's columns to the rows.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution.costs import Cost
+from pepjax.execution.pytrees import static
+from pepjax.glm.newton import Mode, log_determinant, maximise
+from pepjax.glm.observations import Columns, Observations
+from pepjax.integration.scorer import BoundedRule, Summary, exact_at_null
+from pepjax.numerics import linalg
+from pepjax.numerics.arrays import EPSILON, Estimate
+
+Masks = Bool[np.ndarray, "p models"]
+
+_FINEST = 4
+_CONVERGED = 1e-6
+
+
+class Unfitted(Exception):
+    """Newton's method failed on these free columns. The front explains it by name."""
+
+    def __init__(self, columns: Int[np.ndarray, " size"]) -> None:
+        self.columns = columns
+
+
+class Drawn(NamedTuple):
+    """Weighted draws from the posteriors within some models of one size."""
+
+    places: Int[np.ndarray, " models"]
+    """Among the models that were asked for."""
+    ids: Int[Array, "models slots"]
+    beta: Float[np.ndarray, "models draws slots"]
+    """The coefficients of those rows of `Observations.Z`."""
+    weight: Float[np.ndarray, "models draws"]
+    """Each model's add up to 1."""
+
+
+class GLMRule(BoundedRule):
+    """One prior on one data set. With any `effort`, models have orthonormal columns."""
+
+    data: Observations
+    reference: Scalar
+    """The reference model's `log_marginal`."""
+    largest: int = static()
+    effort: int = static()
+
+    @abc.abstractmethod
+    def fit(self, columns: Columns) -> Mode:
+        """The point about which each model's integral is taken."""
+
+    @abc.abstractmethod
+    def log_marginal(self, columns: Columns) -> Estimate:
+        """Log marginal likelihoods, up to one constant."""
+
+    @abc.abstractmethod
+    def draws(
+        self, masks: Masks, counts: Int[np.ndarray, " models"], random: np.random.Generator
+    ) -> Iterator[Drawn]:
+        """At least so many draws from each model's posterior."""
+
+    def __call__(self, models: Summary) -> Estimate:
+        assert models.detail is not None
+        value, error = self.log_marginal(self.columns(models.detail))
+        return exact_at_null(models, value - self.reference, error)
+
+    def columns(self, masks: Bool[Array, "p models"]) -> Columns:
+        return self.data.columns(masks, self.largest, self.effort > 0)
+
+    def calibrated(self) -> Self:
+        """The rule with its `reference` set."""
+        null, rule = np.zeros((self.data.p, 1), bool), self.finer()
+        while rule is not None:
+            value, error = rule.log_marginal(rule.columns(null))
+            if error[0] <= _CONVERGED / 10:
+                return dataclasses.replace(self, reference=float(value[0]))
+            rule = rule.finer()
+        raise Unfitted(np.zeros(0, int))
+
+    def log_likelihood(self, masks: Masks) -> Float[np.ndarray, " models"]:
+        """At each model's `fit`."""
+        found = np.empty(masks.shape[1])
+        for places, columns in self.by_size(masks):
+            found[places] = self.fit(columns).log_likelihood
+        return found
+
+    def by_size(self, masks: Masks) -> Iterator[tuple[np.ndarray, Columns]]:
+        """Batches of models of one size, on orthonormal columns, with their places."""
+        sizes = masks.sum(0)
+        for size in np.unique(sizes).tolist():
+            places = np.flatnonzero(sizes == size)
+            step = max(costs.GLM_CELLS // (self.data.d0 + size + 8) ** 2 // 4, 1)
+            for some in np.split(places, range(step, places.size, step)):
+                yield some, self.data.columns(masks[:, some], size, orthonormal=True)
+
+    def maxima(self, masks: Masks) -> tuple[Columns, Mode, Bool[Array, " models"]]:
+        """Maximum-likelihood fits of models of any size, and which of them exist."""
+        columns = self.data.columns(masks, self.data.p)
+        mode = maximise(self.data, columns, _CONVERGED)
+        return columns, mode, mode.distance + rounding(self.data, columns, mode) <= 2 * _CONVERGED
+
+    @property
+    def batch(self) -> int:
+        slots = self.data.d0 + min(self.largest, 32)
+        return costs.GLM_MODELS // (1 if slots <= 24 else 4)
+
+    @property
+    def cost(self) -> Cost:
+        return costs.newton(self.data.y.shape[0], self.data.d0 + self.largest)
+
+    def finer(self) -> Self | None:
+        return None if self.effort >= _FINEST else dataclasses.replace(self, effort=self.effort + 1)
+
+    def refuse(self, model: Summary) -> None:
+        assert model.detail is not None
+        raise Unfitted(np.asarray(self.data.origin)[np.asarray(model.detail)])
+
+
+def rounding(data: Observations, columns: Columns, mode: Mode) -> Float[Array, " models"]:
+    """The relative error of the curvature in its flattest direction.
+
+    It is large if columns are nearly collinear, or if the likelihood has flattened out.
+    """
+    least = xp.where(columns.is_used, xp.linalg.diagonal(mode.root), np.inf).min(1)
+    variance = data.family.moments(xp.asarray(data.intercept))[2]
+    return 4 * EPSILON * data.n * variance / least**2
+
+
+def log_volume(columns: Columns) -> Float[Array, " models"] | float:
+    """½·log |G|."""
+    return 0.0 if columns.basis is not None else log_determinant(linalg.cholesky(columns.gram))
