@@ -92,8 +92,10 @@ def run_predict(
         if variable.source.reads_labels()
     }
     factors = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
-    used = [*recipe.inputs(sheet.columns), *filter(None, [weights])]
-    numbers = {*recipe.numeric_inputs(), weights or ""}
+    outcome = loaded._problem.design.outcome
+    beside = [name for name in (outcome.named.values() if outcome else ()) if name in sheet.columns]
+    used = [*dict.fromkeys([*recipe.inputs(sheet.columns), *beside]), *filter(None, [weights])]
+    numbers = {*recipe.numeric_inputs(), *beside, weights or ""}
     new = sheet.frame(used, factors, Use(numbers=numbers, needed=used, has_factor_flag=False))
     if kind == "none":
         table = pd.DataFrame({"mean": loaded.predict(new, using)})
@@ -116,12 +118,20 @@ def _read_selection(
     hints = _hints(options)
     makers = {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
     sheet = read_sheet(file, hints)
-    sheet.require([*drop, *filter(None, (response, weights))])
-    asked = {*factor, *options["always"], *_written(sheet.index_names, formula or "")}
-    aside = {*drop, weights, *set(sheet.index_names) - asked} - {response}
+    beside = [*filter(None, (options.get("trials"), options.get("offset")))]
+    sheet.require([*drop, *beside, *filter(None, (response, weights))])
+    asked = {*factor, *beside, *options["always"], *_written(sheet.index_names, formula or "")}
+    aside = {*drop, weights, *set(sheet.index_names) - asked} - {response, *beside}
     names = [name for name in sheet.columns if name not in aside]
     used, use = _use(names, response, formula, weights, options["missing"])
-    frame = sheet.frame([*used, *filter(None, [weights])], factor, use)
+    if options.get("family") == "binomial" and not options["trials"]:  # it may be labels
+        use = use._replace(numbers={*use.numbers} & {weights})
+    use = use._replace(
+        terms={*use.terms} - {*beside},
+        numbers={*use.numbers, *beside},
+        needed={*use.needed, *beside},
+    )
+    frame = sheet.frame([*dict.fromkeys([*used, *beside]), *filter(None, [weights])], factor, use)
     options["weights"] = None if weights is None else frame[weights]
     frame = frame.reindex(columns=names)  # a formula may subtract those that were not read
     data = (formula, frame) if response is None else (frame.drop(columns=response), frame[response])
@@ -170,7 +180,8 @@ def _written(names: Iterable[str], formula: str) -> set[str]:
 def _rehearse(data: tuple[Any, Any], options: Mapping[str, Any]) -> None:
     """Meet the faults of the design now. `select` will repeat any warnings."""
     with warnings.catch_warnings(action="ignore"):
-        design = read_design(*data, options["weights"], options["missing"])
+        names = {"weights", "missing", "family", "trials", "offset"} & set(options)
+        design = read_design(*data, **{name: options[name] for name in names})
     term_mask(design.names, options["always"])
 
 

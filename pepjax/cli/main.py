@@ -20,6 +20,10 @@ _AS_FLAGS = {
     "sensitivity's n_star": "--n-star",
     "max_size": "--max-size",
     "prior=BIC()": "--prior bic",
+    "prior=LPEP()": "--prior lpep",
+    'family="binomial"': "--family binomial",
+    "trials=": "--trials",
+    "offset=": "--offset",
     "search=MC3()": "--search mc3",
     "astype('category'), or with C(...) in a formula": "--factor",
     "Drop it": "Leave it out with --drop",
@@ -118,9 +122,17 @@ def pepjax(context: click.Context, cache: str | None) -> None:
 @pepjax.command()
 @_selection_options
 @click.option(
+    "--family",
+    type=click.Choice(["gaussian", "binomial", "poisson"]),
+    default="gaussian",
+    help="Of the response: gaussian (the default), binomial (logistic) or poisson (counts).",
+)
+@click.option("--trials", metavar="COLUMN", help="Each row's trials, if the response is successes.")
+@click.option("--offset", metavar="COLUMN", help="A known part of the logit or of the log rate.")
+@click.option(
     "--prior",
-    default="jpep",
-    help="jpep (the default), zpep, jepp, intrinsic, ibf, eibf, g-prior, hyper-g, hyper-g/n, "
+    help="jpep (the default), lpep (that of other families), zpep, jepp, intrinsic, ibf, "
+    "eibf, g-prior, hyper-g, hyper-g/n, "
     "zellner-siow, robust, local-eb, bic, pmom or pimom. Arguments go as in Python: "
     "'zpep(n_star=20)'.",
 )

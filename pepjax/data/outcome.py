@@ -107,7 +107,7 @@ def read_trials(values: Any) -> _Rows:
 
 def two_values(y: _Rows, name: str) -> list[str]:
     """The warning for a Gaussian fit of what looks like a binary response."""
-    if y.size < 6 or not ((y == y.min()) | (y == y.max())).all():
+    if y.size < 6 or len({*y[:3].tolist()}) > 2 or not ((y == y.min()) | (y == y.max())).all():
         return []
     return [
         f"The response {listing([name])} takes only two values, and was fitted by least squares. "

@@ -1,5 +1,6 @@
 """The Bayes factors of `LPEP`: Laplace's method for searches, and importance sampling after it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from pepjax.glm.mixing import Mixing
 from pepjax.glm.newton import Mode, log_determinant, maximise
 from pepjax.glm.observations import Columns
 from pepjax.glm.proposal import Draws, Proposal
-from pepjax.glm.rule import Drawn, GLMRule, Masks, Unfitted, log_volume, rounding
+from pepjax.glm.rule import Drawn, GLMRule, Masks, Unfitted, log_volume, or_larger, rounding
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import RoughRule
 from pepjax.numerics import linalg
@@ -103,8 +104,11 @@ class LaplaceRule(GLMRule, RoughRule):
         """
         if self.data.family.most_variance == np.inf:  # then the prior density has no bound
             return np.full(sizes.shape, np.inf)
-        columns, mode, exists = self.maxima(masks)
-        d, rho = np.arange(sizes.max() + 1) + self.data.d0, np.exp(np.arange(-4, 12, 0.02))
+        columns, mode, exists = dataclasses.replace(self, effort=0).maxima(masks)
+        d, rho = (
+            np.arange(max(sizes.max(), self.largest) + 1) + self.data.d0,
+            np.exp(np.arange(-4, 12, 0.02)),
+        )
         integral = np.full((d.size, exists.size), np.inf)
         for model in np.flatnonzero(exists):
             used = np.flatnonzero(columns.is_used[model])
@@ -116,7 +120,7 @@ class LaplaceRule(GLMRule, RoughRule):
             fall = np.append(0, height[:-1]) + np.log(-np.expm1(np.diff(height, prepend=0)))
             balls = logsumexp(d[:, None] * np.log(rho) + fall, 1) + _log_unit_ball(d)
             integral[:, model] = balls + d / 2 * np.log(np.linalg.eigvalsh(gram)[-1])
-        bound = np.take_along_axis(integral + self.prior.log_most(d)[:, None], sizes, 0)
+        bound = np.take_along_axis(or_larger(integral + self.prior.log_most(d)[:, None]), sizes, 0)
         return np.where(exists, mode.value + 2 * mode.gain + bound, np.inf) - self.reference
 
     @functools.cached_property

@@ -106,7 +106,7 @@ class GLMRule(BoundedRule):
 
     def maxima(self, masks: Masks) -> tuple[Columns, Mode, Bool[Array, " models"]]:
         """Maximum-likelihood fits of models of any size, and which of them exist."""
-        columns = self.data.columns(masks, self.data.p)
+        columns = self.data.columns(masks, self.data.p, self.effort > 0)
         mode = maximise(self.data, columns, _CONVERGED)
         return columns, mode, mode.distance + rounding(self.data, columns, mode) <= 2 * _CONVERGED
 
@@ -135,6 +135,11 @@ def rounding(data: Observations, columns: Columns, mode: Mode) -> Float[Array, "
     least = xp.where(columns.is_used, xp.linalg.diagonal(mode.root), np.inf).min(1)
     variance = data.family.moments(xp.asarray(data.intercept))[2]
     return 4 * EPSILON * data.n * variance / least**2
+
+
+def or_larger(by_size: Array) -> np.ndarray:
+    """Bounds by size, turned into bounds for each size or any larger one."""
+    return np.maximum.accumulate(by_size[::-1])[::-1]
 
 
 def log_volume(columns: Columns) -> Float[Array, " models"] | float:

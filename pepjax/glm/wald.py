@@ -21,7 +21,7 @@ from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
 from pepjax.glm.newton import Mode, maximise
 from pepjax.glm.observations import Columns
-from pepjax.glm.rule import Drawn, GLMRule, Masks, rounding
+from pepjax.glm.rule import Drawn, GLMRule, Masks, or_larger, rounding
 from pepjax.integration.g_mixture import GMixture
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Estimate
@@ -111,14 +111,16 @@ class WaldRule(GLMRule):
     def ceiling(self, masks: Masks, sizes: Int[np.ndarray, "sizes models"]) -> np.ndarray:
         """No model fits better than one that holds it, J has a lower bound, and Q ≥ 0."""
         data, (_, mode, exists) = self.data, self.maxima(masks)
-        best = np.where(exists, mode.value + 2 * mode.gain, np.inf)
+        best = mode.value + 2 * mode.gain
         if self.law.counts_intercept:
             # The value leaves out y·offset, and the entropies lack it for the fitted means.
             slack = 0.0 if data.offset is None else np.maximum(data.offset, 0) @ data.size
             best -= np.log(data.family.least_information(best + slack, data.y, data.size)) / 2
-        k = np.arange(sizes.max() + 1.0) + data.d0 - 1
-        penalty = logsumexp(self.law.nodes(k, 0 * k, 2).log_terms)
-        return best + np.where(k > 0, np.nan_to_num(penalty), 0.0)[sizes] - self.reference
+        k = np.arange(max(sizes.max(), self.largest) + 1.0) + data.d0 - 1
+        penalty = np.where(k > 0, logsumexp(self.law.nodes(k, 0 * k, 2).log_terms), 0.0)
+        return (
+            np.where(exists, best, np.inf) + or_larger(np.fmin(penalty, 0))[sizes] - self.reference
+        )
 
     def draws(
         self, masks: Masks, counts: Int[np.ndarray, " models"], random: np.random.Generator

@@ -83,7 +83,7 @@ class BoundedRule(Rule):
     def ceiling(
         self, masks: Bool[np.ndarray, "p models"], sizes: Int[np.ndarray, "sizes models"]
     ) -> Float[np.ndarray, "sizes models"]:
-        """An upper bound, for the models of so many columns within each of these."""
+        """An upper bound, for the models of at least so many columns within each of these."""
 
 
 class Scorer(Module):

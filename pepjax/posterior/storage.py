@@ -138,15 +138,14 @@ def _contents(fields: dict[str, Any]) -> Contents:
         variable.source.check()
     shapes = {
         "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
-        "outcome": (
-            {np.shape(x) for x in (design.outcome or ())[2:4]} - {(), design.y.shape},
-            set(),
-        ),
         "is_free": (problem.is_free.shape, (len(design.names),)),
         "space": (log_in.shape + log_out.shape + by_size.shape, (p, p, findings.size.size)),
         "inclusion": (findings.inclusion.shape + findings.covered.shape, (p, p)),
         "best": (findings.best.mask.shape, (p, findings.best.log_bf.size)),
     }
+    for name in "trials", "offset":
+        if (values := getattr(design.outcome, name, None)) is not None:
+            shapes[name] = values.shape, design.y.shape
     for name, (found, expected) in shapes.items():
         if found != expected:
             raise ValueError(f"{name} has the shape {found}, not {expected}")

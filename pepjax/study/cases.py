@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.data.design import Design, is_constant, read_design
+from pepjax.data.outcome import read_request
 from pepjax.errors import InputError, instance_of
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
@@ -59,6 +61,27 @@ class DataSets:
         typical = read_design(noise[:, 1:], noise[:, 0], None, missing)
         return cls(X, y, weights, typical, functools.partial(_read, X, y, weights, missing))
 
+    def of_family(self, family: str, trials: Any, offset: Any) -> "DataSets":
+        """The same arrays, for a binomial or Poisson response. The rest is as for `select_many`."""
+        beside = read_request(family, self.weights, trials, offset)
+        if family == "gaussian":
+            return self
+        for name, values in beside.items():
+            if np.shape(values) not in (self.y.shape, self.y.shape[1:], ()):
+                raise InputError(
+                    f"{name} must be one number, or have shape {self.y.shape} or "
+                    f"{self.y.shape[1:]}, not {np.shape(values)}."
+                )
+        beside = {name: np.broadcast_to(beside[name], self.y.shape) for name in beside}
+        # No columns can separate counts that are neither 0 nor the most that is possible.
+        counts = 1 + np.arange(self.y.shape[1]) % 2
+        kind = {"family": "poisson"} if trials is None else {"family": family, "trials": 3}
+        return dataclasses.replace(
+            self,
+            typical=read_design(self.typical.X, counts, **kind),
+            design=functools.partial(_read_family, self.X, self.y, family, beside),
+        )
+
     def is_plain(self, sets: Indices) -> Bool[np.ndarray, " cases"]:
         """Whether each passes the checks that a kernel does not make."""
         return self._is_plain[sets]
@@ -71,6 +94,12 @@ class DataSets:
 
 def _read(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, missing: str, r: int) -> Design:
     return read_design(X[r], y[r], None if weights is None else weights[r], missing)
+
+
+def _read_family(
+    X: np.ndarray, y: np.ndarray, family: str, beside: dict[str, Any], r: int
+) -> Design:
+    return read_design(X[r], y[r], family=family, **{name: beside[name][r] for name in beside})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +128,7 @@ class Cases:
         (r, k), template = divmod(case, len(self.priors)), self.template
         always = template.terms(np.zeros(len(template.widths), bool))
         settings = self.priors[k], template.integration, self.seeds[r], always
-        problem = Problem.build(self.data.design(r), *settings)
+        problem = type(template).build(self.data.design(r), *settings)
         if self.candidates.has_rank:
             require_full_rank(problem)
         return explore(problem, self.candidates, self.search, False)

@@ -75,6 +75,12 @@ class Fits:
         if not np.isfinite(new).all():
             column = np.isfinite(new).reshape(-1, p).all(0).argmin()
             raise InputError(f"Column 'X{column + 1}' of the new data is missing or infinite.")
+        if self._template.design.outcome is not None:  # the mean of a curve is no curve of means
+            new = np.broadcast_to(new, (len(self), *new.shape[-2:]))
+            found = np.full((len(self), new.shape[-2]), np.nan)
+            for r in set(range(len(self))) - set(self.failures):
+                found[r] = self[r].predict(new[r], using)
+            return found
         means = self.coef(using).to_numpy()
         return means[:, :1] + (new @ means[:, 1:, None])[..., 0]
 

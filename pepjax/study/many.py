@@ -5,8 +5,8 @@ from typing import Any
 
 from pepjax.errors import warn
 from pepjax.priors.base import Prior
+from pepjax.problem.glm import kind_of_problem
 from pepjax.problem.methods import Integration
-from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Search
 from pepjax.search.model_priors import ModelPrior
@@ -18,12 +18,15 @@ def select_many(
     X: Any,
     y: Any,
     *,
+    family: str = "gaussian",
     prior: Prior | None = None,
     model_prior: ModelPrior | None = None,
     search: Search | None = None,
     integration: Integration | None = None,
     always: str | Iterable[str] | None = None,
     max_size: int | None = None,
+    trials: Any = None,
+    offset: Any = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Fits:
@@ -31,9 +34,12 @@ def select_many(
 
     X: of shape (replicates, n, p), or (n, p) if all replicates share it. Terms are X1, X2, ...
     y: of shape (replicates, n).
+    trials, offset: one number, or of shape (n,) or (replicates, n). Binomial and Poisson data sets
+        are fitted one after another.
     """
     data = DataSets.of_arrays(real_array(X, "X"), real_array(y, "y"))
-    template = Problem.build(data.typical, prior, integration, seed, always)
+    data = data.of_family(family, trials, offset)
+    template = kind_of_problem(data.typical).build(data.typical, prior, integration, seed, always)
     candidates = Candidates.build(template, model_prior, max_size, False)
     seeds = [template.seed] * len(data.y)
     fits = Fits(Cases(data, seeds, [template.prior], template, candidates, search), progress)

@@ -2,7 +2,8 @@
 
 With X* = X every prior here is spherically symmetric in the slopes, so among models of one size
 the Bayes factor falls as the RSS rises. No model of a chunk has a smaller RSS than its largest
-one. That, and the prior mass of each size, bound the chunk's total weight.
+one. That, and the prior mass of each size, bound the chunk's total weight. A `BoundedRule` brings
+its own bound from that largest model.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import logsumexp
-from pepjax.integration.scorer import Scorer
+from pepjax.integration.scorer import BoundedRule, Scorer
 from pepjax.integration.table_rule import TableRule
 from pepjax.numerics import linalg
 from pepjax.search.enumeration.plan import LOG_ZERO, Plan
@@ -27,8 +28,16 @@ _BLOCK = 2**12
 
 
 def can_prune(plan: Plan, scorer: Scorer) -> bool:
-    is_tree = isinstance(plan, TreePlan) and plan.gram and plan.chunks >= 16
-    return is_tree and isinstance(scorer.rule, TableRule)
+    if not isinstance(plan, TreePlan) or plan.chunks < 16:
+        return False
+    return isinstance(scorer.rule, BoundedRule) or (
+        plan.gram and isinstance(scorer.rule, TableRule)
+    )
+
+
+def drops_negligible(plan: Plan, scorer: Scorer) -> bool:
+    """Whether models are too dear to fit just to lengthen the list of the best."""
+    return can_prune(plan, scorer) and isinstance(scorer.rule, BoundedRule)
 
 
 class Block(NamedTuple):
@@ -47,6 +56,7 @@ def live_chunks(
     log weight of `threshold`. Its heaviest come first, so that the best models are soon known.
     """
     ceiling = Ceiling(plan, scorer) if can_prune(plan, scorer) else None
+    threshold = math.inf if drops_negligible(plan, scorer) else threshold
     for first in range(start, plan.chunks, _BLOCK):
         span = range(first, min(first + _BLOCK, plan.chunks))
         chunks = np.arange(span.start, span.stop)
@@ -64,8 +74,7 @@ class Ceiling:
 
     def __init__(self, plan: Plan, scorer: Scorer) -> None:
         assert isinstance(plan, TreePlan)
-        assert isinstance(scorer.rule, TableRule)
-        self._plan, self._table, space = plan, scorer.rule.table, plan.space
+        self._plan, self._rule, space = plan, scorer.rule, plan.space
         free, self._terms = np.split(np.asarray(plan.order), [len(plan.widths)])
         self._free_mass = log_subset_weights(space.log_in[free], space.log_out[free], free.size)
         columns = np.argsort(np.argsort(plan.order)[space.owners()], kind="stable")
@@ -81,8 +90,15 @@ class Ceiling:
         more = np.arange(self._free_mass.size)[:, None]
         by_term = np.where(fixed.T, space.log_in[terms], space.log_out[terms]).sum(1)
         log_prior = by_term + self._free_mass[:, None] + space.log_size_prior(fixed.sum(0) + more)
-        logs = log_prior + self._table.ceiling(columns.sum(0) + more, self._least_rss(columns))
-        return logsumexp(np.maximum(logs, LOG_ZERO))
+        if isinstance(self._rule, BoundedRule):
+            largest = self._plan.masks((chunks + 1) * self._plan.width - 1)
+            log_bf = self._rule.ceiling(np.asarray(space.columns(largest)), columns.sum(0) + more)
+        else:
+            assert isinstance(self._rule, TableRule)
+            log_bf = self._rule.table.ceiling(columns.sum(0) + more, self._least_rss(columns))
+        return logsumexp(
+            np.where(log_prior > LOG_ZERO, log_prior + log_bf, LOG_ZERO).clip(LOG_ZERO)
+        )
 
     def _least_rss(self, columns: Bool[np.ndarray, "columns chunks"]) -> np.ndarray:
         """Of each chunk's largest model. Neighbours share the later columns, and so the work."""

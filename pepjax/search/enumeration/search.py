@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from pepjax.errors import InputError, positive_number, require_memory, whole_number
 from pepjax.execution.backend import eagerly
+from pepjax.execution.batches import take_models
 from pepjax.execution.costs import require_time
 from pepjax.execution.dispatch import Job
 from pepjax.execution.pytrees import tree_map
@@ -18,7 +19,13 @@ from pepjax.search.base import Findings, Models, Progress, Search, SingularTrain
 from pepjax.search.enumeration.best import Best, PrioritySample
 from pepjax.search.enumeration.folding import ScoredChunk, Sums, fold_until, weigh
 from pepjax.search.enumeration.plan import Plan
-from pepjax.search.enumeration.pruning import Block, can_prune, live_chunks
+from pepjax.search.enumeration.pruning import (
+    NEGLIGIBLE,
+    Block,
+    can_prune,
+    drops_negligible,
+    live_chunks,
+)
 from pepjax.search.enumeration.schedule import Run, Schedule
 
 _UNSEEN = 1e-8
@@ -52,6 +59,8 @@ class Enumerate(Search):
         require_memory("keep", min(self.keep, space.count()), 80 + space.p)  # a `Kept`, twice
         plan, sums = _fold(task, best, progress)
         total, kept = sums.size.sum(), best.models()
+        if drops_negligible(plan, task.scorer):  # past here, the list could have gaps
+            kept = take_models(kept, kept.log_weight > sums.shift + np.log(NEGLIGIBLE))
         if not kept.rank.size:
             raise InputError(
                 "Every model that the model prior allows is rank-deficient. "

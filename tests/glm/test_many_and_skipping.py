@@ -1,0 +1,76 @@
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pepjax as pj
+from pepjax.cli.main import main
+from pepjax.execution import costs
+from pepjax.glm.rule import GLMRule
+from pepjax.search.enumeration import pruning
+from tests.examples import ignore_cautions
+from tests.oracles import glm as plain
+
+
+@pytest.mark.parametrize("prior", [pj.LPEP(), pj.GPrior()])
+def test_skipping_changes_no_probability(prior, monkeypatch):
+    X, y = plain.simulated("binomial", n=700, p=7, slopes=(2, -2, 0.2))
+    frame = pd.DataFrame(X).add_prefix("x").assign(g=np.resize(list("abc"), 700), y=y)
+    monkeypatch.setattr(costs, "NEWTON_SOLVES", costs.Cost(6e-3, 6e-3, 0))  # for small chunks
+    monkeypatch.setattr(costs, "CHUNK", costs.Cost(0, 0, 0))
+    fitted, call = [], GLMRule.__call__
+    monkeypatch.setattr(
+        GLMRule, "__call__", lambda rule, m: fitted.append(m.size.size) or call(rule, m)
+    )
+    fit = pj.select("y ~ .", frame, family="binomial", prior=prior)
+    assert sum(fitted) < 200
+    monkeypatch.setattr(pruning, "NEGLIGIBLE", 1e-300)
+    whole = pj.select("y ~ .", frame, family="binomial", prior=prior)
+    error = np.hypot(fit.inclusion_error, whole.inclusion_error)
+    np.testing.assert_array_less(abs(fit.inclusion - whole.inclusion), 5 * error + 1e-10)
+    assert set(fit.top(256).terms) == set(whole.top(256).terms)
+
+
+@ignore_cautions
+def test_select_many():
+    X, y = map(
+        np.stack, zip(*(plain.simulated("poisson", p=3, seed=s) for s in range(3)), strict=True)
+    )
+    y[1, 0], options = -1, {"family": "poisson", "offset": X[0, :, 2] / 4, "prior": pj.GPrior()}
+    fits, last = pj.select_many(X, y, **options), pj.select(X[2], y[2], **options)
+    assert list(fits.failures) == [1]
+    assert "negative" in fits.failures[1]
+    np.testing.assert_allclose(fits.inclusion.loc[2], last.inclusion)
+    np.testing.assert_allclose(fits.coef().loc[2], last.coef()["mean"])
+    np.testing.assert_allclose(fits.predict(X[0, :2])[2], last.predict(X[0, :2]))
+    binary = y > 1
+    np.testing.assert_allclose(
+        pj.select_many(X, binary, family="binomial").inclusion.loc[0],
+        pj.select(X[0], binary[0], family="binomial").inclusion,
+    )
+    assert "two values" in pj.select_many(X, binary).warnings[0][0]
+
+
+def test_the_command_line(tmp_path, capsys):
+    X, y = plain.simulated("binomial", p=2)
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "y": np.where(y, "sick", "well")})
+    data, saved = str(tmp_path / "data.csv"), str(tmp_path / "fit")
+    frame.to_csv(data, index=False)
+    main(["select", data, "--response", "y", "--family", "binomial", "--no-coefficients"])
+    assert "the event is 'well'" in capsys.readouterr().out
+
+    frame = frame.assign(y=y + 1, n=4, known=X[:, 0] / 9)
+    frame.to_csv(data, index=False)
+    fit = pj.select("y ~ .", frame, family="binomial", trials="n", offset="known", prior=pj.BIC())
+    flags = "--family binomial --trials n --offset known --prior bic --json"
+    for response in ["--response", "y"], ["--formula", "y ~ a + b"]:
+        main(["select", data, *response, *flags.split(), "--save", saved])
+        assert json.loads(capsys.readouterr().out)["inclusion"] == pytest.approx(
+            dict(fit.inclusion)
+        )
+    main(["predict", saved, data])
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(capsys.readouterr().out)), fit.predict_interval()
+    )
