@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import peers
 from benchmark_analyses import analyses
+from benchmark_glm import families
 from benchmark_non_local import non_local
 from benchmark_reading import reading
 from measure import ROOT, frame, limit, once, process, regression, warm, written_out
@@ -207,6 +208,7 @@ if __name__ == "__main__":
             moves,
             tall,
             non_local,
+            families,
             ozone35,
         )
     }

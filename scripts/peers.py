@@ -25,6 +25,15 @@ _CALLS = {
         'BAS::bas.lm(y ~ ., d, prior = "g-prior", alpha = nrow(d), method = "MCMC", '
         "MCMC.iterations = 1e6, n.models = 1e6, modelprior = BAS::uniform())$probne0.MCMC[-1]"
     ),
+    ("BAS", "fit logistic"): (
+        "BAS::bas.glm(y ~ ., binomial(), d, betaprior = BAS::g.prior(nrow(d)), method = 'BAS', "
+        "initprobs = 'Uniform', update = NULL, n.models = 600)$probne0[-1]"
+    ),
+    ("BAS", "sample logistic"): (
+        "BAS::bas.glm(y ~ ., binomial(), d, betaprior = BAS::g.prior(nrow(d)), method = 'MCMC', "
+        "MCMC.iterations = 2e4, n.models = 2e4, modelprior = BAS::beta.binomial(1, 1)"
+        ")$probne0.MCMC[-1]"
+    ),
 }
 
 _ANALYSES = {

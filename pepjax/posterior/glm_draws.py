@@ -214,7 +214,11 @@ class GLMCoefficients:
         self, masks: np.ndarray, counts: np.ndarray, random: np.random.Generator
     ) -> list[Drawn]:
         with self._problem.explaining():
-            return list(self._problem.rule().draws(self._problem.columns(self._whole(masks)), counts, random))
+            return list(
+                self._problem.rule().draws(
+                    self._problem.columns(self._whole(masks)), counts, random
+                )
+            )
 
     def _whole(self, masks: Bool[np.ndarray, "kept models"]) -> Bool[np.ndarray, "p models"]:
         whole = np.zeros((self.kept.size, masks.shape[1]), bool)

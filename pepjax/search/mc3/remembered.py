@@ -94,8 +94,8 @@ class RememberedNeighbours(MaskNeighbours):
         """Models that the space forbids are left at 0. Those of one size go together."""
         values, sizes = np.zeros(len(masks), complex), masks.sum(1)
         is_near = sizes <= self.space.largest
-        if self.space.needs is not None:
-            is_near &= ~(masks & (~masks @ self.space.needs.T)).any(1)
+        if (links := self.space.links) is not None:
+            is_near &= ~(masks[:, links[0]] & ~masks[:, links[1]]).any(1)
         order = np.flatnonzero(is_near)[np.argsort(sizes[is_near], kind="stable")]
         size = min(max(order.size // 2 + 1, _FEWEST_SHARED), self.scorer.rule.batch)
         groups = [order[start : start + size] for start in range(0, order.size, size)]

@@ -1,0 +1,91 @@
+"""Logistic models against the R package BAS, and how their cost grows with the rows."""
+
+import argparse
+import sys
+
+import numpy as np
+import peers
+from measure import frame, once, process, warm
+from scipy.special import expit
+
+import pepjax as pj
+
+_SLOPES = 0.8, -0.7, 0.6, 0.5, -0.5
+_PEERS_MODELS = 600
+"""BAS takes minutes over 2^17 models, so it is timed on a random sample of so many."""
+
+_ROWS = (
+    "import benchmark_glm as b, pepjax as pj; X, y = b.logistic({}, 8);"
+    "pj.select(X, y, family='binomial', progress=False).coef()"
+)
+_BIRTHS = (
+    "import pepjax as pj; fit = pj.select('y ~ .', pj.datasets.birthwt(), family='binomial');"
+    "print(fit, fit.coef())"
+)
+
+
+def logistic(n: int, p: int, slopes: tuple[float, ...] = _SLOPES) -> tuple[np.ndarray, np.ndarray]:
+    """Independent columns, the first few of which have these slopes."""
+    random = np.random.default_rng(0)
+    X = random.standard_normal((n, p))
+    return X, 1 * (random.random(n) < expit(X[:, : len(slopes)] @ np.array(slopes)))
+
+
+def enumeration() -> None:
+    for name, slopes in ("5 effects", _SLOPES), ("pure noise", ()):
+        X, y = logistic(2000, 17, slopes)
+        theirs = np.nan
+        if peers.installed("BAS"):
+            theirs = peers.run("BAS", "fit logistic", frame(X, y), 1)[0] / _PEERS_MODELS
+        for prior in pj.LPEP(), pj.GPrior():
+            options = {"family": "binomial", "prior": prior, "progress": False}
+            ours = warm(lambda: pj.select(X, y, **options), 1) / 2**17  # type: ignore[arg-type]  # noqa: B023
+            print(
+                f"  2^17 models, {name}, {type(prior).__name__}: {1e6 * ours:.1f} µs a model, "
+                f"{theirs / ours:,.0f} × BAS ({1e3 * theirs:.1f} ms)"
+            )
+
+
+def sampling(runs: int = 3) -> None:
+    """Each side is judged by its variance across seeds, under the g-prior."""
+    X, y = logistic(1000, 60, (*_SLOPES, 0.25, -0.2))
+    found: list[np.ndarray] = []
+
+    def run() -> None:
+        fit = pj.select(X, y, family="binomial", prior=pj.GPrior(), seed=len(found), progress=False)
+        found.append(fit.inclusion.to_numpy())
+
+    seconds = np.median([once(run) for _ in range(runs)])
+    ours = np.var(found, 0, ddof=1).mean() * seconds
+    print(f"  MC³ at p = 60: {seconds:.1f} s; mean squared error × seconds {ours:.1e}")
+    if peers.installed("BAS"):
+        seconds, theirs = peers.run("BAS", "sample logistic", frame(X, y), runs)
+        ratio, gap = (
+            theirs.var(0, ddof=1).mean() * seconds / ours,
+            theirs.mean(0) - np.mean(found, 0),
+        )
+        print(
+            f"  BAS: {seconds:.1f} s; {ratio:,.0f} × that; the means differ by {abs(gap).max():.3f}"
+        )
+
+
+def processes() -> None:
+    ours, floor = (
+        min(process("-c", c)[0] for _ in range(2)) for c in (_BIRTHS, "import jax, pandas")
+    )
+    print(f"  a new process, through birthwt's coefficients: {ours / floor:.1f} × the imports")
+    for n in 20_000, 200_000:
+        seconds, peak = process("-c", _ROWS.format(n))
+        print(f"  p = 8 and n = {n:,}, as a process: {seconds:.1f} s, {peak:.2f} GB")
+
+
+def families(_: argparse.Namespace | None = None) -> None:
+    """Logistic models: enumeration and MC³ against BAS, a whole process, and growth in n."""
+    enumeration()
+    sampling()
+    processes()
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["families"]:
+        globals()[part]()
