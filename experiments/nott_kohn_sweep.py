@@ -98,7 +98,7 @@ def read_sizes(text: str) -> list[int]:
     return [size for span in spans for size in range(span[0], span[-1] + 1)]
 
 
-if __name__ == "__main__":
+def flags() -> argparse.ArgumentParser:
     parser = common.flags(__doc__, replicates=50)
     parser.add_argument(
         "--n-star",
@@ -115,4 +115,8 @@ if __name__ == "__main__":
         action="store_true",
         help="the paper's 1,000 draws of y*, in place of the exact integral",
     )
-    common.start(main, parser)
+    return parser
+
+
+if __name__ == "__main__":
+    common.start(main, flags())

@@ -3,7 +3,6 @@
 import argparse
 import functools
 import json
-import tempfile
 from pathlib import Path
 
 import jax
@@ -14,7 +13,8 @@ from benchmark_analyses import analyses
 from benchmark_glm import families
 from benchmark_non_local import non_local
 from benchmark_reading import reading
-from measure import ROOT, frame, limit, once, process, regression, warm, written_out
+from benchmark_sweep import PARTS as SWEEP_PARTS
+from measure import frame, limit, once, process, regression, warm
 
 import pepjax as pj
 
@@ -104,36 +104,6 @@ def enumeration(_: argparse.Namespace) -> None:
         print(f"  p = 25, {label}: moments {means:.1f} ×, with intervals {table:.1f} × the search")
 
 
-def sweep(_: argparse.Namespace) -> None:
-    """The n* sweep as a process, and scheme (1) on all 2^15 models."""
-    baseline, data = written_out(), pj.datasets.nott_kohn(0)
-    print(f"  scheme (1) written out: {baseline * 1e3:.2f} ms a model")
-    seconds = warm(lambda: pj.select("y ~ .", data, prior=pj.ZPEP(), integration=pj.MonteCarlo()))
-    print(f"  scheme (1): {seconds:.2f} s, {baseline * 2**15 / seconds:,.0f} ×")
-    with tempfile.TemporaryDirectory() as folder:
-        seconds, peak = process(ROOT / "experiments" / "nott_kohn_sweep.py", "--out", folder)
-    print(
-        f"  the sweep: {seconds:.0f} s, {peak:.2f} GB, {baseline * 1734 * 2**15 / seconds:,.0f} ×"
-    )
-
-
-def many(_: argparse.Namespace) -> None:
-    """select_many on Nott-Kohn data under Z-PEP."""
-    data = np.array([pj.datasets.nott_kohn(seed).to_numpy() for seed in range(2000)])
-    seconds = warm(lambda: pj.select_many(data[..., :-1], data[..., -1], prior=pj.ZPEP()))
-    print(
-        f"  {2000 / seconds:,.0f} sets a second, {seconds / 2000 / 2**15 / limit():.1f} × the limit"
-    )
-    for count in 1000, 100_000:
-        script = (
-            "import numpy as np, pepjax as pj\n"
-            f"for seed in range({count // 1000}):\n"
-            "    data = pj.datasets.nott_kohn(seed, 50_000).to_numpy().reshape(1000, 50, 16)\n"
-            "    pj.select_many(data[..., :-1], data[..., -1], prior=pj.ZPEP())"
-        )
-        print(f"  {count:,} replicates, 1,000 at a time: {process('-c', script)[1]:.2f} GB")
-
-
 def moves(_: argparse.Namespace) -> None:
     """The cost of an MC³ move as p grows, at n = 2,000."""
     for p in 35, 200, 1000:
@@ -203,8 +173,7 @@ if __name__ == "__main__":
             reading,
             select,
             enumeration,
-            sweep,
-            many,
+            *SWEEP_PARTS,
             moves,
             tall,
             non_local,

@@ -1,0 +1,139 @@
+"""The n* sweep and `select_many`, and the sweep's plan for an accelerator."""
+
+import argparse
+import contextlib
+import importlib
+import io
+import re
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from measure import ROOT, limit, once, process, warm, written_out
+
+import pepjax as pj
+from pepjax.execution import dispatch
+from pepjax.execution.device import Device, assuming
+
+_SCRIPT = ROOT / "experiments" / "nott_kohn_sweep.py"
+_FITS = 51 * 34
+
+
+def sweep(_: argparse.Namespace) -> None:
+    """The n* sweep as a process."""
+    baseline = written_out()
+    print(f"  scheme (1) written out: {baseline * 1e3:.2f} ms a model")
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, peak = process(_SCRIPT, "--out", folder)
+    ratio = baseline * _FITS * 2**15 / seconds
+    print(f"  the sweep: {seconds:.1f} s, {peak:.2f} GB, {ratio:,.0f} ×")
+
+
+def simulation(_: argparse.Namespace) -> None:
+    """Scheme (1) on all 2^15 models."""
+    baseline, data = written_out(), pj.datasets.nott_kohn(0)
+    seconds = warm(lambda: pj.select("y ~ .", data, prior=pj.ZPEP(), integration=pj.MonteCarlo()))
+    print(f"  {seconds:.2f} s, {baseline * 2**15 / seconds:,.0f} × scheme (1) written out")
+
+
+def host(_: argparse.Namespace) -> None:
+    """The sweep's time outside compiled kernels, without imports, compilation and plots."""
+    with pj.compilation("always"):
+        _run_script("--replicates", "1")
+    with _calls() as calls:
+        start = time.thread_time()
+        seconds = once(_run_script)
+        python = time.thread_time() - start
+    starts, ends = np.array(sorted(call[:2] for call in calls)).T
+    ends = np.maximum.accumulate(ends)
+    idle = seconds - (ends - np.maximum(starts, np.append(0, ends[:-1]))).sum()
+    print(f"  {seconds:.2f} s in {len(calls)} calls; no kernel runs for {idle:.3f} s, ", end="")
+    print(f"{idle / seconds:.1%}; the calling thread works for {python:.3f} s in all")
+
+
+def plan(_: argparse.Namespace) -> None:
+    """The sweep as planned for 80 GB, compiled here and not run. Loops count as all chunks do."""
+    with assuming(Device("gpu", 80 * 10**9)), _calls(run=False) as calls:
+        with contextlib.suppress(InterruptedError):
+            _run_script()
+        function, (shared, cases) = calls[0][2:]
+    with jax.enable_x64():
+        lowered = function.lower(shared, cases)
+        program = lowered.compile()
+    count, cost = -(-_FITS // len(cases.y)), program.cost_analysis()
+    passes = count * shared.plan.chunks
+    launches = len(re.findall(r" (?:fusion|custom-call|dot|copy)\(", program.as_text()))
+    print(
+        f"  {count} calls of {len(cases.y)} fits, in a module of {len(lowered.as_text()):,} bytes"
+    )
+    print(f"  {program.memory_analysis().temp_size_in_bytes / 1e9:.1f} GB at the peak")
+    print(
+        f"  {count * sum(each.nbytes for each in cases[:4] if each is not None):,} bytes uploaded"
+    )
+    flops, moved = passes * cost["flops"], passes * cost["bytes accessed"]
+    print(f"  {flops:.1e} flops, {moved:.1e} bytes moved, {passes * launches:,} launches")
+
+
+def many(_: argparse.Namespace) -> None:
+    """select_many on Nott-Kohn data under Z-PEP."""
+    data = np.array([pj.datasets.nott_kohn(seed).to_numpy() for seed in range(2000)])
+    seconds = warm(lambda: pj.select_many(data[..., :-1], data[..., -1], prior=pj.ZPEP()))
+    ratio = seconds / 2000 / 2**15 / limit()
+    print(f"  {2000 / seconds:,.0f} sets a second, {ratio:.1f} × the limit")
+
+
+def replicates(_: argparse.Namespace) -> None:
+    """The memory of select_many, as the replicates grow."""
+    for count in 1000, 100_000:
+        script = (
+            "import numpy as np, pepjax as pj\n"
+            f"for seed in range({count // 1000}):\n"
+            "    data = pj.datasets.nott_kohn(seed, 50_000).to_numpy().reshape(1000, 50, 16)\n"
+            "    pj.select_many(data[..., :-1], data[..., -1], prior=pj.ZPEP())"
+        )
+        print(f"  {count:,} replicates, 1,000 at a time: {process('-c', script)[1]:.2f} GB")
+
+
+PARTS = sweep, simulation, host, plan, many, replicates
+
+
+def _run_script(*flags: str) -> None:
+    """In this process, and without its figures."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch("sys.path", [str(_SCRIPT.parent), *sys.path]),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        script = importlib.import_module(_SCRIPT.stem)
+        with (
+            mock.patch.object(script, "plot_replicates"),
+            mock.patch.object(script.common, "save_figure"),
+            mock.patch.object(pj.plot, "sensitivity"),
+        ):
+            script.main(script.flags().parse_args([*flags, "--out", folder]))
+
+
+@contextlib.contextmanager
+def _calls(run: bool = True) -> Iterator[list[Any]]:
+    """Each compiled call's start, end, function and arguments. Unless they run, the first stops."""
+    calls, compiled = [], dispatch.compiled
+
+    def spy(*key: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            output = jax.block_until_ready(compiled(*key)(*arguments)) if run else None
+            calls.append((start, time.perf_counter(), compiled(*key), arguments))
+            if not run:
+                raise InterruptedError
+            return output
+
+        return call
+
+    with mock.patch.object(dispatch, "compiled", spy):
+        yield calls
