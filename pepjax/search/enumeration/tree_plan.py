@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, xp
+from pepjax.execution.backend import Array, is_known, xp
 from pepjax.execution.device import Device
 from pepjax.execution.pytrees import static
 from pepjax.integration.scorer import Scorer
@@ -23,6 +23,11 @@ _WIDTH, _LARGE_SPACE = 2**15, 22
 """A CPU's chunk has this many models, or twice as many if there are more terms than this."""
 _DEAR_SECONDS = 1e-7
 _GRID_TERMS = 7
+_CONSTANT_TERMS = 9
+"""The rows of a larger grid are computed, since constants would swell the compiled program."""
+_FEW_USEFUL = 2
+"""Chunks fix the strongest terms, so that many can be skipped. If no more than these are useful,
+the others that they fix are the weakest, which gathers the best models in a few chunks."""
 _EXTRA_COLUMNS = 24
 """The tree is unrolled, so terms that would add more columns than this are fixed by the chunk."""
 
@@ -83,6 +88,8 @@ class TreePlan(Plan):
         ranking, useful = forward_selection(statistics)
         place = np.full(space.p, statistics.p)
         np.minimum.at(place, space.owners()[ranking], np.arange(statistics.p))
+        if useful <= _FEW_USEFUL:
+            place = np.where(place < useful, place, 2 * statistics.p - place)
         # Terms trade places only with others of their width, so the compiled code stays the same.
         widths, order = np.array(space.widths), np.empty(space.p, int)
         order[np.argsort(widths[self.order], kind="stable")] = np.lexsort((-place, widths))
@@ -131,7 +138,8 @@ class TreePlan(Plan):
     def add_up(self, chunk: Chunk, weight: Float[Array, "rows columns"]) -> Marginals:
         early, late, of_size, sizes = self._grid(chunk)
         # A term that is always in stands for all those that the chunk fixes.
-        early, late = early.astype(float), xp.column_stack([late, xp.ones(late.shape[0])])
+        early, own = early.astype(float), np if is_known(late) else xp
+        late = own.column_stack([late, own.ones(len(late))])
         by_term, by_size = xp.split(weight @ np.hstack([early, of_size]), [early.shape[1]], 1)
         mixed = late.T @ by_term
 
@@ -177,6 +185,7 @@ class TreePlan(Plan):
         depth = len(self.widths)
         early = all_masks(min(depth, _GRID_TERMS))
         rest, counts = np.arange(depth - early.shape[1]), np.arange(early.shape[1] + 1)
-        late = (xp.arange(2**rest.size)[:, None] >> rest) & 1 == 1  # too many for a constant
+        rows = (np if rest.size <= _CONSTANT_TERMS else xp).arange(2**rest.size)
+        late = (rows[:, None] >> rest) & 1 == 1
         sizes = self.fixed_terms(chunk).sum() + (late.sum(1)[:, None] + counts)
         return early, late, np.eye(counts.size)[early.sum(1)], sizes
