@@ -2,17 +2,16 @@
 
 import argparse
 import functools
-import json
 from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 import peers
 from benchmark_analyses import analyses
 from benchmark_glm import families
 from benchmark_non_local import non_local
 from benchmark_reading import reading
+from benchmark_sampling import factors, moves, ozone35, wide
 from benchmark_sweep import PARTS as SWEEP_PARTS
 from measure import frame, limit, once, process, regression, warm
 
@@ -104,17 +103,6 @@ def enumeration(_: argparse.Namespace) -> None:
         print(f"  p = 25, {label}: moments {means:.1f} ×, with intervals {table:.1f} × the search")
 
 
-def moves(_: argparse.Namespace) -> None:
-    """The cost of an MC³ move as p grows, at n = 2,000."""
-    for p in 35, 200, 1000:
-        fit = functools.partial(pj.select, *regression(2000, p, 10), progress=False)
-        short, long = (
-            warm(functools.partial(fit, search=pj.MC3(iterations=count, burn_in=300)), 1)
-            for count in (500, 3000)
-        )
-        print(f"  p = {p:,}: {(long - short) / 2500 / 32 * 1e6:.1f} µs a move")
-
-
 def tall(_: argparse.Namespace) -> None:
     """Up to a million rows."""
     for n in 10**4, 10**5, 10**6:
@@ -123,44 +111,6 @@ def tall(_: argparse.Namespace) -> None:
         print(
             f"  n = {n:,}, p = 50: {seconds:.2f} s; "
             f"data {n * 408 / 1e9:.2f} GB, process {process('-c', script)[1]:.2f} GB"
-        )
-
-
-def ozone35(options: argparse.Namespace) -> None:
-    """All 2^35 models of the ozone data of García-Donato and Martínez-Beneito, and MC³ on them."""
-    if options.ozone35 is None:
-        print("  skipped: give the data with --ozone35")
-        return
-    data = pd.read_csv(options.ozone35)
-    fit = functools.partial(
-        pj.select, data.drop(columns="y"), data["y"], model_prior=pj.Uniform(), progress=False
-    )
-    fits: list[pj.Fit] = []
-    seconds = once(lambda: fits.append(fit(search=pj.Enumerate())))
-    exact = fits.pop()
-    print(f"  enumeration: {seconds:.0f} s, {seconds / 2**35 * 1e9:.2f} ns a model")
-    if options.ozone35_answer is not None:
-        answer = json.loads(options.ozone35_answer.read_text())
-        gaps = [
-            abs(exact.inclusion - pd.Series(answer["inclusion"])).max(),
-            abs(exact.log_evidence + 35 * np.log(2) - answer["log_sum_bf"]),
-            abs(exact.top(1).log_bf[0] - answer["map_log_bf"]),
-        ]
-        print(f"  largest difference from the given answer: {max(gaps):.1e}")
-    seconds = warm(lambda: fits.append(fit(search=pj.MC3(), seed=len(fits))), 59)
-    square = np.mean([(each.inclusion - exact.inclusion) ** 2 for each in fits])
-    reported = np.mean([each.inclusion_error**2 for each in fits])
-    print(
-        f"  MC³: {seconds:.2f} s, MSE × s = {square * seconds:.1e}, "
-        f"real / reported error = {np.sqrt(square / reported):.2f}"
-    )
-    for name in filter(peers.installed, ("PEPBVS", "BAS")):
-        time, found = peers.run(name, "sample", data, 10)
-        # BAS has no J-PEP, so it is judged by its variance alone.
-        error = found.var(0, ddof=1) if name == "BAS" else (found - exact.inclusion.to_numpy()) ** 2
-        print(
-            f"  {name}: MSE × s = {error.mean() * time:.1e}, "
-            f"{error.mean() * time / square / seconds:.0f} × ours"
         )
 
 
@@ -175,6 +125,8 @@ if __name__ == "__main__":
             enumeration,
             *SWEEP_PARTS,
             moves,
+            factors,
+            wide,
             tall,
             non_local,
             families,
@@ -186,6 +138,9 @@ if __name__ == "__main__":
     parser.add_argument("--ozone35", type=Path, help="a CSV file of Ozone35, from BayesVarSel")
     parser.add_argument(
         "--ozone35-answer", type=Path, help="JSON with inclusion, log_sum_bf and map_log_bf"
+    )
+    parser.add_argument(
+        "--millipede", type=Path, help="a Python that has millipede, if this one has not"
     )
     flags = parser.parse_args()
     print(f"JAX {jax.__version__} on", ", ".join(each.device_kind for each in jax.local_devices()))

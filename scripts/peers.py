@@ -1,8 +1,9 @@
-"""Time the R packages PEPBVS and BAS, if they are installed."""
+"""Time the R packages PEPBVS and BAS, and the Python package millipede, if they are installed."""
 
 import functools
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -45,6 +46,14 @@ _ANALYSES = {
 }
 """PEPBVS stops at the probabilities, since it simulates for its coefficients."""
 
+_MILLIPEDE = """
+import sys, numpy as np, pandas as pd
+from millipede import NormalLikelihoodVariableSelector
+data = pd.DataFrame(np.load(sys.argv[1])).add_prefix("X")
+selector = NormalLikelihoodVariableSelector(data, data.columns[-1], S=10.0, prior="gprior", c=500.0)
+selector.run(T=2000, T_burnin=500, verbosity=None, seed=0)
+"""
+
 
 @functools.cache
 def installed(package: str) -> bool:
@@ -75,4 +84,15 @@ def whole_process(package: str, data: Path) -> float:
     """The seconds of a new R process that analyses a CSV file."""
     script, start = f"d <- read.csv('{data.name}'); {_ANALYSES[package]}", time.perf_counter()
     subprocess.run(["Rscript", "-e", script], cwd=data.parent, check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def millipede(table: Path, python: Path | None) -> float | None:
+    """The seconds of a new process that runs 2,500 iterations on a saved array of [X, y]."""
+    command = [str(python or sys.executable), "-c"]
+    if subprocess.run([*command, "import millipede"], capture_output=True).returncode:
+        print("  skipped: millipede is not installed")
+        return None
+    start = time.perf_counter()
+    subprocess.run([*command, _MILLIPEDE, str(table)], check=True, capture_output=True)
     return time.perf_counter() - start

@@ -34,11 +34,10 @@ def luck_weights(
     """
     if not weight.any():
         return np.zeros((masks.shape[1],) * 2)
-    share = weight / weight.sum()
-    centred = masks.astype(float)
-    centred -= share @ centred
-    centred *= np.sqrt(share)[:, None]
-    covariance, flips = centred.T @ centred, sums[2] + sums[3]
+    root = np.sqrt(weight / weight.sum())
+    scaled = masks * root[:, None]
+    mean, flips = root @ scaled, sums[2] + sums[3]
+    covariance = scaled.T @ scaled - np.outer(mean, mean)
     # A term's covariance with its own estimator is that estimator's variance.
     np.fill_diagonal(covariance, sums[1] / total - (sums[0] / total) ** 2)
     return 2 * total / np.where(flips >= 1, flips, np.inf)[:, None] * covariance

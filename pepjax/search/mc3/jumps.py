@@ -6,6 +6,7 @@ chain at γ takes itself to be in a with probability qₐ(γ)/(qₐ(γ) + q_b(γ
 afresh from the other mode. The Hastings ratio is then (qₐ + q_b)(γ) / (qₐ + q_b)(γ′).
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -42,10 +43,12 @@ class Jumps(NamedTuple):
     """Those on which any pair differs."""
     ends: Float[np.ndarray, "pairs 2 terms"]
     differs: Bool[np.ndarray, "pairs terms"]
+    rate: Float[np.ndarray, " pairs"]
+    """Each pair is picked in proportion to this."""
 
     @classmethod
-    def linking(cls, modes: Float[np.ndarray, "modes p"]) -> "Jumps | None":
-        """The pairs of the shortest tree through the modes, if there are any."""
+    def linking(cls, modes: Float[np.ndarray, "modes p"], heavy: int = 0) -> "Jumps | None":
+        """The pairs of the shortest tree through the modes, and all among the first `heavy`."""
         terms = np.flatnonzero(np.ptp(modes, axis=0) > _DIFFERENT)
         near = modes[:, terms]
         distance = ((near[:, None] - near) ** 2).sum(-1)
@@ -54,16 +57,17 @@ class Jumps(NamedTuple):
             outward = np.where(is_linked[:, None] & ~is_linked, distance, np.inf)
             pairs.append(np.unravel_index(outward.argmin(), outward.shape))
             is_linked[pairs[-1][1]] = True
-        index = np.array(pairs, int).reshape(-1, 2)
+        direct = itertools.combinations(range(min(heavy, len(modes))), 2)
+        index = np.unique(np.sort(np.array([*pairs, *direct], int).reshape(-1, 2)), axis=0)
         differs = abs(near[index[:, 0]] - near[index[:, 1]]) > _DIFFERENT
         # An informed chain spends about half of its draws with one of its terms dropped.
         dropped = 0.5 / (modes.sum(1)[index][..., None] + 2)
         added = 0.1 / np.maximum(differs.sum(1), 2)[:, None, None]
         ends = np.clip(near[index], added, 1 - dropped)
-        return cls(terms, ends, differs).only(differs.sum(1) > 1)
+        return cls(terms, ends, differs, np.ones(len(ends))).only(differs.sum(1) > 1)
 
     def only(self, kept: Bool[np.ndarray, " pairs"]) -> "Jumps | None":
-        return Jumps(self.terms, self.ends[kept], self.differs[kept]) if kept.any() else None
+        return Jumps(self.terms, *(field[kept] for field in self[1:])) if kept.any() else None
 
     def joined(self, other: "Jumps | None") -> "Jumps":
         if other is None:
@@ -73,14 +77,14 @@ class Jumps(NamedTuple):
         for part, rows in (self, slice(len(self.ends))), (other, slice(len(self.ends), None)):
             places = np.searchsorted(terms, part.terms)
             ends[rows, :, places], differs[rows, places] = part.ends, part.differs
-        return Jumps(terms, ends, differs)
+        return Jumps(terms, ends, differs, np.append(self.rate, other.rate))
 
     def propose(
         self, masks: Bool[np.ndarray, "chains p"], random: np.random.Generator
     ) -> tuple[Bool[np.ndarray, "chains p"], Float[np.ndarray, " chains"], np.ndarray]:
         """The proposals, their log Hastings ratios, and the pair that each is for."""
         chains = len(masks)
-        pair = random.integers(len(self.ends), size=chains)
+        pair = random.choice(len(self.ends), chains, p=self.rate / self.rate.sum())
         ends, differs, old = self.ends[pair], self.differs[pair], masks[:, self.terms]
 
         def log_q(models: np.ndarray) -> Float[np.ndarray, "2 chains"]:

@@ -19,9 +19,9 @@ from pepjax.search.mc3.tally import Estimates, Tally, rounded, rounded_up
 from pepjax.search.mc3.warmup import find_modes
 
 _PILOT_CHAINS = 32
-_SLOW = 30_000
-"""A run that would need more iterations looks for modes again."""
-_FEWEST_JUMPS = 64
+_SLOW, _STUCK = 30_000, 1.3
+"""A run that would need more iterations, or has a larger R-hat, looks for modes again."""
+_FEWEST_JUMPS = 48
 """For each chain and pair of modes, before the errors are believed."""
 _MOST_KEPT_CELLS = 2**27
 _MISSED = 0.02
@@ -67,7 +67,7 @@ class Run:
         tally, estimates = self._first_round()
         may_look_again = self._is_informed
         while (wanted := self._wanted(tally, estimates)) > tally.iterations:
-            if may_look_again and (wanted > _SLOW or self._disagree(estimates)):
+            if may_look_again and (wanted > _SLOW or estimates.r_hat.max() > _STUCK):
                 may_look_again, masks, jumps = False, self._masks, self._jumps
                 self._masks = masks[np.arange(self._pilots) % len(masks)]
                 self._find_modes(eager=True)

@@ -49,7 +49,8 @@ class Tally:
         """Over successive stretches of the run, each of `_span` blocks."""
         self._blocks, self._span = 0, 1
         self._kept: list[tuple[np.ndarray, ...]] = []
-        self._stride = 1
+        self._stride, self._weighed_at = 1, 0
+        self._weights: list[np.ndarray] = []
 
     def add(self, block: Block) -> None:
         trace = block.trace
@@ -58,7 +59,8 @@ class Tally:
         size = np.bitwise_count(bits.view(np.uint64)).sum(-1, dtype=int)
         self.size += np.bincount(size.ravel(), weight.ravel(), self.size.size)
         log_weight = np.where(self._space.by_size[size] > -np.inf, trace.log_weight, -np.inf)
-        draws = bits, log_weight, weight[..., None] * np.eye(2)[self._halves(self._blocks)]
+        half = self._halves(self._blocks)
+        draws = bits, log_weight, np.stack([weight * (half == 0), weight * half], -1)
         self.visited.add(Visits._make(each.reshape(weight.size, *each.shape[2:]) for each in draws))
 
         sums = np.column_stack([block.inclusion, *block.control.swapaxes(0, 1), weight.sum(0)])
@@ -115,7 +117,7 @@ class Tally:
     def chains(self, estimates: Estimates) -> Chains:
         iteration, bits, weight, log_weight = self._draws()
         terms, renormalised = self.vocabulary.terms, np.zeros(self._space.p)
-        renormalised[terms] = rounded(self.visited.inclusion()[: terms.size])
+        renormalised[terms] = rounded(self.visited.inclusion(terms.size))
         return Chains(
             r_hat=estimates.r_hat,
             ess=estimates.ess,
@@ -132,19 +134,19 @@ class Tally:
 
     def _luck(self, batches: np.ndarray) -> Float[np.ndarray, "batches tracked"]:
         """What to add to each batch's estimates, by weights from the other half of the chains."""
+        if self.iterations >= 2 * self._weighed_at:  # a little more data would change them little
+            self._weights, self._weighed_at = list(map(self._luck_weights, (1, 0))), self.iterations
+        _, coming, going = np.split(batches[:, self._space.p : -1], 3, 1)
+        even, odd = ((coming - going) @ weights for weights in self._weights)
+        return np.where(np.resize(self._halves(0), len(batches))[:, None], odd, even)
+
+    def _luck_weights(self, half: int) -> Float[np.ndarray, "tracked tracked"]:
         (_, bits, weight, _), count, p = self._draws(), self._tracked.size, self._space.p
-        some = slice(None, None, weight.size // _COVARIANCE_DRAWS | 1)
-        sums, half = self._sum(), self._halves(0)
-        _, coming, going = np.split(batches[:, p:-1], 3, 1)
-        luck = np.empty_like(coming)
-        for side in 0, 1:
-            other = sums[half != side].sum(0)
-            masks = np.unpackbits(bits[some, half != side], axis=-1, count=count).reshape(-1, count)
-            moments = np.vstack([other[self._tracked], other[p:-1].reshape(3, count)])
-            weights = luck_weights(masks, weight[some, half != side].ravel(), moments, other[-1])
-            own = np.resize(half == side, len(batches))
-            luck[own] = (coming - going)[own] @ weights
-        return luck
+        some = slice(None, None, weight.size // _COVARIANCE_DRAWS | 1), slice(half, None, 2)
+        sums = self._sum()[half::2].sum(0)
+        masks = np.unpackbits(bits[some], axis=-1, count=count).reshape(-1, count)
+        moments = np.vstack([sums[self._tracked], sums[p:-1].reshape(3, count)])
+        return luck_weights(masks, weight[some].ravel(), moments, sums[-1])
 
     def _sum(self, stretches: np.ndarray | None = None) -> np.ndarray:
         chosen = self._sums if stretches is None else [self._sums[each] for each in stretches]

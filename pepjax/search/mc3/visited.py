@@ -80,12 +80,14 @@ class Visited:
         """log Σ prior × Bayes factor, over the set."""
         return float(logsumexp(self._distinct().log_weight))
 
-    def inclusion(self) -> Float[np.ndarray, " bits"]:
+    def inclusion(self, terms: int) -> Float[np.ndarray, " terms"]:
         """The inclusion probabilities, renormalised over the set."""
         models = self._distinct()
         weight = np.exp(models.log_weight - models.log_weight.max())
-        by_byte = np.array([np.bincount(column, weight, 256) for column in models.bits.T])
-        return np.minimum((by_byte @ all_masks(8)[:, ::-1]).ravel() / weight.sum(), 1.0)
+        by_byte = np.array(
+            [np.bincount(column, weight, 256) for column in models.bits.T[: -(-terms // 8)]]
+        )
+        return np.minimum((by_byte @ all_masks(8)[:, ::-1]).ravel()[:terms] / weight.sum(), 1.0)
 
     def log_evidence(self) -> float:
         """The same sum over all models, by capture and recapture (George and McCulloch, 1997).
@@ -106,8 +108,8 @@ class Visited:
         """The standard error of `log_evidence`, from how the chains differ in their recaptures."""
         models, (draws, chains) = self._distinct(), weight.shape
         keys, wanted = _fingerprints(models.bits), _fingerprints(bits.reshape(weight.size, -1))
-        order, place = np.argsort(wanted), np.empty(wanted.size, int)
-        place[order] = np.minimum(np.searchsorted(keys, wanted[order]), keys.size - 1)
+        (order, rising), place = _sorted(wanted), np.empty(wanted.size, int)
+        place[order] = np.minimum(np.searchsorted(keys, rising), keys.size - 1)
         other = np.tile(1 - np.arange(chains) % 2, draws)
         is_found = (keys[place] == wanted) & (models.sampled[place, other] > 0)
         share, error = batch_mean(is_found.reshape(draws, chains), weight)
@@ -118,14 +120,27 @@ class Visited:
         if not self._is_merged:
             bits, *rest = zip(*self._parts, strict=True)
             draws = Visits(Vocabulary.join(bits), *map(np.concatenate, rest))
-            key = _fingerprints(draws.bits)
-            order = np.argsort(key)
-            order = order[draws.log_weight[order] > -np.inf]
-            starts = np.flatnonzero(np.append(True, np.diff(key[order]) != 0))
-            sampled = np.add.reduceat(draws.sampled.take(order, 0), starts)
-            self._parts = [Visits._make([*(f.take(order[starts], 0) for f in draws[:-1]), sampled])]
+            order, key = _sorted(_fingerprints(draws.bits))
+            is_first = np.append(True, key[1:] != key[:-1])
+            first, which = order[is_first], is_first.cumsum() - 1
+            sampled = np.column_stack(
+                [np.bincount(which, half.take(order)) for half in draws.sampled.T]
+            )
+            models = Visits(draws.bits.take(first, 0), draws.log_weight.take(first), sampled)
+            if not (counts := models.log_weight > -np.inf).all():
+                models = Visits._make(field[counts] for field in models)
+            self._parts = [models]
             self._is_merged = True
         return self._parts[0]
+
+
+def _sorted(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`argsort` and `sort`. Sorting alone is far quicker, if keys have room for their places."""
+    shift = keys.size.bit_length()
+    if int(keys.max()) >> (64 - shift):
+        return (order := np.argsort(keys)), keys[order]
+    both = np.sort(keys << shift | np.arange(keys.size, dtype=np.uint64))
+    return (both & (2**shift - 1)).view(np.int64), both >> shift
 
 
 def _fingerprints(bits: UInt8[np.ndarray, "models bytes"]) -> np.ndarray:

@@ -17,7 +17,10 @@ _NEGLIGIBLE = 14.0
 """A mode is left out if its log mass is sure to be this far below another's."""
 
 _FEW_CROSSINGS = 4
-_TRIAL_BLOCKS = 12
+_HEAVY_MODES = 4
+_LEAST_RATE = 0.15
+"""Of a pair's jumps, where those of the pair that crosses most have 1 more."""
+_TRIAL_BLOCKS = 8
 """For each pair of modes, in each of two rounds."""
 _LEAST_FLOW = 1e-5
 _GAIN = 5
@@ -45,26 +48,30 @@ def find_modes(runner: Runner, masks: _Masks, period: int, eager: bool = False) 
     order = order[(log_mass[order] > peak.max() - _NEGLIGIBLE) | (order == order[0])]
     runner.track(means[order].mean(0))
     labels = cluster(means[order])
-    modes = [order[labels == label] for label in np.unique(labels)]
-    jumps = Jumps.linking(np.array([means[chains].mean(0) for chains in modes]))
-    if jumps is None:
+    modes = [order[labels == label] for label in dict.fromkeys(labels)]
+    centres = np.array([means[chains].mean(0) for chains in modes])
+    # In the tree, the way between two heavy modes may lead through a light one.
+    tree, jumps = Jumps.linking(centres), Jumps.linking(centres, _HEAVY_MODES)
+    if tree is None or jumps is None:
         return Pilot(masks[np.resize(order, len(masks))], None, best)
 
     even = np.stack([np.resize(chains, len(masks)) for chains in modes], 1).ravel()
-    masks, sides = masks[even[: len(masks)]], []
+    masks, parts = masks[even[: len(masks)]], []
     for block in runner.blocks(masks, 2 * period):
         masks = np.asarray(block.mask)
-        sides.append(jumps.sides(read_bits(block.trace.bits, jumps.terms)))
-    crossed = crossings(np.concatenate(sides))
-    by_flips = crossed / (2 * period * len(masks)) * BETWEEN_JUMPS
-    is_stuck = _GAIN * by_flips < 0.5 if eager else crossed < _FEW_CROSSINGS
-    if (jumps := jumps.only(is_stuck)) is None:
+        parts.append(read_bits(block.trace.bits, jumps.terms))
+    draws, stretches = np.concatenate(parts), 2 * period * len(masks) / BETWEEN_JUMPS
+    few = stretches / (2 * _GAIN) if eager else _FEW_CROSSINGS
+    if (crossings(tree.sides(draws)) >= few).all():
         return Pilot(masks, None, best)
+    crossed = crossings(jumps.sides(draws))
+    jumps = jumps.only(crossed < few)
+    assert jumps is not None, "they include the tree's"
     masks, _ = _try_jumps(runner, masks, jumps)  # the first round only empties the light modes
     masks, flow = _try_jumps(runner, masks, jumps)
-    return Pilot(
-        masks, jumps.only(flow > np.maximum(_LEAST_FLOW, _GAIN * by_flips[is_stuck])), best
-    )
+    least = np.maximum(_LEAST_FLOW, _GAIN * crossed[crossed < few] / stretches)
+    rate = np.round(flow / max(flow.max(), _LEAST_FLOW) + _LEAST_RATE, 2)
+    return Pilot(masks, jumps._replace(rate=rate).only(flow > least), best)
 
 
 def _look_around(runner: Runner, masks: _Masks, iterations: int) -> tuple[np.ndarray, ...]:
