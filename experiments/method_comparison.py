@@ -21,6 +21,9 @@ PRIORS = {
 }
 TERMS = [f"X{j}" for j in range(1, 16)]
 
+TIE = 0.03
+"""Two RMSEs this close, about 1% of either, count as a tie."""
+
 
 def analyse(data: pd.DataFrame, seed: int, method: str) -> dict[str, float]:
     """The RMSE on 50 new rows, and each term's inclusion probability (0 or 1 for a penalty)."""
@@ -38,7 +41,7 @@ def analyse(data: pd.DataFrame, seed: int, method: str) -> dict[str, float]:
 
 
 def contest(rmse: pd.DataFrame) -> pd.DataFrame:
-    """Z-PEP against each method, with 95% intervals."""
+    """Z-PEP against each method, with 95% intervals. `win_rate` is the paper's, without ties."""
     rows = {}
     for method, excess in rmse.drop(columns="Z-PEP").sub(rmse["Z-PEP"], axis=0).items():
         wins = stats.binomtest(int((excess > 0).sum()), len(excess))
@@ -49,8 +52,12 @@ def contest(rmse: pd.DataFrame) -> pd.DataFrame:
             margin,
             wins.statistic,
             *wins.proportion_ci(),
+            (excess >= TIE).mean(),
+            (excess.abs() < TIE).mean(),
+            (excess <= -TIE).mean(),
         ]
     columns = ["rmse", "excess_rmse", "margin", "win_rate", "win_lower", "win_upper"]
+    columns += ["clear_wins", "ties", "clear_losses"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
 
