@@ -64,14 +64,16 @@ def tabulate(
 ) -> Table:
     """The table of these functions, whose `error` includes that of their samples.
 
-    It has 2^effort pieces. Outside a trace, it gets as many more as the tolerance needs.
+    It has 2^effort pieces. Outside a trace, it gets as many more as the tolerance needs, unless
+    the samples themselves err too much for that to help.
     """
     pieces = 2**effort if is_tracing() else 2 ** max(int(np.log2(-lower / 2)), effort)
-    values, error = _sample(evaluate, lower, functions, pieces)
-    if is_tracing():
-        return _cut(lower, values, error, max(_CELLS[0], 128 * pieces))
-    while not error <= 0.75 * tolerance and pieces < _MOST_PIECES:
-        values, error = _sample(evaluate, lower, functions, pieces := 2 * pieces)
+    values, between, sampled = _sample(evaluate, lower, functions, pieces)
+    if is_tracing() or not sampled <= 2 * tolerance:
+        return _cut(lower, values, between + sampled, max(_CELLS[0], 128 * pieces))
+    while not between <= max(0.75 * tolerance - sampled, sampled / 4) and pieces < _MOST_PIECES:
+        values, between, sampled = _sample(evaluate, lower, functions, pieces := 2 * pieces)
+    error = between + sampled
     for cells in _CELLS:
         if (table := _cut(lower, values, error, cells)).error <= max(tolerance, 1.5 * error):
             break
@@ -80,14 +82,16 @@ def tabulate(
     return table
 
 
-def _sample(evaluate: Sampler, lower: Scalar, functions: int, pieces: int) -> tuple[Array, Scalar]:
-    """Values by function, piece and point, and the error of interpolating between them."""
+def _sample(
+    evaluate: Sampler, lower: Scalar, functions: int, pieces: int
+) -> tuple[Array, Scalar, Scalar]:
+    """Values by function, piece and point; the error of interpolating them; and their own."""
     fraction = (np.arange(pieces)[:, None] + (chebyshev.points(_SAMPLES) + 1) / 2) / pieces
     which = np.repeat(np.arange(functions, dtype=np.int32), fraction.size)
     sampled = evaluate(which, xp.tile(lower * (1 - fraction.ravel()), functions))
     values = sampled.value.reshape(*sampled.value.shape[:-1], functions, pieces, _SAMPLES)
     tail = (values - values.mean(-1, keepdims=True)) @ chebyshev.tail(_SAMPLES).T
-    return values, xp.abs(tail).sum(-1).max() + sampled.error.max()
+    return values, xp.abs(tail).sum(-1).max(), sampled.error.max()
 
 
 def _cut(lower: Scalar, values: Array, error: Scalar, cells: int) -> Table:

@@ -15,6 +15,7 @@ from pepjax.execution.pytrees import leaves
 from pepjax.problem.task import Candidates, make_task
 from pepjax.search.automatic import choose
 from pepjax.search.enumeration import search
+from pepjax.study.batch import Shared
 from tests.examples import ignore_cautions, small
 
 SMALL, LARGE = Device("gpu", 16 * 10**9), Device("gpu", 80 * 10**9)
@@ -85,14 +86,17 @@ def test_the_whole_sweep_takes_few_calls_and_fits(calls, device, most_calls):
 
 
 @ignore_cautions
-@pytest.mark.parametrize("device", [SMALL, FOUR])
-def test_a_sweep_gives_the_cpus_answers(calls, device):
+@pytest.mark.parametrize(
+    ("device", "options"),
+    [(SMALL, {"prior": pj.ZPEP()}), (FOUR, {}), (LARGE, {"integration": pj.MonteCarlo(2, 40)})],
+)
+def test_a_sweep_gives_the_cpus_answers(calls, device, options):
     def job():
-        return pj.sensitivity(*small(p=5), n_star=range(30, 41))
+        return pj.sensitivity(*small(p=4), n_star=range(29, 40), **options)
 
     with assuming(device):
         found = job()
-    assert len(calls) == 1
+    assert sum(isinstance(shared, Shared) for _, (shared, _) in calls) == 1
     pd.testing.assert_frame_equal(found, on_numpy(job), rtol=0, atol=1e-11)
 
 

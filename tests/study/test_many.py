@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pepjax as pj
+from pepjax.numerics import table
 from tests.examples import ignore_cautions, small
 
 XS, YS = map(np.array, zip(*(small(seed) for seed in range(5)), strict=True))
@@ -13,6 +14,7 @@ XS, YS = map(np.array, zip(*(small(seed) for seed in range(5)), strict=True))
     [
         ({"prior": pj.ZPEP()}, ["average", "map"]),
         ({"prior": pj.JPEP(n_star=14), "always": "X4", "seed": 3}, ["median", ["X1"]]),
+        ({"prior": pj.ZPEP(), "always": "X4"}, []),
         ({"prior": pj.EIBF(samples=3), "max_size": 2}, []),
         ({"prior": pj.PIMOM()}, []),
         ({"search": pj.MC3(iterations=2000)}, ["best"]),
@@ -66,6 +68,16 @@ def test_more_replicates_and_other_hyper_parameters_compile_nothing(compilations
     fits = pj.select_many(XS[0], np.tile(YS[0], (37, 1)), prior=pj.ZPEP(a=0.5))
     assert compilations == []
     assert fits.inclusion.std().max() < 1e-12
+
+
+@ignore_cautions
+def test_a_series_that_diverges_is_not_tabulated_ever_more_finely(monkeypatch):
+    pieces, sample = [], table._sample
+    monkeypatch.setattr(table, "_sample", lambda *given: pieces.append(given[-1]) or sample(*given))
+    y = XS[0, :, 0] + YS[0] / 100
+    fits = pj.select_many(XS[0], [y])
+    assert max(pieces) <= 16
+    np.testing.assert_allclose(fits.inclusion.loc[0], pj.select(XS[0], y).inclusion)
 
 
 def test_bad_shapes_and_settings_are_not_blamed_on_replicates():
