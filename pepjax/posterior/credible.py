@@ -3,13 +3,16 @@
 The idea is that of Wang, Sarkar, Carbonetto and Stephens (2020).
 """
 
+import itertools
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.posterior.joint import any_of, pairwise
 from pepjax.search.base import Findings, Task
 
-LEAST_CORRELATION = 0.5
+CORRELATIONS = 0.9, 0.7, 0.5
+"""The least within a set. Tight sets are sought first, so that a loose one cannot split them."""
 MOST_MEMBERS = 25
 
 _MOST_CANDIDATES = 1000
@@ -33,12 +36,13 @@ def credible_sets(
     sets = [(term[None], inclusion[term]) for term in order[inclusion[order] >= level]]
     pool = order[len(sets) :][:_MOST_CANDIDATES]
     pool = pool[inclusion[pool] > _LEAST_INCLUSION]
-    is_related, is_free = _correlations(task, pool) >= LEAST_CORRELATION, np.ones(pool.size, bool)
-    for leader in np.flatnonzero(inclusion[pool] * MOST_MEMBERS >= level):
-        near = np.flatnonzero(is_free & is_related[leader] & (np.arange(pool.size) >= leader))
-        if is_free[leader] and inclusion[pool[near]].sum() >= level:
-            related = is_related[np.ix_(near, near)]
-            if found := _grown(task, findings, pool[near], related, level, most_seconds):
+    correlations, is_free = _correlations(task, pool), np.ones(pool.size, bool)
+    leaders = np.flatnonzero(inclusion[pool] * MOST_MEMBERS >= level)
+    for least, leader in itertools.product(CORRELATIONS, leaders):
+        is_near = is_free & (correlations[leader] >= least) & (np.arange(pool.size) >= leader)
+        if is_free[leader] and inclusion[pool[is_near]].sum() >= level:
+            related = correlations[np.ix_(is_near, is_near)] >= least
+            if found := _grown(task, findings, pool[is_near], related, level, most_seconds):
                 sets.append(found)
                 is_free &= ~np.isin(pool, found[0])
     return sorted(sets, key=lambda each: (-each[1], each[0].size))
