@@ -1,1 +1,1 @@
-"""The `pepjax` command. JAX is imported only once there is work to do."""
+"""The `pepjax` command."""

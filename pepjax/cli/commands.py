@@ -1,10 +1,9 @@
-"""What the commands do. Each checks its input before it first needs JAX."""
+"""What the commands do."""
 
 import json
 import math
 import re
 import sys
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,15 +12,13 @@ import pandas as pd
 
 import pepjax
 from pepjax.atomic import atomic_file
+from pepjax.cli.coefficients import as_text, averaged
 from pepjax.cli.settings import CHOICES, read_setting, read_sizes
-from pepjax.data.design import read_design
 from pepjax.data.formula import parse_formula
-from pepjax.data.names import term_mask
-from pepjax.errors import AccuracyError, InputError, probability, warn
+from pepjax.errors import probability, warn
 from pepjax.files.advice import Use
 from pepjax.files.sheet import Hints, read_sheet, spellings
-
-_MOST_COLUMNS = 60
+from pepjax.posterior.inputs import inputs_of
 
 
 def run_select(
@@ -33,12 +30,12 @@ def run_select(
         fit.save(save)
     if not as_json:
         print(fit, flush=True)
-    table, cautions = _coefficients(fit) if coefficients else (None, [])
+    table, cautions = averaged(fit) if coefficients else (None, [])
     warn(cautions)
     if as_json:
         print(json.dumps(_as_json(fit, table, cautions), indent=2, allow_nan=False), flush=True)
     elif table is not None:
-        print("\n" + _as_text(table), flush=True)
+        print("\n" + as_text(table), flush=True)
     if report is not None:
         from pepjax.cli.report import report_page
 
@@ -73,30 +70,15 @@ def run_predict(
 ) -> None:
     if kind != "none":
         probability("--level", level)
-    if fit.is_file():
-        with fit.open("rb") as stream:
-            if stream.read(2) != b"PK":
-                raise InputError(f"{str(fit)!r} is not a saved pepjax fit. Give the fit first.")
+    loaded = pepjax.load(fit)
     sheet = read_sheet(file, _hints(options))
     sheet.require([*filter(None, [weights])])
-
-    _start_jax(cache)
-    loaded = pepjax.load(fit)
-    recipe = loaded._problem.design.recipe
-    # A factor's levels are matched as they are written, unless they were numbers in the fit.
-    levels = {
-        name: variable.levels
-        for variable in recipe.variables
-        if variable.levels is not None
-        for name in variable.source.columns(sheet.columns)
-        if variable.source.reads_labels()
-    }
-    factors = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
-    outcome = loaded._problem.design.outcome
-    beside = [name for name in (outcome.named.values() if outcome else ()) if name in sheet.columns]
-    used = [*dict.fromkeys([*recipe.inputs(sheet.columns), *beside]), *filter(None, [weights])]
-    numbers = {*recipe.numeric_inputs(), *beside, weights or ""}
-    new = sheet.frame(used, factors, Use(numbers=numbers, needed=used, has_factor_flag=False))
+    used, numbers, labels = inputs_of(loaded, sheet.columns)
+    used += filter(None, [weights])
+    use = Use(numbers={*numbers, weights or ""}, needed=used, has_factor_flag=False)
+    new = sheet.frame(used, labels, use)
+    if cache:
+        pepjax.use_compilation_cache(cache)
     if kind == "none":
         table = pd.DataFrame({"mean": loaded.predict(new, using)})
     else:
@@ -116,7 +98,7 @@ def _read_selection(
 ) -> tuple[tuple[Any, Any], dict[str, Any]]:
     """The data and the keywords for `select`."""
     hints = _hints(options)
-    makers = {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
+    options |= {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
     sheet = read_sheet(file, hints)
     beside = [*filter(None, (options.get("trials"), options.get("offset")))]
     sheet.require([*drop, *beside, *filter(None, (response, weights))])
@@ -135,10 +117,9 @@ def _read_selection(
     options["weights"] = None if weights is None else frame[weights]
     frame = frame.reindex(columns=names)  # a formula may subtract those that were not read
     data = (formula, frame) if response is None else (frame.drop(columns=response), frame[response])
-    _rehearse(data, options)
-
-    _start_jax(cache)
-    return data, options | {name: make() for name, make in makers.items()}
+    if cache:
+        pepjax.use_compilation_cache(cache)
+    return data, options
 
 
 def _hints(options: dict[str, Any]) -> Hints:
@@ -175,48 +156,6 @@ def _written(names: Iterable[str], formula: str) -> set[str]:
         for name in names
         if name in formula and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formula)
     }
-
-
-def _rehearse(data: tuple[Any, Any], options: Mapping[str, Any]) -> None:
-    """Meet the faults of the design now. `select` will repeat any warnings."""
-    with warnings.catch_warnings(action="ignore"):
-        names = {"weights", "missing", "family", "trials", "offset"} & set(options)
-        design = read_design(*data, **{name: options[name] for name in names})
-    term_mask(design.names, options["always"])
-
-
-def _start_jax(cache: str | None) -> None:
-    if cache:
-        pepjax.use_compilation_cache(cache)
-
-
-def _is_plain_number(text: str) -> bool:
-    return re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*[1-9])?", text) is not None
-
-
-def _coefficients(fit: "pepjax.Fit") -> tuple[pd.DataFrame | None, list[str]]:
-    """The table and its warnings. If it cannot be had, the selection still stands."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            return fit.coef(signs=True), [str(each.message) for each in caught]
-        except AccuracyError as fault:
-            return None, [str(fault)]
-
-
-def _as_text(table: pd.DataFrame) -> str:
-    title = "Coefficients averaged over the models, with 95% intervals"
-    if len(table) > 1 + _MOST_COLUMNS:
-        title += f" (the {_MOST_COLUMNS // 2} most probable of {len(table) - 1:,})"
-        probable = (table.positive + table.negative)[1:].nlargest(_MOST_COLUMNS // 2).index
-        table = table.loc[[table.index[0], *probable]]
-    names = ["".join(each if each.isprintable() else " " for each in name) for name in table.index]
-    width = max(map(len, names))
-    header = "".join(f"{name:>12}" for name in table.columns[:4]) + "  P(> 0)  P(< 0)"
-    lines = [title, f"  {'column':<{width}}{header}"]
-    for name, (*values, positive, negative) in zip(names, table.to_numpy(), strict=True):
-        figures = "".join(f"{value:12.4g}" for value in values)
-        lines.append(f"  {name:<{width}}{figures}{positive:8.3f}{negative:8.3f}")
-    return "\n".join(lines)
 
 
 def _as_json(

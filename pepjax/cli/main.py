@@ -111,7 +111,7 @@ def _require_selection(options: dict[str, Any], *outputs: Path | None) -> None:
     "--cache",
     envvar="PEPJAX_CACHE",
     metavar="FOLDER",
-    help="Keep compiled code there, so that later runs start sooner. Or set PEPJAX_CACHE.",
+    help="Keep compiled code there, so that later large jobs start sooner. Or set PEPJAX_CACHE.",
 )
 @click.pass_context
 def pepjax(context: click.Context, cache: str | None) -> None:

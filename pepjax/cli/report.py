@@ -8,11 +8,12 @@ from typing import Any
 import matplotlib
 import matplotlib.pyplot as plt
 
-from pepjax import plot
+from pepjax.cli.coefficients import shown
+from pepjax.plot.overview import pictures_for
 from pepjax.posterior.fit import Fit
 from pepjax.posterior.summary import html_table
 
-_MOST_ROWS = 200
+_MOST_ROWS = 400
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -33,27 +34,11 @@ img { max-width: 100%; }
 
 def report_page(fit: Fit, source: str) -> str:
     matplotlib.use("agg")
-    title, coefficients = html.escape(f"Variable selection in {source}"), fit.coef()
-    caption = "Coefficients averaged over the models, with 95% intervals"
-    if len(coefficients) > 1 + _MOST_ROWS:
-        caption += f" (the {_MOST_ROWS} most probable of {len(coefficients) - 1:,})"
-        probable = (-fit._posteriors("average").inclusion).argsort(kind="stable")[: 1 + _MOST_ROWS]
-        coefficients = coefficients.iloc[sorted(probable)]
+    title = html.escape(f"Variable selection in {source}")
+    caption, coefficients = shown(fit.coef(signs=True), _MOST_ROWS)
     rows = [
         [str(name), *(f"{value:.4g}" for value in row)] for name, row in coefficients.iterrows()
     ]
-    pictures: dict[str, Any] = {
-        "Inclusion probabilities": plot.inclusion,
-        "The most probable models": plot.models,
-        "Model size": plot.model_size,
-        "Coefficients": plot.coefficients,
-    }
-    if fit._problem.design.outcome is None:
-        pictures["Fitted values and residuals"] = plot.residuals
-    else:
-        pictures["Calibration"] = plot.calibration
-    if fit._findings.chains is not None:
-        pictures["Chains"] = plot.chains
     parts = [
         f"{_HEAD}<title>{title}</title>\n</head>\n<body>\n<h1>{title}</h1>",
         fit._repr_html_(),
@@ -62,7 +47,7 @@ def report_page(fit: Fit, source: str) -> str:
             ["column", *coefficients.columns],
             rows,
         ),
-        *(_picture(name, draw(fit).figure) for name, draw in pictures.items()),
+        *(_picture(name, draw(fit).figure) for name, draw in pictures_for(fit).items()),
         "</body>\n</html>\n",
     ]
     return "\n".join(parts)

@@ -3,24 +3,23 @@
 import ast
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import pepjax
 from pepjax.errors import InputError
+from pepjax.priors.catalogue import PRIORS
 
 CHOICES = {
-    "prior": "JPEP ZPEP JEPP Intrinsic IBF EIBF GPrior HyperG HyperGN ZellnerSiow Robust BIC "
-    "LocalEB PMOM PIMOM LPEP",
+    "prior": " ".join(PRIORS),
     "model_prior": "BetaBinomial Uniform Bernoulli SizePrior",
     "search": "Enumerate MC3 Screen",
     "integration": "Quadrature MonteCarlo",
 }
-"""Public names, and not the classes, which would import JAX."""
 
 
-def read_setting(option: str, text: str) -> Callable[[], Any]:
-    """Check the text now, and make the object later."""
+def read_setting(option: str, text: str) -> Any:
+    """The prior, search or other setting that the text of this option names."""
     flag, (name, bracket, rest) = "--" + option.replace("_", "-"), text.partition("(")
     kinds = {kind.lower(): kind for kind in CHOICES[option].split()}
     if (kind := kinds.get(re.sub("[^a-z0-9]", "", name.lower()))) is None:
@@ -31,18 +30,11 @@ def read_setting(option: str, text: str) -> Callable[[], Any]:
             raise SyntaxError("write one pair of brackets")
         listed = list(map(_literal, call.args))
         named = {str(each.arg): _literal(each.value) for each in call.keywords}
+        return getattr(pepjax, kind)(*listed, **named)
+    except InputError:
+        raise
     except (SyntaxError, TypeError, ValueError) as fault:
         raise InputError(f"Cannot use {flag} {text!r}: {fault}") from None
-
-    def make() -> Any:
-        try:
-            return getattr(pepjax, kind)(*listed, **named)
-        except InputError:
-            raise
-        except (TypeError, ValueError) as fault:
-            raise InputError(f"Cannot use {flag} {text!r}: {fault}") from None
-
-    return make
 
 
 def read_sizes(text: str) -> Iterator[int]:

@@ -65,6 +65,11 @@ def test_credible_sets_and_the_summary(search):
     assert max(map(len, fit.credible_sets(0.6).terms)) < 3
 
 
+def test_a_loose_set_does_not_split_a_tight_one():
+    fit = pj.select("y ~ .", pj.datasets.uscrime())
+    assert fit.credible_sets().terms[0] == ("Po1", "Po2")
+
+
 def test_a_summary_uses_a_bound_where_enumerating_is_dear(monkeypatch):
     monkeypatch.setattr(costs, "PROMPT_SECONDS", 0.0)
     fit = pj.select(*triplets(), search=pj.Enumerate(keep=100))

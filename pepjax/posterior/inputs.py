@@ -1,0 +1,36 @@
+"""What a fit needs of new data, for a caller that has yet to read them."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pepjax.posterior.fit import Fit
+
+
+class Inputs(NamedTuple):
+    """The names of columns."""
+
+    used: list[str]
+    numbers: set[str]
+    labels: dict[str, Sequence[str]]
+    """Those whose cells are matched as they are written, each with its levels."""
+
+
+def inputs_of(fit: Fit, available: Sequence[str]) -> Inputs:
+    """The columns that `fit.predict` will read, from a table that has those `available`."""
+    recipe, outcome = fit._problem.design.recipe, fit._problem.design.outcome
+    levels = {
+        name: variable.levels
+        for variable in recipe.variables
+        if variable.levels is not None
+        for name in variable.source.columns(available)
+        if variable.source.reads_labels()
+    }
+    labels = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
+    beside = [name for name in (outcome.named.values() if outcome else ()) if name in available]
+    used = list(dict.fromkeys([*recipe.inputs(available), *beside]))
+    return Inputs(used, {*recipe.numeric_inputs(), *beside}, dict(labels))
+
+
+def _is_plain_number(text: str) -> bool:
+    return re.fullmatch(r"-?(0|[1-9]\d*)(\.\d*[1-9])?", text) is not None
