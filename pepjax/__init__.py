@@ -5,7 +5,7 @@ Names load on first use, so that importing pepjax does not import JAX. `__init__
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __getattr__, _, _names = lazy_loader.attach_stub(__name__, __file__)
 

@@ -1,7 +1,7 @@
 """What a fit needs of new data, for a caller that has yet to read them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from pepjax.posterior.fit import Fit
@@ -16,7 +16,7 @@ class Inputs(NamedTuple):
     """Those whose cells are matched as they are written, each with its levels."""
 
 
-def inputs_of(fit: Fit, available: Sequence[str]) -> Inputs:
+def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
     """The columns that `fit.predict` will read, from a table that has those `available`."""
     recipe, outcome = fit._problem.design.recipe, fit._problem.design.outcome
     levels = {
