@@ -70,9 +70,11 @@ GRAM_ROW_ENTRY = Cost(6e-12, 6e-12, 0.0)
 """For each entry of the data, in the few flips whose column's row of XᵀX is not kept."""
 MOST_SWEPT_COLUMNS = 80
 MOST_GRAM_ROWS = 1024
-GRAM_NUMBERS = 2**24
+GRAM_NUMBERS = 2**23
 NEIGHBOURS_AT_ONCE = 2**15
 """So many fit a core's cache. NumPy takes three times as many, to spread the cost of its calls."""
+LARGE_STATE = 2**19
+"""From so many neighbours of all chains on, memory is handed back after each block."""
 MOST_TRACED = 2**28
 """Bits, in the masks of one block's draws."""
 COMPILED_BLOCK = 4e-3

@@ -1,5 +1,6 @@
 """The state of the process while pepjax computes."""
 
+import ctypes
 import functools
 import sys
 import time
@@ -34,6 +35,12 @@ def _keep_freed_memory() -> None:
     block is freed at the start. It is never touched, and costs nothing.
     """
     np.empty(31 * 2**20, np.uint8)
+
+
+def release_freed_memory() -> None:
+    """After work on very large arrays. glibc would keep some for every thread that took part."""
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 def make_room() -> None:

@@ -124,9 +124,7 @@ class GramSolver(Solver):
         (index, used), p = slots(masks, self.slots), masks.shape[1]
         rows, most = np.zeros((*index.shape, *self.responses[:, 0].shape)), used.sum(1).max() + 1
         rows[used] = self.rows(index[used])
-        whitening, root, is_in = _root(
-            rows[:, :most].copy(), masks, index[:, :most], used[:, :most]
-        )
+        whitening, root, is_in = _root(rows[:, :most], masks, index[:, :most], used[:, :most])
         blocks = np.where(self.terms.sides(is_in[:, None])[0], 0.0, self.blocks)
         blocks -= np.einsum("cfse,cfse->cfe", *self.terms.sides(root))
         responses = np.where(is_in[:, None, None], 0.0, self.responses) - root[..., p:].mT @ root
@@ -191,9 +189,9 @@ def _root(
     is_in = np.zeros((chains, rows.shape[-1]), bool)
     is_in[:, :p] = masks
     chain, slot = np.nonzero(used)
-    rows[chain, :, :, index[used]] = 0.0
-    rows[chain, slot, :, index[used]] = -1.0
-    return whitening, whitening * is_used @ rows.swapaxes(1, 2), is_in
+    root = whitening * is_used @ rows.swapaxes(1, 2)
+    root[chain, :, :, index[used]] = -whitening[chain, :, :, slot]
+    return whitening, root, is_in
 
 
 def _unused(used: Bool[Array, "chains slots"]) -> Float[Array, "chains 1 slots slots"]:

@@ -59,8 +59,9 @@ class GaussianNeighbours(Neighbours):
                 likely = task.forward[0][: min(count, 2 * factors.shape[1])]
             solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
         # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
-        is_singular = refit(factors, np.ones((1, scorer.p), bool)).singular
-        floor = np.where(np.asarray(is_singular), _GRAM_FLOOR, -np.inf)
+        floor = np.full((len(factors), 1), _GRAM_FLOOR)
+        if scorer.p <= factors.shape[1]:
+            floor[~np.asarray(refit(factors, np.ones((1, scorer.p), bool)).singular)] = -np.inf
         return cls(scorer, solver, floor, task.statistics.reference.n, most, task.forward[1] + 2)
 
     @classmethod

@@ -16,6 +16,7 @@ from pepjax.execution.device import CPU, on_cpu, resident
 from pepjax.execution.dispatch import Job, call
 from pepjax.execution.engine import NUMPY, Engine
 from pepjax.execution.pytrees import tree_map
+from pepjax.execution.runtime import release_freed_memory
 from pepjax.search.base import Task
 from pepjax.search.mc3.block import Block, Setup, Trace, run_block
 from pepjax.search.mc3.control import MOST_TRACKED
@@ -124,6 +125,8 @@ class Runner:
                 block.trace.rss[-1] if check_drift else None,
             )
             neighbours = neighbours.more_careful(block.health, *last)
+        if masks.size >= costs.LARGE_STATE:
+            release_freed_memory()
         self.met_deficient |= bool(block.health.has(Fault.DEFICIENT).any())
         self.done += iterations * len(masks)
         self._expected = max(self._expected - iterations, 0)
