@@ -113,7 +113,7 @@ RECALL, NEW_SHARE, MOST_REMEMBERED = 3e-7, 0.1, 2**28
 """The seconds to look a score up, the share of a chain's neighbours that are new, and bytes."""
 GLM_MODELS, GLM_PAIRS = 512, 1024
 """The models that are fitted at once, and the pairs of draws that are weighed at once."""
-GLM_CELLS, FEWEST_GLM_ROWS, GLM_ROWS_APART = 2**16, 64, 1024
+GLM_CELLS, FEWEST_GLM_ROWS, GLM_ROWS_APART = 2**17, 64, 1024
 """A block of rows has about so many numbers in each array, and so fits a core's cache."""
 MOST_GLM_GRAM = 256
 

@@ -196,7 +196,7 @@ class LaplaceRule(GLMRule, RoughRule):
 
     def _adapted(self, batch: _Sampled, pairs: int, random: np.random.Generator) -> _Sampled:
         """The pilot draws are thrown away, so the estimates stay unbiased."""
-        uneven = np.flatnonzero(batch.unevenness > _UNEVEN)
+        uneven = np.flatnonzero((batch.unevenness > _UNEVEN) | (pairs >= 2 * _PILOT_PAIRS[1]))
         if pairs < 2 * _PILOT_PAIRS[0] or not uneven.size:
             return batch
         columns, proposal = tree_map(lambda leaf: leaf[uneven], (batch.columns, batch.proposal))

@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
-from pepjax.execution.batches import map_batches
 from pepjax.execution.pytrees import tree_map
 from pepjax.glm.observations import Columns, Observations
 from pepjax.numerics.arrays import diagonal_matrix
@@ -32,9 +31,9 @@ class Rows(NamedTuple):
     size: Float[Array, " rows"]
     offset: Float[Array, " rows"] | None
 
-    def design(self, columns: Columns) -> Float[Array, "models slots rows"]:
-        own = self.Z[columns.ids]
-        return own if columns.basis is None else columns.basis.mT @ own
+    def design(self, columns: Columns, some: slice = slice(None)) -> Float[Array, "models slots rows"]:
+        own = self.Z[columns.ids[some]]
+        return own if columns.basis is None else columns.basis[some].mT @ own
 
     def shifted(self, eta: Array) -> Array:
         return eta if self.offset is None else eta + self.offset
@@ -54,9 +53,10 @@ def at_draws(
     data: Observations, columns: Columns, beta: Float[Array, "models draws slots"]
 ) -> Float[Array, "models draws"]:
     """The log likelihood at many points of each model."""
+    plain = beta if columns.basis is None else beta @ columns.basis.mT
 
     def of_rows(rows: Rows) -> Array:
-        return data.family.cumulant(rows.shifted(beta @ rows.design(columns))) @ rows.size
+        return data.family.cumulant(rows.shifted(plain @ rows.Z[columns.ids])) @ rows.size
 
     step = costs.GLM_CELLS // (len(beta) * max(beta.shape[1:]))
     return (beta @ _totals(data, columns)[..., None])[..., 0] - sum_rows(of_rows, data, step)
@@ -130,22 +130,21 @@ def _shared(data: Observations, columns: Columns, beta: Coefficients) -> tuple[A
 
 def _apart(data: Observations, columns: Columns, beta: Coefficients) -> tuple[Array, ...]:
     """Each model has its own small products, which suits a few columns out of many."""
-    step = min(data.y.shape[0], costs.GLM_ROWS_APART)
 
-    def of_models(transposed: tuple[Columns, Array]) -> tuple[Array, ...]:
-        columns, beta = tree_map(xp.transpose, transposed)
+    def of_models(rows: Rows, some: slice) -> tuple[Array, ...]:
+        own = rows.design(columns, some)
+        cumulant, mean, variance = data.family.moments(rows.shifted(beta[some, None] @ own))
+        fitted, weighted = (mean * rows.size) @ own.mT, own * (variance * rows.size)
+        return cumulant[:, 0] @ rows.size, fitted[:, 0], weighted @ own.mT
 
-        def of_rows(rows: Rows) -> tuple[Array, ...]:
-            own = rows.design(columns)
-            cumulant, mean, variance = data.family.moments(rows.shifted(beta[:, None] @ own))
-            fitted, weighted = (mean * rows.size) @ own.mT, own * (variance * rows.size)
-            return cumulant[:, 0] @ rows.size, fitted[:, 0], weighted @ own.mT
+    def of_rows(rows: Rows) -> tuple[Array, ...]:
+        if is_tracing():
+            return of_models(rows, slice(None))
+        step = max(costs.GLM_CELLS // (rows.size.size * beta.shape[1]), 1)
+        parts = [of_models(rows, slice(j, j + step)) for j in range(0, len(beta), step)]
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
-        return tree_map(xp.transpose, sum_rows(of_rows, data, step))
-
-    models = max(costs.GLM_CELLS // (step * beta.shape[1]), 1)
-    found = map_batches(of_models, tree_map(xp.transpose, (columns, beta)), models)
-    return tree_map(xp.transpose, found)
+    return sum_rows(of_rows, data, costs.GLM_ROWS_APART // (8 if is_tracing() else 1))
 
 
 def _totals(data: Observations, columns: Columns) -> Coefficients:
