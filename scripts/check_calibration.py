@@ -21,7 +21,9 @@ def replicate(seed: int, n: int, p: int) -> tuple[np.ndarray, np.ndarray, np.nda
     random = np.random.default_rng(seed)
     design = np.column_stack([np.ones(n), random.standard_normal((n, p))])
     held, share = np.append(True, random.random(p) < 0.5), random.beta(0.5, 0.5)
-    covariance = (n + 1) / (share * (1 - share)) * np.linalg.inv(design[:, held].T @ design[:, held])
+    covariance = (
+        (n + 1) / (share * (1 - share)) * np.linalg.inv(design[:, held].T @ design[:, held])
+    )
     beta = special.logit(share) * np.eye(p + 1)[0]
     beta[held] += np.linalg.cholesky(covariance) @ random.standard_normal(held.sum())
     y = random.random(n) < special.expit(design @ beta)

@@ -31,7 +31,9 @@ class Rows(NamedTuple):
     size: Float[Array, " rows"]
     offset: Float[Array, " rows"] | None
 
-    def design(self, columns: Columns, some: slice = slice(None)) -> Float[Array, "models slots rows"]:
+    def design(
+        self, columns: Columns, some: slice = slice(None)
+    ) -> Float[Array, "models slots rows"]:
         own = self.Z[columns.ids[some]]
         return own if columns.basis is None else columns.basis[some].mT @ own
 

@@ -14,13 +14,16 @@ from jaxtyping import Float, Int
 from pepjax.execution.backend import Array
 
 _WIDER = np.array([1.4, 2.2, 5.0, 15.0])
-_CONE = 1.6 ** np.array([-1, *range(1, 9), 9.5, 11, 13, 16])
+_CONE = 1.6 ** np.array([-1, *range(1, 15)])
 _TUBE = 1.6 ** np.array([1, 2, 3, 4, 5.5, 7, 9])
 _SCALE = np.concatenate([[1.0], _WIDER, _CONE, _TUBE])[:, None]
 _KIND = np.repeat(np.arange(4), [1, _WIDER.size, _CONE.size, _TUBE.size])[:, None]
 
 _KEPT_SHARE = 0.1
 """Each component keeps this much of its first share, whatever the pilot draws say."""
+
+_CAUCHY = np.where(_KIND == 2, np.minimum(_SCALE, 4) * _SCALE**-0.8, 0)[:, 0]
+"""Pilot draws seldom go far, so half of the cone's share is spread as its tail is known to be."""
 
 _FLATTENINGS = 7
 
@@ -90,6 +93,8 @@ class Proposal(NamedTuple):
             weight **= np.where(ess < min(count / 6, 4 * d * d), 0.8, 1.0)
         weight /= weight.sum(1, keepdims=True)
         share = (draws.terms @ (weight / draws.terms.sum(1))[..., None])[..., 0]
+        cone = share * (_CAUCHY > 0)
+        share += (cone.sum(1, keepdims=True) * _CAUCHY / _CAUCHY.sum() - cone) / 2
         share = self.share + ess / (ess + 8) * (share - self.share)
 
         noise, own = np.hstack([draws.noise, -draws.noise]), np.tile(draws.which, 2)
