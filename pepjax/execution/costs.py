@@ -103,14 +103,14 @@ COMPONENT = Cost(1e-5, 1e-5, 3.0)
 IMAGINARY_CHAIN = Cost(6e-5, 1e-4, 8.0)
 
 # Logistic and Poisson models.
-NEWTON_ROW = Cost(6e-9, 6e-9, 4.0)
-NEWTON_PRODUCT = Cost(2e-11, 2e-11, 0.0)
+NEWTON_ROW = Cost(6e-9, 7e-9, 4.0)
+NEWTON_PRODUCT = Cost(1.5e-11, 2e-11, 0.0)
 NEWTON_SOLVES = Cost(1e-5, 1e-5, 0.0)
 MLE_FACTOR = 2
 """Maximum likelihood to 1e-6, against a mode that importance sampling will correct."""
-USUAL_GLM_SIZE = 12
-RECALL, NEW_SHARE, MOST_REMEMBERED = 3e-7, 0.1, 2**28
-"""The seconds to look a score up, the share of a chain's neighbours that are new, and bytes."""
+MOST_REMEMBERED = 2**28
+"""Bytes, in the scores that MC³ keeps."""
+FEWEST_IN_A_THREAD = 48
 GLM_MODELS, GLM_PAIRS = 512, 1024
 """The models that are fitted at once, and the pairs of draws that are weighed at once."""
 GLM_CELLS, FEWEST_GLM_ROWS, GLM_ROWS_APART = 2**17, 64, 1024
@@ -121,6 +121,15 @@ MOST_GLM_GRAM = 256
 def newton(rows: int, slots: int) -> Cost:
     """Of fitting one model of at most so many columns."""
     return (NEWTON_ROW + NEWTON_PRODUCT * slots**2) * rows + NEWTON_SOLVES
+
+
+def glm_neighbour(rows: int, p: int) -> Cost:
+    """Of one neighbour in MC³. The more terms there are, the fewer have been met before.
+
+    Compiled code remembers none, which only an accelerator makes up for.
+    """
+    seconds = 3e-7 + min(p / 400, 0.8) * (6e-5 + 4e-8 * rows)
+    return Cost(seconds, seconds, NEWTON_ROW.compiling)
 
 
 def shares_products(models: int, slots: int, columns: int) -> bool:

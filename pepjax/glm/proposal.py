@@ -55,10 +55,11 @@ class Proposal(NamedTuple):
     @classmethod
     def around(cls, mode: Array, root: Array, unevenness: np.ndarray) -> "Proposal":
         """root: the Cholesky factor of Σ⁻¹. unevenness: the typical variance of a row's η."""
-        axes, precision, _ = np.linalg.svd(root)  # the longest axis comes last
+        tilt = 1e-5 * np.sqrt(np.arange(1, mode.shape[1] + 1))  # or rounding would break ties
+        axes, precision, _ = np.linalg.svd(root * (1 + tilt[:, None]))  # the longest comes last
         centre = np.einsum("mji,mj->mi", axes, mode) * precision
         # With axes that point along μ, the draws ignore the signs of the columns and the labels.
-        spread = axes * (np.where(centre < 0, -1.0, 1.0) / precision)[:, None]
+        spread = axes * (np.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0) / precision)[:, None]
         scale = _SCALE ** np.where(_KIND == 3, (precision[:, -1:] / precision)[:, None], 1.0)
         tails, far = (unevenness / (unevenness + np.array([[0.8], [0.5]])))[..., None]
         kinds = 1 - tails, tails * (1 - far), tails * far / 2, tails * far / 2

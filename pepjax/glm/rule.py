@@ -112,8 +112,7 @@ class GLMRule(BoundedRule):
 
     @property
     def batch(self) -> int:
-        slots = self.data.d0 + min(self.largest, 32)
-        return costs.GLM_MODELS // (1 if slots <= 24 else 4)
+        return costs.GLM_MODELS // (1 if self.data.d0 + self.largest <= 24 else 2)
 
     @property
     def cost(self) -> Cost:

@@ -138,8 +138,8 @@ class GLMProblem(Problem):
         return Scorer(statistics.data[None], MaskSummariser(), rule, statistics.p)
 
     def make_neighbours(self, task: Task) -> RememberedNeighbours:
-        usual = self.always + 1 + min(task.space.slots, costs.USUAL_GLM_SIZE)
-        return RememberedNeighbours.build(task, costs.newton(self.design.y.size, usual))
+        each = costs.glm_neighbour(self.design.y.size, task.space.p)
+        return RememberedNeighbours(task.scorer, task.space, task.space.slots, each)
 
     @property
     def room(self) -> int:

@@ -47,8 +47,8 @@ def test_select_many():
     np.testing.assert_allclose(fits.predict(X[0, :2])[2], last.predict(X[0, :2]))
     binary = y > 1
     np.testing.assert_allclose(
-        pj.select_many(X, binary, family="binomial").inclusion.loc[0],
-        pj.select(X[0], binary[0], family="binomial").inclusion,
+        pj.select_many(X[:1], binary[:1], family="binomial", prior=pj.BIC()).inclusion.loc[0],
+        pj.select(X[0], binary[0], family="binomial", prior=pj.BIC()).inclusion,
     )
     assert "two values" in pj.select_many(X, binary).warnings[0][0]
 

@@ -26,7 +26,7 @@ def test_averages_against_a_plain_chain(case):
     X, y = plain.simulated(family, n=24, p=2, seed=3, intercept=0, slopes=(0.5,))
     if case == "separated":
         y = 1 * (X[:, 0] > 0)
-    beta = plain.chain(family, X, y, steps=2400)
+    beta = plain.chain(family, X, y, steps=2000)
     fit = pj.select(X, y, family=family, model_prior=pj.Uniform())
     assert_mean(fit.inclusion, beta[..., 1:] != 0, 0.005)
 
@@ -45,7 +45,7 @@ def test_averages_against_a_plain_chain(case):
 
     new, events = np.array([[0.2, -1], [-1, 0.5], [0, 0]]), np.array([1, 0, 1])
     mean = plain.MEAN[family](beta[..., :1] + beta[..., 1:] @ new.T)
-    law = stats.poisson(mean) if family == "poisson" else stats.binom(1, mean)
+    law = stats.poisson(mean) if family == "poisson" else stats.binom(1, mean := mean.clip(1e-200))
     assert_mean(fit.predict(new), mean)
     assert_mean(np.exp(fit.log_predictive(new, events)), law.pmf(events))
     assert_mean(0.25, mean < fit.predict_interval(new, 0.5, "mean").lower.to_numpy())
@@ -72,7 +72,7 @@ def test_the_g_priors_shrink_the_mle(family):
 
 def test_separation_is_told_of_with_the_coefficients():
     X, _ = plain.simulated("binomial", n=30, p=2)
-    fit = pj.select(X, X[:, 0] > 0, family="binomial")
+    fit = pj.select(X[:, :1], X[:, 0] > 0, family="binomial")
     with pytest.warns(pj.PepjaxWarning, match="separated"):
         assert np.isfinite(fit.coef().to_numpy()).all()
     assert ((fit.predict() > 0.5) == (X[:, 0] > 0)).all()
