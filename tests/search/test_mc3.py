@@ -133,6 +133,7 @@ def test_select_samples_a_large_space_until_the_errors_are_small():
     assert fit.diagnostics.r_hat.max() <= 1.05
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_the_cap_on_work_is_warned_of(monkeypatch):
     monkeypatch.setattr(costs, "FIRST_ROUND_SECONDS", 1e-9)
     monkeypatch.setattr(costs, "MOST_DEFAULT_ITERATIONS", 100)

@@ -134,7 +134,8 @@ class Run:
         aim = TOLERANCE / 2 if self._task.is_rough else TOLERANCE  # a correction adds its own error
         ratio = (estimates.error.max() / (settings.tolerance or aim)) ** 2
         wanted = done if ratio < 1 else math.ceil(done * min(max(1.1 * ratio, 1.2), 1e30))
-        affordable = costs.MOST_DEFAULT_SECONDS / self._runner.seconds()
+        jumping = 0.0 if self._jumps is None else 2 * costs.COMPILED_BLOCK / BETWEEN_JUMPS
+        affordable = costs.MOST_DEFAULT_SECONDS / (self._runner.seconds() + jumping)
         most = int(max(min(costs.MOST_DEFAULT_ITERATIONS, affordable), 4 * self._least))
         if settings.iterations is None and self._disagree(estimates):
             wanted = max(wanted, min(2 * done, most))
