@@ -66,6 +66,8 @@ NEIGHBOUR = Cost(1e-8, 4e-8, 1.0)
 """With its Bayes factor in a table."""
 SWEPT_ENTRY = Cost(2e-10, 7e-10, 0.3)
 GRAM_ENTRY = Cost(2e-10, 4e-10, 1.0)
+INVERSE_ENTRY = Cost(1.5e-9, 1e-8, 0.0)
+"""For each entry of the inverse of a model's own block."""
 GRAM_ROW_ENTRY = Cost(6e-12, 6e-12, 0.0)
 """For each entry of the data, in the few flips whose column's row of XᵀX is not kept."""
 MOST_SWEPT_COLUMNS = 80
@@ -79,8 +81,11 @@ MOST_TRACED = 2**28
 """Bits, in the masks of one block's draws."""
 COMPILED_BLOCK = 4e-3
 """What it takes to hand a block to compiled code, and to get it back."""
+JUMP_FLIPS = 5
+"""A jump starts two blocks afresh, which costs about as much as so many flips on NumPy."""
 BLOCK_SECONDS = 4.0
 FIRST_ROUND_SECONDS = 0.03
+LONG_RUN_SECONDS = 20.0
 MOST_DEFAULT_SECONDS = 60.0
 MOST_DEFAULT_ITERATIONS = 100_000
 ACCELERATED_ITERATION = 3e-4

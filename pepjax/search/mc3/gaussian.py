@@ -118,6 +118,7 @@ class GaussianNeighbours(Neighbours):
             flip = costs.SWEPT_ENTRY * columns**2
         elif isinstance(solver, GramSolver):
             flip = costs.GRAM_ENTRY * (solver.slots * columns)
+            flip += costs.INVERSE_ENTRY * solver.slots**2
             if solver.rows.factors is not None:
                 flip += costs.GRAM_ROW_ENTRY * (rows * columns)
         else:

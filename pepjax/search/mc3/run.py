@@ -13,7 +13,7 @@ from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Models, Progres
 from pepjax.search.mc3.errors import LEAST_BATCHES
 from pepjax.search.mc3.jumps import Jumps
 from pepjax.search.mc3.moves import SAMPLERS
-from pepjax.search.mc3.runner import BETWEEN_JUMPS, Runner
+from pepjax.search.mc3.runner import BETWEEN_JUMPS, FAR_BETWEEN_JUMPS, Runner
 from pepjax.search.mc3.starts import starting_models
 from pepjax.search.mc3.tally import Estimates, Tally, rounded, rounded_up
 from pepjax.search.mc3.warmup import find_modes
@@ -35,11 +35,11 @@ class Run:
         self._settings, self._task, self._progress = settings, task, progress
         chains, self._is_informed = settings.chains, settings.moves == "informed"
         require_memory("chains", chains, 400 * task.space.p)
+        self._jumps: Jumps | None = None
         self._runner = runner = Runner(task, SAMPLERS[settings.moves](), chains)
         self._require_time(
             (settings.iterations or 0) + (settings.burn_in or 0), "Use fewer iterations"
         )
-        self._jumps: Jumps | None = None
         affordable = costs.FIRST_ROUND_SECONDS / runner.seconds()
         self._pilots = (
             _PILOT_CHAINS if affordable * chains > 32 * _PILOT_CHAINS else _PILOT_CHAINS // 2
@@ -76,6 +76,8 @@ class Run:
                     tally, estimates = self._first_round()
                     continue
                 self._masks = masks
+            if (wanted - tally.iterations) * runner.seconds(self._jumps) > costs.LONG_RUN_SECONDS:
+                runner.between_jumps = FAR_BETWEEN_JUMPS
             if tally.iterations >= 1000:  # a shorter run says too little about what is needed
                 self._require_time(wanted, "Raise the tolerance")
             runner.expect(wanted - tally.iterations)
@@ -134,8 +136,7 @@ class Run:
         aim = TOLERANCE / 2 if self._task.is_rough else TOLERANCE  # a correction adds its own error
         ratio = (estimates.error.max() / (settings.tolerance or aim)) ** 2
         wanted = done if ratio < 1 else math.ceil(done * min(max(1.1 * ratio, 1.2), 1e30))
-        jumping = 0.0 if self._jumps is None else 2 * costs.COMPILED_BLOCK / BETWEEN_JUMPS
-        affordable = costs.MOST_DEFAULT_SECONDS / (self._runner.seconds() + jumping)
+        affordable = costs.MOST_DEFAULT_SECONDS / self._runner.seconds(self._jumps)
         most = int(max(min(costs.MOST_DEFAULT_ITERATIONS, affordable), 4 * self._least))
         if settings.iterations is None and self._disagree(estimates):
             wanted = max(wanted, min(2 * done, most))
@@ -147,7 +148,7 @@ class Run:
     def _require_time(self, iterations: float, advice: str) -> None:
         settings = self._settings
         work = f"Running {settings.chains} chains for {iterations:.3g} iterations"
-        seconds = iterations * self._runner.seconds()
+        seconds = iterations * self._runner.seconds(self._jumps)
         require_time(work, seconds, settings.max_hours, f"{advice}, or raise max_hours.")
 
     def _report(self, tally: Tally, estimates: Estimates) -> Findings:
@@ -161,7 +162,7 @@ class Run:
         least = np.zeros(space.p) if self._is_informed else 1.0 * (estimates.error > 0)
         if self._jumps is not None:
             least[self._jumps.terms] = (
-                self._jumps.differs.any(0) * BETWEEN_JUMPS * len(self._jumps.ends)
+                self._jumps.differs.any(0) * self._runner.between_jumps * len(self._jumps.ends)
             )
         error = np.maximum(estimates.error, least / (settings.chains * tally.iterations))
         is_default = settings.iterations is None and settings.tolerance is None

@@ -28,6 +28,8 @@ from pepjax.search.neighbours import Fault, Neighbours
 
 BETWEEN_JUMPS = 6
 """Even, so that the flips between jumps are odd in number, and change the parity of the size."""
+FAR_BETWEEN_JUMPS = 48
+"""For a long run. That is compiled, and then so many flips cost no more than one jump."""
 
 _Masks = Bool[np.ndarray, "chains p"]
 
@@ -38,6 +40,7 @@ class Runner:
     def __init__(self, task: Task, sampler: Sampler, chains: int) -> None:
         self.random = np.random.default_rng([task.seed, 1])
         self.met_deficient = False
+        self.between_jumps = BETWEEN_JUMPS
         self.done = 0
         """Iterations, summed over chains."""
         p, neighbours = task.space.p, (task.make_neighbours or GaussianNeighbours.build)(task)
@@ -65,9 +68,13 @@ class Runner:
             order = np.argsort(abs(inclusion - 0.5).round(6), kind="stable")
             self._setup = dataclasses.replace(self._setup, tracked=np.sort(order[:MOST_TRACKED]))
 
-    def seconds(self) -> float:
+    def seconds(self, jumps: Jumps | None = None) -> float:
         """What one iteration of all chains takes on two cores, the quicker way."""
-        return min(self._cost().compiled, self._cost().numpy)
+        cost = self._cost()
+        if jumps is None:
+            return min(cost.compiled, cost.numpy)
+        flips = min(cost.compiled + costs.COMPILED_BLOCK / self.between_jumps, cost.numpy)
+        return flips + cost.numpy * costs.JUMP_FLIPS / self.between_jumps
 
     def expect(self, iterations: float) -> None:
         """Say how many iterations are likely to follow, so that the engine can suit them."""
@@ -83,8 +90,8 @@ class Runner:
 
     def _jumping(self, masks: _Masks, iterations: int, jumps: Jumps) -> Block:
         parts = []
-        for done in range(0, iterations, BETWEEN_JUMPS):
-            count = min(iterations - done, BETWEEN_JUMPS)
+        for done in range(0, iterations, self.between_jumps):
+            count = min(iterations - done, self.between_jumps)
             parts.append(self.run(masks, count, check_drift=done == 0))
             masks = self.jump(jumps, parts[-1].trace)[0]
         inclusion, control = (
