@@ -11,7 +11,7 @@ from benchmark_analyses import analyses
 from benchmark_glm import families
 from benchmark_non_local import non_local
 from benchmark_reading import reading
-from benchmark_sampling import factors, moves, ozone35, wide
+from benchmark_sampling import efficiency, factors, moves, ozone35, wide
 from benchmark_sweep import PARTS as SWEEP_PARTS
 from measure import frame, limit, once, process, regression, warm
 
@@ -44,7 +44,7 @@ def answers(_: argparse.Namespace) -> None:
 
 
 def select(_: argparse.Namespace) -> None:
-    """select and top(10), n = 200, p = 20, warm."""
+    """select and top(10), n = 200, p = 20: warm and compiled, and on NumPy."""
     rivals = {
         name: peers.run(name, "enumerate", frame(*regression(200, p)), 3)[0] / 2**p
         for name, p in (("PEPBVS", 17), ("BAS", 20))
@@ -58,11 +58,15 @@ def select(_: argparse.Namespace) -> None:
     for prior in pj.JPEP(), pj.ZPEP():
         for label, effects in _DATA.items():
             fit = functools.partial(pj.select, *regression(200, 20, effects), prior=prior)
-            seconds = warm(lambda fit=fit: fit().top(10), 21)  # type: ignore[misc]
+            with pj.compilation("never"):
+                plain = warm(lambda fit=fit: fit().top(10), 5)  # type: ignore[misc]
+            with pj.compilation("always"):
+                seconds = warm(lambda fit=fit: fit().top(10), 21)  # type: ignore[misc]
             ratios = "".join(
                 f", {each * 2**20 / seconds:,.0f} × {name}" for name, each in rivals.items()
             )
-            print(f"  {type(prior).__name__}, {label}: {seconds * 1e3:.1f} ms{ratios}")
+            print(f"  {type(prior).__name__}, {label}: {seconds * 1e3:.1f} ms{ratios}", end="")
+            print(f"; on NumPy {plain * 1e3:.0f} ms")
 
 
 def enumeration(_: argparse.Namespace) -> None:
@@ -130,6 +134,7 @@ if __name__ == "__main__":
             tall,
             non_local,
             families,
+            efficiency,
             ozone35,
         )
     }

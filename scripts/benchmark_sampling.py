@@ -69,17 +69,11 @@ def wide(options: argparse.Namespace) -> None:
 
 
 def ozone35(options: argparse.Namespace) -> None:
-    """All 2^35 models of the ozone data of García-Donato and Martínez-Beneito, and MC³ on them."""
+    """All 2^35 models of the ozone data of García-Donato and Martínez-Beneito."""
     if options.ozone35 is None:
         print("  skipped: give the data with --ozone35")
         return
-    data = pd.read_csv(options.ozone35)
-    fit = functools.partial(
-        pj.select, data.drop(columns="y"), data["y"], model_prior=pj.Uniform(), progress=False
-    )
-    fits: list[pj.Fit] = []
-    seconds = once(lambda: fits.append(fit(search=pj.Enumerate())))
-    exact = fits.pop()
+    exact, seconds = _enumerated(options.ozone35)
     print(f"  enumeration: {seconds:.0f} s, {seconds / 2**35 * 1e9:.2f} ns a model")
     if options.ozone35_answer is not None:
         answer = json.loads(options.ozone35_answer.read_text())
@@ -89,8 +83,21 @@ def ozone35(options: argparse.Namespace) -> None:
             abs(exact.top(1).log_bf[0] - answer["map_log_bf"]),
         ]
         print(f"  largest difference from the given answer: {max(gaps):.1e}")
-    seconds = warm(lambda: fits.append(fit(search=pj.MC3(), seed=len(fits))), 59)
-    square = np.mean([(each.inclusion - exact.inclusion) ** 2 for each in fits])
+
+
+def efficiency(options: argparse.Namespace) -> None:
+    """MC³ on those data, against the given answer or else the enumeration."""
+    if options.ozone35 is None:
+        print("  skipped: give the data with --ozone35")
+        return
+    data, fits = pd.read_csv(options.ozone35), list[pj.Fit]()
+    if options.ozone35_answer is None:
+        exact = _enumerated(options.ozone35)[0].inclusion
+    else:
+        given = json.loads(options.ozone35_answer.read_text())["inclusion"]
+        exact = pd.Series(given)[data.columns.drop("y")]
+    seconds = warm(lambda: fits.append(_select(data, pj.MC3(), len(fits))), 59)
+    square = np.mean([(each.inclusion - exact) ** 2 for each in fits])
     reported = np.mean([each.inclusion_error**2 for each in fits])
     print(
         f"  MC³: {seconds:.2f} s, MSE × s = {square * seconds:.1e}, "
@@ -99,8 +106,20 @@ def ozone35(options: argparse.Namespace) -> None:
     for name in filter(peers.installed, ("PEPBVS", "BAS")):
         time, found = peers.run(name, "sample", data, 10)
         # BAS has no J-PEP, so it is judged by its variance alone.
-        error = found.var(0, ddof=1) if name == "BAS" else (found - exact.inclusion.to_numpy()) ** 2
+        error = found.var(0, ddof=1) if name == "BAS" else (found - exact.to_numpy()) ** 2
         print(
             f"  {name}: MSE × s = {error.mean() * time:.1e}, "
             f"{error.mean() * time / square / seconds:.0f} × ours"
         )
+
+
+@functools.cache
+def _enumerated(path: Path) -> tuple[pj.Fit, float]:
+    fits: list[pj.Fit] = []
+    seconds = once(lambda: fits.append(_select(pd.read_csv(path), pj.Enumerate(), 0)))
+    return fits[0], seconds
+
+
+def _select(data: pd.DataFrame, search: pj.MC3 | pj.Enumerate, seed: int) -> pj.Fit:
+    X, y = data.drop(columns="y"), data["y"]
+    return pj.select(X, y, model_prior=pj.Uniform(), search=search, seed=seed, progress=False)

@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "do
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {"__name__": "__main__"}
     for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
@@ -22,6 +22,9 @@ def test_page(page, tmp_path, monkeypatch):
         for line in re.findall(r"^\$ pepjax (.*)", code, re.MULTILINE):
             main(shlex.split(line))
     plt.close("all")
+    printed = capsys.readouterr().out.split()
+    for output in re.findall(r"```\n\n```text\n(.*?)```", text, re.DOTALL):
+        assert " ".join(output.split()) in " ".join(printed)
     for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / target).exists()
         if heading:
