@@ -28,4 +28,6 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / target).exists()
         if heading:
-            assert f"#-{heading}\n" in (page.parent / target).read_text().lower().replace(" ", "-")
+            titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert heading in anchors
