@@ -1,11 +1,12 @@
 """Logistic models against the R package BAS, and how their cost grows with the rows."""
 
 import argparse
+import functools
 import sys
 
 import numpy as np
 import peers
-from measure import frame, once, process, warm
+from measure import frame, once, process
 from scipy.special import expit
 
 import pepjax as pj
@@ -38,8 +39,8 @@ def enumeration() -> None:
         if peers.installed("BAS"):
             theirs = peers.run("BAS", "fit logistic", frame(X, y), 1)[0] / _PEERS_MODELS
         for prior in pj.LPEP(), pj.GPrior():
-            options = {"family": "binomial", "prior": prior, "progress": False}
-            ours = warm(lambda: pj.select(X, y, **options), 1) / 2**17  # type: ignore[arg-type]  # noqa: B023
+            job = functools.partial(pj.select, X, y, family="binomial", prior=prior, progress=False)
+            ours = min(once(job) for _ in range(2)) / 2**17
             print(
                 f"  2^17 models, {name}, {type(prior).__name__}: {1e6 * ours:.1f} µs a model, "
                 f"{theirs / ours:,.0f} × BAS ({1e3 * theirs:.1f} ms)"

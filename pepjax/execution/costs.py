@@ -108,11 +108,11 @@ COMPONENT = Cost(1e-5, 1e-5, 3.0)
 IMAGINARY_CHAIN = Cost(6e-5, 1e-4, 8.0)
 
 # Logistic and Poisson models.
-NEWTON_ROW = Cost(6e-9, 7e-9, 4.0)
-NEWTON_PRODUCT = Cost(1.5e-11, 2e-11, 0.0)
+NEWTON_ROW = Cost(7e-9, 7e-9, 7.0)
+NEWTON_PRODUCT = Cost(2e-11, 2e-11, 0.0)
 NEWTON_SOLVES = Cost(1e-5, 1e-5, 0.0)
-MLE_FACTOR = 2
-"""Maximum likelihood to 1e-6, against a mode that importance sampling will correct."""
+CHORD_ROW = Cost(4e-9, 9e-9, 0.0)
+"""What maximum likelihood to 1e-6 adds to a mode that importance sampling will correct."""
 MOST_REMEMBERED = 2**28
 """Bytes, in the scores that MC³ keeps."""
 FEWEST_IN_A_THREAD = 48

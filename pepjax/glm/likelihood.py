@@ -43,12 +43,27 @@ class Rows(NamedTuple):
 
 def local(data: Observations, columns: Columns, beta: Coefficients) -> Local:
     """Each model's log likelihood at β, with its gradient and its information."""
-    models, slots = beta.shape
-    is_shared = columns.basis is None and costs.shares_products(models, slots, len(data.Z))
+    is_shared = shares_products(data, columns)
     cumulant, fitted, information = (_shared if is_shared else _apart)(data, columns, beta)
     totals = _totals(data, columns)
     information += diagonal_matrix(~columns.is_used)
     return Local((totals * beta).sum(1) - cumulant, totals - fitted, information)
+
+
+def shares_products(data: Observations, columns: Columns) -> bool:
+    return columns.basis is None and costs.shares_products(*columns.ids.shape, len(data.Z))
+
+
+def gradient(data: Observations, columns: Columns, beta: Coefficients) -> Coefficients:
+    """The gradient alone, which takes a fifth of the time, for models that `shares_products`."""
+    each = xp.arange(len(beta))[:, None]
+    whole = add_at((len(beta), len(data.Z)), (each, columns.ids), beta)
+
+    def of_rows(rows: Rows) -> Array:
+        return data.family.mean(rows.shifted(whole @ rows.Z)) @ (rows.Z * rows.size).T
+
+    fitted = sum_rows(of_rows, data, costs.GLM_CELLS // 2 // len(beta))
+    return _totals(data, columns) - fitted[each, columns.ids]
 
 
 def at_draws(

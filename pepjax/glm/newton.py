@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float
 
 from pepjax.execution.backend import Array, Scalar, fori_loop, is_tracing, while_loop, xp
 from pepjax.execution.pytrees import tree_map
-from pepjax.glm.likelihood import Coefficients, local
+from pepjax.glm.likelihood import Coefficients, gradient, local, shares_products
 from pepjax.glm.observations import Columns, Observations
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON
 
 _MOST_STEPS = 80
 _BACKTRACK = 0.3
-_ANCHOR_STEPS = 6
+_ANCHOR_STEPS, _CHORD_STEPS = 6, 3
 _SLACK = 1e4 * EPSILON
 """A loss of this share of the objective may be rounding."""
 
@@ -59,16 +59,16 @@ def maximise(
     """
 
     def objective(columns: Columns, beta: Coefficients) -> Mode:
-        value, gradient, curvature = local(data, columns, beta)
+        value, slope, curvature = local(data, columns, beta)
         log_likelihood = value
         if log_prior is not None:
             pull = log_prior(columns, beta)
             ridge = pull.ridge[:, None, None] * columns.gram * columns.is_used[:, None]
-            gradient += pull.towards[:, None] * first - _times(ridge, beta)
+            slope += pull.towards[:, None] * first - _times(ridge, beta)
             value, curvature = value + pull.value, curvature + ridge
         root = linalg.cholesky(curvature)
-        step = solve(root, gradient)
-        distance = gain = (step * gradient).sum(1) / 2
+        step = solve(root, slope)
+        distance = gain = (step * slope).sum(1) / 2
         if log_prior is None:
             distance = xp.sqrt(abs((step * _times(columns.gram, step)).sum(1)))
         return Mode(beta, value, log_likelihood, step, root, gain, distance)
@@ -89,7 +89,7 @@ def maximise(
     value = zeros + _constant_fit(data)
     if log_prior is not None:
         value += log_prior(columns, constant).value
-    step = _start(data, columns, constant) - constant
+    step = _start(data, columns, constant, _CHORD_STEPS * (log_prior is None)) - constant
     start = Mode(constant, value, zeros, step, columns.gram + 0.0, zeros + 0.0, zeros + np.inf)
     return _iterate(advance, columns, start, tolerance)
 
@@ -105,13 +105,13 @@ def anchored(data: Observations) -> Observations:
     beta, step, best = data.intercept * np.eye(count)[0], np.zeros(count), -np.inf
     quadratic = np.zeros((count + 2, count + 1))
     for _ in range(_ANCHOR_STEPS):
-        value, gradient, curvature = (each[0] for each in local(data, columns, (beta + step)[None]))
+        value, slope, curvature = (each[0] for each in local(data, columns, (beta + step)[None]))
         if not (value := value - ridge @ (beta + step) ** 2 / 2) >= best:
             step *= _BACKTRACK
             continue
         beta, best = beta + step, value
-        quadratic[:count, :count], quadratic[-1, :count] = curvature, gradient + curvature @ beta
-        step = linalg.invert(curvature + np.diag(ridge)) @ (gradient - ridge * beta)
+        quadratic[:count, :count], quadratic[-1, :count] = curvature, slope + curvature @ beta
+        step = linalg.invert(curvature + np.diag(ridge)) @ (slope - ridge * beta)
     return dataclasses.replace(data, quadratic=quadratic)
 
 
@@ -135,15 +135,23 @@ def log_determinant(root: Float[Array, "models d d"]) -> _Each:
     return xp.log(xp.linalg.diagonal(root)).sum(1)
 
 
-def _start(data: Observations, columns: Columns, constant: Coefficients) -> Coefficients:
-    """Each model's maximum of the one quadratic, as in weighted least squares."""
+def _start(
+    data: Observations, columns: Columns, constant: Coefficients, steps: int
+) -> Coefficients:
+    """Each model's maximum of the one quadratic, as in weighted least squares.
+
+    steps: so many cheap ones follow, with the quadratic's curvature in place of the model's own.
+    """
     if data.quadratic is None:
         return constant
     curvature = columns.block(data.quadratic)
     slope: Array = xp.asarray(data.quadratic)[-1][columns.ids]
     if (basis := columns.basis) is not None:
         curvature, slope = basis.mT @ curvature @ basis, _times(basis.mT, slope)
-    start = solve(linalg.cholesky(curvature), slope)
+    start = solve(root := linalg.cholesky(curvature), slope)
+    for _ in range(steps * shares_products(data, columns)):
+        step = solve(root, gradient(data, columns, start))
+        start += xp.where(abs(step).max(1, keepdims=True) < 0.5, step, 0.0)
     return xp.where(xp.isfinite(start).all(1, keepdims=True), start, constant)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs
-from pepjax.execution.backend import Array, Scalar, is_tracing, xp
+from pepjax.execution.backend import Array, Scalar, is_tracing, look_up, xp
 from pepjax.execution.pytrees import Module, static
 from pepjax.glm.family import Family
 from pepjax.numerics import linalg
@@ -26,7 +26,7 @@ class Columns(NamedTuple):
 
     def block(self, matrix: Array) -> Float[Array, "models slots slots"]:
         """Each model's part of a matrix over all columns."""
-        part = xp.asarray(matrix)[self.ids[:, :, None], self.ids[:, None]]
+        part = look_up(matrix.ravel(), self.ids[:, :, None] * matrix.shape[1] + self.ids[:, None])
         return part + diagonal_matrix(~self.is_used)
 
 
@@ -98,11 +98,11 @@ class Observations(Module):
         fixed = xp.broadcast_to(xp.arange(self.d0), (len(masks), self.d0))
         ids = xp.hstack([fixed, self.d0 + free])
         is_used = ids < self.d0 + self.p
-        unused = diagonal_matrix(~is_used)
-        columns = Columns(ids, is_used, unused + diagonal_matrix(is_used))
+        d = ids.shape[1]
+        columns = Columns(ids, is_used, xp.broadcast_to(xp.eye(d), (len(ids), d, d)))
         if self.gram is not None and not orthonormal:
             return columns._replace(gram=columns.block(self.gram))
-        own = xp.asarray(self.factor)[ids]
+        own, unused = xp.asarray(self.factor)[ids], diagonal_matrix(~is_used)
         if not orthonormal:
             return columns._replace(gram=own @ own.mT + unused)
         upper = linalg.r_factor(xp.concatenate([own, unused], 2).mT)

@@ -27,7 +27,7 @@ from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Estimate
 from pepjax.numerics.trapezoid import line_error, line_nodes
 
-_TOLERANCE = 2e-8
+_TOLERANCE = 3e-8
 _Each = Float[Array, " models"]
 
 
@@ -147,7 +147,7 @@ class WaldRule(GLMRule):
 
     @property
     def cost(self) -> Cost:
-        return super().cost * costs.MLE_FACTOR
+        return super().cost + costs.CHORD_ROW * self.data.y.shape[0]
 
 
 def _wald(mode: Mode) -> _Each:

@@ -27,7 +27,7 @@ INCLUSION_ERROR, WORST_INCLUSION_ERROR = 0.001, 0.004
 LEADERS = 5
 """So many of the best models are refined to `rough.STANDARD_ERROR`. A summary prints them."""
 
-_LISTED, _UNLISTED = 2**15, 1e-8
+_LISTED, _UNLISTED = 2**15, 1e-5
 """So many models stand for an enumeration. The best will do if they leave out only this much."""
 
 _FIRST_DRAWS, _MOST_DRAWS, _MOST_FOR_ONE = 2**16, 2**23, 2**19

@@ -26,11 +26,22 @@ def test_skipping_changes_no_probability(prior, monkeypatch):
     )
     fit = pj.select("y ~ .", frame, family="binomial", prior=prior)
     assert sum(fitted) < 200
-    monkeypatch.setattr(pruning, "NEGLIGIBLE", 1e-300)
+    monkeypatch.setattr(pruning, "DEAR_NEGLIGIBLE", 1e-300)
     whole = pj.select("y ~ .", frame, family="binomial", prior=prior)
     error = np.hypot(fit.inclusion_error, whole.inclusion_error)
     np.testing.assert_array_less(abs(fit.inclusion - whole.inclusion), 5 * error + 1e-10)
     assert set(fit.top(256).terms) == set(whole.top(256).terms)
+
+
+def test_weak_data_leave_out_large_models(monkeypatch):
+    X, y = plain.simulated("binomial", n=300, p=8, slopes=(0.1,))
+    whole = pj.select(X, y, family="binomial", prior=pj.GPrior(1e4))
+    monkeypatch.setattr(pruning, "_FEWEST_TO_CUT", 1)
+    fit = pj.select(X, y, family="binomial", prior=pj.GPrior(1e4))
+    assert fit.model_size.posterior[7] == 0 < whole.model_size.posterior[7]
+    np.testing.assert_allclose(fit.inclusion, whole.inclusion, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(fit.predict(X[:3]), whole.predict(X[:3]), atol=0.002)
+    assert list(listed := fit.top(256).terms) == list(whole.top(len(listed)).terms)
 
 
 @ignore_cautions

@@ -6,6 +6,7 @@ one. That, and the prior mass of each size, bound the chunk's total weight. A `B
 its own bound from that largest model.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from pepjax.execution.backend import logsumexp
 from pepjax.integration.scorer import BoundedRule, Scorer
 from pepjax.integration.table_rule import TableRule
 from pepjax.numerics import linalg
+from pepjax.search.base import Task
 from pepjax.search.enumeration.plan import LOG_ZERO, Plan
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.space import log_subset_weights
@@ -24,7 +26,11 @@ from pepjax.search.space import log_subset_weights
 NEGLIGIBLE = 1e-11
 """The most posterior probability that all skipped chunks can have together."""
 
+DEAR_NEGLIGIBLE = 5e-9
+"""The same under a `BoundedRule`, whose models are dear; and again for sizes that are left out."""
+
 _BLOCK = 2**12
+_FEWEST_TO_CUT = 2**13
 
 
 def can_prune(plan: Plan, scorer: Scorer) -> bool:
@@ -38,6 +44,26 @@ def can_prune(plan: Plan, scorer: Scorer) -> bool:
 def drops_negligible(plan: Plan, scorer: Scorer) -> bool:
     """Whether models are too dear to fit just to lengthen the list of the best."""
     return can_prune(plan, scorer) and isinstance(scorer.rule, BoundedRule)
+
+
+def without_large_models(task: Task) -> Task:
+    """The task without the sizes that cannot rival the reference model, as in weak data."""
+    space, rule = task.space, task.scorer.rule
+    if (
+        not isinstance(rule, BoundedRule)
+        or space.largest < space.p
+        or space.subsets < _FEWEST_TO_CUT
+    ):
+        return task
+    mass, full = space.log_size_mass(), np.ones((space.slots, 1), bool)
+    bound = mass + rule.ceiling(full, np.arange(mass.size)[:, None])[:, 0]
+    larger = np.logaddexp.accumulate(bound[::-1])[::-1]
+    count = (~(larger < mass[0] + math.log(DEAR_NEGLIGIBLE))).sum()
+    if count == mass.size:
+        return task
+    return dataclasses.replace(
+        task, space=dataclasses.replace(space, by_size=space.by_size[:count])
+    )
 
 
 class Block(NamedTuple):
@@ -56,14 +82,16 @@ def live_chunks(
     log weight of `threshold`. Its heaviest come first, so that the best models are soon known.
     """
     ceiling = Ceiling(plan, scorer) if can_prune(plan, scorer) else None
-    threshold = math.inf if drops_negligible(plan, scorer) else threshold
+    negligible = NEGLIGIBLE
+    if drops_negligible(plan, scorer):
+        threshold, negligible = math.inf, DEAR_NEGLIGIBLE
     for first in range(start, plan.chunks, _BLOCK):
         span = range(first, min(first + _BLOCK, plan.chunks))
         chunks = np.arange(span.start, span.stop)
         if ceiling is not None:
             bound = np.nan_to_num(ceiling(chunks), nan=np.inf, posinf=np.inf, neginf=-np.inf)
             order = np.argsort(bound, kind="stable")
-            allowed = log_evidence + math.log(NEGLIGIBLE * len(span) / plan.chunks)
+            allowed = log_evidence + math.log(negligible * len(span) / plan.chunks)
             is_light = np.logaddexp.accumulate(bound[order]) < allowed
             chunks = chunks[order[~(is_light & (bound[order] < threshold))][::-1]]
         yield Block(span, chunks)

@@ -20,11 +20,12 @@ from pepjax.search.enumeration.best import Best, PrioritySample
 from pepjax.search.enumeration.folding import ScoredChunk, Sums, fold_until, weigh
 from pepjax.search.enumeration.plan import Plan
 from pepjax.search.enumeration.pruning import (
-    NEGLIGIBLE,
+    DEAR_NEGLIGIBLE,
     Block,
     can_prune,
     drops_negligible,
     live_chunks,
+    without_large_models,
 )
 from pepjax.search.enumeration.schedule import Run, Schedule
 
@@ -57,10 +58,10 @@ class Enumerate(Search):
             "Use search=MC3(), limit the models with max_size, or raise Enumerate(max_hours=...).",
         )
         require_memory("keep", min(self.keep, space.count()), 80 + space.p)  # a `Kept`, twice
-        plan, sums = _fold(task, best, progress)
+        plan, sums = _fold(reduced := without_large_models(task), best, progress)
         total, kept = sums.size.sum(), best.models()
-        if drops_negligible(plan, task.scorer):  # past here, the list could have gaps
-            kept = take_models(kept, kept.log_weight > sums.shift + np.log(NEGLIGIBLE))
+        if reduced is not task or drops_negligible(plan, task.scorer):  # the list could have gaps
+            kept = take_models(kept, kept.log_weight > sums.shift + np.log(DEAR_NEGLIGIBLE))
         if not kept.rank.size:
             raise InputError(
                 "Every model that the model prior allows is rank-deficient. "
@@ -69,7 +70,7 @@ class Enumerate(Search):
         return Findings(
             pairwise=np.minimum(sums.pairwise / total, 1.0),
             inclusion_error=np.zeros(space.p),
-            size=np.asarray(sums.size / total),
+            size=np.pad(sums.size / total, (0, space.largest - reduced.space.largest)),
             log_evidence=float(sums.shift + np.log(total)),
             best=Models(np.asarray(plan.masks(kept.rank)), kept.log_bf, kept.rss, kept.log_weight),
             covered=np.ones(space.p, bool),
@@ -84,7 +85,7 @@ def weighted_models(
 ) -> tuple[Bool[np.ndarray, "p models"], Float[np.ndarray, " models"]]:
     """At most `size` models and their weights, which stand for the whole space without bias."""
     sample = PrioritySample(size, log_evidence, _UNSEEN / task.space.count(), task.seed)
-    plan, _ = _fold(task, sample, progress)
+    plan, _ = _fold(without_large_models(task), sample, progress)
     rank, weight = sample.sample()
     return np.asarray(plan.masks(rank)), weight
 
