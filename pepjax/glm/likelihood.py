@@ -51,7 +51,8 @@ def local(data: Observations, columns: Columns, beta: Coefficients) -> Local:
 
 
 def shares_products(data: Observations, columns: Columns) -> bool:
-    return columns.basis is None and costs.shares_products(*columns.ids.shape, len(data.Z))
+    models, slots = columns.ids.shape
+    return columns.basis is None and costs.shares_products(models, slots, len(data.Z))
 
 
 def gradient(data: Observations, columns: Columns, beta: Coefficients) -> Coefficients:

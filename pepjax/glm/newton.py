@@ -151,7 +151,7 @@ def _start(
     start = solve(root := linalg.cholesky(curvature), slope)
     for _ in range(steps * shares_products(data, columns)):
         step = solve(root, gradient(data, columns, start))
-        start += xp.where(abs(step).max(1, keepdims=True) < 0.5, step, 0.0)
+        start += xp.where(xp.abs(step).max(1, keepdims=True) < 0.5, step, 0.0)
     return xp.where(xp.isfinite(start).all(1, keepdims=True), start, constant)
 
 
