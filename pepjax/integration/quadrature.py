@@ -46,6 +46,11 @@ def for_many(scorer: Scorer, statistics: Statistics, largest: int, final: bool =
     return dataclasses.replace(scorer, rule=rule)
 
 
+def is_tabulated(rule: Rule, statistics: Statistics) -> bool:
+    """Whether `for_many` makes a table of this rule."""
+    return isinstance(rule, AdaptiveRule) and statistics.training is None
+
+
 def cost_for_many(rule: Rule, statistics: Statistics) -> Cost:
     """What a model will cost after `for_many`, told without its set-up."""
     if not isinstance(rule, AdaptiveRule):

@@ -29,7 +29,7 @@ from pepjax.posterior.summary import Report, as_html, as_text
 from pepjax.posterior.using import Posteriors, Using
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
-from pepjax.search.base import Findings
+from pepjax.search.base import Findings, Task
 from pepjax.search.mc3.errors import variance_of_sum
 
 
@@ -245,6 +245,10 @@ class Fit(ModelProbabilities):
         terms = pd.concat([self.prior_inclusion, self.inclusion, self.inclusion_error], axis=1)
         sets = [each for each in self._summary_sets if len(each[0]) > 1]
         return Report(facts, terms, sets, self.top(5), self.median_model, self.warnings)
+
+    @property
+    def _task(self) -> Task:
+        return self._posteriors.task
 
     @functools.cached_property
     def _summary_sets(self) -> list[tuple[tuple[str, ...], float]]:

@@ -41,7 +41,7 @@ class Posteriors:
 
     def __init__(self, problem: Problem, space: ModelSpace, findings: Findings) -> None:
         self._problem, self._space, self._findings = problem, space, findings
-        self._task = make_task(problem, space)
+        self.task = make_task(problem, space)
         self._single = functools.lru_cache(8)(self._of_model)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -134,7 +134,7 @@ class Posteriors:
 
     @functools.cached_property
     def _average(self) -> Coefficients:
-        task, findings = self._task, self._findings
+        task, findings = self.task, self._findings
         kept = _worked_within(held_terms(findings))
         models = functools.partial(whole_posterior, task, findings, kept)
         return self._law(findings.inclusion, kept, models, self._exact)
@@ -143,7 +143,7 @@ class Posteriors:
         problem, findings = self._problem, self._findings
         if findings.chains or findings.correction or not findings.covered.any():
             return None
-        task = self._task.restricted(findings.covered)
+        task = self.task.restricted(findings.covered)
         with computing(), closing(ProgressBar(None)) as bar:
             shrinkage = problem.prior.posterior(task.statistics).shrinkage(task.space.slots)
             found = shrinkage and exact_moments(task, shrinkage, findings.log_evidence, bar)

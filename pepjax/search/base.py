@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.costs import Cost
-from pepjax.integration.quadrature import cost_for_many, for_many
+from pepjax.integration.quadrature import cost_for_many, for_many, is_tabulated
 from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.arrays import read_bits
@@ -42,6 +42,8 @@ class Task:
     """The mask of the terms of these names."""
     make_neighbours: Callable[["Task"], Neighbours] | None = None
     """What chains need of a family other than the Gaussian. They use `statistics` only to start."""
+    whole: "Task | None" = None
+    """The task that this one is a restriction of, whose table serves both."""
 
     @functools.cached_property
     def cost(self) -> Cost:
@@ -55,6 +57,8 @@ class Task:
 
     @functools.cached_property
     def scorer(self) -> Scorer:
+        if self.whole is not None and is_tabulated(self._plain_scorer.rule, self.statistics):
+            return dataclasses.replace(self._plain_scorer, rule=self.whole.scorer.rule)
         return for_many(self._plain_scorer, self.statistics, self.space.slots)
 
     @functools.cached_property
@@ -76,6 +80,7 @@ class Task:
             statistics=statistics,
             space=self.space.restricted(kept),
             find_model=lambda terms: self.find_model(terms)[kept],
+            whole=self.whole or self,
         )
 
 
