@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from pepjax.errors import require_memory
 from pepjax.execution import costs
-from pepjax.execution.backend import Array, Key, Scalar, xp
+from pepjax.execution.backend import Array, Key, Scalar, unfused, xp
 from pepjax.execution.batches import in_jax
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module, static
@@ -233,8 +233,10 @@ def _noise(wanted: _Wanted, key: Key) -> Noise:
     shapes = xp.stack([shape, residual_freedom / 2, (sizes - 1) / 2, 0 * shape + (d0 - 1) / 2])
 
     # All sizes share their noise. Their draws then move together, which steadies comparisons.
-    uniform = jax.random.uniform(gamma_key, (4, 1, draws, 2 * TRIES + 1), minval=2.0**-54)
-    shapes, uniform = shapes[..., None], xp.moveaxis(uniform, -1, 0)
+    # The generator compiles many times as quickly on one axis, and on its own.
+    count = 4 * draws * (2 * TRIES + 1)
+    uniform = unfused(lambda key: jax.random.uniform(key, (count,), minval=2.0**-54), gamma_key)
+    shapes, uniform = shapes[..., None], xp.moveaxis(uniform.reshape(4, 1, draws, -1), -1, 0)
     logs = log_gamma(xp.where(shapes > 0, shapes, 1.0), ndtri(uniform[:TRIES]), uniform[TRIES:])
     logs = xp.where(shapes > 0, logs, -xp.inf)
     chi_square = 2 * xp.exp(logs)
