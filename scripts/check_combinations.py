@@ -41,11 +41,16 @@ SEARCHES = [
 INTEGRATIONS = [pj.Quadrature(), *(pj.MonteCarlo(scheme, 64) for scheme in (1, 2, 3, 4))]
 
 
-def check(fit: pj.Fit, probability: np.ndarray, means: np.ndarray) -> None:
-    error = 6 * fit.inclusion_error + 1e-6
+def check(fit: pj.Fit, probability: np.ndarray, means: np.ndarray, noise: np.ndarray) -> None:
+    """noise: the standard errors of the log Bayes factors that `probability` came from."""
+    own = np.sqrt((probability * noise) ** 2 @ (MODELS - probability @ MODELS) ** 2)
+    error = 6 * np.hypot(fit.inclusion_error, own) + 1e-6
     np.testing.assert_array_less(abs(fit.inclusion - probability @ MODELS), error)
     spread = np.sqrt(probability @ (means - probability @ means) ** 2)
     allowed = 1e-6 + 6 * spread / np.sqrt(1000) * fit.inclusion_error.any()
+    if noise.any():  # both sides' means come from 10,000 effective draws
+        bounds = fit.predict_interval(X[:3], kind="mean")
+        allowed += 6 * np.sqrt(2 / 10_000) * (bounds.upper - bounds.lower).to_numpy() / 3.92
     np.testing.assert_array_less(abs(fit.predict(X[:3]) - probability @ means), allowed)
     for using, terms in ("map", fit.map_model), ("median", fit.median_model):
         (expected,) = means[(np.isin(NAMES, terms) == MODELS).all(1)]
@@ -95,6 +100,7 @@ def check_gaussian() -> None:
         except pj.InputError:
             log_bf = None
         plain = pj.select(X, Y, prior=prior)
+        noise = pj.estimate_log_bayes_factor(X, Y, MODELS, prior, integration=pj.Quadrature())[1]
         means = np.array([plain.predict(X[:3], NAMES[model]) for model in MODELS])
         for (model_prior, weight), search in itertools.product(MODEL_PRIORS.items(), SEARCHES):
             try:
@@ -110,7 +116,7 @@ def check_gaussian() -> None:
             except pj.InputError as fault:
                 outcomes[f"refused: {str(fault)[:48]}…"] += 1
                 continue
-            check(fit, softmax(log_bf + np.log(weight)), means)
+            check(fit, softmax(log_bf + np.log(weight)), means, np.asarray(noise))
             outcomes["right"] += 1
         if isinstance(integration, pj.Quadrature):
             table, draws = plain.coef(), plain.sample(4000).drop(columns="sigma2")
