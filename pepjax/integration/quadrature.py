@@ -53,11 +53,9 @@ def is_tabulated(rule: Rule, statistics: Statistics) -> bool:
 
 def cost_for_many(rule: Rule, statistics: Statistics) -> Cost:
     """What a model will cost after `for_many`, told without its set-up."""
-    if not isinstance(rule, AdaptiveRule):
-        return rule.cost
-    if statistics.training is None:
+    if is_tabulated(rule, statistics):
         return costs.TABLE
-    return costs.SHARED_NODES if _is_narrow(rule) else rule.cost
+    return costs.SHARED_NODES if isinstance(rule, AdaptiveRule) and _is_narrow(rule) else rule.cost
 
 
 def sharing_nodes(rule: AdaptiveRule, largest: int, order: tuple[int, int]) -> MixtureRule:

@@ -1,5 +1,6 @@
 """What a fit says about the models."""
 
+import abc
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,11 +15,11 @@ from pepjax.posterior.joint import any_of, pairwise
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
-from pepjax.problem.task import Candidates, make_task
+from pepjax.problem.task import Candidates
 from pepjax.search.base import Chains, Findings, Task
 
 
-class ModelProbabilities:
+class ModelProbabilities(abc.ABC):
     """The half of `Fit` that needs no coefficients."""
 
     def __init__(self, problem: Problem, candidates: Candidates, findings: Findings) -> None:
@@ -190,8 +191,9 @@ class ModelProbabilities:
         return float(both[0, 1] / either) if either > 0 else 0.0
 
     @property
+    @abc.abstractmethod
     def _task(self) -> Task:
-        return make_task(self._problem, self._candidates.space)
+        """For enumerating parts of the space again. It is shared with the coefficients."""
 
     def _credible_sets(
         self, level: float, most_seconds: float
