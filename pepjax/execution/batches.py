@@ -1,7 +1,7 @@
 """Many models, a batch at a time, so that memory stays bounded. The model axis is the last."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,17 @@ Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """Slices of `size` things, or of 1 if that is 0. Even no things make one slice."""
+    size = max(size, 1)
+    return (slice(start, start + size) for start in range(0, max(count, 1), size))
+
+
+def pieces(values: np.ndarray, size: int) -> list[np.ndarray]:
+    """An array in `blocks`, along its first axis."""
+    return [values[block] for block in blocks(len(values), size)]
+
+
 def take_models(batch: Tree, index: Any) -> Tree:
     """Index the last axis of every leaf."""
     return tree_map(lambda leaf: leaf[..., index], batch)
@@ -29,11 +40,10 @@ def map_batches(function: Callable[[Tree], Result], models: Tree, size: int) -> 
     if count <= size:
         return function(models)
     if not is_tracing():
-        starts = range(0, count, size)
-        return _joined([function(take_models(models, slice(j, j + size))) for j in starts])
+        return _joined([function(take_models(models, block)) for block in blocks(count, size)])
     from jax.lax import dynamic_slice_in_dim
 
-    pieces = -(-count // size)
+    turns = -(-count // size)
 
     def piece(_: None, index: Any) -> tuple[None, Result]:
         start = xp.minimum(index * size, count - size)  # the last piece overlaps its neighbour
@@ -41,11 +51,11 @@ def map_batches(function: Callable[[Tree], Result], models: Tree, size: int) -> 
 
     def join(leaf: Any) -> Any:
         flat = xp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
-        if not (overlap := pieces * size - count):
+        if not (overlap := turns * size - count):
             return flat
         return xp.concatenate([flat[..., :-size], flat[..., overlap - size :]], -1)
 
-    return tree_map(join, scan(piece, None, xp.arange(pieces))[1])
+    return tree_map(join, scan(piece, None, xp.arange(turns))[1])
 
 
 def map_problems(function: Callable[[Tree], Result], problems: Tree, together: int) -> Result:
@@ -70,9 +80,9 @@ def run_batches(
     count = next(leaves(models)).shape[-1]
     engine = Engine.choose(kernel, (shared, take_models(models, slice(1))), each * count)
     size = padded_size(engine, count, size)
-    groups = (np.arange(start, start + size) % count for start in range(0, count, size))
-    if not engine.compiles:
-        groups = (slice(start, start + size) for start in range(0, count, size))
+    groups: Iterator[Any] = blocks(count, size)
+    if engine.compiles:
+        groups = (np.arange(group.start, group.stop) % count for group in groups)
     jobs = (call(take_models(models, group)) for group in groups)
     return take_models(_joined(list(engine.run(kernel, shared, jobs))), slice(count))
 
@@ -83,7 +93,7 @@ def padded_size(engine: Engine, count: int, size: int) -> int:
 
 
 def _joined(parts: list[Result]) -> Result:
-    return tree_map(lambda *pieces: np.concatenate(pieces, -1), *parts)
+    return tree_map(lambda *each: np.concatenate(each, -1), *parts)
 
 
 def in_jax(kernel: Callable[[Any, Any], Result], shared: Any, own: Any) -> Result:

@@ -114,12 +114,15 @@ NEWTON_SOLVES = Cost(1e-5, 1e-5, 0.0)
 CHORD_ROW = Cost(4e-9, 9e-9, 0.0)
 """What maximum likelihood to 1e-6 adds to a mode that importance sampling will correct."""
 MOST_REMEMBERED = 2**28
-"""Bytes, in the scores that MC³ keeps."""
-FEWEST_IN_A_THREAD = 48
+"""Bytes, in the fits that MC³ keeps; and again in the scores of neighbours."""
+LEAST_THREAD_CELLS = 2**18
+"""Models times rows. With fewer in each, threads only queue for Python's lock."""
+MOST_SOLVED_APART = 64
 GLM_MODELS, GLM_PAIRS = 512, 1024
 """The models that are fitted at once, and the pairs of draws that are weighed at once."""
 GLM_CELLS, FEWEST_GLM_ROWS, GLM_ROWS_APART = 2**17, 64, 1024
 """A block of rows has about so many numbers in each array, and so fits a core's cache."""
+PREVIEW_CELLS = 2**18
 MOST_GLM_GRAM = 256
 
 
@@ -128,18 +131,21 @@ def newton(rows: int, slots: int) -> Cost:
     return (NEWTON_ROW + NEWTON_PRODUCT * slots**2) * rows + NEWTON_SOLVES
 
 
-def glm_neighbour(rows: int, p: int) -> Cost:
-    """Of one neighbour in MC³. The more terms there are, the fewer have been met before.
+def glm_survey(rows: int, columns: int) -> Cost:
+    """Of scoring one chain's neighbours in MC³, allowing for those that are remembered.
 
-    Compiled code remembers none, which only an accelerator makes up for.
+    Compiled code fits them all, which only an accelerator makes up for.
     """
-    seconds = 3e-7 + min(p / 400, 0.8) * (6e-5 + 4e-8 * rows)
+    seconds = 2e-4 + rows * (4e-7 + 5e-10 * columns)
     return Cost(seconds, seconds, NEWTON_ROW.compiling)
 
 
 def shares_products(models: int, slots: int, columns: int) -> bool:
-    """Whether one product over all pairs of columns is quicker than each model's own."""
-    return models >= 24 and columns**2 <= 6 * slots * (slots + 10)
+    """Whether one product over all pairs of columns is quicker than each model's own.
+
+    Forming the pairs costs as much as using them for about 64 models.
+    """
+    return (1 + 64 / models) * columns**2 <= 6.75 * slots * (slots + 10)
 
 
 def require_time(work: str, seconds: float, max_hours: float, advice: str) -> None:

@@ -5,9 +5,9 @@ import contextvars
 import functools
 import math
 import os
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pepjax.errors import one_of
 from pepjax.execution import dispatch
@@ -15,6 +15,9 @@ from pepjax.execution.costs import Cost
 from pepjax.execution.device import CPU, Device, current_device, wants_accelerator
 from pepjax.execution.dispatch import Job, Kernel
 from pepjax.execution.pytrees import signature
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _CHOICES = "auto", "always", "never"
 _FORCED = contextvars.ContextVar[str | None]("compilation", default=None)
@@ -74,3 +77,12 @@ class Engine(NamedTuple):
 
 
 NUMPY = Engine(False)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map`, for NumPy's work, on all cores."""
+
+    def job(item: Item) -> Job[Result]:
+        return (yield item)
+
+    return NUMPY.run(lambda _, item: function(item), None, map(job, items))

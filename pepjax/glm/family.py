@@ -11,6 +11,11 @@ from pepjax.execution.backend import Array, sigmoid, xp
 from pepjax.execution.pytrees import Module
 from pepjax.numerics.logarithm import fast_log
 
+_SURE_LOGIT = 40.0
+"""Past this, a probability is 1 in float64."""
+_LARGEST_LOG_RATE = 300.0
+"""A rate is held below this, so that its square cannot overflow."""
+
 
 class Family(Module):
     """A row of N trials, or of exposure N, has the log likelihood y·η − N·b(η).
@@ -30,6 +35,9 @@ class Family(Module):
 
     def mean(self, eta: Array) -> Array:
         return self.moments(eta)[1]
+
+    def variance(self, eta: Array) -> Array:
+        return self.moments(eta)[2]
 
     @abc.abstractmethod
     def link(self, mean: Array) -> Array:
@@ -58,10 +66,10 @@ class Binomial(Family):
     most_variance: ClassVar[float] = 0.25
 
     def cumulant(self, eta: Array) -> Array:
-        return xp.maximum(fast_log(1 + xp.exp(xp.minimum(eta, 40.0))), eta)
+        return xp.maximum(fast_log(1 + xp.exp(xp.minimum(eta, _SURE_LOGIT))), eta)
 
     def moments(self, eta: Array) -> tuple[Array, Array, Array]:
-        odds = xp.exp(xp.minimum(eta, 40.0))
+        odds = xp.exp(xp.minimum(eta, _SURE_LOGIT))
         total = 1 + odds
         mean = odds / total
         return xp.maximum(fast_log(total), eta), mean, mean / total
@@ -90,7 +98,7 @@ class Poisson(Family):
     """b(η) = e^η."""
 
     def cumulant(self, eta: Array) -> Array:
-        return xp.exp(xp.minimum(eta, 300.0))
+        return xp.exp(xp.minimum(eta, _LARGEST_LOG_RATE))
 
     def moments(self, eta: Array) -> tuple[Array, Array, Array]:
         return (rate := self.cumulant(eta)), rate, rate

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
+from pepjax.execution.batches import blocks
 from pepjax.execution.pytrees import tree_map
 from pepjax.glm.observations import Columns, Observations
 from pepjax.numerics.arrays import diagonal_matrix
@@ -71,7 +72,7 @@ def at_draws(
     data: Observations, columns: Columns, beta: Float[Array, "models draws slots"]
 ) -> Float[Array, "models draws"]:
     """The log likelihood at many points of each model."""
-    plain = beta if columns.basis is None else beta @ columns.basis.mT
+    plain = columns.plain(beta)
 
     def of_rows(rows: Rows) -> Array:
         return data.family.cumulant(rows.shifted(plain @ rows.Z[columns.ids])) @ rows.size
@@ -90,7 +91,7 @@ def curvature_change(
 
     def of_rows(rows: Rows) -> Array:
         own = rows.design(columns)
-        variance = data.family.moments(rows.shifted((beta[:, None] @ own)[:, 0]))[2]
+        variance = data.family.variance(rows.shifted((beta[:, None] @ own)[:, 0]))
         return (variance * ((spread.mT @ own) ** 2).sum(1) ** 2) @ rows.size
 
     return sum_rows(of_rows, data, costs.GLM_CELLS // beta.size)
@@ -101,8 +102,8 @@ def sum_rows(function: Callable[[Rows], Result], data: Observations, step: int) 
     n, rows = data.y.shape[0], Rows(data.Z, data.size, data.offset)
     if n <= (step := max(step, costs.FEWEST_GLM_ROWS)):
         return function(rows)
-    blocks = -(-n // step)
-    step = -(-n // blocks)
+    count = -(-n // step)
+    step = -(-n // count)
 
     def block(number: Array) -> Result:
         if not is_tracing():
@@ -116,7 +117,7 @@ def sum_rows(function: Callable[[Rows], Result], data: Observations, step: int) 
     def add(number: Array, total: Result | None) -> Result:
         return block(number) if total is None else tree_map(xp.add, total, block(number))
 
-    return fori_loop(0, blocks, add, placeholder(block, 0))
+    return fori_loop(0, count, add, placeholder(block, 0))
 
 
 def _shared(data: Observations, columns: Columns, beta: Coefficients) -> tuple[Array, ...]:
@@ -158,8 +159,8 @@ def _apart(data: Observations, columns: Columns, beta: Coefficients) -> tuple[Ar
     def of_rows(rows: Rows) -> tuple[Array, ...]:
         if is_tracing():
             return of_models(rows, slice(None))
-        step = max(costs.GLM_CELLS // (rows.size.size * beta.shape[1]), 1)
-        parts = [of_models(rows, slice(j, j + step)) for j in range(0, len(beta), step)]
+        step = costs.GLM_CELLS // 2 // (rows.size.size * beta.shape[1])
+        parts = [of_models(rows, some) for some in blocks(len(beta), step)]
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     return sum_rows(of_rows, data, costs.GLM_ROWS_APART // (8 if is_tracing() else 1))

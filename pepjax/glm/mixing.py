@@ -8,23 +8,39 @@ The columns are centred, so the quadratic form is (α − t)² + q, for the inte
 part q. All models share the nodes in t, and the integrand's logarithm is one matrix product.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, is_tracing, logsumexp, xp
+from pepjax.execution.batches import blocks
 from pepjax.execution.pytrees import Module, static
 from pepjax.glm.family import Family
 from pepjax.glm.likelihood import Coefficients
 from pepjax.glm.newton import Pull
 from pepjax.glm.observations import Columns, Observations
+from pepjax.numerics.arrays import LOG_TINY
 
 _REACH = 20
 """Nodes go this far past 0 and the intercept, which serves coefficients of up to 10,000."""
-
 _GROWTH = 0.25
 """Near a spike, each gap between nodes is this much wider than the last."""
+_SLOTS_ALIKE = 8
+"""The integrand narrows as 1/√d. Models within so many columns of each other share their nodes."""
+_BEYOND = np.append(0, np.geomspace(1e-12, 1e3, 3000))
+"""Steps of t above α, for an upper sum."""
+
+
+class _Nodes(NamedTuple):
+    """With a = α − centre, a node's term has the log `logs`·(1, d, a, a² + q)."""
+
+    logs: Float[Array, "nodes 4"]
+    moments: Float[Array, "3 nodes"]
+    """1, λ and λ·t."""
 
 
 class Mixing(Module):
@@ -41,52 +57,74 @@ class Mixing(Module):
     @classmethod
     def build(cls, data: Observations, delta: Scalar) -> "Mixing":
         precision = data.n / (delta + 1)
-        ridge = precision * float(data.family.moments(np.array(data.intercept))[2])
+        ridge = precision * float(data.variance)
         narrowing = max(math.ceil(math.log(ridge) / 2 + 0.5), 0)
         reach = _REACH + 4 * math.ceil(math.fabs(data.intercept) / 4)
         return cls(data.family, data.intercept, precision, reach, narrowing)
 
     def pull(self, columns: Columns, beta: Coefficients) -> Pull:
         """log π(β) without |G|, and its gradient."""
-        slopes = xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], beta[:, 1:])
-        q, d = (slopes * beta[:, 1:]).sum(1), columns.is_used.sum(1)
-        gap, ridge, shift, terms = self._terms(beta[:, 0], q, d, beta.shape[1])
-        total, first, second = xp.stack([xp.ones_like(gap), ridge, ridge * gap]) @ terms
-        return Pull(shift + xp.log(total), first / total, (second + first * self.centre) / total)
-
-    def log_density(self, beta: Float[Array, "*draws d"]) -> Float[Array, "*draws"]:
-        """log π(β), on orthonormal columns."""
-        d = beta.shape[-1]
-        flat = beta.reshape(-1, d)
-        q = xp.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
-        _, _, shift, terms = self._terms(flat[:, 0], q, xp.full(len(q), d), d)
-        return (shift + xp.log(terms.sum(0))).reshape(beta.shape[:-1])
-
-    def log_most(self, d: Array) -> Array:
-        """An upper bound on log π(β) without |G|. For a binary response, ∫ √v dt = π."""
-        most = self.precision * self.family.most_variance
-        return d / 2 * np.log(most / (2 * np.pi)) + np.log(np.pi)
-
-    def _terms(self, alpha: Array, q: Array, d: Array, slots: int) -> tuple[Array, ...]:
-        """The nodes' t − centre and λ; and the integral's terms, scaled by exp(−shift)."""
-        gap, log_weight = self._nodes(slots)
-        variance = self.family.moments(self.centre + gap)[2]
-        ridge, log_ridge = (
-            self.precision * variance,
-            xp.log(self.precision * variance / (2 * np.pi)),
-        )
-        constant = log_weight + (xp.log(variance) - ridge * gap**2) / 2
-        alpha = alpha - self.centre
-        by_node = xp.stack([constant, log_ridge / 2, ridge * gap, -ridge / 2], 1)
-        logs = by_node @ xp.stack([xp.ones_like(q), d, alpha, alpha**2 + q])
+        slopes, nodes = beta[:, 1:], self._nodes(beta.shape[1])
+        q = (xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], slopes) * slopes).sum(1)
+        a, d = beta[:, 0] - self.centre, columns.is_used.sum(1)
+        logs = nodes.logs @ xp.stack([xp.ones_like(q), d, a, a**2 + q])
         shift = logs.max(0)
-        return gap, ridge, shift, xp.exp(xp.maximum(logs - shift, -700.0))
+        total, ridge, towards = nodes.moments @ xp.exp(xp.maximum(logs - shift, LOG_TINY))
+        return Pull(shift + xp.log(total), ridge / total, towards / total)
 
-    def _nodes(self, slots: int) -> tuple[np.ndarray, np.ndarray]:
-        """They are evenly spaced far from the centre, and close in on it geometrically."""
-        step = 1.1 / math.sqrt(4 * -(-slots // 8) + 2.5)
+    def log_density(self, beta: Float[np.ndarray, "*draws d"]) -> Float[np.ndarray, "*draws"]:
+        """log π(β), on orthonormal columns. Most draws are spent here, so it works in place."""
+        d = beta.shape[-1]
+        flat, nodes = beta.reshape(-1, d), self._nodes(d)
+        a, q = flat[:, 0] - self.centre, np.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
+        points, found = np.stack([np.ones_like(q), np.full_like(q, d), a, a**2 + q]), q.copy()
+        for block in blocks(len(q), costs.GLM_CELLS // 2 // len(nodes.logs)):
+            logs = nodes.logs @ points[:, block]
+            logs -= (shift := logs.max(0))
+            terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
+            found[block] = shift + np.log(nodes.moments[0] @ terms)
+        return found.reshape(beta.shape[:-1])
+
+    def log_most(
+        self, d: Float[np.ndarray, " sizes"], alpha: float
+    ) -> tuple[Float[np.ndarray, " sizes"], Float[np.ndarray, " sizes"]]:
+        """B and s, such that log π(β) without |G| is at most B + s·max(β₀ − α, 0).
+
+        If v is bounded, so is λ, and ∫ √v dt = π. If v = eᵗ, take t = α + u. The density is then at
+        most √v·(λ/2π)^(d/2) at α, times 1/s + ∫₀^∞ exp(s·u − λ·eᵘ·u²/2) du, for s = (d + 1)/2. A
+        larger intercept only raises λ in that integral.
+        """
+        if (most := self.family.most_variance) < np.inf:
+            return d / 2 * np.log(self.precision * most / (2 * np.pi)) + np.log(np.pi), 0 * d
+        ridge, slope = self.precision * np.exp(alpha), (d + 1) / 2
+        low, high = _BEYOND[:-1, None], _BEYOND[1:, None]
+        upper = logsumexp(np.log(high - low) + slope * high - ridge * np.exp(low) * low**2 / 2)
+        at_alpha = alpha / 2 + d / 2 * np.log(ridge / (2 * np.pi))
+        return at_alpha + np.logaddexp(-np.log(slope), upper), slope
+
+    def _nodes(self, slots: int) -> _Nodes:
+        level = -(-slots // _SLOTS_ALIKE)
+        if is_tracing():
+            return self._placed(level)
+        if level not in self._known:
+            self._known[level] = self._placed(level)
+        return self._known[level]
+
+    @functools.cached_property
+    def _known(self) -> dict[int, _Nodes]:
+        return {}
+
+    def _placed(self, level: int) -> _Nodes:
+        """The nodes are evenly spaced far from the centre, and close in on it geometrically."""
+        step = 1.1 / math.sqrt(level * _SLOTS_ALIKE / 2 + 2.5)
         scale, slope = step / _GROWTH, math.exp(-self.narrowing)
         count = math.ceil(self.reach / step + self.narrowing / _GROWTH)
         s = _GROWTH * np.arange(-count, count + 1)
         inner = slope * np.sinh(s)
-        return scale * np.arcsinh(inner), np.log(step * slope * np.cosh(s) / np.hypot(1, inner))
+        gap, width = scale * np.arcsinh(inner), step * slope * np.cosh(s) / np.hypot(1, inner)
+
+        variance = self.family.variance(t := self.centre + gap)
+        ridge = self.precision * variance
+        constant = np.log(width) + (xp.log(variance) - ridge * gap**2) / 2
+        logs = xp.stack([constant, xp.log(ridge / (2 * np.pi)) / 2, ridge * gap, -ridge / 2], 1)
+        return _Nodes(logs, xp.stack([xp.ones_like(ridge), ridge, ridge * t]))

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pepjax.execution.backend import Array, Scalar, fori_loop, is_tracing, while_loop, xp
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, fori_loop, is_tracing, set_at, while_loop, xp
 from pepjax.execution.pytrees import tree_map
 from pepjax.glm.likelihood import Coefficients, gradient, local, shares_products
 from pepjax.glm.observations import Columns, Observations
@@ -17,6 +18,7 @@ from pepjax.numerics.arrays import EPSILON
 _MOST_STEPS = 80
 _BACKTRACK = 0.3
 _ANCHOR_STEPS, _CHORD_STEPS = 6, 3
+_LONGEST_CHORD_STEP = 0.5
 _SLACK = 1e4 * EPSILON
 """A loss of this share of the objective may be rounding."""
 
@@ -82,15 +84,13 @@ def maximise(
         return _chosen(is_better, tried, now._replace(step=shorter, value=floor))
 
     first = np.arange(columns.ids.shape[1]) == 0
-    constant, zeros = (
-        data.intercept * first * xp.ones(columns.ids.shape),
-        xp.zeros(len(columns.ids)),
-    )
-    value = zeros + _constant_fit(data)
+    constant = data.intercept * first * xp.ones(columns.ids.shape)
+    value = xp.full(len(constant), _constant_fit(data))
     if log_prior is not None:
         value += log_prior(columns, constant).value
-    step = _start(data, columns, constant, _CHORD_STEPS * (log_prior is None)) - constant
-    start = Mode(constant, value, zeros, step, columns.gram + 0.0, zeros + 0.0, zeros + np.inf)
+    step = _start(data, columns, constant, _CHORD_STEPS if log_prior is None else 0) - constant
+    unknown = xp.zeros_like(value)
+    start = Mode(constant, value, unknown, step, columns.gram, unknown, unknown + np.inf)
     return _iterate(advance, columns, start, tolerance)
 
 
@@ -100,8 +100,7 @@ def anchored(data: Observations) -> Observations:
         return data
     count = len(data.Z) - 1
     columns = data.columns(np.ones((data.p, 1), bool), data.p)
-    variance = data.family.moments(np.array(data.intercept))[2]
-    ridge = variance * (np.arange(count) > 0) * max(1.0, count**2 / data.n)
+    ridge = data.variance * (np.arange(count) > 0) * max(1.0, count**2 / data.n)
     beta, step, best = data.intercept * np.eye(count)[0], np.zeros(count), -np.inf
     quadratic = np.zeros((count + 2, count + 1))
     for _ in range(_ANCHOR_STEPS):
@@ -116,14 +115,16 @@ def anchored(data: Observations) -> Observations:
 
 
 def solve(root: Float[Array, "models d d"], right: Coefficients) -> Coefficients:
-    """(root·rootᵀ)⁻¹·right, by substitution along all models at once."""
+    """(root·rootᵀ)⁻¹·right. For many models, substitution along all of them at once is quickest."""
+    if not is_tracing() and len(right) <= costs.MOST_SOLVED_APART:
+        return np.linalg.solve(root.mT, np.linalg.solve(root, right[..., None]))[..., 0]
     d, diagonal = right.shape[1], xp.linalg.diagonal(root)
 
     def substituted(triangle: Array, right: Array, order: Callable[[Array], Array]) -> Array:
         def step(count: Array, x: Array) -> Array:
             j = order(count)
             entry = (right[:, j] - xp.einsum("ms,ms->m", triangle[:, j], x)) / diagonal[:, j]
-            return x + entry[:, None] * (xp.arange(d) == j)
+            return set_at(x, (slice(None), j), entry)
 
         return fori_loop(0, d, step, xp.zeros_like(right))
 
@@ -149,9 +150,9 @@ def _start(
     if (basis := columns.basis) is not None:
         curvature, slope = basis.mT @ curvature @ basis, _times(basis.mT, slope)
     start = solve(root := linalg.cholesky(curvature), slope)
-    for _ in range(steps * shares_products(data, columns)):
+    for _ in range(steps if shares_products(data, columns) else 0):
         step = solve(root, gradient(data, columns, start))
-        start += xp.where(xp.abs(step).max(1, keepdims=True) < 0.5, step, 0.0)
+        start += xp.where(xp.abs(step).max(1, keepdims=True) < _LONGEST_CHORD_STEP, step, 0.0)
     return xp.where(xp.isfinite(start).all(1, keepdims=True), start, constant)
 
 

@@ -1,6 +1,7 @@
 """The rows of a logistic or Poisson regression, which no smaller statistic can replace."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,12 @@ class Columns(NamedTuple):
     """G = XᵀNX/ΣN, with a 1 on the diagonal in each unused slot."""
     basis: Float[Array, "models slots slots"] | None = None
     """If given, the model's design is X·basis, and G is the identity."""
+
+    def plain(self, beta: Float[Array, "models *draws slots"]) -> Array:
+        """Coefficients on the basis, as those of the rows of `Observations.Z`."""
+        if self.basis is None:
+            return beta
+        return (beta.reshape(len(beta), -1, beta.shape[-1]) @ self.basis.mT).reshape(beta.shape)
 
     def block(self, matrix: Array) -> Float[Array, "models slots slots"]:
         """Each model's part of a matrix over all columns."""
@@ -65,13 +72,23 @@ class Observations(Module):
         if len(Z) < len(y):
             factor = linalg.r_factor(factor.T).T
         gram = factor @ factor.T if len(Z) <= costs.MOST_GLM_GRAM else None
-        fields = n, float(family.link(y.sum() / n)), Z @ y, factor, gram, None
-        return cls(family, Z, y, size, offset, *fields, np.arange(len(Z) - 1 - d0), d0)
+        intercept, origin = float(family.link(y.sum() / n)), np.arange(len(Z) - 1 - d0)
+        return cls(family, Z, y, size, offset, n, intercept, Z @ y, factor, gram, None, origin, d0)
 
     @property
     def p(self) -> int:
         """The number of free columns."""
         return self.Z.shape[0] - 1 - self.d0
+
+    @property
+    def variance(self) -> Scalar:
+        """Of a trial or a unit of exposure, at the mean response."""
+        return self.family.variance(xp.asarray(self.intercept))
+
+    @functools.cached_property
+    def kurtosis(self) -> Float[np.ndarray, " columns+2"]:
+        """Each column's fourth moment."""
+        return np.einsum("cn,cn,cn,cn,n->c", self.Z, self.Z, self.Z, self.Z, self.size / self.n)
 
     def restricted(self, columns: Int[np.ndarray, " kept"]) -> "Observations":
         kept = np.concatenate([np.arange(self.d0), self.d0 + columns, [self.d0 + self.p]])

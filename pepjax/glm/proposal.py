@@ -12,22 +12,32 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.execution.backend import Array
+from pepjax.numerics.arrays import LOG_TINY
 
 _WIDER = np.array([1.4, 2.2, 5.0, 15.0])
 _CONE = 1.6 ** np.array([-1, *range(1, 15)])
 _TUBE = 1.6 ** np.array([1, 2, 3, 4, 5.5, 7, 9])
 _SCALE = np.concatenate([[1.0], _WIDER, _CONE, _TUBE])[:, None]
+_CORE, _IS_WIDER, _IS_CONE, _IS_TUBE = range(4)
 _KIND = np.repeat(np.arange(4), [1, _WIDER.size, _CONE.size, _TUBE.size])[:, None]
 
 _KEPT_SHARE = 0.1
 """Each component keeps this much of its first share, whatever the pilot draws say."""
 
-_CAUCHY = np.where(_KIND == 2, np.minimum(_SCALE, 4) * _SCALE**-0.8, 0)[:, 0]
+_CAUCHY = np.where(_KIND == _IS_CONE, np.minimum(_SCALE, 4) * _SCALE**-0.8, 0)[:, 0]
 """Pilot draws seldom go far, so half of the cone's share is spread as its tail is known to be."""
 
+_HALF_IN_TAILS, _HALF_FAR = 1.3, 0.5
+"""At this `unadapted` variance half of the draws go to the tails; and at this unevenness, half of
+those go to the cone and the tube."""
 _FLATTENINGS = 7
 
 _ByAxis = Float[np.ndarray, "models components d"]
+
+
+def unadapted(unevenness: np.ndarray) -> np.ndarray:
+    """Roughly the variance of the weights before any adapting, as measured on varied data."""
+    return unevenness**1.5
 
 
 class Draws(NamedTuple):
@@ -60,13 +70,18 @@ class Proposal(NamedTuple):
         centre = np.einsum("mji,mj->mi", axes, mode) * precision
         # With axes that point along μ, the draws ignore the signs of the columns and the labels.
         spread = axes * (np.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0) / precision)[:, None]
-        scale = _SCALE ** np.where(_KIND == 3, (precision[:, -1:] / precision)[:, None], 1.0)
-        tails, far = (unevenness / (unevenness + np.array([[0.8], [0.5]])))[..., None]
+        scale = _SCALE ** np.where(_KIND == _IS_TUBE, (precision[:, -1:] / precision)[:, None], 1.0)
+        tails = (unadapted(unevenness) / (unadapted(unevenness) + _HALF_IN_TAILS))[:, None]
+        far = (unevenness / (unevenness + _HALF_FAR))[:, None]
         kinds = 1 - tails, tails * (1 - far), tails * far / 2, tails * far / 2
         within = np.ones(1), _WIDER**-2.0, np.minimum(1 / _CONE, _CONE**4), _TUBE**-1.5
         share = np.hstack([a * b / b.sum() for a, b in zip(kinds, within, strict=True)])
-        shift = np.where(_KIND < 2, 1.0, scale)
+        shift = np.where(_KIND <= _IS_WIDER, 1.0, scale)
         return cls(spread, -np.log(precision).sum(1), abs(centre), shift, scale, share, share)
+
+    def core(self) -> "Proposal":
+        """The first component alone."""
+        return self._replace(share=np.broadcast_to(1.0 * (_KIND[:, 0] == _CORE), self.share.shape))
 
     def draw(self, pairs: int, random: np.random.Generator) -> Draws:
         (models, d), moves = self.centre.shape, (self.shift - 1) * self.centre[:, None]
@@ -79,7 +94,7 @@ class Proposal(NamedTuple):
         logs = np.dstack([-precision / 2, precision * moves]) @ np.dstack([gap**2, gap]).mT
         logs += constant[..., None]
         logs -= (top := logs.max(1))[:, None]
-        terms = np.exp(np.maximum(logs, -700.0, out=logs), out=logs)
+        terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
         log_density = top + np.log(terms.sum(1)) - d / 2 * np.log(2 * np.pi)
         beta = (gap + self.centre[:, None]) @ self.spread.mT
         return Draws(beta, log_density - self.log_volume[:, None], which, noise, terms)

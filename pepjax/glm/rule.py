@@ -14,18 +14,23 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution.batches import pieces
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
-from pepjax.glm.newton import Mode, log_determinant, maximise
+from pepjax.glm.additions import Added
+from pepjax.glm.likelihood import Coefficients
+from pepjax.glm.newton import Mode, maximise
 from pepjax.glm.observations import Columns, Observations
-from pepjax.integration.scorer import BoundedRule, Summary, exact_at_null
-from pepjax.numerics import linalg
+from pepjax.integration.scorer import BoundedRule, FittingRule, Preview, Summary
 from pepjax.numerics.arrays import EPSILON, Estimate
+from pepjax.numerics.neighbourhood import Terms
 
 Masks = Bool[np.ndarray, "p models"]
 
 _FINEST = 4
 _CONVERGED = 1e-6
+_USABLE = 1e-3
+"""With a larger error in its score, a fit is no basis for a preview."""
 
 
 class Unfitted(Exception):
@@ -47,7 +52,7 @@ class Drawn(NamedTuple):
     """Each model's add up to 1."""
 
 
-class GLMRule(BoundedRule):
+class GLMRule(BoundedRule, FittingRule):
     """One prior on one data set. With any `effort`, models have orthonormal columns."""
 
     data: Observations
@@ -61,8 +66,14 @@ class GLMRule(BoundedRule):
         """The point about which each model's integral is taken."""
 
     @abc.abstractmethod
-    def log_marginal(self, columns: Columns) -> Estimate:
-        """Log marginal likelihoods, up to one constant."""
+    def log_marginal(self, columns: Columns, mode: Mode) -> Estimate:
+        """Log marginal likelihoods, up to one constant, given the `fit`."""
+
+    @abc.abstractmethod
+    def gains(
+        self, columns: Columns, beta: Coefficients, added: Added, terms: Terms
+    ) -> Preview:
+        """`preview`, with the arguments of `additions`."""
 
     @abc.abstractmethod
     def draws(
@@ -72,8 +83,23 @@ class GLMRule(BoundedRule):
 
     def __call__(self, models: Summary) -> Estimate:
         assert models.detail is not None
-        value, error = self.log_marginal(self.columns(models.detail))
-        return exact_at_null(models, value - self.reference, error)
+        return self.fitted(models.detail)[0]
+
+    def fitted(self, masks: Bool[Array, "p models"]) -> tuple[Estimate, Coefficients]:
+        mode = self.fit(columns := self.columns(masks))
+        value, error = self.log_marginal(columns, mode)
+        is_null = ~masks.any(0)
+        estimate = Estimate(*(xp.where(is_null, 0.0, x) for x in (value - self.reference, error)))
+        return estimate, xp.where(error[:, None] < _USABLE, columns.plain(mode.beta), np.nan)
+
+    def preview(
+        self, masks: Masks, coefficients: np.ndarray, columns: np.ndarray, widths: tuple[int, ...]
+    ) -> Preview:
+        own = self.data.columns(masks, self.data.p)
+        slots = own.ids.shape[1]
+        beta = np.pad(coefficients, ((0, 0), (0, slots)))[:, :slots]
+        is_all, d0 = columns.size == self.data.p, self.data.d0  # a slice copies nothing
+        return self.gains(own, beta, slice(d0, -1) if is_all else d0 + columns, Terms.of(widths))
 
     def columns(self, masks: Bool[Array, "p models"]) -> Columns:
         return self.data.columns(masks, self.largest, self.effort > 0)
@@ -82,7 +108,7 @@ class GLMRule(BoundedRule):
         """The rule with its `reference` set."""
         null, rule = np.zeros((self.data.p, 1), bool), self.finer()
         while rule is not None:
-            value, error = rule.log_marginal(rule.columns(null))
+            value, error = rule.log_marginal(columns := rule.columns(null), rule.fit(columns))
             if error[0] <= _CONVERGED / 10:
                 return dataclasses.replace(self, reference=float(value[0]))
             rule = rule.finer()
@@ -100,8 +126,7 @@ class GLMRule(BoundedRule):
         sizes = masks.sum(0)
         for size in np.unique(sizes).tolist():
             places = np.flatnonzero(sizes == size)
-            step = max(costs.GLM_CELLS // (self.data.d0 + size + 8) ** 2 // 4, 1)
-            for some in np.split(places, range(step, places.size, step)):
+            for some in pieces(places, costs.GLM_CELLS // (self.data.d0 + size + 8) ** 2 // 4):
                 yield some, self.data.columns(masks[:, some], size, orthonormal=True)
 
     def maxima(self, masks: Masks) -> tuple[Columns, Mode, Bool[Array, " models"]]:
@@ -132,15 +157,9 @@ def rounding(data: Observations, columns: Columns, mode: Mode) -> Float[Array, "
     It is large if columns are nearly collinear, or if the likelihood has flattened out.
     """
     least = xp.where(columns.is_used, xp.linalg.diagonal(mode.root), np.inf).min(1)
-    variance = data.family.moments(xp.asarray(data.intercept))[2]
-    return 4 * EPSILON * data.n * variance / least**2
+    return 4 * EPSILON * data.n * data.variance / least**2
 
 
-def or_larger(by_size: Array) -> np.ndarray:
-    """Bounds by size, turned into bounds for each size or any larger one."""
-    return np.maximum.accumulate(by_size[::-1])[::-1]
-
-
-def log_volume(columns: Columns) -> Float[Array, " models"] | float:
-    """½·log |G|."""
-    return 0.0 if columns.basis is not None else log_determinant(linalg.cholesky(columns.gram))
+def or_larger(bounds: Array) -> np.ndarray:
+    """Bounds along the first axis, turned into bounds for each place or any later one."""
+    return np.maximum.accumulate(bounds[::-1])[::-1]

@@ -19,15 +19,20 @@ from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, log_sigmoid, logsumexp, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
+from pepjax.glm.additions import Added, additions
+from pepjax.glm.likelihood import Coefficients
 from pepjax.glm.newton import Mode, maximise
 from pepjax.glm.observations import Columns
 from pepjax.glm.rule import Drawn, GLMRule, Masks, or_larger, rounding
 from pepjax.integration.g_mixture import GMixture
+from pepjax.integration.scorer import Preview
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Estimate
+from pepjax.numerics.neighbourhood import Terms
 from pepjax.numerics.trapezoid import line_error, line_nodes
 
 _TOLERANCE = 3e-8
+_TYPICAL_SCORE = 4.0
 _Each = Float[Array, " models"]
 
 
@@ -96,9 +101,8 @@ class WaldRule(GLMRule):
     def fit(self, columns: Columns) -> Mode:
         return maximise(self.data, columns, _TOLERANCE / 30 ** min(self.effort, 2))
 
-    def log_marginal(self, columns: Columns) -> Estimate:
-        mode, k = self.fit(columns), columns.is_used.sum(1) - 1.0
-        wald = _wald(mode)
+    def log_marginal(self, columns: Columns, mode: Mode) -> Estimate:
+        k, wald = columns.is_used.sum(1) - 1.0, _wald(mode.root, mode.beta + mode.step)
         u, log_terms = self.law.nodes(k, wald, self.effort)
         shares = xp.exp(log_terms - (total := logsumexp(log_terms)))
         sensitivity = (1 + (shares * u).sum(0) * wald) / 2
@@ -107,6 +111,18 @@ class WaldRule(GLMRule):
             error += xp.where(k > 0, line_error(shares), 0.0)
         value = mode.value + mode.gain + xp.where(k > 0, total, 0.0)
         return Estimate(value - self.law.counts_intercept * xp.log(mode.root[:, 0, 0]), error)
+
+    def gains(
+        self, columns: Columns, beta: Coefficients, added: Added, terms: Terms
+    ) -> Preview:
+        """A term adds about S/2 to ℓ̂, and S to Q. The rest is taken as linear in k and in Q."""
+        found = additions(self.data, columns, beta, added, terms)
+        k, wald = columns.is_used.sum(1) - 1.0, _wald(found.root, beta)
+        nodes = self.law.nodes(np.r_[k, k + 1, k + 1], np.r_[wald, wald, wald + _TYPICAL_SCORE], 0)
+        now, larger, stronger = logsumexp(nodes.log_terms).reshape(3, -1, 1)
+        by_width = terms.widths * (larger - np.where(k[:, None] > 0, now, 0.0))
+        by_score = found.score * (0.5 + (stronger - larger) / _TYPICAL_SCORE)
+        return Preview(by_width + by_score, found.surprise)
 
     def ceiling(self, masks: Masks, sizes: Int[np.ndarray, "sizes models"]) -> np.ndarray:
         """No model fits better than one that holds it, J has a lower bound, and Q ≥ 0."""
@@ -128,7 +144,7 @@ class WaldRule(GLMRule):
         """Given u, the slopes are N((1 − u)·β̂, (1 − u)·Σ̂), as Laplace's method has them."""
         for places, columns in self.by_size(masks):
             mode, d = self.fit(columns), columns.ids.shape[1]
-            u, log_terms = self.law.nodes(np.full(places.size, d - 1.0), _wald(mode), 1)
+            u, log_terms = self.law.nodes(np.full(places.size, d - 1.0), _wald(mode.root, mode.beta + mode.step), 1)
             ladder = np.exp(log_terms - logsumexp(log_terms)).cumsum(0).T
             # In these coordinates the information is the identity, and the first is the intercept.
             centre = np.einsum("mji,mj->mi", mode.root, mode.beta + mode.step)
@@ -150,6 +166,6 @@ class WaldRule(GLMRule):
         return super().cost + costs.CHORD_ROW * self.data.y.shape[0]
 
 
-def _wald(mode: Mode) -> _Each:
+def _wald(root: Float[Array, "models d d"], beta: Coefficients) -> _Each:
     """The intercept is first, so the rest of the Cholesky factor is the slopes' precision's."""
-    return (xp.einsum("mji,mj->mi", mode.root, mode.beta + mode.step)[:, 1:] ** 2).sum(1)
+    return (xp.einsum("mji,mj->mi", root, beta)[:, 1:] ** 2).sum(1)

@@ -86,6 +86,37 @@ class BoundedRule(Rule):
         """An upper bound, for the models of at least so many columns within each of these."""
 
 
+class Preview(NamedTuple):
+    """What adding each of some terms would do to each of some models."""
+
+    log_gain: Float[np.ndarray, "models terms"]
+    """An approximation to the change in the log Bayes factor."""
+    surprise: Float[np.ndarray, "models terms"]
+    """For an idle term, about χ² on its columns. The larger it is, the worse is the approximation.
+    It is inf where there is none."""
+
+
+class FittingRule(Rule):
+    """A rule that fits each model by iteration, and can then tell cheaply what a term would add."""
+
+    @abc.abstractmethod
+    def fitted(
+        self, masks: Bool[np.ndarray, "p models"]
+    ) -> tuple[Estimate, Float[np.ndarray, "models slots"]]:
+        """The log Bayes factors, and the coefficients behind them, padded with zeros."""
+
+    @abc.abstractmethod
+    def preview(
+        self,
+        masks: Bool[np.ndarray, "p models"],
+        coefficients: Float[np.ndarray, "models slots"],
+        columns: Int[np.ndarray, " columns"],
+        widths: tuple[int, ...],
+    ) -> Preview:
+        """For the terms that these columns make up. Each value depends on its model and its term
+        alone, and means nothing if the model holds the term."""
+
+
 class Scorer(Module):
     """One prior on one data set."""
 

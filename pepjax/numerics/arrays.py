@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float, Int
 from pepjax.execution.backend import Array, is_tracing, unfused, xp
 
 EPSILON = float(np.finfo(np.float64).eps)
+LOG_TINY = -700.0
+"""Its exp is as good as 0, and is still a normal number, with which arithmetic is quick."""
 
 
 class Estimate(NamedTuple):

@@ -4,14 +4,10 @@ When y follows a contrast of nearly collinear columns, no subset of them helps. 
 keeps them, if it starts from a model that holds them all.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.dispatch import call
-from pepjax.execution.engine import NUMPY
+from pepjax.execution.engine import in_parallel
 
 _RIDGE = 1e-12
 _THRESHOLDS = np.array([2.0, 6.0, 12.0, 24.0])
@@ -90,7 +86,7 @@ def promising_groups(
 
     columns, step = data.T.copy(), max(_MOST_NUMBERS // 16 // (width * len(data)), 1)
     left = np.nan_to_num(
-        np.concatenate(_each(gains, np.split(groups, range(step, len(groups), step))))
+        np.concatenate(list(in_parallel(gains, np.split(groups, range(step, len(groups), step)))))
     )
     best = list[np.ndarray]()
     while len(best) < _MOST_GROUPS and left.max() > 0:
@@ -111,10 +107,5 @@ def _most_correlated(X: Float[np.ndarray, "rows p"], count: int) -> Int[np.ndarr
         index = squares.argpartition(-count)[:, -count:]
         return first + index, np.take_along_axis(squares, index, 1).sum(1)
 
-    groups, closeness = map(np.concatenate, zip(*_each(partners, range(0, p, step)), strict=True))
+    groups, closeness = map(np.concatenate, zip(*in_parallel(partners, range(0, p, step)), strict=True))
     return groups[np.argsort(-closeness, kind="stable")[:_MOST_CORRELATED]]
-
-
-def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """`function` of each item, on all cores."""
-    return list(NUMPY.run(lambda _, item: function(item), None, map(call, items)))

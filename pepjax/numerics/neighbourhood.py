@@ -56,6 +56,10 @@ class Terms(Module):
         left, right = np.hstack([np.reshape(pair, (2, -1)) for pair in pairs])
         return cls(columns, groups, left, right, np.argsort(np.argsort(width, kind="stable")))
 
+    @property
+    def widths(self) -> Int[Array, " terms"]:
+        return (self.columns >= 0).sum(1, dtype=np.int32)
+
     def sides(self, values: Float[Array, "*batch columns"]) -> tuple[Array, Array]:
         """The values of the row, and of the column, of each entry of the blocks."""
         if not self.groups:
@@ -89,13 +93,13 @@ class Flipped:
         self.sizes = self._sizes()
         if not terms.groups:
             cross = state.responses[..., None, : len(terms.columns)]
-            self._groups = [_eliminate(state.blocks[:, :, None, None], cross)]
+            self._groups = [eliminate(state.blocks[:, :, None, None], cross)]
             return
         self._groups, start = [], 0
         for group in terms.groups:
             entries = state.blocks[..., start : (start := start + len(group) * group.size)]
             corner = entries.reshape(chains, factors, len(group), *group.shape)
-            self._groups.append(_eliminate(corner, state.responses[..., group]))
+            self._groups.append(eliminate(corner, state.responses[..., group]))
 
     @property
     def pivot(self) -> Float[Array, "chains factors flips"]:
@@ -106,7 +110,7 @@ class Flipped:
     def _sizes(self) -> Int[Array, "chains flips+1"]:
         step = 1 - 2 * self._is_in.astype(np.int32)
         if self._terms.groups:
-            step *= (self._terms.columns >= 0).sum(1, dtype=np.int32)
+            step *= self._terms.widths
         return self._state.mask.sum(1, dtype=np.int32)[:, None] + _and_own(self._pick(step))
 
     @property
@@ -144,7 +148,7 @@ class Flipped:
         return xp.take_along_axis(values, index, -1)
 
 
-def _eliminate(
+def eliminate(
     corner: Float[Array, "chains factors width width members"],
     cross: Float[Array, "chains factors q width members"],
 ) -> tuple[Float[Array, "chains factors q q members"], list[Array]]:

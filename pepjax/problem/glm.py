@@ -14,7 +14,6 @@ from pepjax.data.design import Design
 from pepjax.data.names import listing
 from pepjax.data.outcome import Outcome
 from pepjax.errors import AccuracyError, InputError
-from pepjax.execution import costs
 from pepjax.execution.runtime import computing
 from pepjax.glm.family import FAMILIES
 from pepjax.glm.laplace import LaplaceRule
@@ -138,8 +137,7 @@ class GLMProblem(Problem):
         return Scorer(statistics.data[None], MaskSummariser(), rule, statistics.p)
 
     def make_neighbours(self, task: Task) -> RememberedNeighbours:
-        each = costs.glm_neighbour(self.design.y.size, task.space.p)
-        return RememberedNeighbours(task.scorer, task.space, task.space.slots, each)
+        return RememberedNeighbours(task.scorer, task.space, task.space.slots, self.design.y.size)
 
     @property
     def room(self) -> int:

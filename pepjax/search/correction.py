@@ -17,6 +17,7 @@ from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import FEWEST_DRAWS, WORST_ERROR, RoughRule, draws_needed
 from pepjax.integration.scorer import refine, score_in_batches
 from pepjax.search.base import Chains, Correction, Findings, Models, Progress, Search, Task
+from pepjax.search.enumeration.best import PrioritySample
 from pepjax.search.enumeration.search import Enumerate, weighted_models
 from pepjax.search.fitting import fit_in_batches
 from pepjax.search.reweighting import Reweighting
@@ -29,6 +30,11 @@ LEADERS = 5
 
 _LISTED, _UNLISTED = 2**15, 1e-5
 """So many models stand for an enumeration. The best will do if they leave out only this much."""
+_KEPT = 2**18
+"""An enumeration keeps so many, which often saves a second pass."""
+_MOST_KEPT_CELLS = 2**23
+_BESIDE_CHAINS = 1 / 3
+"""An error of this share of the chains' own adds only 5% to it, and so is small enough too."""
 
 _FIRST_DRAWS, _MOST_DRAWS, _MOST_FOR_ONE = 2**16, 2**23, 2**19
 
@@ -50,12 +56,13 @@ def run_corrected(search: Search, task: Task, progress: Progress) -> Findings:
     if not task.is_rough:
         return search.run(task, progress)
     keep = None
-    if isinstance(search, Enumerate):  # a longer list often saves a second pass
-        keep, search = search.keep, dataclasses.replace(search, keep=max(search.keep, _LISTED))
+    if isinstance(search, Enumerate):
+        most = np.clip(_MOST_KEPT_CELLS // max(task.space.p, 1), _LISTED, _KEPT)
+        keep, search = search.keep, dataclasses.replace(search, keep=max(search.keep, most))
     rough = search.run(task, progress)
     if rough.correction is not None:
         return rough
-    step = _Step(task, rough, keep or rough.best.log_bf.size)
+    step = _Step(task, rough, keep or rough.best.log_bf.size, progress)
     budget = _FIRST_DRAWS
     while (short := step.draw(budget)) > 1 and budget < _MOST_DRAWS:
         budget = min(int(budget * np.clip(1.3 * short, 2, 8)), _MOST_DRAWS)
@@ -74,7 +81,8 @@ def correction_cautions(findings: Findings) -> list[str]:
             "search=Enumerate(), or limit the models with max_size."
         ]
     error = correction.standard_error[:LEADERS].max()
-    if correction.inclusion_error <= WORST_INCLUSION_ERROR and error <= WORST_ERROR:
+    allowed = max(WORST_INCLUSION_ERROR, findings.inclusion_error.max(initial=0) / 2)
+    if correction.inclusion_error <= allowed and error <= WORST_ERROR:
         return []
     return [
         f"Importance sampling left standard errors of up to {correction.inclusion_error:.3f} in "
@@ -93,14 +101,20 @@ class _Listed(NamedTuple):
     """The places of the best models, and of the chains' draws or the enumeration's sample."""
 
     @classmethod
-    def of(cls, task: Task, rough: Findings) -> "_Listed":
-        best = _pack(rough.best.mask)
-        bits, weight = best, np.exp(rough.best.log_weight - rough.log_evidence)
+    def of(cls, task: Task, rough: Findings, count: int, progress: Progress) -> "_Listed":
+        """count: how many of the search's best."""
+        bits, weight = _pack(rough.best.mask), np.exp(rough.best.log_weight - rough.log_evidence)
+        best = bits[:count]
         if (chains := rough.chains) is not None:
             bits, weight = _over_all_terms(chains), chains.weight.ravel()
         elif weight.sum() < 1 - _UNLISTED:
-            masks, weight = weighted_models(task, rough.log_evidence, _LISTED, lambda *_: None)
+            masks, weight = weighted_models(task, rough.log_evidence, _LISTED, progress)
             bits = _pack(masks)
+        elif weight[:_LISTED].sum() < 1 - _UNLISTED:
+            chosen, weight = PrioritySample.of(rough.best, _LISTED, task.seed).sample()
+            bits = bits[chosen]
+        else:
+            bits, weight = bits[:_LISTED], weight[:_LISTED]
         bits = np.vstack([best, bits])
         keys = np.pad(bits, ((0, 0), (0, 1))).view(f"V{bits.shape[1] + 1}").ravel()
         _, first, place = np.unique(keys, return_index=True, return_inverse=True)
@@ -111,14 +125,17 @@ class _Listed(NamedTuple):
 class _Step:
     """What is known of each listed model. `_scored` are those of the last round."""
 
-    def __init__(self, task: Task, rough: Findings, keep: int) -> None:
+    def __init__(self, task: Task, rough: Findings, keep: int, progress: Progress) -> None:
         assert isinstance(task.scorer.rule, RoughRule)
         self._task, self._rule, self._rough, self._keep = task, task.scorer.rule, rough, keep
-        self._listed = _Listed.of(task, rough)
+        best = take_models(rough.best, slice(max(keep, _LISTED)))
+        self._listed = _Listed.of(task, rough, best.log_bf.size, progress)
+        self._progress, self._spent = progress, 0
+        self._aim = max(INCLUSION_ERROR, _BESIDE_CHAINS * rough.inclusion_error.max(initial=0))
         self._random, count = np.random.default_rng([task.seed, 6]), self._listed.weight.size
         self._draws, self._estimates = np.zeros(count, int), np.zeros((3, count))
         self._log_bf, self._rss, self._log_prior = np.full((3, count), np.nan)
-        self._learn(self._listed.best, *rough.best[1:])
+        self._learn(self._listed.best, *best[1:])
         self._ranked = self._listed.best[:keep]
         self._guess = self._listed.weight
 
@@ -144,7 +161,7 @@ class _Step:
         self._guess[scored] = np.maximum(self._guess[scored] / 4, found.weight * self._chance)
         self._guess /= self._guess.sum()
         self._ranked = scored[np.argsort(-self._log_weight(log_ratio), kind="stable")[: self._keep]]
-        return self._variance(found, 1 - self._chance).max(initial=0) / INCLUSION_ERROR**2
+        return self._variance(found, 1 - self._chance).max(initial=0) / self._aim**2
 
     def settle_leaders(self) -> None:
         while True:
@@ -221,7 +238,10 @@ class _Step:
             log_bf = refine(scorer.rule, summary, score_in_batches(scorer.rule, summary))
             self._learn(new, log_bf, summary.rss, log_bf + space.log_prior(self._masks(new).T))
         columns = np.asarray(space.columns(self._masks(places)))
+        self._progress(self._spent, total := self._spent + int(draws.sum()), "draws")
         self._estimates[:, places] = self._rule.estimate(columns, draws, self._random)
+        self._progress(total, total, "draws")
+        self._spent = total
         self._draws[places] = draws
 
     def _learn(self, places: np.ndarray, log_bf: Array, rss: Array, log_weight: Array) -> None:

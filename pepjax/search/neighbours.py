@@ -47,6 +47,9 @@ class Scores(NamedTuple):
     faults: UInt8[Array, "chains flips"]
     rss: Float[Array, " chains"]
     """1 − R² of the chain's own model, or the family's like of it."""
+    overrating: Float[Array, "chains flips"] | None = None
+    """Asked for all flips, a family may approximate those that add a term. It then tells, for each
+    term that is in, by how much the model without it overrates adding it, in the log."""
 
 
 class Diagnostics(NamedTuple):

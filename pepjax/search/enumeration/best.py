@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.execution.batches import take_models
+from pepjax.numerics.arrays import EPSILON
+from pepjax.search.base import Models
 from pepjax.search.enumeration.folding import Picked, Picker, ScoredChunk
 
 
@@ -81,6 +83,14 @@ class PrioritySample(Best):
         """Models with less than `least_share` of the total may be passed over."""
         super().__init__(size + 1)
         self._log_total, self._log_share, self._seed = log_total, np.log(least_share), seed
+
+    @classmethod
+    def of(cls, models: Models, size: int, seed: int) -> "PrioritySample":
+        """Of a list of models, whose places in it are their ranks."""
+        sample = cls(size, models.log_weight.max(), EPSILON, seed)
+        priority = sample._priority(0, models.log_weight)
+        sample.offer(0, Picked(np.arange(priority.size), *models[1:], priority))
+        return sample
 
     @property
     def threshold(self) -> float:

@@ -166,7 +166,7 @@ class GaussianNeighbours(Neighbours):
 
     def _columns(self, masks: Masks) -> Bool[np.ndarray, "chains columns"]:
         terms = self.solver.terms
-        return np.repeat(masks, (terms.columns >= 0).sum(1), 1) if terms.groups else masks  # type: ignore[return-value]
+        return np.repeat(masks, terms.widths, 1) if terms.groups else masks  # type: ignore[return-value]
 
     def _with(self, **fields: object) -> "GaussianNeighbours":
         return dataclasses.replace(self, solver=dataclasses.replace(self.solver, **fields))  # type: ignore[arg-type]

@@ -70,6 +70,9 @@ class Informed(Sampler):
     weighted by its expected holding time. A term that is in is dropped at a steady rate however
     much it matters, and the next flip then chooses among its substitutes in proportion to their
     worth. So correlated terms swap places without having to cross a valley.
+
+    If the odds of adding a term are approximate, so is its rate of coming in. Its rate of going out
+    is then that rate over the exact odds, which keeps the balance, and the draws exact.
     """
 
     def noise(self, random: Any, shape: tuple[int, ...], p: int) -> Float[Array, "*shape"]:
@@ -79,13 +82,17 @@ class Informed(Sampler):
         seen, p = target.odds(state), target.space.p
         shift = xp.maximum(seen.log_odds.max(1, keepdims=True), 0.0)
         here, there = xp.exp(-xp.minimum(shift, _LARGEST_LOG)), xp.exp(seen.log_odds - shift)
-        within, both = xp.where(seen.mask, here, there), here + there
+        factor = None if seen.overrating is None else xp.exp(seen.overrating)
+        rated = here if factor is None else here * factor
+        within, both = xp.where(seen.mask, rated, there), rated + there
         rate = within + _EXPLORATION / p * min(_MOST_EXPLORED / p, 1) * both
         rate = xp.where(seen.log_odds > -np.inf, rate, 0.0)
         terms, total = _pick(rate, noise)
         can_move = total > 0
         total = xp.where(can_move, total, 1.0)
         weight, inclusion = (here / total)[:, 0], within / both
+        if factor is not None:  # what the smaller model gives the term, this one takes back
+            inclusion = xp.where(seen.mask, 1 - factor * there / both, inclusion)
         if seen.counts is not None:
             weight *= seen.counts[:, 0]
             counts = xp.where(seen.mask, seen.counts[:, 1:2], seen.counts[:, 2:])

@@ -1,45 +1,83 @@
-"""The neighbours of models that are dear to score: on NumPy, each is scored once and remembered."""
+"""The neighbours of models that are dear to fit, under a `FittingRule`.
+
+On NumPy a model is fitted once, and remembered. Most terms that a model lacks are idle, and their
+additions are only previewed. `Informed` makes up for that exactly, given `Scores.overrating`.
+Compiled code fits every neighbour.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy.special import chdtri
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, is_tracing, xp
+from pepjax.execution.batches import pieces
 from pepjax.execution.costs import Cost
-from pepjax.execution.dispatch import call
-from pepjax.execution.engine import NUMPY
+from pepjax.execution.engine import in_parallel
 from pepjax.execution.pytrees import static
-from pepjax.integration.scorer import TOLERANCE, Scorer, Summary, refine, score
+from pepjax.integration.scorer import FittingRule, Scorer, Summary, refine, score, score_in_batches
 from pepjax.search.fitting import fit_models
 from pepjax.search.neighbours import (
     STEERING_TOLERANCE,
     Diagnostics,
+    Fault,
     MaskNeighbours,
     Masks,
     ModelScores,
     Neighbours,
+    Scores,
 )
 from pepjax.search.space import ModelSpace
 
-_Scores = Float[np.ndarray, " models"]
+_IDLE_FITS, _MOST_IDLE_SHARE = 3, 0.05
+"""An addition is fitted if it is so surprising that only this many idle terms, or this share of
+them, would be."""
+_ENTRY_BYTES = 400
+"""What Python spends on one remembered model, beside its key and any long arrays."""
+
+_Models = Bool[np.ndarray, "models p"]
+
+
+class _Fit(NamedTuple):
+    log_bf: float
+    """NaN marks a rank-deficient model."""
+    coefficients: Float[np.ndarray, " slots"]
+    """NaN where they cannot be trusted."""
+
+
+class _Memory:
+    """The values of a function of models. It forgets them all when they take too much room."""
+
+    def __init__(self, learn: Callable[[_Models], Iterable[Any]], bytes_each: int) -> None:
+        self._learn, self._most = learn, costs.MOST_REMEMBERED // bytes_each
+        self._known: dict[bytes, Any] = {}
+
+    def __call__(self, masks: _Models) -> list[Any]:
+        bits = np.packbits(np.ascontiguousarray(masks), 1)
+        keys = bits.view(f"V{bits.shape[1]}").ravel().tolist()
+        found = list(map(self._known.get, keys))
+        if new := {keys[j]: j for j, each in enumerate(found) if each is None}:
+            learnt = dict(zip(new, self._learn(masks[list(new.values())]), strict=True))
+            found = list(map(learnt.get, keys, found))
+            if len(self._known) > self._most:
+                self._known.clear()
+            self._known.update(learnt)
+        return found
 
 
 class RememberedNeighbours(MaskNeighbours):
-    """Chains keep to a few models, so most of their neighbours have been met before.
-
-    The scorer's rule must need only a model's columns, and must report an error if they are
-    collinear. Every `rss` is 1.
-    """
+    """The rule must report an error if a model's columns are collinear. Every `rss` is 1."""
 
     scorer: Scorer
     space: ModelSpace
     slots: int = static()
     """The most columns in a model."""
-    each: Cost = static()
-    """Of one neighbour, allowing for those that are remembered."""
+    rows: int = static()
 
     def score_models(self, masks: Bool[Array, "models p"]) -> ModelScores:
         if is_tracing():
@@ -47,12 +85,22 @@ class RememberedNeighbours(MaskNeighbours):
             summary, deficient, _ = fit_models(self.scorer, self.space.columns(masks.T), self.slots)
             found = score(self.scorer.rule, summary)
             return ModelScores(*found, xp.ones(len(masks)), xp.asarray(deficient))
-        values = self._recalled(np.ascontiguousarray(masks))
-        zeros = np.zeros(len(masks))
+        values, zeros = _log_bfs(self._fits(np.asarray(masks))), np.zeros(len(masks))
         return ModelScores(np.nan_to_num(values), zeros, zeros + 1, np.isnan(values))
 
+    def scores(self, state: Masks, terms: Int[Array, "chains flips"] | None) -> Scores:
+        if is_tracing() or terms is not None:
+            return super().scores(state, terms)
+        log_bf, overrating = np.stack(self._surveys(np.asarray(state)), 1)
+        faults, ones = Fault.DEFICIENT.where(np.isnan(log_bf[:, :-1])), np.ones(len(state))
+        return Scores(np.nan_to_num(log_bf), np.zeros_like(log_bf), faults, ones, overrating[:, :-1])
+
+    def exact(self, masks: Masks) -> tuple[np.ndarray, np.ndarray]:
+        models = _summary(np.asarray(self.space.columns(masks.T)))
+        return refine(self._rule, models, score_in_batches(self._rule, models)), np.ones(len(masks))
+
     def cost(self, scored: int, flips: int) -> Cost:
-        return self.each * scored
+        return costs.glm_survey(self.rows, sum(self.space.widths)) * flips
 
     def more_careful(
         self, found: Diagnostics, masks: Masks, rss: Array | None
@@ -61,48 +109,102 @@ class RememberedNeighbours(MaskNeighbours):
             return None
         if (finer := self.scorer.rule.finer()) is None:
             flipped = np.asarray(masks)[:, None] ^ np.eye(self.space.p, dtype=bool)
-            self._recalled(flipped.reshape(-1, self.space.p))  # the rule may name a cause
+            self._fits(flipped.reshape(-1, self.space.p))  # the rule may name a cause
             return super().more_careful(found, masks, rss)
         return dataclasses.replace(self, scorer=dataclasses.replace(self.scorer, rule=finer))
 
+    @property
+    def _rule(self) -> FittingRule:
+        assert isinstance(self.scorer.rule, FittingRule)
+        return self.scorer.rule
+
     @functools.cached_property
-    def _known(self) -> dict[bytes, float]:
-        """By packed mask. NaN marks a rank-deficient model."""
-        return {}
+    def _fits(self) -> _Memory:
+        return _Memory(self._fit, _ENTRY_BYTES + self.space.p // 8)
 
-    def _recalled(self, masks: Bool[np.ndarray, "models p"]) -> _Scores:
-        bits, known = np.packbits(masks, 1), self._known
-        keys = bits.view(f"V{bits.shape[1]}").ravel().tolist()
-        found = list(map(known.get, keys))
-        if new := {keys[j]: j for j, each in enumerate(found) if each is None}:
-            learnt = dict(zip(new, self._scored(masks[list(new.values())]).tolist(), strict=True))
-            found = list(map(learnt.get, keys, found))
-            if len(known) * (120 + bits.shape[1]) > costs.MOST_REMEMBERED:
-                known.clear()
-            known.update(learnt)
-        return np.array(found, float)
+    @functools.cached_property
+    def _surveys(self) -> _Memory:
+        return _Memory(self._survey, _ENTRY_BYTES + 16 * self.space.p)
 
-    def _scored(self, masks: Bool[np.ndarray, "models p"]) -> _Scores:
+    @functools.cached_property
+    def _least_surprise(self) -> Float[np.ndarray, " p"]:
+        return chdtri(self.space.widths, min(_IDLE_FITS / self.space.p, _MOST_IDLE_SHARE))
+
+    def _survey(self, masks: _Models) -> Float[np.ndarray, "models 2 p+1"]:
+        """`log_bf` and `overrating`, for all flips and then for the model itself."""
+        count, (model, term) = len(masks), np.nonzero(masks)
+        smaller = _flipped(masks, model, term)
+        fits = self._fits(np.vstack([masks, smaller]))
+        own, without = np.split(_log_bfs(fits), [count])
+
+        found = np.zeros((count, 2, self.space.p + 1))
+        log_bf, overrating = found.swapaxes(0, 1)
+        gain, is_fitted = self._preview(masks, fits[:count], np.ones(self.space.p, bool))
+        log_bf[:, :-1], log_bf[:, -1] = own[:, None] + gain, own
+        notable = np.nonzero(is_fitted & ~masks)
+        log_bf[notable] = _log_bfs(self._fits(_flipped(masks, *notable)))
+        if term.size:
+            is_held = masks.any(0)
+            back = np.arange(term.size), is_held.cumsum()[term] - 1
+            gain, is_fitted = (each[back] for each in self._preview(smaller, fits[count:], is_held))
+            log_bf[model, term] = without
+            overrating[model, term] = np.where(is_fitted, 0.0, without + gain - own[model])
+        return found
+
+    def _preview(
+        self, masks: _Models, fits: list[_Fit], terms: Bool[np.ndarray, " p"]
+    ) -> tuple[Float[np.ndarray, "models terms"], Bool[np.ndarray, "models terms"]]:
+        """What adding each of these terms seems to gain, and whether it must be fitted instead."""
+        lengths = np.array([fit.coefficients.size for fit in fits])
+        coefficients = np.zeros((len(fits), lengths.max()))
+        coefficients[np.arange(lengths.max()) < lengths[:, None]] = np.concatenate(
+            [fit.coefficients for fit in fits]
+        )
+        log_gain, surprise = self._rule.preview(
+            np.asarray(self.space.columns(masks.T)),
+            coefficients,
+            np.flatnonzero(self.space.columns(terms)),
+            tuple(np.array(self.space.widths)[terms].tolist()),
+        )
+        return log_gain, ~((surprise < self._least_surprise[terms]) & np.isfinite(log_gain))
+
+    def _fit(self, masks: _Models) -> list[_Fit]:
         """Models that the space forbids are left at 0. Those of one size go together."""
-        values, sizes = np.zeros(len(masks)), masks.sum(1)
+        fits, sizes = [_Fit(0.0, np.full(1, np.nan))] * len(masks), masks.sum(1)
         is_allowed = sizes <= self.space.largest
         if (links := self.space.links) is not None:
             is_allowed &= ~(masks[:, links[0]] & ~masks[:, links[1]]).any(1)
         order = np.flatnonzero(is_allowed)[np.argsort(sizes[is_allowed], kind="stable")]
-        size = min(max(order.size // 2 + 1, costs.FEWEST_IN_A_THREAD), self.scorer.rule.batch)
-        groups = [order[start : start + size] for start in range(0, order.size, size)]
-        jobs = (call(self.space.columns(masks[group].T)) for group in groups)
-        for group, found in zip(groups, NUMPY.run(_exactly, self.scorer, jobs), strict=True):
-            values[group] = found
-        return values
+        size = max(order.size // 2 + 1, costs.LEAST_THREAD_CELLS // self.rows)
+        groups = pieces(order, min(size, self._rule.batch)) if order.size else []
+        found = in_parallel(self._fit_batch, (masks[group] for group in groups))
+        for group, batch in zip(groups, found, strict=True):
+            for place, fit in zip(group.tolist(), batch, strict=True):
+                fits[place] = fit
+        return fits
+
+    def _fit_batch(self, masks: _Models) -> list[_Fit]:
+        columns = np.asarray(self.space.columns(masks.T))
+        found, coefficients = self._rule.fitted(columns)
+        is_doubtful = ~((found.error <= STEERING_TOLERANCE) & np.isfinite(found.value))
+        is_deficient = np.zeros(len(masks), bool)
+        if is_doubtful.any():
+            doubtful = columns[:, is_doubtful]
+            largest = int(doubtful.sum(0).max())
+            is_deficient[is_doubtful] = fit_models(self.scorer, doubtful, largest).deficient
+        log_bf = refine(self._rule, _summary(columns), found, ~is_deficient, STEERING_TOLERANCE)
+        return list(map(_Fit, np.where(is_deficient, np.nan, log_bf).tolist(), coefficients))
 
 
-def _exactly(scorer: Scorer, columns: Bool[np.ndarray, "columns models"]) -> _Scores:
-    models = Summary(columns.sum(0), np.ones(columns.shape[1]), columns)
-    found = score(scorer.rule, models)
-    is_deficient = np.array(~((found.error <= TOLERANCE) & np.isfinite(found.value)))
-    if is_deficient.any():
-        doubtful = columns[:, is_deficient]
-        largest = int(doubtful.sum(0).max())
-        is_deficient[is_deficient] = fit_models(scorer, doubtful, largest).deficient
-    return np.where(is_deficient, np.nan, refine(scorer.rule, models, found, ~is_deficient))
+def _summary(columns: Bool[np.ndarray, "columns models"]) -> Summary:
+    return Summary(columns.sum(0), np.ones(columns.shape[1]), columns)
+
+
+def _log_bfs(fits: list[_Fit]) -> Float[np.ndarray, " models"]:
+    return np.array([fit.log_bf for fit in fits], float)
+
+
+def _flipped(masks: _Models, models: Int[np.ndarray, " flips"], terms: np.ndarray) -> _Models:
+    flipped = masks[models]
+    flipped[np.arange(models.size), terms] ^= True
+    return flipped

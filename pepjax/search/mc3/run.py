@@ -21,6 +21,8 @@ from pepjax.search.mc3.warmup import find_modes
 _PILOT_CHAINS = 32
 _SLOW, _STUCK = 30_000, 1.3
 """A run that would need more iterations, or has a larger R-hat, looks for modes again."""
+_ROUGH_AIM, _CHEAP_ROUGH_AIM = 0.8 * TOLERANCE, TOLERANCE / 2
+"""Rough scores leave room for the correction's own error; and more, unless that takes long."""
 _FEWEST_JUMPS = 48
 """For each chain and pair of modes, before the errors are believed."""
 _MOST_KEPT_CELLS = 2**27
@@ -60,6 +62,7 @@ class Run:
         settings, runner = self._settings, self._runner
         first = settings.iterations or self._least
         runner.expect(2 * self._period + first)
+        self._planned = 2 * self._period * self._pilots + first * settings.chains
         if self._is_informed:
             self._advance(self._period)
             self._find_modes(eager=False)
@@ -81,6 +84,7 @@ class Run:
             if tally.iterations >= 1000:  # a shorter run says too little about what is needed
                 self._require_time(wanted, "Raise the tolerance")
             runner.expect(wanted - tally.iterations)
+            self._planned = runner.done + settings.chains * (wanted - tally.iterations)
             self._advance(min(wanted, 4 * tally.iterations) - tally.iterations, tally)
             estimates = tally.estimates()
         return self._report(tally, estimates)
@@ -103,6 +107,7 @@ class Run:
             burn_in = max(first // 10, self._period // 2 if is_short else 100, jumping // 4)
         self._require_time(burn_in + first, "Use fewer iterations")
         self._runner.expect(burn_in + first)
+        self._planned = self._runner.done + settings.chains * (burn_in + first)
         self._advance(burn_in)
         tally = Tally(self._task.space, settings.chains, self._runner.tracked)
         self._advance(first, tally)
@@ -133,10 +138,16 @@ class Run:
         settings, done = self._settings, tally.iterations
         if settings.tolerance is None and settings.iterations is not None:
             return done
-        aim = TOLERANCE / 2 if self._task.is_rough else TOLERANCE  # a correction adds its own error
-        ratio = (estimates.error.max() / (settings.tolerance or aim)) ** 2
-        wanted = done if ratio < 1 else math.ceil(done * min(max(1.1 * ratio, 1.2), 1e30))
-        affordable = costs.MOST_DEFAULT_SECONDS / self._runner.seconds(self._jumps)
+
+        def needed(aim: float) -> int:
+            ratio = (estimates.error.max() / aim) ** 2
+            return done if ratio < 1 else math.ceil(done * min(max(1.1 * ratio, 1.2), 1e30))
+
+        wanted, seconds = needed(settings.tolerance or TOLERANCE), self._runner.seconds(self._jumps)
+        if self._task.is_rough and settings.tolerance is None:
+            cheap = int(costs.LONG_RUN_SECONDS / seconds)
+            wanted = max(needed(_ROUGH_AIM), min(needed(_CHEAP_ROUGH_AIM), cheap))
+        affordable = costs.MOST_DEFAULT_SECONDS / seconds
         most = int(max(min(costs.MOST_DEFAULT_ITERATIONS, affordable), 4 * self._least))
         if settings.iterations is None and self._disagree(estimates):
             wanted = max(wanted, min(2 * done, most))

@@ -19,7 +19,7 @@ class MC3(Search):
 
     By default it runs until every inclusion probability has an error under 0.005 and the chains
     agree. It gives up, with a warning, after 100,000 iterations or about a minute's work. Under a
-    non-local prior it aims at half that error.
+    non-local prior or `LPEP` it aims at 0.004, or at 0.0025 if that takes under about 20 s.
 
     chains: they start where a pilot run ends, which looks for the posterior's modes.
     iterations: of each chain, after the burn-in. Without a tolerance, the run is just that long.

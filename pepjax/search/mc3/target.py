@@ -25,6 +25,8 @@ class Odds(NamedTuple):
     counts: Bool[Array, "chains 3"] | None
     """Whether the model is off a bridge, and those a term smaller and larger. None: no bridges."""
     health: Diagnostics
+    overrating: Float[Array, "chains flips"] | None
+    """As in `Scores`."""
 
 
 class Target(Module):
@@ -65,7 +67,7 @@ class Target(Module):
             return values if terms is None else xp.take_along_axis(values, terms, 1)
 
         mask, space = self.neighbours.masks(state), self.space
-        log_bf, error, faults, rss = self.neighbours.scores(state, terms)
+        log_bf, error, faults, rss, overrating = self.neighbours.scores(state, terms)
         size = mask.sum(1)
         own, down, up = xp.asarray(self.by_size)[size].T[..., None]
         log_weight, is_in = own[:, 0] + log_bf[:, -1], chosen(mask)
@@ -81,7 +83,7 @@ class Target(Module):
         log_odds = xp.where(is_open, log_bf[:, :-1] - log_bf[:, -1:] + log_prior, -np.inf)
         health = Diagnostics(_felt(error, log_bf, log_odds, is_open), faults * is_wanted)
         counts = None if self.counts is None else xp.asarray(self.counts)[size]
-        return Odds(mask, log_bf[:, -1], rss, log_weight, log_odds, counts, health)
+        return Odds(mask, log_bf[:, -1], rss, log_weight, log_odds, counts, health, overrating)
 
 
 def _felt(error: Array, log_bf: Array, log_odds: Array, is_open: Array) -> Array:
