@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import optax
 
+from pepjax.data.beside import require_gaussian
 from pepjax.data.design import read_design
 from pepjax.errors import AccuracyError, InputError, one_of, warn
 from pepjax.execution.backend import Array, tracing, xp
@@ -52,6 +53,7 @@ def empirical_bayes(
     prior: Prior | None = None,
     parameter: str | None = None,
     *,
+    family: str = "gaussian",
     model_prior: ModelPrior | None = None,
     always: str | Iterable[str] | None = None,
     max_size: int | None = None,
@@ -64,8 +66,10 @@ def empirical_bayes(
 
     prior: `GPrior()` by default; or `JPEP()` or `ZPEP()`.
     parameter: "g" or "delta"; by default g, if the prior has one.
+    family: only "gaussian".
     The other arguments are those of `select`, which takes the result's `prior`.
     """
+    require_gaussian(family, "only its evidence has a gradient. Use LocalEB(), or HyperG().")
     design = read_design(X, y, weights, missing)
     problem = Problem.build(design, GPrior() if prior is None else prior, None, seed, always)
     space = Candidates.build(problem, model_prior, max_size, heredity).space

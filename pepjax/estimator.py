@@ -47,7 +47,11 @@ class _Selecting(BaseEstimator):
             name: getattr(self, name)
             for name in ("prior", "model_prior", "search", "always", "seed")
         }
-        options["max_size"] = len(X) - 2 if self.max_size is None else self.max_size
+        options["max_size"] = self.max_size
+        # Any max_size lets features be collinear. Wide binary data need the default cap instead,
+        # since large models separate any response.
+        if self.max_size is None and (family == "gaussian" or self._varies.sum() <= len(X) - 2):
+            options["max_size"] = len(X) - 2
         frame, y = frame.loc[:, self._varies], np.asarray(y, float)
         try:
             with warnings.catch_warnings():  # the choice of estimator has settled the family

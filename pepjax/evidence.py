@@ -11,7 +11,7 @@ from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.priors.base import Prior
 from pepjax.priors.pep import PEP
 from pepjax.priors.zpep import ZPEP
-from pepjax.problem.glm import kind_of_problem
+from pepjax.problem.kinds import make_problem
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
@@ -39,7 +39,7 @@ def log_bayes_factor(
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
     """
     design = read_design(X, y, weights, "raise", family, trials, offset)
-    problem = kind_of_problem(design).build(design, prior, integration, seed)
+    problem = make_problem(design, prior, integration, seed)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return np.asarray(estimate.value)
@@ -87,7 +87,7 @@ def estimate_log_bayes_factor(
     if integration is None and family == "gaussian" and isinstance(prior, PEP | None):
         integration = MonteCarlo()
     design = read_design(X, y, weights, "raise", family, trials, offset)
-    problem = kind_of_problem(design).build(design, prior, integration, seed)
+    problem = make_problem(design, prior, integration, seed)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return estimate

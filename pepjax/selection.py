@@ -12,9 +12,9 @@ from pepjax.errors import instance_of, warn
 from pepjax.execution.runtime import computing
 from pepjax.numerics.forward import forward_selection
 from pepjax.posterior.fit import Fit
-from pepjax.posterior.glm_fit import make_fit
+from pepjax.posterior.kinds import make_fit
 from pepjax.priors.base import Prior
-from pepjax.problem.glm import kind_of_problem
+from pepjax.problem.kinds import make_problem
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.scores import score_models, weight_cautions
@@ -70,7 +70,7 @@ def select(
     """
     design = read_design(X, y, weights, missing, family, trials, offset)
     with computing():
-        problem = kind_of_problem(design).build(design, prior, integration, seed, always)
+        problem = make_problem(design, prior, integration, seed, always)
         candidates = Candidates.build(problem, model_prior, max_size, heredity)
         fit = explore(problem, candidates, search, progress)
     warn(fit.warnings)

@@ -3,27 +3,27 @@
     python -m scripts.write_saved_fit
 
 Run it when the format changes, until that version is released. From then on its file is fixed.
+Choose a fit that holds what is new in the version.
 """
 
 import json
 
 import pepjax as pj
 from pepjax.posterior.storage import VERSION
-from tests.examples import REFERENCE, mixed
+from tests.examples import REFERENCE
 
-FORMULA = "y ~ x * relevel(g, ref='b') + I((x - mean(x))^2) + poly(x^3, 2) + z:I(x > 0 & h == 'no')"
+FORMULA = "cbind(y, others) ~ lwt + smoke + ptl + offset(scale(age) / 4)"
 
 
 def main() -> None:
-    frame, path = mixed(), REFERENCE / f"version-{VERSION}.pepjax"
-    search = pj.MC3(chains=2, iterations=500, keep=8)
-    fit = pj.select(FORMULA, frame[:60], weights="z", heredity=True, search=search)
+    frame, path = pj.datasets.birthwt()[::3], REFERENCE / f"version-{VERSION}.pepjax"
+    frame = frame.assign(others=1 + frame.index % 2 - frame.y)
+    fit, new = pj.select(FORMULA, frame, family="binomial"), frame[:4]
     fit.save(path)
     expected = {
         "inclusion": fit.inclusion.to_dict(),
-        "r_hat": fit.diagnostics.r_hat.max(),
-        "new": frame[60:64].to_dict("list"),
-        "prediction": fit.predict(frame[60:64]).tolist(),
+        "new": new.to_dict("list"),
+        "log_predictive": fit.log_predictive(new, new.y).tolist(),
     }
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
 

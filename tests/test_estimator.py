@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,3 +39,8 @@ def test_pipelines_under_cross_validation():
         assert cross_val_score(make_pipeline(*steps), X, y, cv=3).mean() == pytest.approx(
             baseline, abs=0.03
         )
+
+
+def test_importing_everything_needs_no_scikit_learn():
+    code = "import sys; sys.modules['sklearn'] = None; from pepjax import *; select"
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

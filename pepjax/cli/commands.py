@@ -14,10 +14,12 @@ import pepjax
 from pepjax.atomic import atomic_file
 from pepjax.cli.coefficients import as_text, averaged
 from pepjax.cli.settings import CHOICES, read_setting, read_sizes
+from pepjax.data.beside import read_request
 from pepjax.data.formula import parse_formula
-from pepjax.errors import probability, warn
+from pepjax.errors import InputError, probability, warn
 from pepjax.files.advice import Use
 from pepjax.files.sheet import Hints, read_sheet, spellings
+from pepjax.posterior.glm_fit import GLMFit
 from pepjax.posterior.inputs import inputs_of
 
 
@@ -64,25 +66,28 @@ def run_predict(
     using: str,
     level: float,
     kind: str,
-    weights: str | None,
     cache: str | None,
     **options: Any,
 ) -> None:
     if kind != "none":
         probability("--level", level)
     loaded = pepjax.load(fit)
+    named = {role: options[role] for role in ("weights", "trials", "offset") if options[role]}
+    if not isinstance(loaded, GLMFit):
+        read_request("gaussian", None, named.get("trials"), named.get("offset"))
     sheet = read_sheet(file, _hints(options))
-    sheet.require([*filter(None, [weights])])
+    sheet.require(named.values())
     used, numbers, labels = inputs_of(loaded, sheet.columns)
-    used += filter(None, [weights])
-    use = Use(numbers={*numbers, weights or ""}, needed=used, has_factor_flag=False)
+    used += named.values()
+    use = Use(numbers={*numbers, *named.values()}, needed=used, has_factor_flag=False)
     new = sheet.frame(used, labels, use)
     if cache:
         pepjax.use_compilation_cache(cache)
     if kind == "none":
-        table = pd.DataFrame({"mean": loaded.predict(new, using)})
+        offset = {"offset": named["offset"]} if "offset" in named else {}
+        table = pd.DataFrame({"mean": loaded.predict(new, using, **offset)})
     else:
-        table = loaded.predict_interval(new, level, kind, using, weights=weights)
+        table = loaded.predict_interval(new, level, kind, using, **named)
     table.to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
@@ -102,6 +107,8 @@ def _read_selection(
     sheet = read_sheet(file, hints)
     beside = [*filter(None, (options.get("trials"), options.get("offset")))]
     sheet.require([*drop, *beside, *filter(None, (response, weights))])
+    if response in beside:
+        raise InputError(f"{response!r} is the response, so it cannot be its trials or its offset.")
     asked = {*factor, *beside, *options["always"], *_written(sheet.index_names, formula or "")}
     aside = {*drop, weights, *set(sheet.index_names) - asked} - {response, *beside}
     names = [name for name in sheet.columns if name not in aside]
@@ -161,17 +168,18 @@ def _written(names: Iterable[str], formula: str) -> set[str]:
 def _as_json(
     fit: "pepjax.Fit", table: pd.DataFrame | None, cautions: list[str]
 ) -> Mapping[str, Any]:
-    coefficients = None
-    if table is not None:  # JSON has no infinity, which an sd may be
-        coefficients = table.astype(object).where(table < math.inf, None).to_dict("index")
+    def finite(table: pd.DataFrame) -> pd.DataFrame:
+        """JSON has no infinity, which an sd or an effective sample size may be."""
+        return table.astype(object).where(~table.isin([math.inf]), None)
+
     return {
         "inclusion": fit.inclusion.to_dict(),
         "inclusion_error": fit.inclusion_error.to_dict(),
         "prior_inclusion": fit.prior_inclusion.to_dict(),
         "map_model": fit.map_model,
         "median_model": fit.median_model,
-        "top": fit.top(10).to_dict("records"),
+        "top": finite(fit.top(10)).to_dict("records"),
         "log_evidence": fit.log_evidence,
-        "coefficients": coefficients,
+        "coefficients": None if table is None else finite(table).to_dict("index"),
         "warnings": [*fit.warnings, *cautions],
     }

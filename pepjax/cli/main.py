@@ -115,7 +115,7 @@ def _require_selection(options: dict[str, Any], *outputs: Path | None) -> None:
 )
 @click.pass_context
 def pepjax(context: click.Context, cache: str | None) -> None:
-    """Bayesian variable selection for linear models, with PEP priors."""
+    """Bayesian variable selection for linear, logistic and Poisson models, with PEP priors."""
     context.obj = cache
 
 
@@ -206,6 +206,8 @@ def sensitivity(cache: str | None, **options: Any) -> None:
     help="What the intervals cover. With none, only the mean is written, which is quicker.",
 )
 @click.option("--weights", metavar="COLUMN", help="The new rows' precisions.")
+@click.option("--trials", metavar="COLUMN", help="The new rows', if not under the fit's own name.")
+@click.option("--offset", metavar="COLUMN", help="The new rows', if not under the fit's own name.")
 @_file_options
 @click.pass_obj
 def predict(cache: str | None, **options: Any) -> None:

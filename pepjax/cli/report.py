@@ -42,11 +42,7 @@ def report_page(fit: Fit, source: str) -> str:
     parts = [
         f"{_HEAD}<title>{title}</title>\n</head>\n<body>\n<h1>{title}</h1>",
         fit._repr_html_(),
-        html_table(
-            caption,
-            ["column", *coefficients.columns],
-            rows,
-        ),
+        html_table(caption, ["column", *coefficients.columns], rows),
         *(_picture(name, draw(fit).figure) for name, draw in pictures_for(fit).items()),
         "</body>\n</html>\n",
     ]

@@ -8,10 +8,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from pepjax.data import cautions, tables
+from pepjax.data.beside import Computed, read_request, require_suited
 from pepjax.data.expressions import Source
-from pepjax.data.formula import Formula, columns_of, parse_formula
+from pepjax.data.formula import Formula, Product, columns_of, parse_formula
 from pepjax.data.names import listing
-from pepjax.data.outcome import Outcome, read_request, two_values
+from pepjax.data.outcome import Outcome, two_values
 from pepjax.data.recipe import Recipe, read_response
 from pepjax.data.tables import Table, finite
 from pepjax.errors import InputError, one_of
@@ -75,14 +76,21 @@ class Design(NamedTuple):
         return X, self.relative(_positive(_column(weights, "weights", table, new, len(X))))
 
     def beside(self, new: Any, role: str, given: Any, rows: int) -> Any:
-        """The "trials" or the "offset" of new rows, or None if they are nowhere to be had."""
+        """The "trials" or the "offset" of new rows, or None if they are nowhere to be had.
+
+        They are those given; or else they come from the columns that the fit's came from; or else
+        they are the fit's, if that was one number.
+        """
         assert self.outcome is not None
+        own, computed = getattr(self.outcome, role), self.outcome.computed.get(role)
         if given is None and new is None:
-            return getattr(self.outcome, role)
-        table = {} if new is None else self._new_table(new)
-        if given is None and self.outcome.named.get(role) in table:
-            given = self.outcome.named[role]
-        return None if given is None else _column(given, role, table, new, rows, True)
+            return own
+        table = None if new is None else self._new_table(new)
+        if given is not None:
+            return _column(given, role, table or {}, new, rows, repeats=True)
+        if computed is not None and table is not None and computed.is_in(table):
+            return computed.values(table)
+        return None if own is None or np.ptp(own) else np.full(rows, own[0])
 
     def _new_table(self, new: Any) -> Table:
         inputs = self.recipe.inputs(())
@@ -116,41 +124,34 @@ def read_design(
 
     A column that `trials` or `offset` names is no candidate, unless a formula spells it out.
     """
-    beside = read_request(family, weights, trials, offset)
-    named = {role: name for role, name in beside.items() if isinstance(name, str)}
+    given = read_request(family, weights, trials, offset)
     one_of("missing", missing, ("raise", "drop"))
     data = y if isinstance(X, str) else X
     if isinstance(X, str) and not tables.is_frame(y):
         raise InputError(f"A formula must be followed by a frame, not by a {type(y).__name__}.")
     table = tables.read_table(data, "X")
-    if not table:
-        raise InputError("X has no columns. Give at least one candidate predictor.")
-    rows, extra, leaked = table.rows, {}, []
+    formula = _read_formula(X, y, table, given, family)
+    rows, extra = table.rows, {}
     if isinstance(X, str):
-        formula = parse_formula(X, table, named.values())
         used = formula.columns(table)
-        own = list(dict.fromkeys(formula.response.columns(table)))
-        if set(columns_of(formula.terms, table)).issuperset(own):
-            leaked = own
     else:
-        used = [name for name in table if name not in named.values()] if named else list(table)
-        formula = Formula(Source(str(getattr(y, "name", None) or "y")), list(used))
+        used = list(table)
         extra["the response y"] = tables.read_vector(y, "y", data, rows)
-    if not formula.terms:
-        raise InputError("The formula has no terms. Give at least one candidate predictor.")
     if weights is not None:
         extra["the weights"] = _column(weights, "weights", table, data, rows)
-    for role, given in beside.items():
-        extra[f"the {role}"] = _column(given, role, table, data, rows, True)
+    listed = [role for role in given if role not in formula.beside]
+    for role in listed:
+        extra[f"the {role}"] = _column(given[role], role, table, data, rows, repeats=True)
 
     advice = 'Fill them in, or drop those rows with missing="drop".'
     kept = _complete_rows(table, used, extra, advice if missing == "raise" else None)
     if not kept.all():
         table, extra = table.take(used, kept), {key: extra[key][kept] for key in extra}
-    if kept.sum() < (3 if trials is None else 2):
+    if kept.sum() < (2 if "trials" in (*given, *formula.beside) else 3):
         raise InputError(
             f"Too few rows: the data have {kept.sum()}, and one term needs at least 3."
         )
+
     name = formula.response.text
     values = (
         read_response(formula.response, table) if isinstance(X, str) else extra["the response y"]
@@ -158,8 +159,10 @@ def read_design(
     if family == "gaussian":
         outcome, response = None, _numbers(values, listing([name]) if isinstance(X, str) else "y")
     else:
-        beside = {role: extra[f"the {role}"] for role in beside}
-        outcome, response = Outcome.read(family, values, name, beside, named)
+        computed = {role: Computed(source, {}) for role, source in formula.beside.items()}
+        beside = {role: each.values(table) for role, each in computed.items()}
+        beside |= {role: extra[f"the {role}"] for role in listed}
+        outcome, response = Outcome.read(family, values, name, beside, computed)
     recipe = Recipe.learn(formula.terms, table)
     design = Design(
         X=recipe.apply(table),
@@ -168,7 +171,7 @@ def read_design(
         recipe=recipe,
         response=name,
         dropped=int(rows - kept.sum()),
-        leaked=leaked,
+        leaked=_leaked(formula, table) if isinstance(X, str) else [],
         outcome=outcome,
     )
     _require_varying(design)
@@ -179,6 +182,28 @@ def is_constant(values: Float[np.ndarray, "n *columns"]) -> Bool[np.ndarray, "*c
     """Whether each column varies by no more than rounding."""
     low, high = values.min(0) / 2, values.max(0) / 2
     return high - low <= _ROUNDING * np.maximum(abs(low), abs(high))
+
+
+def _read_formula(X: Any, y: Any, table: Table, given: dict[str, Any], family: str) -> Formula:
+    """The one that was written, or else y on every column; with any columns that `given` names."""
+    if not table:
+        raise InputError("X has no columns. Give at least one candidate predictor.")
+    named = {role: Source(name) for role, name in given.items() if isinstance(name, str)}
+    _require_columns(aside := [source.text for source in named.values()], table, "The data")
+    if isinstance(X, str):
+        formula = parse_formula(X, table, aside)
+        require_suited(formula.beside, given, family)
+    else:
+        terms: list[Product] = [name for name in table if name not in aside]
+        formula = Formula(Source(str(getattr(y, "name", None) or "y")), terms, {})
+    if not formula.terms:
+        raise InputError("The formula has no terms. Give at least one candidate predictor.")
+    return formula._replace(beside={**formula.beside, **named})
+
+
+def _leaked(formula: Formula, table: Table) -> list[str]:
+    own = list(dict.fromkeys(formula.response.columns(table)))
+    return own if set(columns_of(formula.terms, table)).issuperset(own) else []
 
 
 def _require_columns(names: list[str], table: Mapping[str, Any], label: str) -> None:

@@ -34,13 +34,11 @@ _CONSTANTS = {
     **dict.fromkeys(["Inf", "np.inf"], math.inf),
 }
 _INSTEAD = {
-    "offset": "Subtract the offset from the response, as in I(y - z) ~ x. With a family, give it "
-    "in offset=.",
+    "offset": "An offset is a term of its own, as in y ~ x + offset(log(t)).",
     "ns": "Natural cubic splines are cr(x, df=...).",
     "ordered": "Use factor(...).",
     "interaction": "Write g:h.",
-    "cbind": "There can be only one response, and terms are joined by +. For successes and "
-    'failures, give the successes, with family="binomial" and trials=.',
+    "cbind": "Terms are joined by +. Only a binomial response is cbind(successes, failures).",
     "Q": 'Q takes one name in quotes, as in Q("a b").',
     **dict.fromkeys(["Treatment", "contr.treatment"], 'Write relevel(g, ref="b").'),
 }
@@ -90,6 +88,19 @@ class Source(NamedTuple):
         """A column, or a matrix for a basis. What a function learns is added to `states`."""
         if not self.steps:
             return _column(self.text, table)
+        value = self._computed(table, states)
+        if getattr(value.data, "ndim", 0) == 0 or not self.columns(table):
+            raise InputError(
+                f"{listing([self.text])} is constant. Drop it: every model has an intercept. "
+                "If it should read a column, put `backticks` around the name."
+            )
+        return value
+
+    def constant(self) -> Any:
+        """The number that it stands for, if it reads no column."""
+        return self._computed({}, {}).numbers()
+
+    def _computed(self, table: Mapping[str, Any], states: States) -> Value:
         stack: list[Value] = []
         try:
             with np.errstate(all="ignore"):  # the caller reports values that are not finite
@@ -100,11 +111,6 @@ class Source(NamedTuple):
         except (ArithmeticError, LookupError, TypeError, ValueError) as fault:
             reason = "Its arguments do not fit together. Add it to the frame as a column."
             raise InputError(f"Cannot compute {listing([self.text])}. {reason}") from fault
-        if getattr(stack[0].data, "ndim", 0) == 0 or not self.columns(table):
-            raise InputError(
-                f"{listing([self.text])} is constant. Drop it: every model has an intercept. "
-                "If it should read a column, put `backticks` around the name."
-            )
         return stack[0]
 
     def check(self) -> None:

@@ -1,10 +1,11 @@
 """A formula's response and terms, by the rules of Wilkinson and Rogers (1973) as R applies them."""
 
+import functools
 import itertools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from pepjax.data.expressions import Source, read_source
+from pepjax.data.expressions import Source, Step, read_source
 from pepjax.data.names import listing
 from pepjax.data.syntax import POWERS, Node, parse, spell
 from pepjax.errors import InputError
@@ -25,10 +26,12 @@ class Formula(NamedTuple):
 
     response: Source
     terms: list[Product]
+    beside: Mapping[str, Source]
+    """The "trials" of a response cbind(successes, failures), and the sum of any "offset"."""
 
     def columns(self, available: Collection[str]) -> list[str]:
         """Those that it reads."""
-        return columns_of([(self.response,), *self.terms], available)
+        return columns_of([(self.response,), *self.terms, tuple(self.beside.values())], available)
 
     def bare_columns(self) -> set[str]:
         """Those that its terms use as they stand, and not within an expression."""
@@ -73,6 +76,10 @@ class _Expansion:
         self._numbers: dict[object, int] = {}
         self._expressions: dict[int, Source] = {}
         self._has_intercept, self._products = True, 0
+        self._offsets: set[int] = set()
+        self._beside: dict[str, Source] = {}
+        if (left := left.bare())[:2] == ("call", "cbind"):
+            left, self._beside["trials"] = _successes_and_trials(left, self._place)
         left = self._unless_column(left.bare())
         if _is_sign(left, "+", ":") or left.kind in ("number", "text") or left[:2] == ("name", "."):
             raise InputError(
@@ -82,7 +89,7 @@ class _Expansion:
         self._response = self._variable(left)
 
     def formula(self, right: Node) -> Formula:
-        terms = sorted(self._terms(right, is_added=True).values(), key=len)
+        terms = self._without_offsets(sorted(self._terms(right, is_added=True).values(), key=len))
         response, names = self._source(self._response), self._names
         if not self._has_intercept:
             raise InputError(
@@ -99,7 +106,17 @@ class _Expansion:
             else tuple(map(self._source, term))
             for term in terms
         ]
-        return Formula(response, products)
+        return Formula(response, products, self._beside)
+
+    def _without_offsets(self, terms: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+        if not self._offsets:
+            return terms
+        offsets = [term for term in terms if self._offsets.intersection(term)]
+        if any(len(term) > 1 for term in offsets):
+            raise InputError("An offset has no coefficient, so it cannot be in an interaction.")
+        if offsets:
+            self._beside["offset"] = functools.reduce(_sum, (self._source(*j) for j in offsets))
+        return [term for term in terms if term not in offsets]
 
     def _terms(self, node: Node, is_added: bool) -> _Terms:
         summands = []
@@ -131,8 +148,8 @@ class _Expansion:
                 self._has_intercept = is_added == (digit == "1")
                 return {}
             case Node("name", "."):
-                used = set(map(self._place.get, self._source(self._response).columns(())))
-                used.update(map(self._place.get, self._aside))
+                response = self._source(self._response), *self._beside.values()
+                used = set(map(self._place.get, [*columns_of([response], ()), *self._aside]))
                 every = ((place,) for place in range(len(self._names)) if place not in used)
                 return {term: term for term in every}
             case Node("operator", sign, (base, order)) if sign in POWERS:
@@ -145,6 +162,10 @@ class _Expansion:
                         f"arithmetic in I(...).{self._backticks('0', '1')}"
                     )
                 return self._combine(sign, left, right)
+            case Node("call", "offset", (inner,)):
+                term = (self._number(_as_steps(read_source(inner, self._place)), "offset"),)
+                self._offsets.update(term)
+                return {term: term}
             case Node("name" | "quoted" | "call") | Node("brackets", "{", (_,)):
                 term = (self._variable(node),)
                 return {term: term}
@@ -194,11 +215,13 @@ class _Expansion:
         return terms
 
     def _variable(self, node: Node) -> int:
-        """Two spellings of one expression, such as I(x^2) and I(x**2), get one number."""
         source = read_source(node, self._place)
-        if not source.steps:
-            return self._place[source.text]
-        number = self._numbers.setdefault(source.steps, len(self._names) + len(self._numbers))
+        return self._number(source, "term") if source.steps else self._place[source.text]
+
+    def _number(self, source: Source, role: str) -> int:
+        """Two spellings of one expression, such as I(x^2) and I(x**2), get one number."""
+        key = role, source.steps
+        number = self._numbers.setdefault(key, len(self._names) + len(self._numbers))
         self._expressions.setdefault(number, source)
         return number
 
@@ -213,6 +236,25 @@ class _Expansion:
     def _backticks(self, *names: str) -> str:
         found = [f"`{name}`" for name in names if name in self._place]
         return f" For a column, write {' or '.join(found)}." if found else ""
+
+
+def _successes_and_trials(both: Node, columns: Collection[str]) -> tuple[Node, Source]:
+    """From cbind(s, f). The trials of cbind(s, n - s) are n, so that new rows need no s."""
+    if len(both.parts) != 2:
+        raise InputError("A binomial response is written cbind(successes, failures).")
+    successes, failures = ((n.parts[0] if n.kind == "keyword" else n).bare() for n in both.parts)
+    if _is_sign(failures, "-") and failures.parts[1].bare() == successes:
+        return successes, read_source(failures.parts[0], columns)
+    return successes, _sum(*(read_source(each, columns) for each in (successes, failures)))
+
+
+def _as_steps(source: Source) -> Source:
+    return source if source.steps else Source(source.text, (Step("column", source.text),))
+
+
+def _sum(first: Source, second: Source) -> Source:
+    steps = *_as_steps(first).steps, *_as_steps(second).steps, Step.call("+", 2)
+    return Source(f"{first.text} + {second.text}", steps)
 
 
 def _is_sign(node: Node, *signs: str) -> bool:

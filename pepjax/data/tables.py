@@ -123,6 +123,8 @@ def read_vector(values: Any, label: str, beside: Any, rows: int) -> Any:
     """One value for each row of the table `beside`."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if isinstance(values, pd.Categorical):  # an array would lose the order of its levels
+        values, beside = pd.Series(values), None
     if not isinstance(values, pd.Series):
         values = as_array(values, label)
         if values.ndim == 0 or values.shape[1:] not in ((), (1,)):

@@ -227,7 +227,8 @@ def _cautions(columns: Mapping[str, Column], use: Use) -> list[str]:
     doubtful, dated = [], []
     for name, column in columns.items():
         if column.values.dtype.kind == "f":
-            doubtful += [name] * bool(column.gap_words)
+            if column.gap_words:
+                doubtful.append(name)
         elif "NA" in column.gap_words and _are_codes(column.values):
             doubtful.append(name)
         is_text = column.values.dtype.kind == "O" and not _is_factor(column.values)

@@ -59,10 +59,8 @@ class Sheet(NamedTuple):
         `factors` stay labels. They may map to known levels, which are then never missing values.
         """
         self.require([*wanted, *factors])
-        levels, use = (
-            factors if isinstance(factors, dict) else dict.fromkeys(factors, ()),
-            use or Use(),
-        )
+        levels = factors if isinstance(factors, dict) else dict.fromkeys(factors, ())
+        use = use or Use()
         return checked_frame(self._typed(set(wanted), levels, use.numbers), self.rows, use)
 
     def _typed(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.execution import costs
+from pepjax.execution.backend import Array
 from pepjax.glm.likelihood import Coefficients, Rows, sum_rows
 from pepjax.glm.newton import Pull
 from pepjax.glm.observations import Columns, Observations
@@ -51,7 +52,7 @@ def additions(
     models, slots = columns.ids.shape
     ridge, towards = (0.0, 0.0) if pull is None else (each[:, None] / data.n for each in pull[1:])
 
-    def of_rows(rows: Rows) -> tuple[np.ndarray, ...]:
+    def of_rows(rows: Rows) -> tuple[Array, ...]:
         own, new = rows.design(columns), rows.Z[added]
         eta = (beta[:, None] @ own)[:, 0]
         _, mean, variance = data.family.moments(rows.shifted(eta))
@@ -78,9 +79,7 @@ def additions(
     return Additions(score, np.where(is_sound, surprise, np.inf), log_information, root)
 
 
-def log_gram(
-    data: Observations, columns: Columns, added: Added, terms: Terms
-) -> _ByTerm:
+def log_gram(data: Observations, columns: Columns, added: Added, terms: Terms) -> _ByTerm:
     """What each term would add to log |G|."""
     held, place = np.unique(columns.ids, return_inverse=True)
     new = data.factor[added].T
@@ -91,9 +90,9 @@ def log_gram(
 
 def _by_term(
     terms: Terms,
-    blocks: Float[np.ndarray, "#models entries"],
+    blocks: Float[Array, "#models entries"],
     loadings: Float[np.ndarray, "models slots added"],
-    gradient: Float[np.ndarray, "models added"],
+    gradient: Float[Array, "models added"],
 ) -> tuple[_ByTerm, _ByTerm, _ByTerm]:
     """gᵀD⁻¹g, log |D| and D's least pivot, where D is a block less what the model explains."""
     blocks = blocks - np.einsum("mse,mse->me", *terms.sides(loadings))

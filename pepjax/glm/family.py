@@ -25,6 +25,11 @@ class Family(Module):
 
     most_variance: ClassVar[float] = math.inf
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether a count has no upper limit."""
+        return self.most_variance == math.inf
+
     @abc.abstractmethod
     def cumulant(self, eta: Array) -> Array:
         """b(η)."""

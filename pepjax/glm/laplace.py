@@ -46,9 +46,7 @@ class LaplaceRule(GLMRule, RoughRule):
         is_sound = (mode.distance <= _GAIN) & (rounding(self.data, columns, mode) < _WORST_ROUNDING)
         return Estimate(mode.value + mode.gain + volume, xp.where(is_sound, 0.0, np.inf))
 
-    def gains(
-        self, columns: Columns, beta: Coefficients, added: Added, terms: Terms
-    ) -> Preview:
+    def gains(self, columns: Columns, beta: Coefficients, added: Added, terms: Terms) -> Preview:
         """S/2, and the log ratio of the posterior's volume to the prior's, on the new columns."""
         pull = self.prior.pull(columns, beta)
         found = additions(self.data, columns, beta, added, terms, pull)
@@ -80,7 +78,7 @@ class LaplaceRule(GLMRule, RoughRule):
         columns, mode, exists = dataclasses.replace(self, effort=0).maxima(masks)
         d = np.arange(max(sizes.max(), self.largest) + 1) + self.data.d0
         integral = np.full((d.size, exists.size), np.inf)
-        alpha = float(np.max(mode.beta[:, 0], where=exists, initial=self.data.intercept))
+        alpha = float(max(mode.beta[exists, 0], default=self.data.intercept))
         log_most, growth = self.prior.log_most(d, alpha)
         for model in np.flatnonzero(exists):
             used = np.flatnonzero(columns.is_used[model])

@@ -79,7 +79,7 @@ class Mixing(Module):
         a, q = flat[:, 0] - self.centre, np.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
         points, found = np.stack([np.ones_like(q), np.full_like(q, d), a, a**2 + q]), q.copy()
         for block in blocks(len(q), costs.GLM_CELLS // 2 // len(nodes.logs)):
-            logs = nodes.logs @ points[:, block]
+            logs = np.asarray(nodes.logs) @ points[:, block]
             logs -= (shift := logs.max(0))
             terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
             found[block] = shift + np.log(nodes.moments[0] @ terms)
@@ -94,8 +94,9 @@ class Mixing(Module):
         most √v·(λ/2π)^(d/2) at α, times 1/s + ∫₀^∞ exp(s·u − λ·eᵘ·u²/2) du, for s = (d + 1)/2. A
         larger intercept only raises λ in that integral.
         """
-        if (most := self.family.most_variance) < np.inf:
-            return d / 2 * np.log(self.precision * most / (2 * np.pi)) + np.log(np.pi), 0 * d
+        if not self.family.is_unbounded:
+            most = self.precision * self.family.most_variance
+            return d / 2 * np.log(most / (2 * np.pi)) + np.log(np.pi), np.zeros(d.size)
         ridge, slope = self.precision * np.exp(alpha), (d + 1) / 2
         low, high = _BEYOND[:-1, None], _BEYOND[1:, None]
         upper = logsumexp(np.log(high - low) + slope * high - ridge * np.exp(low) * low**2 / 2)

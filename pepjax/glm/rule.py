@@ -70,9 +70,7 @@ class GLMRule(BoundedRule, FittingRule):
         """Log marginal likelihoods, up to one constant, given the `fit`."""
 
     @abc.abstractmethod
-    def gains(
-        self, columns: Columns, beta: Coefficients, added: Added, terms: Terms
-    ) -> Preview:
+    def gains(self, columns: Columns, beta: Coefficients, added: Added, terms: Terms) -> Preview:
         """`preview`, with the arguments of `additions`."""
 
     @abc.abstractmethod
@@ -120,6 +118,12 @@ class GLMRule(BoundedRule, FittingRule):
         for places, columns in self.by_size(masks):
             found[places] = self.fit(columns).log_likelihood
         return found
+
+    def linear_predictor(self, mask: Bool[np.ndarray, " p"]) -> tuple[Float[Array, " n"], int]:
+        """At one model's `fit`, with its number of coefficients."""
+        ((_, columns),), offset = self.by_size(mask[:, None]), self.data.offset
+        beta = columns.plain(self.fit(columns).beta)[0]
+        return beta @ self.data.Z[columns.ids[0]] + (0.0 if offset is None else offset), beta.size
 
     def by_size(self, masks: Masks) -> Iterator[tuple[np.ndarray, Columns]]:
         """Batches of models of one size, on orthonormal columns, with their places."""

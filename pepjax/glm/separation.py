@@ -17,7 +17,7 @@ def is_separated(data: Observations, free: Int[np.ndarray, " size"]) -> bool:
     from scipy.optimize import linprog
 
     design = _orthonormal(np.asarray(data.Z[np.append(np.arange(data.d0), data.d0 + free)]).T)
-    is_full = (data.y == data.size) & (data.family.most_variance < np.inf)
+    is_full = (data.y == data.size) & (not data.family.is_unbounded)
     sign = 1.0 * is_full - (data.y == 0)
     moving, fixed = (design * sign[:, None])[sign != 0], design[sign == 0]
     if not len(moving):

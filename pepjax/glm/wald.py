@@ -112,9 +112,7 @@ class WaldRule(GLMRule):
         value = mode.value + mode.gain + xp.where(k > 0, total, 0.0)
         return Estimate(value - self.law.counts_intercept * xp.log(mode.root[:, 0, 0]), error)
 
-    def gains(
-        self, columns: Columns, beta: Coefficients, added: Added, terms: Terms
-    ) -> Preview:
+    def gains(self, columns: Columns, beta: Coefficients, added: Added, terms: Terms) -> Preview:
         """A term adds about S/2 to ℓ̂, and S to Q. The rest is taken as linear in k and in Q."""
         found = additions(self.data, columns, beta, added, terms)
         k, wald = columns.is_used.sum(1) - 1.0, _wald(found.root, beta)
@@ -144,7 +142,9 @@ class WaldRule(GLMRule):
         """Given u, the slopes are N((1 − u)·β̂, (1 − u)·Σ̂), as Laplace's method has them."""
         for places, columns in self.by_size(masks):
             mode, d = self.fit(columns), columns.ids.shape[1]
-            u, log_terms = self.law.nodes(np.full(places.size, d - 1.0), _wald(mode.root, mode.beta + mode.step), 1)
+            u, log_terms = self.law.nodes(
+                np.full(places.size, d - 1.0), _wald(mode.root, mode.beta + mode.step), 1
+            )
             ladder = np.exp(log_terms - logsumexp(log_terms)).cumsum(0).T
             # In these coordinates the information is the identity, and the first is the intercept.
             centre = np.einsum("mji,mj->mi", mode.root, mode.beta + mode.step)

@@ -219,13 +219,8 @@ def _noise(wanted: _Wanted, key: Key) -> Noise:
     import jax
     from jax.scipy.special import ndtri
 
-    shape, residual_freedom, d0, axes, draws = (
-        wanted.shape,
-        wanted.residual_freedom,
-        wanted.d0,
-        wanted.axes,
-        wanted.draws,
-    )
+    shape, residual_freedom = wanted.shape, wanted.residual_freedom
+    d0, axes, draws = wanted.d0, wanted.axes, wanted.draws
     if key.dtype == np.uint32 and key.shape == (2,):
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
     normal_key, gamma_key = jax.random.split(key)

@@ -102,7 +102,7 @@ class FittingRule(Rule):
     @abc.abstractmethod
     def fitted(
         self, masks: Bool[np.ndarray, "p models"]
-    ) -> tuple[Estimate, Float[np.ndarray, "models slots"]]:
+    ) -> tuple[Estimate, Float[Array, "models slots"]]:
         """The log Bayes factors, and the coefficients behind them, padded with zeros."""
 
     @abc.abstractmethod

@@ -137,9 +137,8 @@ class _AtRidges(Summariser):
         if len(self.products) > 1:
             mean = self.reference.mean[0] + self.products[0, 1] - residual[:, 0][:, 1][:-1]
             mean_square = mean[None] ** 2
-            variance = (self.reference.variance + self.products[1, 1] - residual[:, 1][:, 1][:-1])[
-                None
-            ]
+            whole = self.reference.variance + self.products[1, 1]
+            variance = (whole - residual[:, 1][:, 1][:-1])[None]
         log_det = models.log_det[-1] - models.log_det[:-1]
         fit = Ridged(log_det, residual[:, 0][:, 0][:-1], mean_square, variance)  # type: ignore[arg-type]
         return Summary(models.size, fit.rss[0], fit)

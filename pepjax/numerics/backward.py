@@ -7,6 +7,7 @@ keeps them, if it starts from a model that holds them all.
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution.batches import pieces
 from pepjax.execution.engine import in_parallel
 
 _RIDGE = 1e-12
@@ -84,10 +85,8 @@ def promising_groups(
         slopes = np.linalg.solve(gram + 100 * _RIDGE * np.eye(width), products[some, None])
         return (slopes[..., 0] * products[some]).sum(1)
 
-    columns, step = data.T.copy(), max(_MOST_NUMBERS // 16 // (width * len(data)), 1)
-    left = np.nan_to_num(
-        np.concatenate(list(in_parallel(gains, np.split(groups, range(step, len(groups), step)))))
-    )
+    columns, step = data.T.copy(), _MOST_NUMBERS // 16 // (width * len(data))
+    left = np.nan_to_num(np.concatenate(list(in_parallel(gains, pieces(groups, step)))))
     best = list[np.ndarray]()
     while len(best) < _MOST_GROUPS and left.max() > 0:
         best.append(groups[left.argmax()])
@@ -107,5 +106,7 @@ def _most_correlated(X: Float[np.ndarray, "rows p"], count: int) -> Int[np.ndarr
         index = squares.argpartition(-count)[:, -count:]
         return first + index, np.take_along_axis(squares, index, 1).sum(1)
 
-    groups, closeness = map(np.concatenate, zip(*in_parallel(partners, range(0, p, step)), strict=True))
+    groups, closeness = map(
+        np.concatenate, zip(*in_parallel(partners, range(0, p, step)), strict=True)
+    )
     return groups[np.argsort(-closeness, kind="stable")[:_MOST_CORRELATED]]

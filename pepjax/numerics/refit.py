@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from pepjax.execution.backend import Array
+from pepjax.execution.batches import pieces
 from pepjax.numerics import linalg
 from pepjax.numerics.projection import Factors, Projection
 from pepjax.numerics.statistics import RANK_TOLERANCE
@@ -25,8 +26,7 @@ def refit(factors: Factors, masks: Bool[Array, "models p"]) -> Projection:
     residual, log_det = np.zeros((count, depth, q, q)), np.zeros((count, depth))
     singular = np.ones((count, depth), bool)
     for k in np.unique(size[size <= rows]).tolist():
-        alike, step = np.flatnonzero(size == k), max(_MOST_NUMBERS // (depth * rows * (k + q)), 1)
-        for some in np.split(alike, range(step, alike.size, step)):
+        for some in pieces(np.flatnonzero(size == k), _MOST_NUMBERS // (depth * rows * (k + q))):
             index = np.nonzero(chosen[some])[1].reshape(some.size, -1)
             factor = linalg.r_factor(pool[index].transpose(0, 2, 3, 1))
             pivots, rest = abs(np.diagonal(factor, 0, 2, 3)[..., :k]), factor[..., k:, k:]

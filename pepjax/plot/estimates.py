@@ -112,10 +112,10 @@ def calibration(
     if (new is None) != (y is None):
         raise InputError("Give both new and y, or neither.")
     bins, is_binomial = whole_number("bins", bins, 1), fit._problem.outcome.family == "binomial"
-    X, offset, trials, cautions = fit._rows(new, offset, trials, None)
+    (_, offset, trials), cautions = fit._rows(new, offset, trials)
     y = fit._problem.design.y if y is None else fit._counts(y, new, trials)
     warn(cautions)
-    predicted = fit._posteriors(using).predict(X, offset)
+    predicted = fit.predict(new, using, offset=offset)
     # Equal predictions share a bin.
     edges = np.quantile(predicted, np.arange(1, bins) / bins, method="inverted_cdf", weights=trials)
     which = np.unique(edges.searchsorted(predicted), return_inverse=True)[1]

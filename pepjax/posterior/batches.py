@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.errors import AccuracyError
 from pepjax.execution import costs
-from pepjax.execution.batches import take_models
+from pepjax.execution.batches import pieces, take_models
 from pepjax.execution.costs import Cost
 from pepjax.execution.dispatch import Job, Kernel, call
 from pepjax.execution.engine import Engine
@@ -108,7 +108,7 @@ def _batches(
     sizes, tolerance = (columns < p).sum(1), np.broadcast_to(TOLERANCE * slack, count)
     order = np.lexsort((*columns.T, sizes))  # equal models come together
     size = max(min(size, _MOST_NUMBERS // (largest + 1) ** 2), 1)
-    groups = np.split(order, range(size, count, size))
+    groups = pieces(order, size)
     padded = min(8 * (largest // 8 + 1), p), size if count > _FEW else _FEW
     engine = Engine.choose(kernel, (posterior, np.empty(padded, bool)), cost(posterior) * count)
     columns = np.pad(columns, ((0, 0), (0, padded[0] - largest)), constant_values=p)
@@ -161,7 +161,7 @@ def _redo_inaccurate(
         posterior = finer
         engine = Engine.choose(kernel, (posterior, own[0][:, 0]), cost(posterior) * pending.size)
         size = posterior.batch
-        groups = np.split(pending, range(size, pending.size, size))
+        groups = pieces(pending, size)
         filled = (np.resize(group, size) if engine.compiles else group for group in groups)
         jobs = (call(take_models(own, group)) for group in filled)
         for group, redone in zip(groups, engine.run(kernel, posterior, jobs), strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import gammaincinv
 
+from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
 from pepjax.posterior.intervals import Marginals, mixture_quantile
@@ -143,8 +144,8 @@ class Coefficients:
     ) -> Float[np.ndarray, "rows *many"]:
         """At the mean of θ, or at each column of `theta`."""
         theta = self.moments[0] if theta is None else theta
-        blocks = self._blocks(X, _MOST_NUMBERS // len(theta))
-        return self._scale * np.concatenate([rows @ theta for _, rows in blocks])
+        parts = self._blocks(X, _MOST_NUMBERS // len(theta))
+        return self._scale * np.concatenate([rows @ theta for _, rows in parts])
 
     @computing()
     def predict_interval(
@@ -179,9 +180,10 @@ class Coefficients:
         return values
 
     def _blocks(self, X: np.ndarray, step: int) -> Iterator[tuple[slice, np.ndarray]]:
-        units, order, step = self.problem.statistics.units, self.problem.order, max(step, 1)
-        blocks = (slice(start, start + step) for start in range(0, max(len(X), 1), step))
-        return ((block, np.asarray(units.rows(X[block][:, order]))) for block in blocks)
+        units, order = self.problem.statistics.units, self.problem.order
+        return (
+            (block, np.asarray(units.rows(X[block][:, order]))) for block in blocks(len(X), step)
+        )
 
     def _arranged(self, values: np.ndarray) -> np.ndarray:
         """From θ's order, with the head already applied, to the user's."""

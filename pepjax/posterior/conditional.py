@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import expit, gammaincinv
 
+from pepjax.execution.batches import pieces
 from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
 from pepjax.posterior.coefficients import Coefficients, lattice
@@ -51,8 +52,7 @@ def conditional_summary(
     table[:, rows[is_rare[owners]]] = np.nan
     terms = np.flatnonzero((share < _PROBABLE) & covered)
     count = int(np.clip(_ALL_TERMS >> terms.size.bit_length(), _LEAST_EACH, _MOST_EACH))
-    step = max(_MOST_BOOLEANS // (count * owners.size), 1)
-    for group in np.split(terms, range(step, terms.size, step)):
+    for group in pieces(terms, _MOST_BOOLEANS // (count * owners.size)):
         given = _with_neighbours(problem, space, models, group[is_rare[group]], count)
         for columns, (mean, sd) in _moments(problem, owners, given):
             table[:2, rows[columns]] = law.slope_units[columns] * np.stack([mean, sd])

@@ -35,6 +35,12 @@ def mean_gaps(
     return sums - shares.sum(1)[:, None] * sums.sum(0)
 
 
+def standard_error(gaps: Float[np.ndarray, "batches values"]) -> Float[np.ndarray, " values"]:
+    """From independent batches' shares of the error."""
+    scale = np.maximum(abs(gaps).max(0), np.finfo(float).tiny)  # a square might overflow
+    return scale * np.sqrt(variance_of_sum(gaps / scale))
+
+
 def _shares(chains: Chains, kinds: np.ndarray, count: int) -> Any:
     """The share of all the weight that each batch has on each kind of draw."""
     from scipy.sparse import csc_array

@@ -1,19 +1,18 @@
 """The result of `select`."""
 
+import abc
 import functools
 import os
-from typing import Any, Literal, overload
+from typing import Any, ClassVar, Literal, overload
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from pepjax.data.names import listing
-from pepjax.data.tables import finite, read_vector
 from pepjax.errors import (
     InputError,
     flag,
-    one_of,
     probability,
     require_extra,
     require_memory,
@@ -23,14 +22,12 @@ from pepjax.errors import (
 from pepjax.execution import costs
 from pepjax.posterior import storage
 from pepjax.posterior.models import places
-from pepjax.posterior.predictive import log_predictive
 from pepjax.posterior.probabilities import ModelProbabilities
 from pepjax.posterior.summary import Report, as_html, as_text
-from pepjax.posterior.using import Posteriors, Using
+from pepjax.posterior.using import AnyCoefficients, Posteriors, Using
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Findings, Task
-from pepjax.search.mc3.errors import variance_of_sum
 
 
 class Fit(ModelProbabilities):
@@ -40,8 +37,8 @@ class Fit(ModelProbabilities):
     values are closest to the average's), a row number of `top`, or a list of terms.
     """
 
-    _kind_of_posteriors = Posteriors
-    _nuisance: tuple[str, ...] = ("sigma2",)
+    _kind_of_posteriors: ClassVar[type[Posteriors[AnyCoefficients]]]
+    _nuisance: ClassVar[tuple[str, ...]]
     """The parameters that a draw holds after the coefficients."""
 
     def __init__(
@@ -78,20 +75,11 @@ class Fit(ModelProbabilities):
         conditional, signs = flag("conditional", conditional), flag("signs", signs)
         if flag("errors", errors) and conditional:
             raise InputError("errors=True is for the plain average. Leave conditional off.")
-        table = pd.DataFrame(
-            self._posteriors.summary(using, level, conditional).T,
-            pd.Index(self._coefficients(), name="column"),
-            ["mean", "sd", "lower", "upper", "positive", "negative"],
-        )
+        values, cautions = self._posteriors.summary(using, level, conditional)
+        columns = ["mean", "sd", "lower", "upper", "positive", "negative"]
+        table = pd.DataFrame(values.T, pd.Index(self._coefficients(), name="column"), columns)
         if errors:
-            gaps = self._posteriors.gaps(using)
-            table["error"] = _error(self._posteriors(using).users(gaps))
-        cautions = self._posteriors.coverage_cautions(using)
-        if self._posteriors.lacks_variance(using):
-            table["sd"] = table["sd"].mask(table["sd"] > 0, np.inf)
-            cautions.append(
-                "With so few spare rows the posterior variance is infinite. Use the intervals."
-            )
+            table["error"] = self._posteriors.errors(using)
         if (absent := table.index[table["mean"].isna()]).size:
             cautions.append(
                 f"No model that counts holds {listing(absent)}, so the conditional posterior is "
@@ -110,6 +98,7 @@ class Fit(ModelProbabilities):
         self, new: Any = None, using: Using = "average", *, errors: Literal[True]
     ) -> pd.DataFrame: ...
 
+    @abc.abstractmethod
     def predict(self, new: Any = None, using: Using = "average", *, errors: bool = False) -> Any:
         """The posterior mean for new rows, or by default for the data's own.
 
@@ -117,13 +106,8 @@ class Fit(ModelProbabilities):
 
         errors: give a frame of `mean` and `error`, its Monte-Carlo standard error after sampling.
         """
-        law, X = self._posteriors(using), self._problem.design.new_rows(new)[0]
-        if not flag("errors", errors):
-            return law.predict(X)
-        error = _error(law.predict(X, self._posteriors.gaps(using).T).T)
-        index = new.index if isinstance(new, pd.DataFrame) else None
-        return pd.DataFrame({"mean": law.predict(X), "error": error}, index)
 
+    @abc.abstractmethod
     def predict_interval(
         self,
         new: Any = None,
@@ -137,14 +121,8 @@ class Fit(ModelProbabilities):
 
         weights: the new rows', on the scale of those fitted. By default, their average.
         """
-        level, law = probability("level", level), self._posteriors(using)
-        is_noisy = one_of("kind", kind, ("observation", "mean")) == "observation"
-        X, weight = self._problem.design.new_rows(new, weights)
-        lower, upper = law.predict_interval(X, is_noisy / weight, level)
-        warn(self._posteriors.coverage_cautions(using))
-        index = new.index if isinstance(new, pd.DataFrame) else None
-        return pd.DataFrame({"mean": law.predict(X), "lower": lower, "upper": upper}, index)
 
+    @abc.abstractmethod
     def log_predictive(
         self, new: Any, y: Any, using: Using = "average", *, weights: Any = None
     ) -> Float[np.ndarray, " rows"]:
@@ -153,14 +131,9 @@ class Fit(ModelProbabilities):
         y: the new responses, on the scale of `predict`. After "log(y) ~ ...", give their logs.
         weights: as for `predict_interval`.
         """
-        X, weight = self._problem.design.new_rows(new, weights)
-        y = [y] if np.isscalar(y) else y
-        y = finite(read_vector(y, "y", new, len(X)), "The response y")
-        law = self._posteriors(using)
-        return log_predictive(law.problem, law.models(), X, y, weight)
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
-        """Independent posterior draws of the coefficients and of "sigma2"."""
+        """Independent posterior draws of the coefficients and of any "sigma2"."""
         draws, law = whole_number("draws", draws, 1), self._posteriors(using)
         require_memory("draws", draws, 16 * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
@@ -254,8 +227,3 @@ class Fit(ModelProbabilities):
     def _summary_sets(self) -> list[tuple[tuple[str, ...], float]]:
         """A summary must be prompt, so it makes do with a bound where enumerating would not be."""
         return self._credible_sets(0.95, costs.PROMPT_SECONDS)
-
-
-def _error(gaps: Float[np.ndarray, "batches values"]) -> Float[np.ndarray, " values"]:
-    scale = np.maximum(abs(gaps).max(0), np.finfo(float).tiny)  # a square might overflow
-    return scale * np.sqrt(variance_of_sum(gaps / scale))

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import ndtri
 
+from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
+from pepjax.glm.family import FAMILIES
 from pepjax.glm.rule import Drawn
 from pepjax.posterior.models import Weighted
 from pepjax.problem.glm import GLMProblem
@@ -24,10 +26,11 @@ _POOL = 8
 
 _MOST_NUMBERS = 2**21
 _TRIMMED = 5e-4
-"""Under separation, the moments count each tail of this mass as if it lay at its start."""
-
-_EDGES = ndtr(np.linspace(-4, 4, 127))
-"""They cut a row's posterior into bins, for the law of a new count."""
+_HEAVY, _MOST_HEAVY = 1e-3, 32
+"""So many models are tested for separation, if they have at least this probability."""
+_FOR_RARE_TERMS = 0.25
+"""This share of the draws is spread evenly over the terms, and not by the models' probabilities."""
+_SLAB_POINTS, _SLAB_BLUR = 512, 0.25
 
 _Rows = Float[np.ndarray, " rows"]
 
@@ -51,6 +54,7 @@ class GLMCoefficients:
         models: Callable[[], Weighted],
     ) -> None:
         self._problem, self.kept, self.models = problem, kept, functools.cache(models)
+        self.family = FAMILIES[problem.outcome.family]
         self._place = np.append(0, 1 + np.argsort(problem.order))
         fixed = np.ones(1 + problem.always)
         self.inclusion = np.append(fixed, problem.columns(inclusion))[self._place]
@@ -76,15 +80,13 @@ class GLMCoefficients:
         for j, (values, weight) in enumerate(zip(*self.marginals, strict=True)):
             if not values.size:
                 continue
-            if self.is_separated:
-                kept = np.clip(values, *_quantiles(values, weight, [_TRIMMED, 1 - _TRIMMED]))
+            counted = _trimmed(values, weight) if self.is_separated else values
             share, zero = 1.0 if conditional else self.inclusion[j], values.searchsorted(0)
             weight = np.insert(share * weight, zero, 1 - share)
-            kept = np.insert(kept if self.is_separated else values, zero, 0)
-            values, unit = np.insert(values, zero, 0), abs(values).max() or 1.0
-            mean = weight @ kept
-            table[:2, j] = mean, unit * np.sqrt(weight @ ((kept - mean) / unit) ** 2)
-            table[2:4, j] = _quantiles(values, weight, [(1 - level) / 2, (1 + level) / 2])
+            values, counted = np.insert(values, zero, 0), np.insert(counted, zero, 0)
+            mean, unit = weight @ counted, abs(values).max() or 1.0  # a square might overflow
+            table[:2, j] = mean, unit * np.sqrt(weight @ ((counted - mean) / unit) ** 2)
+            table[2:4, j] = quantiles(values, weight, [(1 - level) / 2, (1 + level) / 2])
             table[4:, j] = weight[values > 0].sum(), weight[values < 0].sum()
         return table
 
@@ -96,67 +98,19 @@ class GLMCoefficients:
         values, weight = self.marginals.values[place], self.marginals.weights[place]
         if not (is_off := values != 0).any():
             return np.zeros(0), np.zeros(0)
-        points = _quantiles(values[is_off], weight[is_off], (np.arange(512) + 0.5) / 512)
-        return points, np.full(512, (points[384] - points[128]) / (8 * ndtri(0.75)))
+        levels = (np.arange(_SLAB_POINTS) + 0.5) / _SLAB_POINTS
+        points = quantiles(values[is_off], weight[is_off], levels)
+        spread = np.ptp(np.quantile(points, [0.25, 0.75])) / (2 * ndtri(0.75))
+        return points, np.full(_SLAB_POINTS, _SLAB_BLUR * spread)
 
     @functools.cached_property
     def is_separated(self) -> bool:
-        """Whether one of the heaviest models is, among those with a share of 0.1% or more."""
+        """Whether one of the heaviest models is."""
         masks, weight = self.models()
-        heavy = masks[
-            :, [j for j in np.argsort(-weight)[:32] if weight[j] >= min(1e-3, weight.max())]
-        ]
-        separates, heavy = self._problem.is_separated, self._whole(heavy)
+        order = np.argsort(-weight)[:_MOST_HEAVY]
+        heavy = self._whole(masks[:, order[weight[order] >= min(_HEAVY, weight.max())]])
+        separates = self._problem.is_separated
         return separates(heavy.max(1)) and any(map(separates, heavy.T))
-
-    @computing()
-    def predict(self, X: np.ndarray, offset: _Rows) -> _Rows:
-        """The mean of a probability or a rate."""
-        means = self._problem.statistics.observations.family.mean
-        weight = self._weight * (1 - 1e-13)  # rounding must not take a probability past 1
-        return np.concatenate([means(eta) @ weight for _, eta in self._linear(X, offset)])
-
-    @computing()
-    def predict_interval(
-        self, X: np.ndarray, offset: _Rows, trials: _Rows | None, level: float
-    ) -> Float[np.ndarray, "2 rows"]:
-        """Of the probability or the rate; or given `trials`, of a new count."""
-        family, bounds = self._problem.statistics.observations.family, np.empty((2, len(X)))
-        tails = np.array([(1 - level) / 2, (1 + level) / 2])
-        bins = np.zeros((2, len(X) * (trials is not None), _EDGES.size + 1))
-        for block, eta in self._linear(X, offset):
-            for row, mean in enumerate(family.mean(eta), block.start):
-                mean, weight = mean[order := mean.argsort()], self._weight[order]
-                if trials is None:
-                    bounds[:, row] = _quantiles(mean, weight, tails)
-                    continue
-                which = _EDGES.searchsorted(weight.cumsum() - weight / 2)
-                bins[:, row] = [
-                    np.bincount(which, w, _EDGES.size + 1) for w in (weight, weight * mean)
-                ]
-        if trials is None:
-            return bounds
-        mass, means = bins[0], bins[1] / np.maximum(bins[0], 1e-300)
-
-        def reaches(count: np.ndarray) -> np.ndarray:
-            below = (family.cdf(count[..., None], trials[:, None], means) * mass).sum(-1)
-            return (below >= tails[:, None]) | (count >= 2.0**52)
-
-        low, high = np.full(bounds.shape, -1.0), np.zeros(bounds.shape)
-        while (is_short := ~reaches(high)).any():
-            low, high = np.where(is_short, high, low), np.where(is_short, 2 * high + 1, high)
-        while (high - low > 1).any():
-            is_enough = reaches(middle := np.ceil((low + high) / 2))
-            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
-        return high + 0.0  # and never −0
-
-    @computing()
-    def log_predictive(self, X: np.ndarray, offset: _Rows, trials: _Rows, y: _Rows) -> _Rows:
-        family, found = self._problem.statistics.observations.family, np.empty(len(X))
-        for block, eta in self._linear(X, offset):
-            logs = y[block, None] * eta - trials[block, None] * family.cumulant(eta)
-            found[block] = logsumexp(logs + np.log(self._weight), 1)
-        return np.minimum(found + family.log_constant(y, trials), 0.0)
 
     @computing()
     def sample(
@@ -177,9 +131,24 @@ class GLMCoefficients:
                     even = (own.permutation(counts[model]) + own.random()) / counts[model]
                     order = own.permutation(weight.size)
                     values[np.ix_(rows[model], columns)] = pool[
-                        _quantiles(order, weight[order], even)
+                        quantiles(order, weight[order], even)
                     ]
         return values
+
+    @functools.cached_property
+    def weight(self) -> Float[np.ndarray, " draws"]:
+        """They add up to 1."""
+        return np.concatenate([drawn.weight.ravel() for drawn in self._draws])
+
+    def linear_predictors(
+        self, X: np.ndarray, offset: _Rows
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "rows draws"]]]:
+        """Blocks of rows, with their η in every draw."""
+        for block in blocks(len(X), _MOST_NUMBERS // self.weight.size):
+            Z = self._problem.standardised(X[block])
+            parts = ((Z[each.ids].mT @ each.beta.mT).swapaxes(0, 1) for each in self._draws)
+            eta = np.hstack([part.reshape(len(part), np.prod(part.shape[1:])) for part in parts])
+            yield block, eta + (offset[block, None] - self._problem.offset_level)
 
     def fitted_coefficients(self) -> Float[np.ndarray, " columns+2"]:
         """The mean of the coefficients of `Observations.Z`."""
@@ -194,8 +163,10 @@ class GLMCoefficients:
         """Of very many models, the light ones are sampled. Rare terms get more than their share."""
         (masks, weight), random = self.models(), np.random.default_rng([self._problem.seed, 2])
         given = np.nan_to_num(1 / (masks @ weight), posinf=0) @ masks * weight
-        effort = 0.75 * weight + 0.25 * given / (given.sum() or 1.0)
-        chance = np.minimum(effort * _MOST_MODELS, 1.0) if weight.size > _MOST_MODELS else effort**0
+        effort = (1 - _FOR_RARE_TERMS) * weight + _FOR_RARE_TERMS * given / (given.sum() or 1.0)
+        chance = np.ones(weight.size)
+        if weight.size > _MOST_MODELS:
+            chance = np.minimum(effort * _MOST_MODELS, 1.0)
         order = np.argsort(-effort, kind="stable")
         kept = order[np.diff(np.floor(chance[order].cumsum() + random.random()), prepend=0) > 0]
         weight, effort = (weight / chance)[kept], (effort / chance)[kept]
@@ -206,19 +177,12 @@ class GLMCoefficients:
             for drawn in self._drawn(masks[:, kept], counts, random)
         ]
 
-    @functools.cached_property
-    def _weight(self) -> Float[np.ndarray, " draws"]:
-        return np.concatenate([drawn.weight.ravel() for drawn in self._draws])
-
     def _drawn(
         self, masks: np.ndarray, counts: np.ndarray, random: np.random.Generator
     ) -> list[Drawn]:
-        with self._problem.explaining():
-            return list(
-                self._problem.rule().draws(
-                    self._problem.columns(self._whole(masks)), counts, random
-                )
-            )
+        problem = self._problem
+        with problem.explaining():
+            return list(problem.rule().draws(problem.columns(self._whole(masks)), counts, random))
 
     def _whole(self, masks: Bool[np.ndarray, "kept models"]) -> Bool[np.ndarray, "p models"]:
         whole = np.zeros((self.kept.size, masks.shape[1]), bool)
@@ -236,17 +200,13 @@ class GLMCoefficients:
         )
         return np.pad(1 + columns, ((0, 0), (1, 0))), np.concatenate([intercept, slopes / unit], 2)
 
-    def _linear(self, X: np.ndarray, offset: _Rows) -> Iterator[tuple[slice, np.ndarray]]:
-        """Blocks of rows, with their η in every draw."""
-        step = max(_MOST_NUMBERS // self._weight.size, 1)
-        for block in (slice(start, start + step) for start in range(0, max(len(X), 1), step)):
-            Z = self._problem.standardised(X[block])
-            parts = ((Z[each.ids].mT @ each.beta.mT).swapaxes(0, 1) for each in self._draws)
-            eta = np.hstack([part.reshape(len(part), np.prod(part.shape[1:])) for part in parts])
-            yield block, eta + (offset[block, None] - self._problem.offset_level)
+
+def _trimmed(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Values that are in order, with the outer 0.05% of each tail moved to where it starts."""
+    return np.clip(values, *quantiles(values, weight, [_TRIMMED, 1 - _TRIMMED]))
 
 
-def _quantiles(
+def quantiles(
     values: np.ndarray, weight: np.ndarray, levels: np.ndarray | list[float]
 ) -> np.ndarray:
     """Of values that are in order."""

@@ -27,7 +27,12 @@ def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
         if variable.source.reads_labels()
     }
     labels = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
-    beside = [name for name in (outcome.named.values() if outcome else ()) if name in available]
+    beside = [
+        name
+        for computed in (outcome.computed.values() if outcome else ())
+        if computed.is_in(available)
+        for name in computed.source.columns(available)
+    ]
     used = list(dict.fromkeys([*recipe.inputs(available), *beside]))
     return Inputs(used, {*recipe.numeric_inputs(), *beside}, dict(labels))
 

@@ -35,10 +35,8 @@ class Marginals(NamedTuple):
         ends = (self.unit * spiked_quantile(self.mean, self.sd, self.mass, tail) for tail in tails)
         is_in = self.sd > 0
         # A law whose mass is too small to have earned a component is split evenly.
-        is_in, z = (
-            is_in | ~is_in.any(1, keepdims=True),
-            self.mean / np.where(is_in, self.sd, np.inf),
-        )
+        z = self.mean / np.where(is_in, self.sd, np.inf)
+        is_in = is_in | ~is_in.any(1, keepdims=True)
         return np.stack([*ends, *(self.mass * ndtr(side).mean(1, where=is_in) for side in (z, -z))])
 
 
@@ -51,10 +49,8 @@ def mixture_quantile(
     high = own.max(1, where=weight > 0, initial=-np.inf)
     centre = (mean * weight).sum(1)
     variance = ((sd**2 + (mean - centre[:, None]) ** 2) * weight).sum(1)
-    x, pending = (
-        np.clip(centre + np.sqrt(variance) * ndtri(level), low, high),
-        np.arange(len(level)),
-    )
+    x = np.clip(centre + np.sqrt(variance) * ndtri(level), low, high)
+    pending = np.arange(len(level))
     for _ in range(100):
         z = (x[pending, None] - mean[pending]) / sd[pending]
         gap = (ndtr(z) * weight[pending]).sum(1) - level[pending]

@@ -5,6 +5,7 @@ from contextlib import closing
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.progress import ProgressBar
 from pepjax.search.base import Findings, Task
@@ -32,9 +33,10 @@ def pairwise(findings: Findings, terms: _Terms) -> Float[np.ndarray, "terms term
     assert chains is not None
     is_seen = np.isin(terms, chains.terms)
     holds = chains.holds(terms[is_seen]).reshape(chains.weight.size, is_seen.sum())
-    share, step = chains.weight.ravel() / chains.weight.sum(), _MOST_NUMBERS // (terms.size + 1) + 1
-    blocks = (slice(start, start + step) for start in range(0, share.size, step))
-    products = sum(holds[block].T * share[block] @ holds[block] for block in blocks)
+    share, step = chains.weight.ravel() / chains.weight.sum(), _MOST_NUMBERS // (terms.size + 1)
+    products = sum(
+        holds[block].T * share[block] @ holds[block] for block in blocks(share.size, step)
+    )
     both[np.ix_(is_seen, is_seen)] = products - np.outer(*[np.diag(products)] * 2)
     both += np.outer(inclusion, inclusion)
     least = np.maximum(np.add.outer(inclusion, inclusion) - 1, 0.0)

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from scipy.special import betaln
 
 from pepjax.execution.backend import logsumexp
+from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
 from pepjax.posterior.models import Weighted
@@ -39,8 +40,7 @@ def log_predictive(
     for which, columns, law in batches.components(problem, masks[:, owner], uniform, random):
         places = batches.places_in_theta(columns, statistics.reference.dimension)
         constant = (log_share[which] - betaln(law.shape, 0.5))[:, None]
-        step = max(_MOST_NUMBERS // law.mean.size, 1)
-        for block in (slice(start, start + step) for start in range(0, len(X), step)):
+        for block in blocks(len(X), _MOST_NUMBERS // law.mean.size):
             taken = rows[:, block][places]
             gap = y[block] / scale - (law.mean[:, None] @ taken)[:, 0]
             leverage = ((law.root.mT @ taken) ** 2).sum(1)

@@ -16,6 +16,7 @@ import numpy as np
 from pepjax import __version__
 from pepjax.atomic import atomic_file
 from pepjax.data import version_one
+from pepjax.data.beside import Computed
 from pepjax.data.design import Design
 from pepjax.data.expressions import Source, Step
 from pepjax.data.outcome import Outcome
@@ -23,21 +24,24 @@ from pepjax.data.recipe import Recipe, Variable
 from pepjax.errors import InputError
 from pepjax.priors.catalogue import PRIORS, arguments
 from pepjax.priors.non_local import NonLocal
-from pepjax.problem.glm import kind_of_problem
+from pepjax.problem.kinds import kind_of_problem
 from pepjax.problem.methods import MonteCarlo, Quadrature
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Chains, Correction, Findings, Models
 from pepjax.search.space import ModelSpace
 
-FORMAT, VERSION = "pepjax fit", 2
+FORMAT, VERSION = "pepjax fit", 3
 
 _MANIFEST = "manifest.json"
 _SETTINGS: dict[str, type] = {**PRIORS, "Quadrature": Quadrature, "MonteCarlo": MonteCarlo}
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Design, Recipe, Variable, Source, Step, Findings, Models, Chains, Correction)
-} | {"Outcome": Outcome}
+    for kind in (
+        *(Design, Outcome, Computed, Recipe, Variable, Source, Step),
+        *(Findings, Models, Chains, Correction),
+    )
+}
 
 
 def _first_findings(
@@ -57,8 +61,14 @@ def _first_findings(
     )
 
 
+def _second_outcome(named: dict[str, str], **rest: Any) -> Outcome:
+    """Version 2 could take trials and an offset only from plain columns."""
+    return Outcome(computed={role: Computed(Source(named[role]), {}) for role in named}, **rest)
+
+
 _FORMER_RECORDS: dict[int, dict[str, Any]] = {
-    1: version_one.RECORDS | {"Findings": _first_findings, "Chains": dict}
+    1: version_one.RECORDS | {"Findings": _first_findings, "Chains": dict},
+    2: {"Outcome": _second_outcome},
 }
 """By version, what makes today's record from the fields of one that has changed since."""
 
@@ -134,8 +144,9 @@ def _contents(fields: dict[str, Any]) -> Contents:
         links = np.array(np.nonzero(links))
     space = ModelSpace(by_size, log_in, log_out, links, problem.widths)
     design, p = problem.design, space.p
-    for variable in design.recipe.variables:
-        variable.source.check()
+    computed = design.outcome.computed.values() if design.outcome else ()
+    for source in (*(v.source for v in design.recipe.variables), *(c.source for c in computed)):
+        source.check()
     shapes = {
         "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
         "is_free": (problem.is_free.shape, (len(design.names),)),

@@ -31,19 +31,19 @@ class Report(NamedTuple):
 
 def as_text(report: Report) -> str:
     """The report for a terminal."""
-    label, sets = max(map(len, report.facts)) + 2, _sets(report)
+    label = max(map(len, report.facts)) + 2
+    sets = [_wrap(f"  {probability:>11}  ", terms) for terms, probability in _sets(report)]
     sections = [
         ["Bayesian variable selection"]
         + [_wrap(f"  {name:<{label}}", text) for name, text in report.facts.items()],
         _terms(report.terms),
-        *[[_SETS, "  probability  terms", *(_wrap(f"  {p:>11}  ", t) for t, p in sets)]]
-        * bool(sets),
+        [_SETS, "  probability  terms", *sets] if sets else [],
         _models(report.models),
         [_wrap(f"{_MEDIAN}: ", _model(report.median_model), 2)],
     ]
     if report.warnings:
         sections.append(["Warnings", *(_wrap("  - ", warning) for warning in report.warnings)])
-    return "\n\n".join("\n".join(lines) for lines in sections)
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
 def as_html(report: Report) -> str:

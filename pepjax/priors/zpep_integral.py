@@ -73,9 +73,8 @@ class ZellnerMixture(SeriesMixture):
     def _log_phi(self, fit: Ridged, r: Array, z: Array) -> Array:
         """log Φ + (d₀/2)·log(r/z). Every logarithm's argument has a positive real part."""
         stretch, scale = self._stretch_and_scale(fit, r, z)
-        return (fit.log_det - fast_log(stretch).sum(0)) / 2 - (self.a + self.n / 2) * fast_log(
-            scale
-        )
+        log_volume = fit.log_det - fast_log(stretch).sum(0)
+        return log_volume / 2 - (self.a + self.n / 2) * fast_log(scale)
 
     def log_likelihood(self, fit: Ridged, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self._log_phi(fit, self._r(z), z)

@@ -4,17 +4,17 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp
 
 from pepjax.data.design import Design
 from pepjax.data.names import listing
 from pepjax.data.outcome import Outcome
 from pepjax.errors import AccuracyError, InputError
 from pepjax.execution.runtime import computing
+from pepjax.glm.dispersion import overdispersion
 from pepjax.glm.family import FAMILIES
 from pepjax.glm.laplace import LaplaceRule
 from pepjax.glm.newton import anchored
@@ -33,11 +33,10 @@ from pepjax.problem.problem import Mask, Problem
 from pepjax.search.base import Task
 from pepjax.search.mc3.remembered import RememberedNeighbours
 
-_DISPERSION, _DISPERSION_LEVEL = 1.25, 1e-3
-"""Overdispersion is warned of if it is at least so large, and significant at this level."""
-
 _MOST_EVENTS = 1e9
 _UNEXPLAINED = 1.01
+"""The least squares can explain no more than 1 over this, of the response."""
+_MOST_TRIED_ALONE = 100
 
 
 class GLMStatistics(Statistics):
@@ -48,10 +47,6 @@ class GLMStatistics(Statistics):
     def restricted(self, columns: Int[np.ndarray, " kept"]) -> "GLMStatistics":
         rows = self.observations.restricted(columns)
         return GLMStatistics(**vars(super().restricted(columns)), observations=rows)
-
-
-def kind_of_problem(design: Design) -> type[Problem]:
-    return Problem if design.outcome is None else GLMProblem
 
 
 class GLMProblem(Problem):
@@ -125,9 +120,10 @@ class GLMProblem(Problem):
         reference = dataclasses.replace(plain.reference, n=n, n_star=n, mean=np.zeros(d0))
         return GLMStatistics(reference, plain.units, factor, None, None, data)
 
-    def rule(self, slots: int | None = None, statistics: Any = None) -> GLMRule:
+    def rule(self, slots: int | None = None, statistics: Statistics | None = None) -> GLMRule:
         """The Bayes factors of models of up to `slots` free columns; by default, of any."""
         statistics = statistics or self.statistics
+        assert isinstance(statistics, GLMStatistics)
         slots = self.room if slots is None else slots
         rule = glm_rule(self.prior, statistics.observations, statistics.reference, slots)
         return dataclasses.replace(rule, reference=self._log_reference)
@@ -166,7 +162,17 @@ class GLMProblem(Problem):
         return 1.0, []
 
     def cautions(self, *masks: Mask) -> list[str]:
-        found = self._overdispersion(masks)
+        rule, found = self.rule(), []
+        with computing():
+            fits = (rule.linear_predictor(self.columns(mask)) for mask in masks)
+            ratio = overdispersion(rule.data, fits)
+        if ratio is not None:
+            found.append(
+                f"The counts are overdispersed: their variance is {ratio:.1f} times what the "
+                "family allows (Pearson's statistic over its degrees of freedom). So too many "
+                "terms are selected, and intervals are too narrow. Add what is missing from the "
+                "candidates, or fit a transformed response by least squares."
+            )
         if (events := self.design.y.sum()) > _MOST_EVENTS:
             found.append(
                 f"With {events:.1e} events, rounding may put the log Bayes factors off by about "
@@ -228,7 +234,7 @@ class GLMProblem(Problem):
                 "collinear, or may nearly separate the response. Drop some of them."
             )
         # Terms that separate on their own; or else a set from which none can be spared.
-        if not (needed := [term for term in sorted(held)[:100] if separates([term])]):
+        if not (needed := [term for term in sorted(held)[:_MOST_TRIED_ALONE] if separates([term])]):
             needed = sorted(held)
             for term in sorted(held, reverse=True):
                 needed = rest if separates(rest := [j for j in needed if j != term]) else needed
@@ -238,29 +244,3 @@ class GLMProblem(Problem):
             f"{type(self.prior).__name__} is built on them. Use prior=LPEP(), which has an answer "
             "under separation."
         )
-
-    def _overdispersion(self, masks: Iterable[Mask]) -> list[str]:
-        """Pearson's statistic, in whichever of these models has the least."""
-        data, rule, found = self.statistics.observations, self.rule(), []
-        is_count = (data.size > 1) | (self.outcome.family == "poisson")
-        for mask in masks if is_count.any() else ():
-            ((_, columns),) = rule.by_size(self.columns(mask[:, None]))
-            beta = columns.basis[0] @ rule.fit(columns).beta[0]  # type: ignore[index]
-            eta = beta @ data.Z[columns.ids[0]] + (0 if data.offset is None else data.offset)
-            _, mean, variance = (data.size * each for each in data.family.moments(eta))
-            counts = is_count & (variance > 0.05)  # a smaller one says little, and adds noise
-            if (freedom := counts.sum() - beta.size * counts.mean()) >= 2:
-                pearson = ((data.y - mean) ** 2 / variance)[counts].sum() / freedom
-                found.append((pearson, np.sqrt((2 + 1 / variance[counts]).mean() / freedom)))
-        ratio, noise = min(found, default=(0.0, 0.0))
-        # The cube root of a χ² variable is nearly normal.
-        if not (
-            ratio > _DISPERSION and 3 * (np.cbrt(ratio) - 1) > -ndtri(_DISPERSION_LEVEL) * noise
-        ):
-            return []
-        return [
-            f"The counts are overdispersed: their variance is {ratio:.1f} times what the "
-            "family allows (Pearson's statistic over its degrees of "
-            "freedom). So too many terms are selected, and intervals are too narrow. Add what is "
-            "missing from the candidates, or fit a transformed response by least squares."
-        ]

@@ -38,7 +38,8 @@ class Candidates(NamedTuple):
         largest, description = _largest(problem, max_size), model_prior.describe()
         if largest < len(problem.widths):
             description += f", up to {max_size} terms"
-            description += " (the default when the full model has too few rows)" * is_capped
+            if is_capped:
+                description += " (the default when the full model has too few rows)"
         if max_size is None:
             require_full_rank(problem)
         links = _links(problem) if heredity else None

@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.search.base import Chains
-
-_BATCHES = 32
+from pepjax.search.mc3.errors import LEAST_BATCHES, batch_numbers
 
 
 class Reweighting(NamedTuple):
@@ -83,12 +82,8 @@ class Reweighting(NamedTuple):
 
         place: each draw's among the scored models, or their number if it is none of them.
         """
-        (draws, count), scored = place.shape, self.change.size
-        stretches = -(-_BATCHES // count)
-        batch = (
-            np.arange(count) % _BATCHES * stretches
-            + (np.arange(draws) * stretches // draws)[:, None]
-        )
+        scored, batch = self.change.size, batch_numbers(*place.shape)
+        batch = batch % LEAST_BATCHES if place.shape[1] > LEAST_BATCHES else batch
         cells = (batch * (scored + 1) + place).ravel()
         visits = np.bincount(cells, chains.weight.ravel(), (batch.max() + 1) * (scored + 1))
         visits = visits.reshape(-1, scored + 1)[:, :-1]

@@ -155,15 +155,13 @@ def _by_series(cases: Cases, groups: list[tuple[list[int], Task]]) -> Iterator[A
     """All n* in one kernel. X* = X is just the X* with every row, unless it is the only one."""
     kinds, tasks = [], []
     for group, task in groups:
-        suited = [k for k in group if _mixture(cases, k).suits_series(cases.n_star[k])]
-        kinds += suited
-        tasks += [task] * bool(suited)
+        if suited := [k for k in group if _mixture(cases, k).suits_series(cases.n_star[k])]:
+            kinds += suited
+            tasks.append(task)
     if not kinds:
         return
-    mixture, task = (
-        _mixture(cases, kinds[0]),
-        min(tasks, key=lambda t: t.statistics.training is None),
-    )
+    mixture = _mixture(cases, kinds[0])
+    task = min(tasks, key=lambda each: each.statistics.training is None)
     for effort in 0, 1:
         if task.statistics.training is not None:
             yield Attempt(

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, is_tracing, xp
-from pepjax.execution.batches import map_problems
+from pepjax.execution.batches import map_problems, pieces
 from pepjax.execution.dispatch import Kernel, call
 from pepjax.execution.engine import Engine
 from pepjax.execution.pytrees import Module, static, tree_map
@@ -161,7 +161,7 @@ class Batches(NamedTuple):
             is_short = self.engine.compiles and group.size < self.size
             return tree_map(lambda leaf: leaf[filled], own) if is_short else own
 
-        groups, parts = np.split(cases, range(self.size, cases.size, self.size)), []
+        groups, parts = pieces(cases, self.size), []
         jobs = (call(padded(group)) for group in groups)
         with closing(self.engine.run(kernel, shared, jobs)) as results:
             for part in results:

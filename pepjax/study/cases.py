@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.data.beside import read_request
 from pepjax.data.design import Design, is_constant, read_design
-from pepjax.data.outcome import read_request
 from pepjax.errors import InputError, instance_of
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
 from pepjax.priors.pep import PEP
 from pepjax.priors.training import with_n_star
+from pepjax.problem.kinds import make_problem
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates, require_full_rank
 from pepjax.search.base import Search
@@ -66,13 +67,7 @@ class DataSets:
         beside = read_request(family, self.weights, trials, offset)
         if family == "gaussian":
             return self
-        for name, values in beside.items():
-            if np.shape(values) not in (self.y.shape, self.y.shape[1:], ()):
-                raise InputError(
-                    f"{name} must be one number, or have shape {self.y.shape} or "
-                    f"{self.y.shape[1:]}, not {np.shape(values)}."
-                )
-        beside = {name: np.broadcast_to(beside[name], self.y.shape) for name in beside}
+        beside = {name: by_replicate(beside[name], name, self.y.shape) for name in beside}
         # No columns can separate counts that are neither 0 nor the most that is possible.
         counts = 1 + np.arange(self.y.shape[1]) % 2
         kind = {"family": "poisson"} if trials is None else {"family": family, "trials": 3}
@@ -90,6 +85,16 @@ class DataSets:
     def _is_plain(self) -> Bool[np.ndarray, " sets"]:
         is_flat = is_constant(self.X.swapaxes(0, 1)).any(1) | is_constant(self.y.T)
         return ~is_flat if self.weights is None else ~is_flat & (self.weights > 0).all(1)
+
+
+def by_replicate(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """One value for each row of each replicate, from one for all or one for each row."""
+    if isinstance(values, str) or np.shape(values) not in (shape, shape[1:], ()):
+        raise InputError(
+            f"{name} must be one number, or have shape {shape} or {shape[1:]}, not "
+            f"{values if isinstance(values, str) else np.shape(values)!r}."
+        )
+    return np.broadcast_to(values, shape)
 
 
 def _read(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, missing: str, r: int) -> Design:
@@ -128,7 +133,7 @@ class Cases:
         (r, k), template = divmod(case, len(self.priors)), self.template
         always = template.terms(np.zeros(len(template.widths), bool))
         settings = self.priors[k], template.integration, self.seeds[r], always
-        problem = type(template).build(self.data.design(r), *settings)
+        problem = make_problem(self.data.design(r), *settings)
         if self.candidates.has_rank:
             require_full_rank(problem)
         return explore(problem, self.candidates, self.search, False)

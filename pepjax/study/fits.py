@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from pepjax.data.beside import read_request
 from pepjax.data.tables import as_array
 from pepjax.errors import InputError
 from pepjax.execution.runtime import computing
 from pepjax.posterior.fit import Fit
+from pepjax.posterior.glm_fit import GLMFit
 from pepjax.posterior.using import Using
 from pepjax.progress import ProgressBar
-from pepjax.study.cases import Cases
+from pepjax.study.cases import Cases, by_replicate
 from pepjax.study.means import batched_means
 from pepjax.study.outcome import Outcome
 
@@ -65,8 +67,13 @@ class Fits:
         names = pd.Index(["Intercept", *self._template.names], name="column")
         return pd.DataFrame(self._means[key], self._index, names, copy=True)
 
-    def predict(self, new: Any, using: Using = "average") -> Float[np.ndarray, "replicates rows"]:
-        """Posterior means for new data of shape (replicates, rows, p), or (rows, p) for all."""
+    def predict(
+        self, new: Any, using: Using = "average", *, offset: Any = None
+    ) -> Float[np.ndarray, "replicates rows"]:
+        """Posterior means for new data of shape (replicates, rows, p), or (rows, p) for all.
+
+        offset: of the new rows, for a family that has one; by replicate, or for all.
+        """
         new, p = real_array(new, "The new data"), len(self._template.names)
         if new.ndim < 2 or new.shape[-1] != p or new.shape[:-2] not in ((), (len(self),)):
             raise InputError(
@@ -75,12 +82,9 @@ class Fits:
         if not np.isfinite(new).all():
             column = np.isfinite(new).reshape(-1, p).all(0).argmin()
             raise InputError(f"Column 'X{column + 1}' of the new data is missing or infinite.")
-        if self._template.design.outcome is not None:  # the mean of a curve is no curve of means
-            new = np.broadcast_to(new, (len(self), *new.shape[-2:]))
-            found = np.full((len(self), new.shape[-2]), np.nan)
-            for r in set(range(len(self))) - set(self.failures):
-                found[r] = self[r].predict(new[r], using)
-            return found
+        if self._template.design.outcome is not None:
+            return self._predict_each(new, using, offset)
+        read_request("gaussian", None, None, offset)
         means = self.coef(using).to_numpy()
         return means[:, :1] + (new @ means[:, 1:, None])[..., 0]
 
@@ -93,6 +97,18 @@ class Fits:
     @property
     def _index(self) -> pd.Index:
         return pd.RangeIndex(len(self), name="replicate")
+
+    def _predict_each(self, new: np.ndarray, using: Using, offset: Any) -> np.ndarray:
+        """The mean of a curve is no curve of the coefficients' means."""
+        new = np.broadcast_to(new, (len(self), *new.shape[-2:]))
+        found = np.full(new.shape[:2], np.nan)
+        if offset is not None:
+            offset = by_replicate(offset, "offset", found.shape)
+        for r in sorted(set(range(len(self))) - set(self.failures)):
+            fit = self[r]
+            assert isinstance(fit, GLMFit)
+            found[r] = fit.predict(new[r], using, offset=None if offset is None else offset[r])
+        return found
 
     def _models(self, masks: np.ndarray, name: str) -> pd.Series:
         models = [

@@ -5,7 +5,7 @@ from typing import Any
 
 from pepjax.errors import warn
 from pepjax.priors.base import Prior
-from pepjax.problem.glm import kind_of_problem
+from pepjax.problem.kinds import make_problem
 from pepjax.problem.methods import Integration
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Search
@@ -39,19 +39,13 @@ def select_many(
     """
     data = DataSets.of_arrays(real_array(X, "X"), real_array(y, "y"))
     data = data.of_family(family, trials, offset)
-    template = kind_of_problem(data.typical).build(data.typical, prior, integration, seed, always)
+    template = make_problem(data.typical, prior, integration, seed, always)
     candidates = Candidates.build(template, model_prior, max_size, False)
     seeds = [template.seed] * len(data.y)
     fits = Fits(Cases(data, seeds, [template.prior], template, candidates, search), progress)
     warn(_overview(fits.failures, "failed, and hold NaN", "failures", len(fits)))
-    warn(
-        _overview(
-            {r: each[0] for r, each in fits.warnings.items()},
-            "have warnings",
-            "warnings",
-            len(fits),
-        )
-    )
+    firsts = {r: each[0] for r, each in fits.warnings.items()}
+    warn(_overview(firsts, "have warnings", "warnings", len(fits)))
     return fits
 
 

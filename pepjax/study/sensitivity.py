@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pepjax.data.beside import require_gaussian
 from pepjax.data.design import read_design
 from pepjax.data.names import term_mask
 from pepjax.data.tables import as_array
@@ -35,6 +36,7 @@ def sensitivity(
     y: Any,
     *,
     n_star: int | Iterable[int] | None = None,
+    family: str = "gaussian",
     prior: Prior | None = None,
     model_prior: ModelPrior | None = None,
     search: Search | None = None,
@@ -54,11 +56,13 @@ def sensitivity(
     n_star: the sizes of X*. By default they run from the least that the models allow up to n: all
         of them, or 40 that are evenly spaced in the logarithm.
     prior: one that has an `n_star`, which must be left unset; `JPEP()` by default.
+    family: only "gaussian", since no prior of another has an n*.
     seed: one for all data sets, or one for each.
 
     The other arguments are those of `select`. A row that `select` would refuse, as it does a
     singular X*, holds NaN, with a warning. If it would refuse them all, so does this.
     """
+    require_gaussian(family, "LPEP has no n*. To vary its δ, give several to compare.")
     prior, is_many = _unsized(prior), _is_many(X, y)
     if is_many:
         weights = None if weights is None else real_array(weights, "The weights")

@@ -142,7 +142,12 @@ def test_newton_never_fails_silently(prior, monkeypatch):
 @ignore_cautions
 @pytest.mark.parametrize(
     ("family", "prior"),
-    [("binomial", pj.LPEP()), ("binomial", pj.Robust()), ("poisson", pj.BIC())],
+    [
+        ("binomial", pj.LPEP()),
+        ("binomial", pj.Robust()),
+        ("poisson", pj.BIC()),
+        ("poisson", pj.LPEP()),
+    ],
 )
 def test_the_ceiling_is_above_every_smaller_model(family, prior):
     X, y = plain.simulated(family, n=150, p=5)
@@ -168,3 +173,22 @@ def test_the_kernel_compiles_and_lowers_for_cuda(family, prior, x64):
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "dot_general" in text
     assert "callback" not in text
+
+
+@pytest.mark.parametrize(
+    ("family", "y"),
+    [("binomial", [1] + [0] * 19), ("binomial", [0, 1] * 500), ("poisson", [1] + [0] * 19)],
+)
+def test_the_constant_model_against_adaptive_quadrature(family, y):
+    y, n = np.array(y), len(y)
+    rule = rule_of(np.arange(n) % 3, y, family, pj.LPEP())
+    peak = y.sum() * rule.data.intercept - n * plain.CUMULANT[family](rule.data.intercept)
+
+    def height(alpha):
+        log_prior = plain.log_prior_density(family, alpha, 0, 1, n / (n + 1))
+        return np.exp(y.sum() * alpha - n * plain.CUMULANT[family](alpha) - peak + log_prior)
+
+    ends = rule.data.intercept + np.array([-16, 4]) / np.sqrt(y.sum() / 2)
+    expected = np.log(integrate.fixed_quad(np.vectorize(height), *ends, n=60)[0]) + peak
+    with computing():
+        assert rule._accurate_reference == pytest.approx(expected, abs=1e-4)

@@ -55,7 +55,8 @@ def test_select_many():
     assert "negative" in fits.failures[1]
     np.testing.assert_allclose(fits.inclusion.loc[2], last.inclusion)
     np.testing.assert_allclose(fits.coef().loc[2], last.coef()["mean"])
-    np.testing.assert_allclose(fits.predict(X[0, :2])[2], last.predict(X[0, :2]))
+    new = {"new": X[0, :2], "offset": [1, 2]}
+    np.testing.assert_allclose(fits.predict(**new)[2], last.predict(**new))
     binary = y > 1
     np.testing.assert_allclose(
         pj.select_many(X[:1], binary[:1], family="binomial", prior=pj.BIC()).inclusion.loc[0],
@@ -81,7 +82,13 @@ def test_the_command_line(tmp_path, capsys):
         assert json.loads(capsys.readouterr().out)["inclusion"] == pytest.approx(
             dict(fit.inclusion)
         )
-    main(["predict", saved, data])
-    np.testing.assert_allclose(
-        pd.read_csv(io.StringIO(capsys.readouterr().out)), fit.predict_interval()
-    )
+    formula = "cbind(y, n - y) ~ a + b + offset(known)"
+    main(["select", data, "--formula", formula, "--family", "binomial", "--json"])
+    top = json.loads(capsys.readouterr().out)["top"]
+    assert [each["ess"] for each in top if not each["terms"]] == [None]
+
+    frame.rename(columns={"n": "m", "known": "k"}).to_csv(renamed := str(tmp_path / "new.csv"))
+    for arguments in [data], [renamed, "--trials", "m", "--offset", "k"]:
+        main(["predict", saved, *arguments])
+        found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+        np.testing.assert_allclose(found, fit.predict_interval())

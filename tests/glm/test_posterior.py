@@ -126,3 +126,22 @@ def test_the_searches_agree(prior):
     screened = pj.select(X[:, 1:], y, search=pj.Screen(0.5), **options)
     terms = screened.map_model
     assert screened.top(1).log_bf[0] == pytest.approx(screened.log_bf(terms), abs=0.03)
+
+
+def test_a_mean_rate_that_is_infinite():
+    """Groups a and b are compared with one without events, so a + b has an unbounded rate."""
+    X, y = np.repeat([[0, 0], [1, 0], [0, 1]], 6, 0), np.repeat([0, 3, 4], 6)
+    found = []
+    for seed in range(3):
+        fit = pj.select(X, y, family="poisson", seed=seed)
+        np.testing.assert_allclose(fit.predict(X[[6, 12]]), [3, 4], rtol=0.05)
+        with pytest.warns(pj.PepjaxWarning, match="1 of 2 rows .*position 1.*may be infinite"):
+            found.append(fit.predict([[1, 0], [1, 1]])[1])
+    assert np.ptp(np.log(found)) < 0.2  # the draws' plain means differ by e^100
+
+
+def test_a_count_that_no_draw_accounts_for():
+    X, y = plain.simulated("poisson", n=30, p=2)
+    fit = pj.select(X, y, family="poisson", prior=pj.BIC())
+    with pytest.warns(pj.PepjaxWarning, match="1 of 2 rows .*position 1.*too low"):
+        fit.log_predictive(X[:2], [y[0], 500])

@@ -138,3 +138,69 @@ def test_a_small_analysis_imports_no_jax():
         "print(fit, fit.coef(), fit.predict()); sys.exit('jax' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, env={}, check=True, capture_output=True)
+
+
+def test_offsets_and_two_columns_in_a_formula():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "t": np.exp(X[:, 2]), "s": Y})
+    frame["f"] = random.integers(1, 4, 60)
+    frame["n"] = frame.s + frame.f
+    options = {"family": "binomial", "prior": pj.BIC()}
+    expected = pj.select(X[:, :2], Y, trials=frame.n, offset=X[:, 2], **options)
+    counts = expected.predict_interval()
+    for formula, needless in [
+        ("cbind(s, f) ~ a + b + offset(log(t))", ["n"]),
+        ("cbind(s, f) ~ offset(log(t)) + . - t - n", ["n"]),
+        ("cbind(s, n - s) ~ a + offset(log(t) - a) + b + offset(a)", ["s", "f"]),
+    ]:
+        fit = pj.select(formula, frame, **options)
+        assert_same(fit, expected)
+        np.testing.assert_allclose(fit.predict_interval(frame.drop(columns=needless)), counts)
+    assert_same(
+        pj.select("cbind(s, 5 - s) ~ a + b", frame, **options),
+        pj.select("s ~ a + b", frame, trials=5, **options),
+    )
+    gappy = frame.assign(t=frame.t.mask(frame.index == 0))
+    with pytest.warns(pj.PepjaxWarning, match="Dropped 1 of 60"):
+        fit = pj.select("s ~ a + offset(scale(t))", gappy, missing="drop", **options)
+    np.testing.assert_allclose(fit.predict(frame[1:4]), fit.predict()[:3])
+
+    for formula, more, message in [
+        ("cbind(s, f) ~ a", {"family": "poisson"}, 'needs family="binomial"'),
+        ("cbind(s, f) ~ a", {"trials": "n"}, "already gives the trials"),
+        ("cbind(s, f, n) ~ a", {}, "successes, failures"),
+        ("cbind(s, -f) ~ a", {}, "zero or negative"),
+        ("s ~ a + offset(t)", {"offset": 1}, "already gives the offset"),
+        ("s ~ a * offset(t)", {}, "interaction"),
+        ("s ~ log(offset(t))", {}, "term of its own"),
+        ("s ~ offset(t)", {}, "no terms"),
+        ("s ~ a + offset(poly(t, 2))", {}, "single column"),
+        ("s ~ a + offset(log(f - 1))", {}, "exposure of 0"),
+    ]:
+        with pytest.raises(pj.InputError, match=message):
+            pj.select(formula, frame, **options | more)
+
+
+def test_the_trials_and_offset_of_new_rows():
+    options = {"family": "binomial", "prior": pj.BIC()}
+    fit = pj.select(X, Y, trials=9, offset=-1.0, **options)
+    pd.testing.assert_frame_equal(fit.predict_interval(X), fit.predict_interval())
+    with pytest.raises(pj.InputError, match="give its logarithm"):
+        fit.predict(X, offset=1000)
+    fit = pj.select(X, Y, trials=1 + np.arange(60) % 2, **options)
+    with pytest.warns(pj.PepjaxWarning, match="taken as one trial"):
+        np.testing.assert_allclose(fit.predict_interval(X)["mean"], fit.predict(X))
+
+
+def test_a_label_has_one_meaning():
+    options = {"family": "binomial", "prior": pj.BIC()}
+    with pytest.raises(pj.InputError, match="holds '0', but the labels are '1', '2'"):
+        pj.select(X, Y + 1, **options).log_predictive(X[:2], [1, 0])
+    reversed_order = pj.select(X, pd.Categorical(Y, [1, 0]), **options)
+    np.testing.assert_allclose(reversed_order.predict(), 1 - pj.select(X, Y, **options).predict())
+
+
+@pytest.mark.parametrize("name", ["sensitivity", "empirical_bayes"])
+def test_what_only_a_gaussian_response_can_do(name):
+    with pytest.raises(pj.InputError, match="must be Gaussian here, not binomial: "):
+        getattr(pj, name)(X, Y, family="binomial")

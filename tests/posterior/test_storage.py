@@ -50,8 +50,20 @@ def test_every_setting_can_be_made_again(kind):
     assert kind(**json.loads(json.dumps(arguments(kind())))) == kind()
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_every_version_opens_for_good(version):
+@pytest.mark.parametrize("version", ["2-binomial", *range(3, VERSION + 1)])
+def test_a_binomial_fit_of_every_version_opens_for_good(version):
+    """New rows find their trials and offset. Predictions come from about 30,000 draws."""
+    fit, expected = (
+        pj.load(REFERENCE / f"version-{version}.pepjax"),
+        reference(f"version-{version}"),
+    )
+    assert fit.inclusion.to_dict() == pytest.approx(expected["inclusion"], abs=1e-12)
+    found = fit.log_predictive(expected["new"], expected["new"]["y"])
+    np.testing.assert_allclose(found, expected["log_predictive"], atol=0.01)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_gaussian_fit_of_every_version_opens_for_good(version):
     fit, expected = (
         pj.load(REFERENCE / f"version-{version}.pepjax"),
         reference(f"version-{version}"),

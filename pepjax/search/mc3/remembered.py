@@ -93,7 +93,9 @@ class RememberedNeighbours(MaskNeighbours):
             return super().scores(state, terms)
         log_bf, overrating = np.stack(self._surveys(np.asarray(state)), 1)
         faults, ones = Fault.DEFICIENT.where(np.isnan(log_bf[:, :-1])), np.ones(len(state))
-        return Scores(np.nan_to_num(log_bf), np.zeros_like(log_bf), faults, ones, overrating[:, :-1])
+        return Scores(
+            np.nan_to_num(log_bf), np.zeros_like(log_bf), faults, ones, overrating[:, :-1]
+        )
 
     def exact(self, masks: Masks) -> tuple[np.ndarray, np.ndarray]:
         models = _summary(np.asarray(self.space.columns(masks.T)))
@@ -144,7 +146,7 @@ class RememberedNeighbours(MaskNeighbours):
         notable = np.nonzero(is_fitted & ~masks)
         log_bf[notable] = _log_bfs(self._fits(_flipped(masks, *notable)))
         if term.size:
-            is_held = masks.any(0)
+            is_held = np.isin(np.arange(self.space.p), term)
             back = np.arange(term.size), is_held.cumsum()[term] - 1
             gain, is_fitted = (each[back] for each in self._preview(smaller, fits[count:], is_held))
             log_bf[model, term] = without
@@ -193,7 +195,9 @@ class RememberedNeighbours(MaskNeighbours):
             largest = int(doubtful.sum(0).max())
             is_deficient[is_doubtful] = fit_models(self.scorer, doubtful, largest).deficient
         log_bf = refine(self._rule, _summary(columns), found, ~is_deficient, STEERING_TOLERANCE)
-        return list(map(_Fit, np.where(is_deficient, np.nan, log_bf).tolist(), coefficients))
+        return list(
+            map(_Fit, np.where(is_deficient, np.nan, log_bf).tolist(), np.asarray(coefficients))
+        )
 
 
 def _summary(columns: Bool[np.ndarray, "columns models"]) -> Summary:

@@ -98,9 +98,8 @@ class Run:
     def _first_round(self) -> tuple[Tally, Estimates]:
         settings, pairs = self._settings, 0 if self._jumps is None else len(self._jumps.ends)
         jumping = _FEWEST_JUMPS * BETWEEN_JUMPS * pairs
-        first = settings.iterations or max(self._least, jumping) * -(
-            -LEAST_BATCHES // settings.chains
-        )
+        stretches = math.ceil(LEAST_BATCHES / settings.chains)
+        first = settings.iterations or max(self._least, jumping) * stretches
         burn_in = settings.burn_in
         if burn_in is None:
             is_short = self._is_informed and settings.iterations is None
@@ -149,12 +148,9 @@ class Run:
             wanted = max(needed(_ROUGH_AIM), min(needed(_CHEAP_ROUGH_AIM), cheap))
         affordable = costs.MOST_DEFAULT_SECONDS / seconds
         most = int(max(min(costs.MOST_DEFAULT_ITERATIONS, affordable), 4 * self._least))
-        if settings.iterations is None and self._disagree(estimates):
+        if settings.iterations is None and estimates.r_hat.max() > WORST_R_HAT:
             wanted = max(wanted, min(2 * done, most))
         return min(wanted, most) if settings.tolerance is None else wanted
-
-    def _disagree(self, estimates: Estimates) -> bool:
-        return bool(estimates.r_hat.max() > WORST_R_HAT)
 
     def _require_time(self, iterations: float, advice: str) -> None:
         settings = self._settings

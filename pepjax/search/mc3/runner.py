@@ -146,9 +146,8 @@ class Runner:
         if engine.device.kind != "cpu" and is_small:
             engine, place = Engine(True, CPU), on_cpu()  # type: ignore[assignment]
         width = self._width(engine, count)
-        is_padded = (
-            engine.compiles and engine.device.kind == "cpu"
-        )  # else the loop's length is fixed
+        # On an accelerator the loop's length is fixed instead.
+        is_padded = engine.compiles and engine.device.kind == "cpu"
         steps = np.arange(self.length if is_padded else iterations)[:, None] % iterations
 
         def job(start: int) -> Job[Block]:

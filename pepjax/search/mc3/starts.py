@@ -1,6 +1,6 @@
 """Where the chains start: at each kind of good model that is cheap to find, and at random ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -138,7 +138,10 @@ def _random_models(task: Task, count: int, random: np.random.Generator) -> _Mask
 
 
 def _grown(
-    space: ModelSpace, order: Int[np.ndarray, " terms"], size: int, has_rank: object
+    space: ModelSpace,
+    order: Int[np.ndarray, " terms"],
+    size: int,
+    has_rank: Callable[[_Masks], np.ndarray] | None,
 ) -> Bool[np.ndarray, " p"]:
     """A model of up to `size` terms, which are taken in this order with all that they need."""
     mask = space.completed(np.zeros((1, space.p), bool))
@@ -148,6 +151,6 @@ def _grown(
         if mask.sum() >= size:
             break
         grown = space.completed(mask | (np.arange(space.p) == term))
-        if grown.sum() <= size and (not callable(has_rank) or has_rank(grown)[0]):
+        if grown.sum() <= size and (has_rank is None or has_rank(grown)[0]):
             mask = grown
     return mask[0]

@@ -1,0 +1,35 @@
+"""Whether counts vary more than their family allows."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from pepjax.execution.backend import Array
+from pepjax.glm.observations import Observations
+
+_LEAST_RATIO, _LEVEL = 1.25, 1e-3
+"""Counts are overdispersed if the ratio is at least so large, and significant at this level."""
+_LEAST_VARIANCE = 0.05
+"""A row with a smaller one says little, and adds noise."""
+
+
+def overdispersion(
+    data: Observations, fits: Iterable[tuple[Float[Array, " n"], int]]
+) -> float | None:
+    """Pearson's statistic over its degrees of freedom, if it is too large in all of these fits.
+
+    fits: each one's η, and its number of coefficients.
+    """
+    is_count, found = (data.size > 1) | data.family.is_unbounded, []
+    for eta, coefficients in fits if is_count.any() else ():
+        _, mean, variance = (data.size * each for each in data.family.moments(eta))
+        counts = is_count & (variance > _LEAST_VARIANCE)
+        if (freedom := counts.sum() - coefficients * counts.mean()) >= 2:
+            ratio = ((data.y - mean) ** 2 / variance)[counts].sum() / freedom
+            found.append((ratio, np.sqrt((2 + 1 / variance[counts]).mean() / freedom)))
+    ratio, noise = min(found, default=(0.0, 0.0))
+    # The cube root of a χ² variable is nearly normal.
+    is_significant = 3 * (np.cbrt(ratio) - 1) > -ndtri(_LEVEL) * noise
+    return float(ratio) if ratio > _LEAST_RATIO and is_significant else None
