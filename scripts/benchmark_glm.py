@@ -3,6 +3,8 @@
 import argparse
 import functools
 import sys
+import time
+import warnings
 
 import numpy as np
 import peers
@@ -47,18 +49,20 @@ def enumeration() -> None:
             )
 
 
-def sampling(runs: int = 3) -> None:
-    """Each side is judged by its variance across seeds, under the g-prior."""
+def sampling(runs: int = 6) -> None:
+    """Each side is judged by its variance across seeds. BAS has the g-prior."""
     X, y = logistic(1000, 60, (*_SLOPES, 0.25, -0.2))
     found: list[np.ndarray] = []
 
-    def run() -> None:
-        fit = pj.select(X, y, family="binomial", prior=pj.GPrior(), seed=len(found), progress=False)
+    def run(prior: pj.LPEP | pj.GPrior) -> None:
+        fit = pj.select(X, y, family="binomial", prior=prior, seed=len(found), progress=False)
         found.append(fit.inclusion.to_numpy())
 
-    seconds = np.median([once(run) for _ in range(runs)])
-    ours = np.var(found, 0, ddof=1).mean() * seconds
-    print(f"  MC³ at p = 60: {seconds:.1f} s; mean squared error × seconds {ours:.1e}")
+    for prior in pj.LPEP(), pj.GPrior():
+        found.clear()
+        seconds = np.median([once(functools.partial(run, prior)) for _ in range(runs)])
+        ours, name = np.var(found, 0, ddof=1).mean() * seconds, type(prior).__name__
+        print(f"  MC³ at p = 60, {name}: {seconds:.1f} s; mean squared error × seconds {ours:.1e}")
     if peers.installed("BAS"):
         seconds, theirs = peers.run("BAS", "sample logistic", frame(X, y), runs)
         ratio, gap = (
@@ -68,6 +72,32 @@ def sampling(runs: int = 3) -> None:
         print(
             f"  BAS: {seconds:.1f} s; {ratio:,.0f} × that; the means differ by {abs(gap).max():.3f}"
         )
+
+
+def harder() -> None:
+    """By the defaults, through `coef`."""
+    from sklearn.datasets import load_breast_cancer
+
+    (X, _), random = logistic(50_000, 12, ()), np.random.default_rng(1)
+    counts = random.poisson(np.exp((wider := logistic(2000, 17)[0])[:, :5] @ np.array(_SLOPES) / 4))
+    jobs = {
+        "2^17 Poisson models at n = 2,000": (wider, counts),
+        "MC³ at n = 1,000 and p = 300": logistic(1000, 300),
+        "MC³ at n = 500 and p = 5,000": logistic(500, 5000),
+        "complete separation at n = 20 and p = 8": (X[:20, :8], X[:20, :2].sum(1) > 0),
+        "complete separation at n = 100 and p = 12": (X[:100], X[:100, :2].sum(1) > 0),
+        "rare events at n = 50,000 and p = 6": (
+            X[:, :6],
+            random.random(50_000) < expit(X[:, 0] - 8),
+        ),
+        "the 30 terms of the Wisconsin breast cancer data": load_breast_cancer(return_X_y=True),
+    }
+    for name, (X, y) in jobs.items():
+        start, family = time.perf_counter(), "poisson" if y is counts else "binomial"
+        with warnings.catch_warnings(action="ignore", category=pj.PepjaxWarning):
+            (fit := pj.select(X, y, family=family, progress=False)).coef()
+        seconds, error = time.perf_counter() - start, fit.inclusion_error.max()
+        print(f"  {name}: {seconds:.1f} s, errors up to {error:.4f}; {len(fit.warnings)} warnings")
 
 
 def processes() -> None:
@@ -81,9 +111,10 @@ def processes() -> None:
 
 
 def families(_: argparse.Namespace | None = None) -> None:
-    """Logistic models: enumeration and MC³ against BAS, a whole process, and growth in n."""
+    """Logistic models: enumeration and MC³ against BAS, harder cases, a process, and growth in n."""
     enumeration()
     sampling()
+    harder()
     processes()
 
 

@@ -30,7 +30,7 @@ def target_of(family, prior, n, heredity=False, always=None):
     return Target.build(neighbours, space), masks[space.log_prior(masks) > -np.inf]
 
 
-@pytest.mark.parametrize("share_fitted", [0.05, 1e-300])
+@pytest.mark.parametrize("share_fitted", [0.01, 1e-300])
 @pytest.mark.parametrize("heredity", [False, True])
 @pytest.mark.parametrize(("family", "prior"), CASES)
 @computing()

@@ -34,7 +34,7 @@ from pepjax.search.neighbours import (
 )
 from pepjax.search.space import ModelSpace
 
-_IDLE_FITS, _MOST_IDLE_SHARE = 3, 0.05
+_IDLE_FITS, _MOST_IDLE_SHARE = 3, 0.01
 """An addition is fitted if it is so surprising that only this many idle terms, or this share of
 them, would be."""
 _ENTRY_BYTES = 400
