@@ -111,7 +111,7 @@ def processes() -> None:
 
 
 def families(_: argparse.Namespace | None = None) -> None:
-    """Logistic models: enumeration and MC³ against BAS, harder cases, a process, and growth in n."""
+    """Enumeration and MC³ against BAS, harder cases, a whole process, and growth in n."""
     enumeration()
     sampling()
     harder()
