@@ -203,7 +203,8 @@ def sensitivity(cache: str | None, **options: Any) -> None:
     "--kind",
     type=click.Choice(["observation", "mean", "none"]),
     default="observation",
-    help="What the intervals cover. With none, only the mean is written, which is quicker.",
+    help="What the intervals cover. With none, only the mean is written, which is quicker. A "
+    "binomial observation is a count of successes, and its mean a probability.",
 )
 @click.option("--weights", metavar="COLUMN", help="The new rows' precisions.")
 @click.option("--trials", metavar="COLUMN", help="The new rows', if not under the fit's own name.")

@@ -77,7 +77,7 @@ def require_suited(written: Mapping[str, Source], given: Collection[str], family
 
 
 def read_trials(values: Any) -> Rows:
-    return read_counts(values, "The column of trials", 1)
+    return read_counts(values, "The column of trials (successes plus failures)", 1)
 
 
 def read_offset(values: Any, beside: Rows | None = None) -> Rows:

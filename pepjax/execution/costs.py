@@ -132,12 +132,12 @@ def newton(rows: int, slots: int) -> Cost:
 
 
 def glm_survey(rows: int, columns: int) -> Cost:
-    """Of scoring one chain's neighbours in MC³, allowing for those that are remembered.
+    """Of scoring the neighbours of a model that MC³ has not been at before.
 
-    Compiled code fits them all, which only an accelerator makes up for.
+    Compiled code remembers nothing and fits every neighbour, which on a CPU never pays.
     """
-    seconds = 2e-4 + rows * (4e-7 + 5e-10 * columns)
-    return Cost(seconds, seconds, NEWTON_ROW.compiling)
+    seconds = 6e-4 + rows * (1e-6 + 1e-9 * columns)
+    return Cost(seconds, seconds, math.inf)
 
 
 def shares_products(models: int, slots: int, columns: int) -> bool:

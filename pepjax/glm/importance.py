@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import logsumexp
@@ -23,6 +23,8 @@ Result = TypeVar("Result")
 
 _UNEVEN, _VERY_UNEVEN = 0.3, 1.0
 """Of the typical variance of a row's η. Past the second, a model may be separated."""
+_APART, _NEGLIGIBLE = 0.5, 8.0
+"""Two modes count if they are so many standard deviations apart, and within this in log height."""
 _PILOT_NOISE = 3
 """Adapting a parameter adds about this much, over the pilot's pairs, to the weights' variance."""
 _NORMAL = 0.01
@@ -47,6 +49,8 @@ class _Batch(NamedTuple):
     proposal: Proposal
     change: _Each
     """Their `curvature_change`."""
+    has_two_modes: Bool[np.ndarray, " models"]
+    """Such a proposal is never adapted, since a pilot could lose the lighter mode."""
 
     @property
     def unevenness(self) -> _Each:
@@ -72,7 +76,9 @@ class Sampler:
 
         def pairs_for(batch: _Batch) -> _Each:
             """The draws of a nearly normal posterior are worth many each."""
-            wanted = draws[batch.places] * np.clip(batch.change, _LEAST_SHARE, 1)
+            wanted = draws[batch.places] * np.clip(
+                batch.change + batch.has_two_modes, _LEAST_SHARE, 1
+            )
             enough = np.maximum(wanted * _CHEAP_ROWS / self._data.y.size, _ENOUGH_TO_ADAPT)
             wanted = np.minimum(wanted, enough)
             return 2 ** np.log2(np.maximum(wanted, _FEWEST_DRAWS) / 2).round()
@@ -90,14 +96,15 @@ class Sampler:
         def pairs_for(batch: _Batch) -> _Each:
             count = counts[batch.places]
             more = np.maximum(_MORE_IF_UNEVEN * count, _FEWEST_UNEVEN)
-            wanted = np.where(batch.unevenness > _UNEVEN, more, np.maximum(count, 2))
+            is_uneven = (batch.unevenness > _UNEVEN) | batch.has_two_modes
+            wanted = np.where(is_uneven, more, np.maximum(count, 2))
             return 2 ** np.ceil(np.log2(wanted / 2))
 
         return self._each(pairs_for, self._drawn, random)
 
     def intercept_integral(self) -> float:
         """The constant model's log marginal likelihood, by quadrature. It must be the only one."""
-        ((_, columns, proposal, _),) = self._batches
+        ((_, columns, proposal, *_),) = self._batches
         s = np.arange(-_INTERCEPT_REACH, _INTERCEPT_REACH, _INTERCEPT_STEP)
         beta = proposal.spread * (proposal.centre + np.sinh(s))[..., None]
         log_step = proposal.log_volume + np.log(_INTERCEPT_STEP * np.cosh(s))
@@ -106,8 +113,37 @@ class Sampler:
     def _prepared(self, places: np.ndarray, columns: Columns, mode: Mode) -> _Batch:
         beta, spread = mode.beta + mode.step, linalg.invert_upper(mode.root.mT)
         change = np.asarray(curvature_change(self._data, columns, beta, spread))
-        proposal = Proposal.around(beta, mode.root, change / beta.shape[1])
-        return _Batch(places, columns, proposal, change)
+        beta, root, unevenness = np.array(beta), np.array(mode.root), change / beta.shape[1]
+        has_two = np.zeros(places.size, bool)
+        if (even := np.flatnonzero(unevenness < _UNEVEN)).size:
+            some = tree_map(lambda leaf: leaf[even], columns)
+            beta[even], root[even], has_two[even] = self._spanning(some, beta[even], root[even])
+        return _Batch(places, columns, Proposal.around(beta, root, unevenness), change, has_two)
+
+    def _spanning(
+        self, columns: Columns, beta: np.ndarray, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The centre and root of a normal law, which covers both modes if there are two.
+
+        With large counts or a small δ, the prior is a spike that shrinks the slopes, beside a
+        shoulder that leaves them free. Neither holds the intercept, since t follows it.
+        """
+        identity = np.eye(beta.shape[1])
+        of_slopes, curvature = identity * (np.arange(len(identity)) > 0), root @ root.mT
+        ridge = np.asarray(self._prior.pull(columns, beta).ridge)[:, None, None]
+        spike = np.asarray(self._prior.ridge(beta[:, :1, None])) * of_slopes
+        information = curvature - ridge * identity
+        free = beta[..., None] + linalg.invert(information) @ (ridge * of_slopes @ beta[..., None])
+        gap = linalg.invert(information + spike) @ spike @ free
+
+        has_two = (gap.mT @ information @ gap)[:, 0, 0] > _APART**2
+        if has_two.any():
+            heights = self._log_posterior(columns, np.dstack([beta, free, free - gap]).mT)
+            has_two &= heights[:, 1:].min(1) > heights[:, 0] - _NEGLIGIBLE - len(identity) / 2
+        spanning = linalg.invert(linalg.invert(information) + gap @ gap.mT / 2)
+        curvature = np.where(has_two[:, None, None], spanning, information + ridge * of_slopes)
+        beta = np.where(has_two[:, None], (free - gap / 2)[..., 0], beta)
+        return beta, linalg.cholesky(curvature), has_two
 
     def _each(
         self,
@@ -139,7 +175,7 @@ class Sampler:
         return batch.places, (shift + np.log(mean), error, ess)
 
     def _drawn(self, batch: _Batch, pairs: int, random: np.random.Generator) -> Drawn:
-        if batch.change.max() < _NORMAL:
+        if batch.change.max() < _NORMAL and not batch.has_two_modes.any():
             beta = batch.proposal.core().draw(pairs, random).beta
             log_weight = np.zeros(beta.shape[:2])
         else:
@@ -154,10 +190,10 @@ class Sampler:
         pilot = int(np.clip(pairs // 8, _FEWEST_PILOT_PAIRS, _MOST_PILOT_PAIRS))
         noise = _PILOT_NOISE * d * (d + 3) / 2 / pilot
         is_worth_it = (batch.unevenness > _VERY_UNEVEN) | (unadapted(batch.unevenness) > noise)
-        uneven = np.flatnonzero(is_worth_it)
+        uneven = np.flatnonzero(is_worth_it & ~batch.has_two_modes)
         if pairs < 2 * _FEWEST_PILOT_PAIRS or not uneven.size:
             return batch
-        _, columns, proposal, _ = batch.take(uneven)
+        _, columns, proposal, *_ = batch.take(uneven)
         for _ in range(_PILOTS + int(np.log2(pairs / pilot)) // 2):
             draws = proposal.draw(pilot, random)
             log_weight = self._log_posterior(columns, draws.beta) - draws.log_density

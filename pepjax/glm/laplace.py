@@ -13,7 +13,7 @@ from pepjax.glm.additions import Added, additions, log_gram
 from pepjax.glm.importance import Sampler
 from pepjax.glm.likelihood import Coefficients
 from pepjax.glm.mixing import Mixing
-from pepjax.glm.newton import Mode, log_determinant, maximise
+from pepjax.glm.newton import Mode, chosen, log_determinant, maximise
 from pepjax.glm.observations import Columns
 from pepjax.glm.rule import Drawn, GLMRule, Masks, Unfitted, or_larger, rounding
 from pepjax.integration.monte_carlo import MonteCarloEstimate
@@ -37,7 +37,13 @@ class LaplaceRule(GLMRule, RoughRule):
     prior: Mixing
 
     def fit(self, columns: Columns) -> Mode:
-        return maximise(self.data, columns, _GAIN, self.prior.pull)
+        prior, mode = self.prior, maximise(self.data, columns, _GAIN, self.prior.pull)
+        if not prior.may_split:
+            return mode
+        shrunk = maximise(self.data, columns, _GAIN, prior.pull, prior.ridge(self.data.intercept))
+        return chosen(
+            (shrunk.value > mode.value + _GAIN) & (shrunk.distance <= _GAIN), shrunk, mode
+        )
 
     def log_marginal(self, columns: Columns, mode: Mode) -> Estimate:
         volume = columns.is_used.sum(1) / 2 * np.log(2 * np.pi) - log_determinant(mode.root)

@@ -29,6 +29,8 @@ _REACH = 20
 """Nodes go this far past 0 and the intercept, which serves coefficients of up to 10,000."""
 _GROWTH = 0.25
 """Near a spike, each gap between nodes is this much wider than the last."""
+_WEAK_DELTA = 50
+"""With a larger δ, the spike shrinks the slopes too little to part two modes."""
 _SLOTS_ALIKE = 8
 """The integrand narrows as 1/√d. Models within so many columns of each other share their nodes."""
 _BEYOND = np.append(0, np.geomspace(1e-12, 1e3, 3000))
@@ -53,6 +55,8 @@ class Mixing(Module):
     reach: int = static()
     narrowing: int = static()
     """The logarithm of the spike's narrowness, rounded up."""
+    may_split: bool = static()
+    """Whether the spike and the shoulder can each give a posterior a mode, far from the other."""
 
     @classmethod
     def build(cls, data: Observations, delta: Scalar) -> "Mixing":
@@ -60,7 +64,12 @@ class Mixing(Module):
         ridge = precision * float(data.variance)
         narrowing = max(math.ceil(math.log(ridge) / 2 + 0.5), 0)
         reach = _REACH + 4 * math.ceil(math.fabs(data.intercept) / 4)
-        return cls(data.family, data.intercept, precision, reach, narrowing)
+        may_split = narrowing > 1 and bool(delta < _WEAK_DELTA)
+        return cls(data.family, data.intercept, precision, reach, narrowing, may_split)
+
+    def ridge(self, t: Array | float) -> Array:
+        """λ(t)."""
+        return self.precision * self.family.variance(xp.asarray(t))
 
     def pull(self, columns: Columns, beta: Coefficients) -> Pull:
         """log π(β) without |G|, and its gradient."""

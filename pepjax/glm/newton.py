@@ -52,12 +52,17 @@ class Mode(NamedTuple):
 
 
 def maximise(
-    data: Observations, columns: Columns, tolerance: Scalar, log_prior: LogPrior | None = None
+    data: Observations,
+    columns: Columns,
+    tolerance: Scalar,
+    log_prior: LogPrior | None = None,
+    start_ridge: Scalar = 0.0,
 ) -> Mode:
     """The maximum likelihood; or with a prior, the posterior mode.
 
     tolerance: with a prior, on the gain. Without one, on the root mean square change in η, which
         stays large under separation though the gain vanishes.
+    start_ridge: shrinks the slopes that it starts from.
     """
 
     def objective(columns: Columns, beta: Coefficients) -> Mode:
@@ -81,14 +86,15 @@ def maximise(
         # A start that is worse than the constant model is dropped at once.
         shorter = xp.where(now.distance < np.inf, _BACKTRACK, 0.0)[:, None] * now.step
         floor = xp.where(now.distance < np.inf, now.value, -np.inf)
-        return _chosen(is_better, tried, now._replace(step=shorter, value=floor))
+        return chosen(is_better, tried, now._replace(step=shorter, value=floor))
 
     first = np.arange(columns.ids.shape[1]) == 0
     constant = data.intercept * first * xp.ones(columns.ids.shape)
     value = xp.full(len(constant), _constant_fit(data))
     if log_prior is not None:
         value += log_prior(columns, constant).value
-    step = _start(data, columns, constant, _CHORD_STEPS if log_prior is None else 0) - constant
+    steps = _CHORD_STEPS if log_prior is None else 0
+    step = _start(data, columns, constant, start_ridge, steps) - constant
     unknown = xp.zeros_like(value)
     start = Mode(constant, value, unknown, step, columns.gram, unknown, unknown + np.inf)
     return _iterate(advance, columns, start, tolerance)
@@ -137,7 +143,7 @@ def log_determinant(root: Float[Array, "models d d"]) -> _Each:
 
 
 def _start(
-    data: Observations, columns: Columns, constant: Coefficients, steps: int
+    data: Observations, columns: Columns, constant: Coefficients, ridge: Scalar, steps: int
 ) -> Coefficients:
     """Each model's maximum of the one quadratic, as in weighted least squares.
 
@@ -149,6 +155,7 @@ def _start(
     slope: Array = xp.asarray(data.quadratic)[-1][columns.ids]
     if (basis := columns.basis) is not None:
         curvature, slope = basis.mT @ curvature @ basis, _times(basis.mT, slope)
+    curvature += ridge * columns.gram * (np.arange(slope.shape[1]) > 0)
     start = solve(root := linalg.cholesky(curvature), slope)
     for _ in range(steps if shares_products(data, columns) else 0):
         step = solve(root, gradient(data, columns, start))
@@ -169,7 +176,7 @@ def _iterate(
 
         def step(state: tuple[Array, Mode]) -> tuple[Array, Mode]:
             count, now = state
-            return count + 1, _chosen(now.distance > tolerance, advance(columns, now), now)
+            return count + 1, chosen(now.distance > tolerance, advance(columns, now), now)
 
         def goes_on(state: tuple[Array, Mode]) -> Array:
             return (state[0] < _MOST_STEPS) & (state[1].distance > tolerance).any()
@@ -185,7 +192,7 @@ def _iterate(
     return mode
 
 
-def _chosen(is_first: Bool[Array, " models"], first: Mode, second: Mode) -> Mode:
+def chosen(is_first: Bool[Array, " models"], first: Mode, second: Mode) -> Mode:
     return tree_map(
         lambda a, b: xp.where(is_first.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
     )

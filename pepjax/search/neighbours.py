@@ -7,7 +7,7 @@ by sweeps, in `mc3/gaussian.py`. No sampler knows which it has.
 
 import abc
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
@@ -72,6 +72,9 @@ class Neighbours(Module):
     `masks`, `flip` and `scores` run inside a kernel. The others run on NumPy, between its calls.
     """
 
+    least_seconds: ClassVar[float] = 0.0
+    """The least that a default run should spend, since very short ones understate their errors."""
+
     @abc.abstractmethod
     def init(self, masks: Masks) -> State:
         """The state at models of full rank."""
@@ -99,6 +102,10 @@ class Neighbours(Module):
     @abc.abstractmethod
     def cost(self, scored: int, flips: int) -> Cost:
         """To one chain, of so many scores and flips."""
+
+    def audit(self, masks: Masks) -> bool:
+        """Check any approximations at these models, and mend them. Tells whether one needed it."""
+        return False
 
     def sized_for(self, masks: Masks) -> "Neighbours":
         """Itself, or a copy whose shapes suit chains at these models."""

@@ -192,3 +192,28 @@ def test_the_constant_model_against_adaptive_quadrature(family, y):
     expected = np.log(integrate.fixed_quad(np.vectorize(height), *ends, n=60)[0]) + peak
     with computing():
         assert rule._accurate_reference == pytest.approx(expected, abs=1e-4)
+
+
+@ignore_cautions
+@pytest.mark.parametrize(("n", "delta"), [(8, 1.0), (8, 10.0), (30, 0.01), (8, None)])
+def test_a_posterior_with_a_spike_and_a_shoulder(n, delta):
+    """With huge counts the likelihood is normal, so that only t is left to integrate."""
+    X = np.linalg.qr(np.insert(plain.simulated("poisson", n=n, p=3)[0], 0, 1, 1))[0][:, 1:] * n**0.5
+    t = 13 + np.sinh(np.linspace(-15.5, 15.5, 60_001)) * 1e-5
+    for z in np.arange(4, 26, 1.5):
+        y = np.round(np.exp(13 + X[:, 0] * z / np.sqrt(n * np.exp(13))))
+        variance = ((n if delta is None else delta) + 1) / n / np.exp(t)
+
+        def log_marginal(columns, y=y, variance=variance):
+            beta, value, information = plain.maximum("poisson", X[:, :columns], y)
+            own, both = 1 / np.diag(information), variance[:, None] + 1 / np.diag(information)
+            gap = beta - t[:, None] * (np.arange(beta.size) == 0)
+            logs = t / 2 + (np.log(own / both) - gap**2 / both).sum(1) / 2
+            return value + special.logsumexp(logs, b=np.gradient(t))
+
+        found = pj.estimate_log_bayes_factor(X, y, [1, 1, 1], pj.LPEP(delta), family="poisson")
+        assert found.standard_error[0] < 0.005
+        assert found.value[0] == pytest.approx(log_marginal(3) - log_marginal(0), abs=0.02)
+        with computing():  # what a search sees
+            rough = rule_of(X, y, "poisson", pj.LPEP(delta)).fitted(np.ones((3, 1), bool))[0]
+        assert rough.value[0] == pytest.approx(found.value[0], abs=1.5)

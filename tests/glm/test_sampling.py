@@ -91,3 +91,35 @@ def test_compiled_chains_fit_every_neighbour_and_agree():
         sampled = pj.select(X, y, search=pj.MC3(iterations=200), **options)
     gap = abs(sampled.inclusion - exact.inclusion)
     np.testing.assert_array_less(gap, 5 * sampled.inclusion_error + 1e-4)
+
+
+@ignore_cautions
+@pytest.mark.parametrize(("family", "prior"), [("binomial", pj.LPEP()), ("poisson", pj.LocalEB())])
+def test_one_far_value_does_not_hide_a_term(family, prior):
+    X, y = plain.simulated(family, n=200, p=60, intercept=0, slopes=(1.2, 1.2))
+    X[0, 0], y[0] = (3000, 1) if family == "binomial" else (-3000, 0)
+    options = {"family": family, "prior": prior, "max_size": 2}
+    exact = pj.select(X, y, search=pj.Enumerate(), **options)
+    sampled = pj.select(X, y, search=pj.MC3(iterations=30), **options)
+    assert min(exact.inclusion["X1"], sampled.inclusion["X1"]) > 0.99
+
+
+def test_chains_are_never_compiled_unasked(compilations):
+    X, y = plain.simulated("binomial", p=3)
+    with pj.compilation("auto"):
+        pj.select(
+            X, y, family="binomial", prior=pj.BIC(), search=pj.MC3(iterations=20_000, chains=1)
+        )
+    assert not compilations
+
+
+@ignore_cautions
+def test_the_errors_of_a_default_run_are_honest():
+    """Under heredity a term's probability rests on rare draws, which a short run never makes."""
+    X, y = plain.simulated("binomial", n=100, p=5, slopes=(1, -1))
+    frame = pd.DataFrame(X).add_prefix("x").assign(y=y)
+    options = {"family": "binomial", "prior": pj.LocalEB(), "heredity": True}
+    exact = pj.select("y ~ .^2", frame, **options).inclusion
+    fits = [pj.select("y ~ .^2", frame, search=pj.MC3(), seed=s, **options) for s in range(3)]
+    z = [(fit.inclusion - exact) / (fit.inclusion_error + 1e-5) for fit in fits]
+    assert np.sqrt(np.mean(np.square(z))) < 2

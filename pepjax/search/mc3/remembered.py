@@ -8,7 +8,7 @@ Compiled code fits every neighbour.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -37,6 +37,9 @@ from pepjax.search.space import ModelSpace
 _IDLE_FITS, _MOST_IDLE_SHARE = 3, 0.01
 """An addition is fitted if it is so surprising that only this many idle terms, or this share of
 them, would be."""
+_MOST_UNDERRATING = 2.0
+"""In the log. A term that is underrated by less only comes in more slowly."""
+_LEAST_NEW_SHARE = 0.02
 _ENTRY_BYTES = 400
 """What Python spends on one remembered model, beside its key and any long arrays."""
 
@@ -56,22 +59,35 @@ class _Memory:
     def __init__(self, learn: Callable[[_Models], Iterable[Any]], bytes_each: int) -> None:
         self._learn, self._most = learn, costs.MOST_REMEMBERED // bytes_each
         self._known: dict[bytes, Any] = {}
+        self._asked, self._forgotten = list[int](), 0
+
+    @property
+    def new_share(self) -> float:
+        """Of the models that were asked for. It is the same however threads take turns."""
+        return (self._forgotten + len(self._known) + 1) / (sum(self._asked) + 1)
+
+    def forget(self) -> None:
+        self._forgotten += len(self._known)
+        self._known.clear()
 
     def __call__(self, masks: _Models) -> list[Any]:
         bits = np.packbits(np.ascontiguousarray(masks), 1)
         keys = bits.view(f"V{bits.shape[1]}").ravel().tolist()
         found = list(map(self._known.get, keys))
+        self._asked.append(len(keys))
         if new := {keys[j]: j for j, each in enumerate(found) if each is None}:
             learnt = dict(zip(new, self._learn(masks[list(new.values())]), strict=True))
             found = list(map(learnt.get, keys, found))
             if len(self._known) > self._most:
-                self._known.clear()
+                self.forget()
             self._known.update(learnt)
         return found
 
 
 class RememberedNeighbours(MaskNeighbours):
     """The rule must report an error if a model's columns are collinear. Every `rss` is 1."""
+
+    least_seconds: ClassVar[float] = 3.0
 
     scorer: Scorer
     space: ModelSpace
@@ -102,7 +118,25 @@ class RememberedNeighbours(MaskNeighbours):
         return refine(self._rule, models, score_in_batches(self._rule, models)), np.ones(len(masks))
 
     def cost(self, scored: int, flips: int) -> Cost:
-        return costs.glm_survey(self.rows, sum(self.space.widths)) * flips
+        share = max(self._surveys.new_share, _LEAST_NEW_SHARE)
+        return costs.glm_survey(self.rows, sum(self.space.widths)) * (flips * share)
+
+    def audit(self, masks: Masks) -> bool:
+        """Fit every addition. A term that its preview underrates is always fitted from now on.
+
+        One far value in a column can swamp its score test, and hide a decisive effect.
+        """
+        is_underrated = np.zeros(self.space.p, bool)
+        for mask, (seen, _) in zip(masks, self._surveys(np.asarray(masks)), strict=True):
+            for terms in pieces(np.flatnonzero(~mask), costs.MOST_TRACED // 16 // self.space.p):
+                larger = _flipped(np.asarray(mask)[None], np.zeros_like(terms), terms)
+                is_allowed = self.space.log_prior(larger) > -np.inf
+                gap = _log_bfs(self._fits(larger[is_allowed])) - seen[terms[is_allowed]]
+                is_underrated[terms[is_allowed]] |= gap > _MOST_UNDERRATING
+        if is_underrated.any():
+            self._least_surprise[is_underrated] = -np.inf
+            self._surveys.forget()
+        return bool(is_underrated.any())
 
     def more_careful(
         self, found: Diagnostics, masks: Masks, rss: Array | None

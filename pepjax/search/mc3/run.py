@@ -10,6 +10,7 @@ from pepjax.execution import costs
 from pepjax.execution.batches import take_models
 from pepjax.execution.costs import require_time
 from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Models, Progress, Task
+from pepjax.search.mc3.block import Trace
 from pepjax.search.mc3.errors import LEAST_BATCHES
 from pepjax.search.mc3.jumps import Jumps
 from pepjax.search.mc3.moves import SAMPLERS
@@ -19,6 +20,8 @@ from pepjax.search.mc3.tally import Estimates, Tally, rounded, rounded_up
 from pepjax.search.mc3.warmup import find_modes
 
 _PILOT_CHAINS = 32
+_MOST_AUDITS = 3
+_LONG_ENOUGH = 1024
 _SLOW, _STUCK = 30_000, 1.3
 """A run that would need more iterations, or has a larger R-hat, looks for modes again."""
 _ROUGH_AIM, _CHEAP_ROUGH_AIM = 0.8 * TOLERANCE, TOLERANCE / 2
@@ -55,7 +58,7 @@ class Run:
         )
         period = min(affordable, max((settings.iterations or math.inf) / 8, 3 * sweep))
         self._period = int(np.clip(period, 2 * sweep, max(128, 4 * sweep)))
-        self._least = int(np.clip(affordable * 5, 3 * sweep, max(1024, 16 * sweep)))
+        self._least = int(np.clip(affordable * 5, 3 * sweep, max(_LONG_ENOUGH, 16 * sweep)))
         self._planned = 0
 
     def findings(self) -> Findings:
@@ -64,7 +67,7 @@ class Run:
         runner.expect(2 * self._period + first)
         self._planned = 2 * self._period * self._pilots + first * settings.chains
         if self._is_informed:
-            self._advance(self._period)
+            self._settle()
             self._find_modes(eager=False)
         self._masks = self._masks[np.arange(settings.chains) % len(self._masks)]
         tally, estimates = self._first_round()
@@ -88,6 +91,16 @@ class Run:
             self._advance(min(wanted, 4 * tally.iterations) - tally.iterations, tally)
             estimates = tally.estimates()
         return self._report(tally, estimates)
+
+    def _settle(self) -> None:
+        """Let the pilot's chains reach good models, and check there what steers them."""
+        for _ in range(_MOST_AUDITS):
+            trace = self._advance(self._period)
+            assert trace is not None
+            best = np.unravel_index(trace.log_weight.argmax(), trace.log_weight.shape)
+            mask = trace.masks(best, self._task.space.p)
+            if not self._runner.target.neighbours.audit(mask[None]):
+                return
 
     def _find_modes(self, eager: bool) -> None:
         pilot = find_modes(self._runner, self._masks, self._period, eager)
@@ -117,9 +130,12 @@ class Run:
             )
         return tally, tally.estimates()
 
-    def _advance(self, iterations: int, tally: Tally | None = None) -> None:
-        """Errors and R-hat come from equal stretches of the run, so it is cut into enough."""
-        runner, chains, step = self._runner, len(self._masks), max(iterations, 1)
+    def _advance(self, iterations: int, tally: Tally | None = None) -> Trace | None:
+        """Gives the last block's draws.
+
+        Errors and R-hat come from equal stretches of the run, so it is cut into enough.
+        """
+        runner, chains, step, trace = self._runner, len(self._masks), max(iterations, 1), None
         if tally is not None:
             pieces = 2 * -(-LEAST_BATCHES // 2 // chains)
             blocks = pieces * -(-(tally.iterations + iterations) // (pieces * runner.length))
@@ -127,10 +143,11 @@ class Run:
         self._planned = max(self._planned, runner.done + chains * iterations)
         for start in range(0, iterations, step):
             for block in runner.blocks(self._masks, min(step, iterations - start), self._jumps):
-                self._masks = np.asarray(block.mask)
+                self._masks, trace = np.asarray(block.mask), block.trace
                 if tally is not None:
                     tally.add(block)
                 self._progress(min(runner.done, self._planned), self._planned, "iterations")
+        return trace
 
     def _wanted(self, tally: Tally, estimates: Estimates) -> int:
         """How many iterations the run seems to need in all."""
@@ -146,6 +163,9 @@ class Run:
         if self._task.is_rough and settings.tolerance is None:
             cheap = int(costs.LONG_RUN_SECONDS / seconds)
             wanted = max(needed(_ROUGH_AIM), min(needed(_CHEAP_ROUGH_AIM), cheap))
+        if settings.iterations is None:
+            least = min(int(self._runner.target.neighbours.least_seconds / seconds), _LONG_ENOUGH)
+            wanted = max(wanted, least) if least > 1.2 * done else wanted
         affordable = costs.MOST_DEFAULT_SECONDS / seconds
         most = int(max(min(costs.MOST_DEFAULT_ITERATIONS, affordable), 4 * self._least))
         if settings.iterations is None and estimates.r_hat.max() > WORST_R_HAT:
@@ -165,12 +185,11 @@ class Run:
         log_evidence = max(
             rounded_up(tally.visited.log_evidence()), float(np.logaddexp.reduce(best.log_weight))
         )
-        # A plain count cannot see a model that is rarer than one draw, so its error is never less.
-        least = np.zeros(space.p) if self._is_informed else 1.0 * (estimates.error > 0)
+        # No run can see a model that is rarer than one draw, so its error is never less.
+        least = 1.0 * (estimates.error > 0)
         if self._jumps is not None:
-            least[self._jumps.terms] = (
-                self._jumps.differs.any(0) * self._runner.between_jumps * len(self._jumps.ends)
-            )
+            differing = self._jumps.terms[self._jumps.differs.any(0)]
+            least[differing] = self._runner.between_jumps * len(self._jumps.ends)
         error = np.maximum(estimates.error, least / (settings.chains * tally.iterations))
         is_default = settings.iterations is None and settings.tolerance is None
         chains = tally.chains(estimates)._replace(
