@@ -103,8 +103,8 @@ class Neighbours(Module):
     def cost(self, scored: int, flips: int) -> Cost:
         """To one chain, of so many scores and flips."""
 
-    def audit(self, masks: Masks) -> bool:
-        """Check any approximations at these models, and mend them. Tells whether one needed it."""
+    def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
+        """Check any approximations near a good model, and mend them. Tells if one needed it."""
         return False
 
     def sized_for(self, masks: Masks) -> "Neighbours":

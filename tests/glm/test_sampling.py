@@ -96,9 +96,13 @@ def test_compiled_chains_fit_every_neighbour_and_agree():
 @ignore_cautions
 @pytest.mark.parametrize(("family", "prior"), [("binomial", pj.LPEP()), ("poisson", pj.LocalEB())])
 def test_one_far_value_does_not_hide_a_term(family, prior):
-    X, y = plain.simulated(family, n=200, p=60, intercept=0, slopes=(1.2, 1.2))
-    X[0, 0], y[0] = (3000, 1) if family == "binomial" else (-3000, 0)
-    options = {"family": family, "prior": prior, "max_size": 2}
+    random = np.random.default_rng(0)
+    X = random.standard_normal((200, 150))
+    if family == "binomial":
+        y, X[0, 0] = 1 * (random.random(200) < special.expit(1.2 * X[:, :2].sum(1))), 300
+    else:
+        y, X[0, 0] = random.poisson(np.exp(X[:, :2].sum(1) / 2)), -300
+    y[0], options = X[0, 0] > 0, {"family": family, "prior": prior, "max_size": 2}
     exact = pj.select(X, y, search=pj.Enumerate(), **options)
     sampled = pj.select(X, y, search=pj.MC3(iterations=30), **options)
     assert min(exact.inclusion["X1"], sampled.inclusion["X1"]) > 0.99

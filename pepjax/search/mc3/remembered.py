@@ -40,6 +40,8 @@ them, would be."""
 _MOST_UNDERRATING = 2.0
 """In the log. A term that is underrated by less only comes in more slowly."""
 _LEAST_NEW_SHARE = 0.02
+_MOST_FLIPPED = 2**24
+"""Booleans, in the masks of the neighbours that are made at once."""
 _ENTRY_BYTES = 400
 """What Python spends on one remembered model, beside its key and any long arrays."""
 
@@ -121,18 +123,17 @@ class RememberedNeighbours(MaskNeighbours):
         share = max(self._surveys.new_share, _LEAST_NEW_SHARE)
         return costs.glm_survey(self.rows, sum(self.space.widths)) * (flips * share)
 
-    def audit(self, masks: Masks) -> bool:
-        """Fit every addition. A term that its preview underrates is always fitted from now on.
+    def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
+        """A term whose preview underrates it is always fitted from now on.
 
-        One far value in a column can swamp its score test, and hide a decisive effect.
+        One far value in a column can swamp its score test, and hide a decisive effect. So every
+        addition is fitted here: to the empty model, and to this one less its weakest term, which
+        may be standing in for the hidden one.
         """
-        is_underrated = np.zeros(self.space.p, bool)
-        for mask, (seen, _) in zip(masks, self._surveys(np.asarray(masks)), strict=True):
-            for terms in pieces(np.flatnonzero(~mask), costs.MOST_TRACED // 16 // self.space.p):
-                larger = _flipped(np.asarray(mask)[None], np.zeros_like(terms), terms)
-                is_allowed = self.space.log_prior(larger) > -np.inf
-                gap = _log_bfs(self._fits(larger[is_allowed])) - seen[terms[is_allowed]]
-                is_underrated[terms[is_allowed]] |= gap > _MOST_UNDERRATING
+        ((log_bf, _),), smaller = self._surveys(mask[None]), mask.copy()
+        can_go = mask if self.space.links is None else mask & ~self.space.blocked(mask[None])[0]
+        smaller[np.where(can_go, log_bf[:-1], -np.inf).argmax()] = False
+        is_underrated = self._underrated(smaller) | self._underrated(np.zeros_like(mask))
         if is_underrated.any():
             self._least_surprise[is_underrated] = -np.inf
             self._surveys.forget()
@@ -165,6 +166,21 @@ class RememberedNeighbours(MaskNeighbours):
     @functools.cached_property
     def _least_surprise(self) -> Float[np.ndarray, " p"]:
         return chdtri(self.space.widths, min(_IDLE_FITS / self.space.p, _MOST_IDLE_SHARE))
+
+    def _underrated(self, mask: Bool[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
+        ((previewed, _),), found = self._surveys(mask[None]), np.zeros(self.space.p, bool)
+        for terms in pieces(np.flatnonzero(~mask), _MOST_FLIPPED // self.space.p):
+            larger = _flipped(mask[None], np.zeros_like(terms), terms)
+            gap = _log_bfs(self._fits(larger)) - previewed[terms]
+            found[terms] = self._is_allowed(larger) & (gap > _MOST_UNDERRATING)
+        return found
+
+    def _is_allowed(self, masks: _Models) -> Bool[np.ndarray, " models"]:
+        """By `max_size` and heredity. A chain may still cross a size whose prior is 0."""
+        is_allowed = masks.sum(1) <= self.space.largest
+        if (links := self.space.links) is not None:
+            is_allowed &= ~(masks[:, links[0]] & ~masks[:, links[1]]).any(1)
+        return is_allowed
 
     def _survey(self, masks: _Models) -> Float[np.ndarray, "models 2 p+1"]:
         """`log_bf` and `overrating`, for all flips and then for the model itself."""
@@ -207,9 +223,7 @@ class RememberedNeighbours(MaskNeighbours):
     def _fit(self, masks: _Models) -> list[_Fit]:
         """Models that the space forbids are left at 0. Those of one size go together."""
         fits, sizes = [_Fit(0.0, np.full(1, np.nan))] * len(masks), masks.sum(1)
-        is_allowed = sizes <= self.space.largest
-        if (links := self.space.links) is not None:
-            is_allowed &= ~(masks[:, links[0]] & ~masks[:, links[1]]).any(1)
+        is_allowed = self._is_allowed(masks)
         order = np.flatnonzero(is_allowed)[np.argsort(sizes[is_allowed], kind="stable")]
         size = max(order.size // 2 + 1, costs.LEAST_THREAD_CELLS // self.rows)
         groups = pieces(order, min(size, self._rule.batch)) if order.size else []

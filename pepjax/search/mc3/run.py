@@ -98,8 +98,7 @@ class Run:
             trace = self._advance(self._period)
             assert trace is not None
             best = np.unravel_index(trace.log_weight.argmax(), trace.log_weight.shape)
-            mask = trace.masks(best, self._task.space.p)
-            if not self._runner.target.neighbours.audit(mask[None]):
+            if not self._runner.target.neighbours.audit(trace.masks(best, self._task.space.p)):
                 return
 
     def _find_modes(self, eager: bool) -> None:
