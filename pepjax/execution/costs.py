@@ -131,12 +131,12 @@ def newton(rows: int, slots: int) -> Cost:
     return (NEWTON_ROW + NEWTON_PRODUCT * slots**2) * rows + NEWTON_SOLVES
 
 
-def glm_survey(rows: int, columns: int) -> Cost:
-    """Of scoring the neighbours of a model that MC³ has not been at before.
+def glm_steps(rows: int, columns: int, surveys: int, fits: int) -> Cost:
+    """Of previewing the neighbours of so many models in MC³, and of so many fits in small batches.
 
     Compiled code remembers nothing and fits every neighbour, which on a CPU never pays.
     """
-    seconds = 6e-4 + rows * (1e-6 + 1e-9 * columns)
+    seconds = surveys * (3e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
     return Cost(seconds, seconds, math.inf)
 
 

@@ -39,7 +39,7 @@ _IDLE_FITS, _MOST_IDLE_SHARE = 3, 0.01
 them, would be."""
 _MOST_UNDERRATING = 2.0
 """In the log. A term that is underrated by less only comes in more slowly."""
-_LEAST_NEW_SHARE = 0.02
+_FIRST_FITS = 6
 _MOST_FLIPPED = 2**24
 """Booleans, in the masks of the neighbours that are made at once."""
 _ENTRY_BYTES = 400
@@ -64,9 +64,13 @@ class _Memory:
         self._asked, self._forgotten = list[int](), 0
 
     @property
-    def new_share(self) -> float:
-        """Of the models that were asked for. It is the same however threads take turns."""
-        return (self._forgotten + len(self._known) + 1) / (sum(self._asked) + 1)
+    def asked(self) -> int:
+        return sum(self._asked)
+
+    @property
+    def learnt(self) -> int:
+        """How many models were new. Both counts are the same however threads take turns."""
+        return self._forgotten + len(self._known)
 
     def forget(self) -> None:
         self._forgotten += len(self._known)
@@ -120,8 +124,10 @@ class RememberedNeighbours(MaskNeighbours):
         return refine(self._rule, models, score_in_batches(self._rule, models)), np.ones(len(masks))
 
     def cost(self, scored: int, flips: int) -> Cost:
-        share = max(self._surveys.new_share, _LEAST_NEW_SHARE)
-        return costs.glm_survey(self.rows, sum(self.space.widths)) * (flips * share)
+        """By what the chains have needed so far, as if they had begun with one new model."""
+        steps = self._surveys.asked + 1
+        surveys, fits = self._surveys.learnt + 1, self._fits.learnt + _FIRST_FITS
+        return costs.glm_steps(self.rows, sum(self.space.widths), surveys, fits) * (flips / steps)
 
     def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
         """A term whose preview underrates it is always fitted from now on.
