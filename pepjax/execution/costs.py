@@ -136,7 +136,7 @@ def glm_steps(rows: int, columns: int, surveys: int, fits: int) -> Cost:
 
     Compiled code remembers nothing and fits every neighbour, which on a CPU never pays.
     """
-    seconds = surveys * (3e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
+    seconds = surveys * (7e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
     return Cost(seconds, seconds, math.inf)
 
 
