@@ -48,8 +48,8 @@ class _Selecting(BaseEstimator):
             for name in ("prior", "model_prior", "search", "always", "seed")
         }
         options["max_size"] = self.max_size
-        # Any max_size lets features be collinear. Wide binary data need the default cap instead,
-        # since large models separate any response.
+        # Any max_size lets features be collinear. Wide data of the other families need the default
+        # cap instead, since large models separate their responses.
         if self.max_size is None and (family == "gaussian" or self._varies.sum() <= len(X) - 2):
             options["max_size"] = len(X) - 2
         frame, y = frame.loc[:, self._varies], np.asarray(y, float)

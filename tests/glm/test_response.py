@@ -131,6 +131,14 @@ def test_compare_and_the_estimators():
     assert pj.PEPRegressor().fit(X, Y).coef_[0] > 0  # and no warning of two values
 
 
+@ignore_cautions
+def test_a_classifier_of_wide_data_has_the_default_cap():
+    wide, y = np.random.default_rng(0).standard_normal((8, 9)), np.arange(8) % 2
+    classifier = pj.PEPClassifier(search=pj.Enumerate()).fit(wide, y)
+    capped = pj.select(wide, y, family="binomial", max_size=(8 - 2) // 2, search=pj.Enumerate())
+    np.testing.assert_allclose(classifier.inclusion_, capped.inclusion)
+
+
 def test_a_small_analysis_imports_no_jax():
     code = (
         "import sys, pepjax as pj;"
