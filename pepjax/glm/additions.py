@@ -96,10 +96,8 @@ def _by_term(
 ) -> tuple[_ByTerm, _ByTerm, _ByTerm]:
     """gᵀD⁻¹g, log |D| and D's least pivot, where D is a block less what the model explains."""
     blocks = blocks - np.einsum("mse,mse->me", *terms.sides(loadings))
-    parts, start = [], 0
-    for group in terms.groups or (terms.columns.T,):
-        entries = blocks[:, start : (start := start + len(group) * group.size)]
-        corner = entries.reshape(len(blocks), 1, len(group), *group.shape)
+    parts = []
+    for group, corner in terms.by_group(blocks[:, None]):
         fall, pivots = eliminate(corner, gradient[:, None, None, group])
         parts.append([fall[:, 0, 0, 0], np.log(pivots).sum(0)[:, 0], np.min(pivots, 0)[:, 0]])
     found = np.concatenate(parts, -1)

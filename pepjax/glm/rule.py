@@ -21,7 +21,7 @@ from pepjax.glm.additions import Added
 from pepjax.glm.likelihood import Coefficients
 from pepjax.glm.newton import Mode, maximise
 from pepjax.glm.observations import Columns, Observations
-from pepjax.integration.scorer import BoundedRule, FittingRule, Preview, Summary
+from pepjax.integration.scorer import BoundedRule, FittingRule, Preview, Summary, exact_at_null
 from pepjax.numerics.arrays import EPSILON, Estimate
 from pepjax.numerics.neighbourhood import Terms
 
@@ -86,8 +86,7 @@ class GLMRule(BoundedRule, FittingRule):
     def fitted(self, masks: Bool[Array, "p models"]) -> tuple[Estimate, Coefficients]:
         mode = self.fit(columns := self.columns(masks))
         value, error = self.log_marginal(columns, mode)
-        is_null = ~masks.any(0)
-        estimate = Estimate(*(xp.where(is_null, 0.0, x) for x in (value - self.reference, error)))
+        estimate = exact_at_null(Summary.of_masks(masks), value - self.reference, error)
         return estimate, xp.where(error[:, None] < _USABLE, columns.plain(mode.beta), np.nan)
 
     def preview(

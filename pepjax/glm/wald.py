@@ -142,12 +142,11 @@ class WaldRule(GLMRule):
         """Given u, the slopes are N((1 − u)·β̂, (1 − u)·Σ̂), as Laplace's method has them."""
         for places, columns in self.by_size(masks):
             mode, d = self.fit(columns), columns.ids.shape[1]
-            u, log_terms = self.law.nodes(
-                np.full(places.size, d - 1.0), _wald(mode.root, mode.beta + mode.step), 1
-            )
+            mle = mode.beta + mode.step
+            u, log_terms = self.law.nodes(np.full(places.size, d - 1.0), _wald(mode.root, mle), 1)
             ladder = np.exp(log_terms - logsumexp(log_terms)).cumsum(0).T
             # In these coordinates the information is the identity, and the first is the intercept.
-            centre = np.einsum("mji,mj->mi", mode.root, mode.beta + mode.step)
+            centre = np.einsum("mji,mj->mi", mode.root, mle)
             back = columns.basis @ linalg.invert_upper(mode.root.mT)
             pairs = 2 ** np.ceil(np.log2(np.maximum(counts[places], 2) / 2)).astype(int)
             for half in np.unique(pairs).tolist():

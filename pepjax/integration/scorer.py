@@ -36,6 +36,11 @@ class Summary(NamedTuple):
     detail: Any = None
     """Whatever else the prior needs: arrays with the model axis last."""
 
+    @classmethod
+    def of_masks(cls, masks: Bool[Array, "p models"]) -> "Summary":
+        """For a `FittingRule`, which reads each model's columns and not its RSS."""
+        return cls(masks.sum(0), np.ones(masks.shape[1]), masks)
+
 
 class Summariser(Module):
     """Keeps each model's size and RSS, which is all that there is to know when X* = X."""

@@ -7,6 +7,7 @@ the responses' residual products then fall by C D⁻¹ Cᵀ, and log|XᵀX| grow
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +73,13 @@ class Terms(Module):
             return xp.diagonal(matrix, 0, -2, -1)[..., : len(self.columns)]
         return matrix[..., self.left, self.right]
 
+    def by_group(self, blocks: Float[Array, "*batch entries"]) -> Iterator[tuple[Array, Array]]:
+        """Each group's columns, and its blocks in the shape (*batch, width, width, members)."""
+        start = 0
+        for group in self.groups or (self.columns.T,):
+            entries = blocks[..., start : (start := start + len(group) * group.size)]
+            yield group, entries.reshape(*blocks.shape[:-1], len(group), *group.shape)
+
     def masks(self, columns: Bool[Array, "chains p"]) -> Bool[Array, "chains terms"]:
         """Masks over columns, as masks over terms."""
         return columns[:, self.columns[:, 0]] if self.groups else columns
@@ -89,17 +97,16 @@ class Flipped:
         self, state: Neighbourhood, terms: Terms, chosen: Int[Array, "chains flips"] | None
     ) -> None:
         self._state, self._terms, self._chosen = state, terms, chosen
-        self._is_in, (chains, factors, _) = terms.masks(state.mask), state.blocks.shape
+        self._is_in = terms.masks(state.mask)
         self.sizes = self._sizes()
         if not terms.groups:
             cross = state.responses[..., None, : len(terms.columns)]
             self._groups = [eliminate(state.blocks[:, :, None, None], cross)]
             return
-        self._groups, start = [], 0
-        for group in terms.groups:
-            entries = state.blocks[..., start : (start := start + len(group) * group.size)]
-            corner = entries.reshape(chains, factors, len(group), *group.shape)
-            self._groups.append(eliminate(corner, state.responses[..., group]))
+        self._groups = [
+            eliminate(corner, state.responses[..., group])
+            for group, corner in terms.by_group(state.blocks)
+        ]
 
     @property
     def pivot(self) -> Float[Array, "chains factors flips"]:

@@ -111,10 +111,8 @@ class GLMFit(Fit):
         is_count = one_of("kind", kind, ("observation", "mean")) == "observation"
         rows, cautions = self._rows(new, offset, trials, weights, is_count)
         interval = glm_predictive.count_interval if is_count else glm_predictive.mean_interval
-        (mean, doubts), (lower, upper) = (
-            glm_predictive.predict(law, rows),
-            interval(law, rows, level),
-        )
+        mean, doubts = glm_predictive.predict(law, rows)
+        lower, upper = interval(law, rows, level)
         warn(cautions + doubts)
         columns = {"mean": rows.trials * mean, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, new.index if isinstance(new, pd.DataFrame) else None)

@@ -133,7 +133,7 @@ class GLMProblem(Problem):
         return Scorer(statistics.data[None], MaskSummariser(), rule, statistics.p)
 
     def make_neighbours(self, task: Task) -> RememberedNeighbours:
-        return RememberedNeighbours(task.scorer, task.space, task.space.slots, self.design.y.size)
+        return RememberedNeighbours(task.scorer, task.space, self.design.y.size)
 
     @property
     def room(self) -> int:
@@ -157,7 +157,7 @@ class GLMProblem(Problem):
         rule, columns = self.rule(), self.columns(mask[:, None])
         if not isinstance(rule, LaplaceRule):
             with self.explaining(), computing():
-                summary = Summary(columns.sum(0), np.ones(1), columns)
+                summary = Summary.of_masks(columns)
                 refine(rule, summary, rule(summary))
         return 1.0, []
 

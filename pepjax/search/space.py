@@ -111,6 +111,15 @@ class ModelSpace(Module):
         """The terms that heredity does not allow to flip."""
         return xp.where(masks, self._linked(masks, 0), self._linked(~masks, 1))
 
+    def allows(self, masks: Bool[np.ndarray, "models p"]) -> Bool[np.ndarray, " models"]:
+        """By `max_size` and heredity. Such a model's prior may still be 0."""
+        is_allowed = masks.sum(1) <= self.largest
+        return is_allowed if self.links is None else is_allowed & ~self._breaks_heredity(masks)
+
+    def _breaks_heredity(self, masks: Bool[Array, "*models p"]) -> Any:
+        assert self.links is not None
+        return (masks[..., self.links[0]] & ~masks[..., self.links[1]]).any(-1)
+
     def _linked(self, masks: Bool[Array, "models p"], row: int) -> Any:
         """The terms that those of each mask need (row 0), or that need one of them (row 1)."""
         assert self.links is not None
@@ -127,8 +136,7 @@ class ModelSpace(Module):
         """Each model's log prior probability."""
         by_size = self.log_size_prior(masks.sum(-1))
         if self.links is not None:
-            is_broken = (masks[..., self.links[0]] & ~masks[..., self.links[1]]).any(-1)
-            by_size = xp.where(is_broken, -np.inf, by_size)
+            by_size = xp.where(self._breaks_heredity(masks), -np.inf, by_size)
         if not is_tracing() and self._is_even():
             return by_size + self.p * self.log_out[0]
         return by_size + xp.where(masks, self.log_in, self.log_out).sum(-1)

@@ -61,7 +61,8 @@ class _Memory:
     def __init__(self, learn: Callable[[_Models], Iterable[Any]], bytes_each: int) -> None:
         self._learn, self._most = learn, costs.MOST_REMEMBERED // bytes_each
         self._known: dict[bytes, Any] = {}
-        self._asked, self._forgotten = list[int](), 0
+        self._asked = list[int]()  # threads can append safely, and cannot add
+        self._forgotten = 0
 
     @property
     def asked(self) -> int:
@@ -97,14 +98,13 @@ class RememberedNeighbours(MaskNeighbours):
 
     scorer: Scorer
     space: ModelSpace
-    slots: int = static()
-    """The most columns in a model."""
     rows: int = static()
 
     def score_models(self, masks: Bool[Array, "models p"]) -> ModelScores:
         if is_tracing():
             masks &= (masks.sum(1) <= self.space.largest)[:, None]
-            summary, deficient, _ = fit_models(self.scorer, self.space.columns(masks.T), self.slots)
+            columns = self.space.columns(masks.T)
+            summary, deficient, _ = fit_models(self.scorer, columns, self.space.slots)
             found = score(self.scorer.rule, summary)
             return ModelScores(*found, xp.ones(len(masks)), xp.asarray(deficient))
         values, zeros = _log_bfs(self._fits(np.asarray(masks))), np.zeros(len(masks))
@@ -120,7 +120,7 @@ class RememberedNeighbours(MaskNeighbours):
         )
 
     def exact(self, masks: Masks) -> tuple[np.ndarray, np.ndarray]:
-        models = _summary(np.asarray(self.space.columns(masks.T)))
+        models = Summary.of_masks(np.asarray(self.space.columns(masks.T)))
         return refine(self._rule, models, score_in_batches(self._rule, models)), np.ones(len(masks))
 
     def cost(self, scored: int, flips: int) -> Cost:
@@ -178,15 +178,8 @@ class RememberedNeighbours(MaskNeighbours):
         for terms in pieces(np.flatnonzero(~mask), _MOST_FLIPPED // self.space.p):
             larger = _flipped(mask[None], np.zeros_like(terms), terms)
             gap = _log_bfs(self._fits(larger)) - previewed[terms]
-            found[terms] = self._is_allowed(larger) & (gap > _MOST_UNDERRATING)
+            found[terms] = self.space.allows(larger) & (gap > _MOST_UNDERRATING)
         return found
-
-    def _is_allowed(self, masks: _Models) -> Bool[np.ndarray, " models"]:
-        """By `max_size` and heredity. A chain may still cross a size whose prior is 0."""
-        is_allowed = masks.sum(1) <= self.space.largest
-        if (links := self.space.links) is not None:
-            is_allowed &= ~(masks[:, links[0]] & ~masks[:, links[1]]).any(1)
-        return is_allowed
 
     def _survey(self, masks: _Models) -> Float[np.ndarray, "models 2 p+1"]:
         """`log_bf` and `overrating`, for all flips and then for the model itself."""
@@ -227,9 +220,12 @@ class RememberedNeighbours(MaskNeighbours):
         return log_gain, ~((surprise < self._least_surprise[terms]) & np.isfinite(log_gain))
 
     def _fit(self, masks: _Models) -> list[_Fit]:
-        """Models that the space forbids are left at 0. Those of one size go together."""
+        """Models that the space forbids are left at 0. Those of one size go together.
+
+        A size whose prior is 0 is still fitted, since a chain may cross it.
+        """
         fits, sizes = [_Fit(0.0, np.full(1, np.nan))] * len(masks), masks.sum(1)
-        is_allowed = self._is_allowed(masks)
+        is_allowed = self.space.allows(masks)
         order = np.flatnonzero(is_allowed)[np.argsort(sizes[is_allowed], kind="stable")]
         size = max(order.size // 2 + 1, costs.LEAST_THREAD_CELLS // self.rows)
         groups = pieces(order, min(size, self._rule.batch)) if order.size else []
@@ -248,14 +244,11 @@ class RememberedNeighbours(MaskNeighbours):
             doubtful = columns[:, is_doubtful]
             largest = int(doubtful.sum(0).max())
             is_deficient[is_doubtful] = fit_models(self.scorer, doubtful, largest).deficient
-        log_bf = refine(self._rule, _summary(columns), found, ~is_deficient, STEERING_TOLERANCE)
+        models = Summary.of_masks(columns)
+        log_bf = refine(self._rule, models, found, ~is_deficient, STEERING_TOLERANCE)
         return list(
             map(_Fit, np.where(is_deficient, np.nan, log_bf).tolist(), np.asarray(coefficients))
         )
-
-
-def _summary(columns: Bool[np.ndarray, "columns models"]) -> Summary:
-    return Summary(columns.sum(0), np.ones(columns.shape[1]), columns)
 
 
 def _log_bfs(fits: list[_Fit]) -> Float[np.ndarray, " models"]:
