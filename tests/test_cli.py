@@ -53,6 +53,18 @@ def test_sensitivity(tmp_path, capsys):
     assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_names_stay_text_in_a_spreadsheet(capsys):
+    risky = ["=1+2", "+a", "-a", "@SUM(A1)"]
+    plain = ["a=1", "a,=1"]
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(30, 7)), columns=["y", *risky, *plain])
+    frame.to_csv("names.csv", index=False)
+    main(["sensitivity", "names.csv", "--response", "y", "--n-star", "30"])
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="n_star")
+    assert list(found) == [*(f"'{name}" for name in risky), *plain]
+    np.testing.assert_allclose(found.loc[30], pj.select("y ~ .", frame).inclusion, atol=1e-6)
+
+
 def test_coefficients_are_printed(capsys):
     main(["select", "data.csv", "--formula", "y ~ x + g", "--prior", "local-eb"])
     row = capsys.readouterr().out.split("Coefficients")[1].splitlines()[3].split()

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 import pepjax
 from pepjax.atomic import atomic_file
 from pepjax.cli.coefficients import as_text, averaged
+from pepjax.cli.csv_output import print_csv
 from pepjax.cli.settings import CHOICES, read_setting, read_sizes
 from pepjax.data.beside import read_request
 from pepjax.data.formula import parse_formula
@@ -50,7 +50,7 @@ def run_sensitivity(n_star: tuple[str, ...], plot: Path | None, **options: Any) 
     sizes = read_sizes(",".join(n_star)) if n_star else None
     data, keywords = _read_selection(**options)
     table = pepjax.sensitivity(*data, n_star=sizes, **keywords)
-    table.to_csv(sys.stdout, lineterminator="\n")
+    print_csv(table.reset_index(allow_duplicates=True))
     if plot is not None:
         from matplotlib.figure import Figure
 
@@ -88,7 +88,7 @@ def run_predict(
         table = pd.DataFrame({"mean": loaded.predict(new, using, **offset)})
     else:
         table = loaded.predict_interval(new, level, kind, using, **named)
-    table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    print_csv(table)
 
 
 def _read_selection(

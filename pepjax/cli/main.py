@@ -243,7 +243,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _tell(kind: str, message: object) -> None:
-    text = re.sub(r"\s*[\t\n]\s*", " ", str(message).strip())
+    text = re.sub(r"(?<!\s)\s*?[\t\n]\s*", " ", str(message).strip())
     for python, flag in _AS_FLAGS.items():
         text = re.sub(rf"(?<!['\w])(?<!--drop )(?<!--factor ){re.escape(python)}", flag, text)
     click.echo(f"{kind}: " + "".join(each for each in text if each.isprintable()), err=True)
