@@ -35,6 +35,7 @@ class Design(NamedTuple):
     """The columns of a formula's response, if its terms read them all too."""
     outcome: Outcome | None = None
     """None for a Gaussian response."""
+    formula_cautions: Sequence[str] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -43,7 +44,7 @@ class Design(NamedTuple):
 
     def cautions(self, is_free: Bool[np.ndarray, " terms"], has_heredity: bool) -> list[str]:
         """What a user should know of it, given the terms that models may lack."""
-        found = cautions.alike_levels(self.recipe)
+        found = [*self.formula_cautions, *cautions.alike_levels(self.recipe)]
         if self.outcome is None:
             found += two_values(self.y, self.response)
         if self.leaked:
@@ -173,6 +174,7 @@ def read_design(
         dropped=int(rows - kept.sum()),
         leaked=_leaked(formula, table) if isinstance(X, str) else [],
         outcome=outcome,
+        formula_cautions=formula.cautions,
     )
     _require_varying(design)
     return design

@@ -24,6 +24,9 @@ from pepjax.errors import InputError
 States = dict[int, State]
 """What each step has learnt, by its position."""
 
+_LONGEST_RESPELT = 1000
+"""Unicode's normal form takes quadratic time on a run of accents."""
+
 _CALLS = FUNCTIONS | OPERATORS
 _PREFIXES = ("np.", "numpy.", "base::", "stats::", "splines::")
 _CONSTANTS = {
@@ -184,6 +187,12 @@ def _steps(node: Node, columns: Collection[str], is_setting: bool) -> Iterator[S
             keywords = tuple(part.text if part.kind == "keyword" else "" for part in parts)
             _require_arguments(name, keywords)
             yield Step("call", name, keywords)
+        case Node("operator", _, (_, _)):
+            first, links = node.chain()
+            yield from _steps(first, columns, is_setting)
+            for sign, operand in links:
+                yield from _steps(operand, columns, is_setting)
+                yield Step.call(sign, 2)
         case Node(kind, sign, parts):
             for part in parts:
                 yield from _steps(part, columns, is_setting)
@@ -234,7 +243,7 @@ def _column(name: str, table: Mapping[str, Any]) -> Value:
 
 def _find(name: str, available: Collection[str]) -> str:
     """Unicode has two spellings of some letters, such as µ and é."""
-    if name in available or not available:
+    if name in available or not available or len(name) > _LONGEST_RESPELT:
         return name
     plain = unicodedata.normalize("NFKC", name)
     return next((each for each in available if unicodedata.normalize("NFKC", each) == plain), name)

@@ -1,6 +1,5 @@
 """A formula's response and terms, by the rules of Wilkinson and Rogers (1973) as R applies them."""
 
-import functools
 import itertools
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
@@ -28,6 +27,7 @@ class Formula(NamedTuple):
     terms: list[Product]
     beside: Mapping[str, Source]
     """The "trials" of a response cbind(successes, failures), and the sum of any "offset"."""
+    cautions: tuple[str, ...] = ()
 
     def columns(self, available: Collection[str]) -> list[str]:
         """Those that it reads."""
@@ -75,7 +75,10 @@ class _Expansion:
         self._place = dict(zip(self._names, itertools.count()))
         self._numbers: dict[object, int] = {}
         self._expressions: dict[int, Source] = {}
-        self._has_intercept, self._products = True, 0
+        self._has_intercept = True
+        self._has_dot = False
+        self._products = 0
+        self._ignored: list[Node] = []
         self._offsets: set[int] = set()
         self._beside: dict[str, Source] = {}
         if (left := left.bare())[:2] == ("call", "cbind"):
@@ -106,7 +109,15 @@ class _Expansion:
             else tuple(map(self._source, term))
             for term in terms
         ]
-        return Formula(response, products, self._beside)
+        return Formula(response, products, self._beside, self._cautions())
+
+    def _cautions(self) -> tuple[str, ...]:
+        if not self._ignored:
+            return ()
+        return (
+            f"As in R, {listing(map(spell, self._ignored))} neither adds nor removes a term. "
+            "Write one sign between two terms: + to add the second, or - to remove it.",
+        )
 
     def _without_offsets(self, terms: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
         if not self._offsets:
@@ -115,25 +126,27 @@ class _Expansion:
         if any(len(term) > 1 for term in offsets):
             raise InputError("An offset has no coefficient, so it cannot be in an interaction.")
         if offsets:
-            self._beside["offset"] = functools.reduce(_sum, (self._source(*j) for j in offsets))
-        return [term for term in terms if term not in offsets]
+            self._beside["offset"] = _sum(*(self._source(*term) for term in offsets))
+        return [term for term in terms if self._offsets.isdisjoint(term)]
 
     def _terms(self, node: Node, is_added: bool) -> _Terms:
         summands = []
         while _is_sign(node, "+", "-"):  # in a loop, since a sum may be long
-            if _is_sign(after := node.parts[1], "prefix -") and after.parts[0].kind != "number":
-                raise InputError(
-                    f"R ignores {listing([spell(after)])} after a {node.text}. Write one sign: "
-                    "+ to add a term, or - to remove it."
-                )
             summands.append((node.text, node.parts[1]))
             node = node.parts[0]
         terms = self._summand(node, is_added)
         for sign, summand in reversed(summands):
-            for key, term in self._terms(summand, is_added == (sign == "+")).items():
-                if sign == "+":
+            minuses, unsigned = _without_signs(summand)
+            adds = (sign == "+") == (minuses % 2 == 0)
+            named = self._terms(unsigned, is_added == adds)
+            if minuses:  # R takes -b as b removed from no terms, so it only ever sets the intercept
+                if any((key in terms) != adds for key in named):
+                    self._ignored.append(summand)
+            elif adds:
+                for key, term in named.items():
                     terms.setdefault(key, term)
-                else:
+            else:
+                for key in named:
                     terms.pop(key, None)
         return terms
 
@@ -148,6 +161,9 @@ class _Expansion:
                 self._has_intercept = is_added == (digit == "1")
                 return {}
             case Node("name", "."):
+                if self._has_dot:  # the first is no larger than the data
+                    self._count(len(self._names))
+                self._has_dot = True
                 response = self._source(self._response), *self._beside.values()
                 used = set(map(self._place.get, [*columns_of([response], ()), *self._aside]))
                 every = ((place,) for place in range(len(self._names)) if place not in used)
@@ -156,11 +172,14 @@ class _Expansion:
                 return self._power(base, order.bare(), is_added)
             case Node("operator", ":" | "*" | "/" | "%in%" as sign, parts):
                 left, right = (self._terms(part, is_added) for part in parts)
+                for part, terms in zip(parts, (left, right), strict=True):
+                    if not (terms or _is_negated(part)):
+                        raise InputError(
+                            f"In {listing([spell(node)])}, one side of {sign} has no terms. Put "
+                            f"arithmetic in I(...).{self._backticks('0', '1')}"
+                        )
                 if not (left and right):
-                    raise InputError(
-                        f"In {listing([spell(node)])}, one side of {sign} has no terms. Put "
-                        f"arithmetic in I(...).{self._backticks('0', '1')}"
-                    )
+                    self._ignored.append(parts[1] if left else node)
                 return self._combine(sign, left, right)
             case Node("call", "offset", (inner,)):
                 term = (self._number(_as_steps(read_source(inner, self._place)), "offset"),)
@@ -180,6 +199,8 @@ class _Expansion:
         )
 
     def _combine(self, sign: str, left: _Terms, right: _Terms) -> _Terms:
+        if not left:  # R then drops the right side too
+            return {}
         if sign == ":":
             return self._cross(left, right)
         if sign == "*":
@@ -191,7 +212,8 @@ class _Expansion:
     def _power(self, base: Node, order: Node, is_added: bool) -> _Terms:
         terms, base = self._terms(base, is_added), base.bare()
         power = order.literal() if order.kind == "number" else 0
-        if not (terms and 1 <= power <= _HIGHEST_ORDER and power == int(power)):
+        is_order = 1 <= power <= _HIGHEST_ORDER and power == int(power)
+        if not (is_order and (terms or _is_negated(base))):
             raise InputError(
                 f"In a formula, ^ makes interactions, of an order from 1 to {_HIGHEST_ORDER}. "
                 "For a power of a column, write I(x^2)."
@@ -205,14 +227,19 @@ class _Expansion:
         return product
 
     def _cross(self, left: _Terms, right: _Terms) -> _Terms:
-        self._products += len(left) * len(right)
-        if self._products > _MOST_PRODUCTS:
-            raise _too_many()
+        variables = len(right) * sum(map(len, left)) + len(left) * sum(map(len, right))
+        self._count(max(len(left) * len(right), variables // _HIGHEST_ORDER))
         terms: _Terms = {}
         for first, second in itertools.product(left.values(), right.values()):
             term = tuple(dict.fromkeys(first + second))
             terms.setdefault(tuple(sorted(term)), term)
         return terms
+
+    def _count(self, products: int) -> None:
+        """Bound the work before it is done. A product past the highest order counts as several."""
+        self._products += products
+        if self._products > _MOST_PRODUCTS:
+            raise _too_many()
 
     def _variable(self, node: Node) -> int:
         source = read_source(node, self._place)
@@ -252,9 +279,28 @@ def _as_steps(source: Source) -> Source:
     return source if source.steps else Source(source.text, (Step("column", source.text),))
 
 
-def _sum(first: Source, second: Source) -> Source:
-    steps = *_as_steps(first).steps, *_as_steps(second).steps, Step.call("+", 2)
-    return Source(f"{first.text} + {second.text}", steps)
+def _sum(first: Source, *others: Source) -> Source:
+    steps = list(_as_steps(first).steps)
+    for other in others:
+        steps += *_as_steps(other).steps, Step.call("+", 2)
+    return Source(" + ".join(each.text for each in (first, *others)), tuple(steps))
+
+
+def _without_signs(node: Node) -> tuple[int, Node]:
+    """How many minus signs stand before it, and what follows the signs."""
+    minuses = 0
+    while _is_sign(node, "prefix -", "prefix +"):
+        minuses += node.text == "prefix -"
+        (node,) = node.parts
+    return minuses, node
+
+
+def _is_negated(node: Node) -> bool:
+    """Whether a minus sign leaves it without terms, as in -a, -a:b or a:-b."""
+    node = node.bare()
+    if _is_sign(node, ":", "*", "/", "%in%", "prefix +", *POWERS):
+        return any(map(_is_negated, node.parts))
+    return _is_sign(node, "prefix -")
 
 
 def _is_sign(node: Node, *signs: str) -> bool:

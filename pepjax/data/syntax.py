@@ -6,6 +6,7 @@ them among the arithmetic operators. No word is reserved, so `yield` and `lambda
 
 import math
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -33,12 +34,13 @@ _PYTHON_BINDING = _BINDING | dict.fromkeys(COMPARISONS, 0) | {"^": 2.5, "prefix 
 """A name keeps the brackets that a reader of either language needs."""
 
 _LETTER = r"[^\s!-\-/:-@\[-^`{-~]"  # anything but a space or an ASCII sign other than . and _
+# A number or a quotation never gives back what it has matched, so that reading takes linear time.
 _TOKEN = re.compile(
-    rf"""(?P<number>(?:0[xX][0-9a-fA-F]+|(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)
+    rf"""(?P<number>(?>0[xX][0-9a-fA-F]+|(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)
             (?:[eE][-+]?[0-9]+)?)L?(?!{_LETTER}))
     |(?P<name>{_LETTER}+(?:::{_LETTER}+)?)
-    |(?P<quoted>`(?:\\.|[^`\\])*`)
-    |(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
+    |(?P<quoted>`(?:\\.|[^`\\])*+`)
+    |(?P<text>"(?:\\.|[^"\\])*+"|'(?:\\.|[^'\\])*+')
     |(?P<sign>%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|\S)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -70,13 +72,22 @@ class Node(NamedTuple):
             (node,) = node.parts
         return node
 
+    def chain(self) -> tuple["Node", list[tuple[str, "Node"]]]:
+        """a + b - c as a, and [("+", b), ("-", c)]. A long sum is too deep for recursion."""
+        node, links = self, []
+        while node.kind == "operator" and len(node.parts) == 2:
+            links.append((node.text, node.parts[1]))
+            node = node.parts[0]
+        return node, links[::-1]
+
     def literal(self) -> Any:
         """The value of a number or of a text."""
         if self.kind == "text":
             return unescape(self.text)
         digits = self.text.removesuffix("L")
         if digits[:2] in ("0x", "0X"):
-            return int(digits, 16)
+            number = int(digits, 16)
+            return number if number <= sys.float_info.max else math.inf
         is_whole = digits.replace("_", "").isdigit() and math.isfinite(float(digits))
         return int(digits.lstrip("0_") or 0) if is_whole else float(digits)
 
@@ -116,10 +127,14 @@ def spell(node: Node) -> str:
             return opening + ", ".join(map(spell, parts)) + _CLOSING[opening]
         case Node("operator", sign, (only,)):
             return sign.removeprefix("prefix ") + _operand(only, sign, may_tie=True)
-        case Node("operator", sign, (left, right)):
-            first = _operand(left, sign, may_tie=sign not in (*POWERS, *COMPARISONS))
-            second = _operand(right, sign, may_tie=sign == "**")
-            return f"{first}:{second}" if sign == ":" else f"{first} {sign} {second}"
+        case Node("operator") as operation:
+            first, links = operation.chain()
+            sign = links[0][0]
+            pieces = [_operand(first, sign, may_tie=sign not in (*POWERS, *COMPARISONS))]
+            for sign, right in links:
+                pieces.append(sign if sign == ":" else f" {sign} ")
+                pieces.append(_operand(right, sign, may_tie=sign == "**"))
+            return "".join(pieces)
     return node.bare().text
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import pepjax as pj
 from pepjax.data.design import read_design
+from pepjax.data.formula import parse_formula
 from pepjax.data.names import term_mask
 from tests.examples import REFERENCE, mixed, python, reference
 from tests.oracles.spans import awkward_frame, fingerprint
@@ -157,7 +158,15 @@ def test_a_response_that_predicts_itself():
         ("I(a > 0 && b > 0)", "Write &"),
         ("I(k = 2)", "write =="),
         ("I(not smoker)", "Write !"),
-        ("a + b + -b", "Write one sign"),
+        ("a + -w", "no column 'w'"),
+        ("-b * a", "no terms"),
+        pytest.param("9" * 300_000 + "x", "no column", id="digits"),
+        pytest.param("1_" * 150_000 + "x", "no column", id="grouped digits"),
+        pytest.param(f"I(a * 0x{'f' * 5000})", "infinite", id="hexadecimal"),
+        pytest.param("a" + "\u0301\u0323" * 300_000, "no column", id="accents"),
+        pytest.param("`" + "\\`" * 150_000, "Close the quotation", id="open quotation"),
+        pytest.param("-" * 30_000 + "a", "nested too deeply", id="signs"),
+        pytest.param(":".join("a" * 30_000), "nested too deeply", id="long product"),
         ("I(day != '2020-01-02' & a > 0)", "holds dates"),
         pytest.param(f"I(a * {'9' * 5000})", "infinite", id="huge"),
         ("I(log(a) > 0)", "undefined"),
@@ -185,6 +194,54 @@ def test_a_response_that_predicts_itself():
 def test_refusals_give_advice(terms, message):
     with pytest.raises(pj.InputError, match=message):
         read_design(f"y ~ {terms}", FRAME.assign(day=pd.date_range("2020", periods=len(a))))
+
+
+@pytest.mark.parametrize(
+    ("terms", "in_r", "warns"),
+    [
+        ("a + -b", "a", False),
+        ("-b + a", "a", False),
+        ("a + -+b", "a", False),
+        ("a + -(b + c)", "a", False),
+        ("a + +b", "a b", False),
+        ("a + b - +b", "a", False),
+        ("a + b - -b", "a b", False),
+        ("a * +b", "a b a:b", False),
+        ("(a + b + -c)^2", "a b a:b", False),
+        ("c + -(a + b)^2", "c", False),
+        ("c + (-a)^2", "c", False),
+        ("a - -1", "a", False),
+        ("a + -0", "a", False),
+        ("a + - -1", "a", False),
+        ("a + b + -b", "a b", True),
+        ("a - -b", "a", True),
+        ("a + --b", "a", True),
+        ("a * -b", "a", True),
+        ("c + a:-b", "c", True),
+        ("c + -a:b", "c", True),
+        ("c + -a * b", "c", True),
+        ("c + a / -b", "c a", True),
+        ("c + -a / b", "c", True),
+        ("c + a %in% -b", "c a", True),
+        ("c + -a %in% b", "c", True),
+    ],
+)
+def test_unary_signs_give_the_terms_of_r(terms, in_r, warns):
+    assert read_design(f"y ~ {terms}", FRAME).names == tuple(in_r.split())
+    assert ("Write one sign" in cautions(f"y ~ {terms}")) == warns
+
+
+def test_a_long_sum_is_no_nesting():
+    terms = " + ".join(["a - b * 2"] * 2000)
+    design = read_design(f"y ~ I({terms})", FRAME)
+    assert design.names == (f"I({terms})",)
+    np.testing.assert_allclose(design.X[:, 0], 2000 * (a - b * 2), rtol=1e-9)
+
+
+@pytest.mark.parametrize("terms", [". %in% .", " + ".join("." * 10_000)], ids=["products", "dots"])
+def test_the_work_of_a_wide_formula_is_bounded(terms):
+    with pytest.raises(pj.InputError, match="past the limit"):
+        parse_formula(f"y ~ {terms}", ["y", *(f"x{j}" for j in range(20_000))])
 
 
 def test_any_text_is_read_or_refused():
