@@ -5,6 +5,8 @@ Names load on first use, so that importing pepjax does not import JAX. `__init__
 
 import lazy_loader
 
+import pepjax.execution.forks as _forks  # noqa: F401  (a fork may come before any name is used)
+
 __version__ = "0.2.0"
 
 __getattr__, _, _names = lazy_loader.attach_stub(__name__, __file__)

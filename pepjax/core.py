@@ -18,7 +18,7 @@ from pepjax.execution import costs
 from pepjax.execution.backend import Array, eagerly, stop_gradient, tracing, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.device import current_device
-from pepjax.execution.pytrees import register_modules, tree_map
+from pepjax.execution.pytrees import tree_map
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.integration.quadrature import for_many
 from pepjax.integration.rough import RoughRule
@@ -48,8 +48,6 @@ __all__ = [
     "simulate_log_bayes_factors",
     "statistics",
 ]
-
-register_modules()  # a prior may be passed through the caller's own jit
 
 
 @tracing()

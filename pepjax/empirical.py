@@ -15,7 +15,6 @@ from pepjax.errors import AccuracyError, InputError, one_of, warn
 from pepjax.execution.backend import Array, tracing, xp
 from pepjax.execution.costs import require_time
 from pepjax.execution.engine import Engine
-from pepjax.execution.pytrees import register_modules
 from pepjax.execution.runtime import computing
 from pepjax.integration.quadrature import for_many
 from pepjax.numerics.statistics import Statistics
@@ -85,7 +84,6 @@ def empirical_bayes(
     )
 
     with computing(), jax.enable_x64():
-        register_modules()
         plan, level = Schedule.of(task, Engine.jax()).plan.prepared(None), 1
 
         def evaluate(place: float) -> tuple[float, float]:

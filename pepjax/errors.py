@@ -4,9 +4,11 @@ import importlib
 import math
 import numbers
 import os
+import re
 import sys
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -30,6 +32,21 @@ def warn(cautions: Iterable[str]) -> None:
     """Issue warnings on behalf of the public function that calls this."""
     for caution in cautions:
         warnings.warn(caution, PepjaxWarning, stacklevel=3)
+
+
+@contextmanager
+def refusing_tracers() -> Iterator[None]:
+    """Explain what JAX raises when Python asks for a value that the caller is tracing."""
+    try:
+        yield
+    except Exception as fault:
+        is_of_jax = type(fault).__module__ == "jax.errors"
+        if not (is_of_jax and re.search("Tracer|Concretization", type(fault).__name__)):
+            raise
+        raise InputError(
+            "This needs the values of its data and settings, but one is traced by jit, grad or "
+            "vmap. Use the functions of pepjax.core there, or pass concrete arrays."
+        ) from fault
 
 
 def whole_number(name: str, value: Any, least: int, most: float = sys.float_info.max) -> int:

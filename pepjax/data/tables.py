@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from pepjax.data.names import listing, require_distinct
-from pepjax.errors import InputError
+from pepjax.errors import InputError, refusing_tracers
 
 _CELLS_AT_ONCE = 2**19
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
@@ -91,6 +91,7 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "get_columns")
 
 
+@refusing_tracers()
 def read_table(data: Any, label: str) -> Table:
     """The columns by name. Those of an array are X1, X2, ..."""
     if isinstance(data, pd.Series):
@@ -143,6 +144,7 @@ def read_vector(values: Any, label: str, beside: Any, rows: int) -> Any:
     return values
 
 
+@refusing_tracers()
 def as_array(values: Any, label: str) -> np.ndarray:
     """A NumPy array, in which masked entries are NaN."""
     if np.ma.isMaskedArray(values):

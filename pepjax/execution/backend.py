@@ -8,7 +8,7 @@ import contextvars
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,7 +16,9 @@ import scipy.special
 from jaxtyping import Float, Int
 
 from pepjax.errors import InputError
-from pepjax.execution.pytrees import leaves, register_modules, tree_map
+from pepjax.execution.forks import require_jax
+from pepjax.execution.loading import imported_jax
+from pepjax.execution.pytrees import leaves, tree_map
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -51,13 +53,15 @@ def is_tracing() -> bool:
 
 def is_known(*trees: Any) -> bool:
     """Whether these hold no JAX array, and so can be looked at even while tracing."""
-    traced = getattr(sys.modules.get("jax"), "Array", ())
-    return not any(isinstance(leaf, traced) for leaf in leaves(trees))
+    jax = imported_jax()
+    return not (jax and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)))
 
 
 @contextmanager
 def tracing() -> Iterator[None]:
     """Let `xp` be `jax.numpy`. It refuses float32, to which a jit would silently round."""
+    require_jax()
+    import jax
     import jax.scipy.special
 
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
@@ -65,7 +69,6 @@ def tracing() -> Iterator[None]:
             "pepjax.core needs float64. Call it, and any jit around it, inside "
             "`with jax.enable_x64():`, or set jax.config.update('jax_enable_x64', True)."
         )
-    register_modules()
     with _language(True):
         yield
 
@@ -74,6 +77,14 @@ def tracing() -> Iterator[None]:
 def eagerly() -> Iterator[None]:
     """Let `xp` be NumPy, which is then as silent as JAX: kernels report failure as data."""
     with _language(False), np.errstate(all="ignore"):
+        yield
+
+
+@contextmanager
+def outside_any_trace() -> Iterator[None]:
+    """Within a caller's own `jit`, let JAX compute at once, since Python needs the values."""
+    jax = imported_jax()
+    with jax.core.eval_context() if jax else nullcontext():
         yield
 
 

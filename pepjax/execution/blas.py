@@ -8,7 +8,11 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from pepjax.execution.forks import after_fork
+
 _holder = threading.Lock()
+_limits: dict[int, Any] = {}
+"""The limit that is in force, if any, by the thread that set it."""
 
 
 @contextmanager
@@ -24,8 +28,20 @@ def one_blas_thread() -> Iterator[None]:
             stack.callback(_holder.release)
             # A limit of one may be another library's, and we must not put it back after theirs.
             if any(pool.num_threads != 1 for pool in _pools().lib_controllers):
-                stack.enter_context(_pools().limit(limits=1))
+                thread = threading.get_ident()
+                _limits[thread] = stack.enter_context(_pools().limit(limits=1))
+                stack.callback(_limits.pop, thread)
         yield
+
+
+@after_fork
+def _lift_orphaned_limit() -> None:
+    """The thread that would have lifted it is not in this process."""
+    global _holder
+    if threading.get_ident() not in _limits:
+        _holder = threading.Lock()
+        while _limits:
+            _limits.popitem()[1].restore_original_limits()
 
 
 @functools.cache

@@ -3,14 +3,15 @@
 import contextvars
 import math
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pepjax.execution.pytrees import register_modules
+from pepjax.execution.backend import outside_any_trace
+from pepjax.execution.forks import running_jax
+from pepjax.execution.loading import imported_jax
 
 _ALIGNMENT = 64
 _MOST_THREADS = 32  # beyond this they queue for Python's lock
@@ -61,8 +62,7 @@ _ASSUMED = contextvars.ContextVar[Device | None]("device", default=None)
 
 def jax_devices() -> list[Any]:
     """The devices to work on: the one set by `jax.default_device`, or else all local ones."""
-    import jax
-
+    jax = running_jax()
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
@@ -81,7 +81,8 @@ def current_device() -> Device:
 
 def wants_accelerator() -> bool:
     """Whether the caller has asked for one, by `jax.default_device`. It imports nothing."""
-    is_chosen = "jax" in sys.modules and sys.modules["jax"].default_device.value is not None
+    jax = imported_jax()
+    is_chosen = jax is not None and jax.default_device.value is not None
     return (is_chosen or _ASSUMED.get() is not None) and current_device().kind != "cpu"
 
 
@@ -94,18 +95,15 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
 
 def resident(tree: Any) -> Any:
     """A copy on the device, for what many calls share."""
-    import jax
-
-    register_modules()
-    with jax.enable_x64():
+    jax = running_jax()
+    with jax.enable_x64(), outside_any_trace():
         return jax.device_put(tree)
 
 
 @contextmanager
 def on_cpu() -> Iterator[None]:
     """Run compiled work on the CPU, unless JAX was told to do without it."""
-    import jax
-
+    jax = running_jax()
     try:
         place = jax.local_devices(backend="cpu")[0]
     except RuntimeError:

@@ -15,9 +15,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pepjax.execution.backend import eagerly, only_if, scan, tracing
-from pepjax.execution.device import Device, assuming, jax_devices
-from pepjax.execution.pytrees import register_modules, tree_map
+from pepjax.execution.backend import eagerly, only_if, outside_any_trace, scan, tracing
+from pepjax.execution.device import Device, assuming, jax_devices, resident
+from pepjax.execution.forks import running_jax
+from pepjax.execution.pytrees import tree_map
 from pepjax.execution.runtime import make_room
 
 Result = TypeVar("Result")
@@ -53,18 +54,16 @@ def compiled(kernel: Kernel, device: Device) -> Kernel:
 
 def on_devices(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Device) -> Job[Any]:
     """The jobs' results, from the compiled kernel in float64."""
-    import jax
-
-    register_modules()
+    jax = running_jax()
     make_room()
     if device.number > 1:
         return _in_step(kernel, shared, jobs, device)
     place = jax.default_device.value
-    with jax.enable_x64():
-        shared = jax.device_put(shared)
+    shared = resident(shared)
 
     def call(own: Any) -> Any:
-        with jax.enable_x64(), jax.default_device(place):  # both settings are per thread
+        # These settings are per thread.
+        with jax.enable_x64(), jax.default_device(place), outside_any_trace():
             return compiled(kernel, device)(shared, own)
 
     return in_threads(call, jobs, max(device.lanes, 2))
@@ -112,13 +111,13 @@ def _in_step(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Devi
     real, lanes = jax_devices(), device.number
     used = max(count for count in range(1, len(real) + 1) if lanes % count == 0)
     mesh = jax.sharding.Mesh(np.array(real[:used]), ("lane",))
-    with jax.enable_x64():
+    with jax.enable_x64(), outside_any_trace():
         shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
     call, jobs = functools.partial(sharded(kernel, mesh, device), shared), iter(jobs)
     while group := list(itertools.islice(jobs, lanes)):
         results: dict[int, Any] = {}
         outputs: dict[int, Any] = dict.fromkeys(range(len(group)))
-        with jax.enable_x64():
+        with jax.enable_x64(), outside_any_trace():
             while outputs:
                 inputs = {}
                 for lane, output in outputs.items():

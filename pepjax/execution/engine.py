@@ -14,6 +14,7 @@ from pepjax.execution import dispatch
 from pepjax.execution.costs import Cost
 from pepjax.execution.device import CPU, Device, current_device, wants_accelerator
 from pepjax.execution.dispatch import Job, Kernel
+from pepjax.execution.forks import can_run_jax
 from pepjax.execution.pytrees import signature
 
 Item = TypeVar("Item")
@@ -32,6 +33,7 @@ def compilation(when: str) -> Iterator[None]:
 
     The environment variable PEPJAX_COMPILATION sets the same for a whole process. Results agree to
     rounding. Work that exists only in JAX, such as `MonteCarlo` and `core`, is always compiled.
+    A process that was forked after JAX had started cannot compile, and runs on NumPy.
     """
     token = _FORCED.set(one_of("when", when, _CHOICES))
     try:
@@ -61,6 +63,8 @@ class Engine(NamedTuple):
         when = _FORCED.get() or os.environ.get("PEPJAX_COMPILATION") or "auto"
         when = one_of("PEPJAX_COMPILATION", when, _CHOICES)
         loss = max(cost.numpy - cost.compiled, 0.0)
+        if loss < math.inf and not can_run_jax():
+            return cls(False)
         pays = 2 * _lost[key] + loss >= cost.compiling or wants_accelerator()
         if loss == math.inf or when == "always" or (when == "auto" and pays):
             _lost[key] = math.inf if when == "auto" else _lost[key]

@@ -1,16 +1,22 @@
 """Records of arrays that JAX can trace, and that need no JAX until then.
 
 `Module` stands in for `equinox.Module`, since importing JAX takes longer than a small analysis.
+It has no metaclass of its own, so that a user's class can inherit from both.
 """
 
 import abc
 import dataclasses
-import sys
+import functools
+import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, ClassVar, Self, dataclass_transform
+from numbers import Number
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import numpy as np
+
+from pepjax.execution.forks import after_fork
+from pepjax.execution.loading import after_importing_jax, imported_jax
 
 _OPEN = "_is_being_made"
 
@@ -23,51 +29,33 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-class _FreezesAfterInit(abc.ABCMeta):
-    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
-        kind: Any = cls
-        module = kind.__new__(kind)
-        vars(module)[_OPEN] = True
-        module.__init__(*arguments, **keywords)
-        for field in dataclasses.fields(module):
-            if convert := field.metadata.get("converter"):  # as `equinox.field` asks
-                setattr(module, field.name, convert(getattr(module, field.name)))
-        del vars(module)[_OPEN]
-        return module
-
-
 @dataclass_transform(field_specifiers=(static, dataclasses.field))
-class Module(metaclass=_FreezesAfterInit):
+class Module(abc.ABC):  # noqa: B024
     """An immutable dataclass, whose fields are leaves for JAX unless they are `static`."""
 
-    _has_own_init: ClassVar[bool] = False
-    _static: ClassVar[tuple[str, ...]]
-    _traced: ClassVar[tuple[str, ...]]
-
-    def __init_subclass__(cls) -> None:
-        cls._has_own_init = cls._has_own_init or "__init__" in vars(cls)
-        dataclasses.dataclass(cls, init=not cls._has_own_init, repr=False, eq=False)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        cls._static = tuple(each.name for each in fields if each.metadata.get("static"))
-        cls._traced = tuple(each.name for each in fields if each.name not in cls._static)
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if _is_equinox(cls):
+            _leave_to_equinox(cls)
+            return
+        _make_dataclass(cls)
         _unregistered.append(cls)
-
-    def __new__(cls) -> Self:
-        if _unregistered and "jax" in sys.modules:
-            register_modules()
-        return super().__new__(cls)
+        if imported_jax():
+            _register_modules()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if _OPEN not in vars(self):
+        if _is_equinox(type(self)):
+            super().__setattr__(name, value)
+        elif _OPEN in vars(self):
+            object.__setattr__(self, name, value)
+        else:
             raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
-        object.__setattr__(self, name, value)
 
     def __eq__(self, other: object) -> bool:
-        is_alike = signature(self) == signature(other)
-        return is_alike and all(map(np.array_equal, leaves(self), leaves(other)))
+        return _are_equal(self, other)
 
     def __hash__(self) -> int:
-        return hash((type(self), *(leaf for leaf in leaves(self) if isinstance(leaf, float))))
+        return hash((type(self), *(leaf for leaf in leaves(self) if isinstance(leaf, Number))))
 
     def __repr__(self) -> str:
         """A study's folder knows a prior by this text, so it must not change."""
@@ -76,14 +64,113 @@ class Module(metaclass=_FreezesAfterInit):
         return wadler_lindig.pformat(self, width=80)
 
 
-def register_modules() -> None:
-    """Make every `Module` known to JAX."""
-    from jax.tree_util import register_pytree_node
+@functools.cache
+def _is_equinox(cls: type) -> bool:
+    """Whether a user has mixed in `equinox.Module`."""
+    return type(cls).__module__.startswith("equinox.") or any(map(_is_equinox, cls.__bases__))
+
+
+def _leave_to_equinox(cls: Any) -> None:
+    """It makes the dataclass and the pytree, but takes any inherited `__init__` for the user's."""
+    if hasattr(cls.__init__, "_is_generated"):
+        declared = dict(vars(cls))
+        dataclasses.dataclass(cls, repr=False, eq=False)
+        cls.__init__._is_generated = True
+        for name, value in declared.items():
+            if isinstance(value, dataclasses.Field):
+                setattr(cls, name, value)
+
+
+def _make_dataclass(cls: Any) -> None:
+    """Unlike a plain dataclass, it inherits an `__init__` that somebody wrote."""
+    annotations = vars(cls).get("__annotations__", {})
+    for name, annotation in annotations.items():
+        if re.match(r"[\w.]*\bAbstract(Class)?Var\[", str(annotation)):  # Equinox's; no field
+            annotations[name] = ClassVar
+    is_written = not (cls.__init__ is object.__init__ or hasattr(cls.__init__, "_is_generated"))
+    has_nothing = not (annotations or getattr(cls, "__dataclass_fields__", None))
+    has_hooks = hasattr(cls, "__post_init__") or hasattr(cls, "__check_init__")
+    is_generated = not is_written and (has_hooks or not has_nothing)
+    dataclasses.dataclass(cls, init=is_generated, repr=False, eq=False)
+    if is_generated:
+        cls.__init__._is_generated = True
+    if is_generated or is_written:
+        cls.__init__ = _freezing(cls.__init__)
+
+
+def _freezing(init: Callable[..., None]) -> Callable[..., None]:
+    """An `__init__` with the same signature, in which alone fields can be set."""
+
+    @functools.wraps(init)
+    def __init__(self: Module, *arguments: Any, **keywords: Any) -> None:
+        if _OPEN in vars(self) or _is_equinox(type(self)):  # the outermost call will finish it
+            init(self, *arguments, **keywords)
+            return
+        vars(self)[_OPEN] = True
+        init(self, *arguments, **keywords)
+        del vars(self)[_OPEN]
+        _finish(self)
+
+    return __init__
+
+
+def _finish(module: Any) -> None:
+    """Apply the converters of `equinox.field`, and then the `__check_init__` of every class."""
+    for field in dataclasses.fields(module):
+        if not hasattr(module, field.name):
+            raise TypeError(f"{type(module).__name__} did not set its field {field.name!r}.")
+        if convert := field.metadata.get("converter"):
+            object.__setattr__(module, field.name, convert(getattr(module, field.name)))
+    for cls in type(module).__mro__:
+        if check := vars(cls).get("__check_init__"):
+            check(module)
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    """As for Equinox, an array equals no plain number. So equal modules have one hash."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_are_equal(first[k], second[k]) for k in first)
+    if isinstance(first, list) and isinstance(second, list):
+        return _are_equal(tuple(first), tuple(second))
+    if _is_branch(first) or _is_branch(second):
+        is_alike = signature(first) == signature(second)
+        return is_alike and all(map(_are_equal, leaves(first), leaves(second)))
+    return isinstance(first, Number) == isinstance(second, Number) and np.array_equal(first, second)
+
+
+def _register_modules() -> None:
+    """Make every `Module` known to JAX, which has been imported."""
+    from jax.tree_util import GetAttrKey, register_pytree_with_keys
+
+    def split_with_keys(module: Module) -> tuple[Any, Any]:
+        children, kind = _split(module)
+        keys = map(GetAttrKey, _fields(kind[0]).traced)
+        return tuple(zip(keys, children, strict=True)), kind
 
     with _registering:
         while _unregistered:
-            register_pytree_node(_unregistered[-1], _split, _join)
-            _unregistered.pop()
+            register_pytree_with_keys(_unregistered.pop(), split_with_keys, _join, _split)
+
+
+after_importing_jax(_register_modules)
+
+
+@after_fork
+def _unlock() -> None:
+    global _registering
+    _registering = threading.Lock()
+
+
+class _Fields(NamedTuple):
+    static: tuple[str, ...]
+    traced: tuple[str, ...]
+
+
+@functools.cache
+def _fields(cls: Any) -> _Fields:
+    fields = dataclasses.fields(cls)
+    fixed = tuple(each.name for each in fields if each.metadata.get("static"))
+    return _Fields(fixed, tuple(each.name for each in fields if each.name not in fixed))
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
@@ -119,8 +206,9 @@ def _split(tree: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """A branch's children; and its class, with its static fields."""
     if not isinstance(tree, Module):
         return tree or (), (type(tree),)
-    fixed = (getattr(tree, name) for name in tree._static)
-    return tuple(getattr(tree, name) for name in tree._traced), (type(tree), *fixed)
+    fields = _fields(type(tree))
+    fixed = (getattr(tree, name) for name in fields.static)
+    return tuple(getattr(tree, name) for name in fields.traced), (type(tree), *fixed)
 
 
 def _join(kind: tuple[Any, ...], children: Any) -> Any:
@@ -128,5 +216,6 @@ def _join(kind: tuple[Any, ...], children: Any) -> Any:
     if not issubclass(cls, Module):
         return None if cls is type(None) else getattr(cls, "_make", tuple)(children)
     module = object.__new__(cls)
-    vars(module).update(zip(cls._static + cls._traced, (*fixed, *children), strict=True))
+    fields = _fields(cls)
+    vars(module).update(zip(fields.static + fields.traced, (*fixed, *children), strict=True))
     return module

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pepjax.errors import AccuracyError, InputError, PepjaxWarning
+from pepjax.execution.forks import after_fork
 from pepjax.study.folder import Chunk
 
 _Setting = dict[str, Any]
@@ -24,6 +25,12 @@ _turn = threading.RLock()
 
 Otherwise any `catch_warnings`, even one inside a library, could swallow another replicate's notes.
 """
+
+
+@after_fork
+def _unlock() -> None:
+    global _turn
+    _turn = threading.RLock()
 
 
 @dataclasses.dataclass(frozen=True)
