@@ -112,10 +112,11 @@ class Neighbours(Module):
         return self
 
     def more_careful(
-        self, found: Diagnostics, masks: Masks, rss: Array | None
+        self, found: Diagnostics, starts: Masks, masks: Masks, rss: Array | None
     ) -> "Neighbours | None":
         """What to run a block again with, or None if it can stand.
 
+        starts: the models that it began at, and that it will begin at again.
         masks, rss: of its last draws, to check for drift; `rss` is None after a very short block.
         """
         if not found.error.max() <= STEERING_TOLERANCE:

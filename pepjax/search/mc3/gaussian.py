@@ -141,7 +141,7 @@ class GaussianNeighbours(Neighbours):
         return self._with(**changes) if changes else self
 
     def more_careful(
-        self, found: Diagnostics, masks: Masks, rss: Array | None
+        self, found: Diagnostics, starts: Masks, masks: Masks, rss: Array | None
     ) -> Neighbours | None:
         scorer, solver, singular = self.scorer, self.solver, found.has(Fault.SINGULAR_TRAINING)
         if not isinstance(solver, QRSolver):
@@ -150,7 +150,7 @@ class GaussianNeighbours(Neighbours):
             )
             if has_drifted or singular.any() or found.has(Fault.DOUBTFUL).any():
                 exact = self.by_qr(scorer, solver.terms, self.most_slots, self.n)
-                return exact.sized_for(masks)
+                return exact.sized_for(starts)
         if singular.any():
             chain, term = np.argwhere(found.faults & Fault.SINGULAR_TRAINING.value)[0]
             raise SingularTraining(masks[chain] | (np.arange(masks.shape[1]) == term))
@@ -158,7 +158,7 @@ class GaussianNeighbours(Neighbours):
             return self._with(slots=min(4 * -(-5 * solver.slots // 16), self.most_slots))
         if not found.error.max() <= STEERING_TOLERANCE and (rule := scorer.rule.finer()):
             return dataclasses.replace(self, scorer=dataclasses.replace(scorer, rule=rule))
-        return super().more_careful(found, masks, rss)
+        return super().more_careful(found, starts, masks, rss)
 
     def _has_drifted(self, masks: Masks, rss: Array) -> bool:
         fresh = refit(self.scorer.factors[:1], self._columns(masks)).residual[0, 0, 0]

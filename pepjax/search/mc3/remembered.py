@@ -146,14 +146,14 @@ class RememberedNeighbours(MaskNeighbours):
         return bool(is_underrated.any())
 
     def more_careful(
-        self, found: Diagnostics, masks: Masks, rss: Array | None
+        self, found: Diagnostics, starts: Masks, masks: Masks, rss: Array | None
     ) -> Neighbours | None:
         if found.error.max() <= STEERING_TOLERANCE:
             return None
         if (finer := self.scorer.rule.finer()) is None:
             flipped = np.asarray(masks)[:, None] ^ np.eye(self.space.p, dtype=bool)
             self._fits(flipped.reshape(-1, self.space.p))  # the rule may name a cause
-            return super().more_careful(found, masks, rss)
+            return super().more_careful(found, starts, masks, rss)
         return dataclasses.replace(self, scorer=dataclasses.replace(self.scorer, rule=finer))
 
     @property

@@ -131,7 +131,7 @@ class Runner:
                 block.trace.masks(-1, masks.shape[1]),
                 block.trace.rss[-1] if check_drift else None,
             )
-            neighbours = neighbours.more_careful(block.health, *last)
+            neighbours = neighbours.more_careful(block.health, masks, *last)
         if masks.size >= costs.LARGE_STATE:
             release_freed_memory()
         self.met_deficient |= bool(block.health.has(Fault.DEFICIENT).any())
