@@ -61,7 +61,8 @@ def select(
     max_size: the most terms that a model may hold, counting those in `always`. With it,
         columns may be collinear. If p > n − 2 it is by default about n/2, and at most 100.
     heredity: whether an interaction may be in only with its lower-order terms.
-    weights: each row's precision, on any scale; or the name of their column.
+    weights: each row's precision, on any scale, or for the other families its frequency; or the
+        name of their column.
     trials: of a binomial response: one number, one for each row, or the name of their column.
     offset: a known part of the logit or of the log rate, given in the same ways.
     missing: "raise" or "drop" the rows that have a missing value.
@@ -112,6 +113,7 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
     cautions += problem.cautions(
         best.mask[:, best.log_bf.argmax()], _good_model(problem, candidates)
     )
+    cautions += problem.posterior_cautions(findings)
     if findings.met_deficient:
         cautions.append(
             "The search met rank-deficient models, whose columns are collinear, and gave them a "

@@ -74,7 +74,7 @@ def run_predict(
     loaded = pepjax.load(fit)
     named = {role: options[role] for role in ("weights", "trials", "offset") if options[role]}
     if not isinstance(loaded, GLMFit):
-        read_request("gaussian", None, named.get("trials"), named.get("offset"))
+        read_request("gaussian", named.get("trials"), named.get("offset"))
     sheet = read_sheet(file, _hints(options))
     sheet.require(named.values())
     used, numbers, labels = inputs_of(loaded, sheet.columns)

@@ -24,6 +24,8 @@ _AS_FLAGS = {
     'family="binomial"': "--family binomial",
     "trials=": "--trials",
     "offset=": "--offset",
+    "weights=": "--weights",
+    'kind="mean"': "--kind mean",
     "search=MC3()": "--search mc3",
     "astype('category'), or with C(...) in a formula": "--factor",
     "Drop it": "Leave it out with --drop",
@@ -62,7 +64,11 @@ _SELECTION_OPTIONS = (
         metavar="COLUMN",
         help="Read a column as labels. May be repeated.",
     ),
-    click.option("--weights", metavar="COLUMN", help="Each row's precision."),
+    click.option(
+        "--weights",
+        metavar="COLUMN",
+        help="Each row's precision; or for a binomial or Poisson response, its frequency.",
+    ),
     click.option(
         "--missing",
         type=click.Choice(["raise", "drop"]),

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pepjax.data import tables
 from pepjax.data.expressions import Source, States
@@ -38,8 +38,8 @@ class Computed(NamedTuple):
         return values
 
 
-def read_request(family: Any, weights: Any, trials: Any, offset: Any) -> dict[str, Any]:
-    """Any "trials" and "offset", once they and the weights are known to suit the family."""
+def read_request(family: Any, trials: Any, offset: Any) -> dict[str, Any]:
+    """Any "trials" and "offset", once they are known to suit the family."""
     one_of("family", family, FAMILIES)
     if trials is not None and family != "binomial":
         exposure = " For an exposure, give its logarithm in offset=." if family == "poisson" else ""
@@ -48,12 +48,6 @@ def read_request(family: Any, weights: Any, trials: Any, offset: Any) -> dict[st
         raise InputError(
             'offset is for family="binomial" or "poisson". Subtract it from a Gaussian response, '
             "as in I(y - z) ~ x."
-        )
-    if weights is not None and family != "gaussian":
-        instead = "trials=" if family == "binomial" else "offset=, as the log of an exposure"
-        raise InputError(
-            f"weights are precisions, but the mean of a {family} response fixes its variance. "
-            f"For rows that stand for several, use {instead}."
         )
     beside = {"trials": trials, "offset": offset}
     return {name: value for name, value in beside.items() if value is not None}
@@ -73,11 +67,27 @@ def require_suited(written: Mapping[str, Source], given: Collection[str], family
         raise InputError(
             'There can be only one response. cbind(successes, failures) needs family="binomial".'
         )
-    read_request(family, None, None, written.get("offset"))
+    read_request(family, None, written.get("offset"))
 
 
 def read_trials(values: Any) -> Rows:
     return read_counts(values, "The column of trials (successes plus failures)", 1)
+
+
+def read_frequencies(values: Any) -> Rows:
+    label = "For this family weights are frequencies, so their column"
+    return read_counts(values, label, 0)
+
+
+def are_empty(y: Any, beside: Mapping[str, Any], frequency: Rows | None) -> Bool[np.ndarray, " n"]:
+    """The rows that say nothing: no events in no trials or no exposure, or a frequency of 0."""
+    is_void = np.zeros(len(y), bool)
+    if "trials" in beside:
+        is_void |= tables.as_numbers(beside["trials"], "The column of trials") == 0
+    if "offset" in beside:
+        is_void |= np.isneginf(tables.as_numbers(beside["offset"], "The offset"))
+    is_void &= np.asarray(y) == 0
+    return is_void if frequency is None else is_void | (frequency == 0)
 
 
 def read_offset(values: Any, beside: Rows | None = None) -> Rows:
@@ -86,7 +96,8 @@ def read_offset(values: Any, beside: Rows | None = None) -> Rows:
     if (is_empty := np.isneginf(tables.as_numbers(values, label))).any():
         raise InputError(
             f"The offset is −inf in {is_empty.sum()} of {is_empty.size} rows (first at position "
-            f"{is_empty.argmax()}), as the logarithm of an exposure of 0 is. Drop those rows."
+            f"{is_empty.argmax()}), as the logarithm of an exposure of 0 is. No event can happen "
+            "in such a row. Correct or drop it."
         )
     offset = tables.finite(values, label).copy()
     both = np.append(offset, [] if beside is None else beside)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from pepjax.data import cautions, tables
-from pepjax.data.beside import Computed, read_request, require_suited
+from pepjax.data.beside import Computed, are_empty, read_frequencies, read_request, require_suited
 from pepjax.data.expressions import Source
 from pepjax.data.formula import Formula, Product, columns_of, parse_formula
 from pepjax.data.names import listing
@@ -26,7 +26,7 @@ class Design(NamedTuple):
     X: Float[np.ndarray, "n columns"]
     y: Float[np.ndarray, " n"]
     weights: Float[np.ndarray, " n"] | None
-    """On the user's scale."""
+    """Precisions, on the user's scale; or with an `outcome`, frequencies."""
     recipe: Recipe
     response: str
     dropped: int
@@ -36,6 +36,8 @@ class Design(NamedTuple):
     outcome: Outcome | None = None
     """None for a Gaussian response."""
     formula_cautions: Sequence[str] = ()
+    empty: int = 0
+    """How many rows had no trials or no exposure."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,6 +49,12 @@ class Design(NamedTuple):
         found = [*self.formula_cautions, *cautions.alike_levels(self.recipe)]
         if self.outcome is None:
             found += two_values(self.y, self.response)
+        else:
+            found += self.outcome.cautions(self.y, self.response)
+        if self.empty:
+            found.append(
+                f"Dropped {self.empty:,} rows with no trials or no exposure, which say nothing."
+            )
         if self.leaked:
             found.append(
                 f"The terms are computed from {listing(self.leaked)}, and so is the response "
@@ -125,13 +133,15 @@ def read_design(
 
     A column that `trials` or `offset` names is no candidate, unless a formula spells it out.
     """
-    given = read_request(family, weights, trials, offset)
+    given = read_request(family, trials, offset)
     one_of("missing", missing, ("raise", "drop"))
     data = y if isinstance(X, str) else X
     if isinstance(X, str) and not tables.is_frame(y):
         raise InputError(f"A formula must be followed by a frame, not by a {type(y).__name__}.")
     table = tables.read_table(data, "X")
-    formula = _read_formula(X, y, table, given, family)
+    has_variance = family == "gaussian"
+    aside = [weights] if isinstance(weights, str) and not has_variance else []
+    formula = _read_formula(X, y, table, given, family, aside)
     rows, extra = table.rows, {}
     if isinstance(X, str):
         used = formula.columns(table)
@@ -148,36 +158,54 @@ def read_design(
     kept = _complete_rows(table, used, extra, advice if missing == "raise" else None)
     if not kept.all():
         table, extra = table.take(used, kept), {key: extra[key][kept] for key in extra}
-    if kept.sum() < (2 if "trials" in (*given, *formula.beside) else 3):
-        raise InputError(
-            f"Too few rows: the data have {kept.sum()}, and one term needs at least 3."
-        )
+    fewest = 3 if has_variance else 2
+    _require_rows(table.rows, fewest)
 
     name = formula.response.text
     values = (
         read_response(formula.response, table) if isinstance(X, str) else extra["the response y"]
     )
-    if family == "gaussian":
+    if has_variance:
         outcome, response = None, _numbers(values, listing([name]) if isinstance(X, str) else "y")
+        weights = None if weights is None else _positive(extra["the weights"])
+        empty = 0
     else:
         computed = {role: Computed(source, {}) for role, source in formula.beside.items()}
         beside = {role: each.values(table) for role, each in computed.items()}
         beside |= {role: extra[f"the {role}"] for role in listed}
+        weights = None if weights is None else read_frequencies(extra["the weights"])
+        counts = ~are_empty(values, beside, weights)
+        empty = int((~counts & (True if weights is None else weights > 0)).sum())
+        if not counts.all():
+            _require_rows(counts.sum(), fewest)
+            table, values = table.take(used, counts), values[counts]
+            beside = {role: each[counts] for role, each in beside.items()}
+            weights = None if weights is None else weights[counts]
         outcome, response = Outcome.read(family, values, name, beside, computed)
-    recipe = Recipe.learn(formula.terms, table)
+    # A one-way table has a row for each level.
+    is_grouped = outcome is not None and (weights is not None or response.max() > 1)
+    recipe = Recipe.learn(formula.terms, table, is_grouped and len(formula.terms) == 1)
     design = Design(
         X=recipe.apply(table),
         y=response.copy(),
-        weights=None if weights is None else _positive(extra["the weights"]),
+        weights=weights,
         recipe=recipe,
         response=name,
         dropped=int(rows - kept.sum()),
         leaked=_leaked(formula, table) if isinstance(X, str) else [],
         outcome=outcome,
         formula_cautions=formula.cautions,
+        empty=empty,
     )
     _require_varying(design)
     return design
+
+
+def _require_rows(rows: int, fewest: int) -> None:
+    if rows < fewest:
+        raise InputError(
+            f"Too few rows: the data have {rows}, and one term needs at least {fewest}."
+        )
 
 
 def is_constant(values: Float[np.ndarray, "n *columns"]) -> Bool[np.ndarray, "*columns"]:
@@ -186,12 +214,15 @@ def is_constant(values: Float[np.ndarray, "n *columns"]) -> Bool[np.ndarray, "*c
     return high - low <= _ROUNDING * np.maximum(abs(low), abs(high))
 
 
-def _read_formula(X: Any, y: Any, table: Table, given: dict[str, Any], family: str) -> Formula:
+def _read_formula(
+    X: Any, y: Any, table: Table, given: dict[str, Any], family: str, aside: list[str]
+) -> Formula:
     """The one that was written, or else y on every column; with any columns that `given` names."""
     if not table:
         raise InputError("X has no columns. Give at least one candidate predictor.")
     named = {role: Source(name) for role, name in given.items() if isinstance(name, str)}
-    _require_columns(aside := [source.text for source in named.values()], table, "The data")
+    aside = [*aside, *(source.text for source in named.values())]
+    _require_columns(aside, table, "The data")
     if isinstance(X, str):
         formula = parse_formula(X, table, aside)
         require_suited(formula.beside, given, family)

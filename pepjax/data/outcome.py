@@ -67,6 +67,17 @@ class Outcome(NamedTuple):
             )
         return y
 
+    def cautions(self, y: Rows, name: str) -> list[str]:
+        """The warning for frequencies that were given as trials."""
+        is_from_failures = "trials" in self.computed and self.computed["trials"].source.steps
+        if self.trials is None or is_from_failures or y.max() > 1 or self.trials.max() == 1:
+            return []
+        return [
+            f"The response {listing([name])} is only ever 0 or 1, and with trials= that means at "
+            "most one success in all of a row's trials. If each row stands for so many equal ones, "
+            "give those numbers in weights=."
+        ]
+
     def sizes(self, rows: int) -> Rows:
         return np.ones(rows) if self.trials is None else self.trials
 

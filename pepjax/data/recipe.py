@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pepjax.data import tables
 from pepjax.data.contrasts import Block, contrasts
@@ -44,7 +44,7 @@ class Variable(NamedTuple):
     """If so it is a factor, as in R, whose two columns are 1 − x and x."""
 
     @classmethod
-    def learn(cls, source: Source, table: Table) -> "Variable":
+    def learn(cls, source: Source, table: Table, may_name_rows: bool = False) -> "Variable":
         states: States = {}
         value, label = source.evaluate(table, states), _label(source.text)
         values, levels = value.data, value.levels
@@ -60,7 +60,7 @@ class Variable(NamedTuple):
             levels = value.labels().levels
         if len(levels) == 1:
             raise InputError(f"{label} is constant. Drop it: every model has an intercept.")
-        if len(levels) == len(values):
+        if len(levels) == len(values) and not may_name_rows:
             raise InputError(
                 f"{label} has a different value in every row, like a name or an identifier, so it "
                 "cannot be a factor. Drop it."
@@ -108,7 +108,8 @@ class Recipe(NamedTuple):
     """Those of the blocks."""
 
     @classmethod
-    def learn(cls, terms: Sequence[Product], table: Table) -> "Recipe":
+    def learn(cls, terms: Sequence[Product], table: Table, may_name_rows: bool = False) -> "Recipe":
+        """may_name_rows: whether a factor may have a level for each row."""
         products = {j: term for j, term in enumerate(terms) if not isinstance(term, str)}
         crossed = {source.text for term in products.values() for source in term}
         alone = [term for term in terms if isinstance(term, str)]
@@ -124,7 +125,7 @@ class Recipe(NamedTuple):
         }
         sources = dict.fromkeys(itertools.chain.from_iterable(products.values()))
         place = {source: index for index, source in enumerate(sources)}
-        variables = [Variable.learn(source, table) for source in sources]
+        variables = [Variable.learn(source, table, may_name_rows) for source in sources]
         factors = {index for index, each in enumerate(variables) if each.is_factor}
         blocks = contrasts([[place[each] for each in term] for term in products.values()], factors)
         recipe = cls(names, dict(zip(products, blocks, strict=True)), variables)
@@ -215,6 +216,12 @@ class Recipe(NamedTuple):
                     matrix[:, next(place)] = product
         return matrix
 
+    def only(self, terms: Bool[np.ndarray, " terms"]) -> "Recipe":
+        """The recipe of some of the terms."""
+        kept = np.flatnonzero(terms).tolist()
+        blocks = {new: self.blocks[old] for new, old in enumerate(kept) if old in self.blocks}
+        return Recipe([self.names[place] for place in kept], blocks, self.variables)
+
     def _products(self) -> list[Product]:
         terms: list[Product] = list(self.names)
         for place, blocks in self.blocks.items():
@@ -223,7 +230,7 @@ class Recipe(NamedTuple):
 
     def _require_room(self, rows: int) -> None:
         widths = self.widths()
-        is_wide = sum(widths) > MOST_COLUMNS or max(widths) > MOST_TERM_COLUMNS
+        is_wide = sum(widths) > MOST_COLUMNS or max(widths, default=0) > MOST_TERM_COLUMNS
         if is_wide or sum(widths) * rows > MOST_CELLS:
             widest = self.names[widths.index(max(widths))]
             raise InputError(

@@ -163,6 +163,41 @@ def while_loop(
     return state
 
 
+def while_each(
+    goes_on: Callable[[State], Any],
+    step: Callable[[Any, State], State],
+    given: Any,
+    state: State,
+    most: int,
+) -> State:
+    """A loop of at most `most` steps for each item, along the first axis of `given` and `state`.
+
+    NumPy, whose shapes may vary, spends no more time on the items that have stopped.
+    """
+
+    def advance(carry: tuple[Any, State]) -> tuple[Any, State]:
+        count, now = carry
+        is_active = goes_on(now)
+        if is_tracing():
+            return count + 1, select_items(is_active, step(given, now), now)
+        if is_active.all():
+            return count + 1, step(given, now)
+        moved = step(*tree_map(lambda leaf: leaf[is_active], (given, now)))
+        return count + 1, tree_map(lambda old, new: set_at(old.copy(), is_active, new), now, moved)
+
+    def any_goes_on(carry: tuple[Any, State]) -> Any:
+        return (carry[0] < most) & goes_on(carry[1]).any()
+
+    return while_loop(any_goes_on, advance, (0, state))[1]
+
+
+def select_items(is_first: Any, first: State, second: State) -> State:
+    """`where`, along the first axis of two trees."""
+    return tree_map(
+        lambda a, b: xp.where(is_first.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+    )
+
+
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state: Any) -> State:
     if is_tracing():
         return _lax().fori_loop(start, stop, step, state)

@@ -16,19 +16,28 @@ _LEAST_VARIANCE = 0.05
 
 
 def overdispersion(
-    data: Observations, fits: Iterable[tuple[Float[Array, " n"], int]]
+    data: Observations,
+    frequency: Float[np.ndarray, " n"],
+    fits: Iterable[tuple[Float[Array, " n"], int]],
 ) -> float | None:
     """Pearson's statistic over its degrees of freedom, if it is too large in all of these fits.
 
+    frequency: how many equal rows each one stands for.
     fits: each one's η, and its number of coefficients.
     """
-    is_count, found = (data.size > 1) | data.family.is_unbounded, []
+    y = data.y / frequency
+    size = data.size / frequency
+    is_count = (size > 1) | data.family.is_unbounded
+    found = []
     for eta, coefficients in fits if is_count.any() else ():
-        _, mean, variance = (data.size * each for each in data.family.moments(eta))
+        _, mean, variance = (size * each for each in data.family.moments(eta))
         counts = is_count & (variance > _LEAST_VARIANCE)
-        if (freedom := counts.sum() - coefficients * counts.mean()) >= 2:
-            ratio = ((data.y - mean) ** 2 / variance)[counts].sum() / freedom
-            found.append((ratio, np.sqrt((2 + 1 / variance[counts]).mean() / freedom)))
+        rows = frequency[counts]
+        freedom = rows.sum() * (1 - coefficients / frequency.sum())
+        if freedom >= 2:
+            ratio = rows @ ((y - mean) ** 2 / variance)[counts] / freedom
+            square = np.average(2 + 1 / variance[counts], weights=rows)
+            found.append((ratio, np.sqrt(square / freedom)))
     ratio, noise = min(found, default=(0.0, 0.0))
     # The cube root of a χ² variable is nearly normal.
     is_significant = 3 * (np.cbrt(ratio) - 1) > -ndtri(_LEVEL) * noise

@@ -82,6 +82,10 @@ class Binomial(Family):
     def mean(self, eta: Array) -> Array:
         return sigmoid(eta)
 
+    def variance(self, eta: Array) -> Array:
+        odds = xp.exp(-xp.abs(eta))
+        return odds / (1 + odds) ** 2
+
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
 

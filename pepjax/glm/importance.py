@@ -1,5 +1,6 @@
 """Importance sampling of the posteriors under `LPEP`, from a `Proposal`. It runs on NumPy alone."""
 
+import collections
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -7,24 +8,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs
-from pepjax.execution.backend import logsumexp
+from pepjax.execution.backend import Array, logsumexp
 from pepjax.execution.batches import pieces
 from pepjax.execution.engine import in_parallel
 from pepjax.execution.pytrees import tree_map
 from pepjax.glm.likelihood import at_draws, curvature_change
 from pepjax.glm.mixing import Mixing
-from pepjax.glm.newton import Mode
 from pepjax.glm.observations import Columns, Observations
 from pepjax.glm.proposal import Draws, Proposal, unadapted
 from pepjax.glm.rule import Drawn
+from pepjax.glm.strata import Stratum
 from pepjax.numerics import linalg
 
 Result = TypeVar("Result")
 
 _UNEVEN, _VERY_UNEVEN = 0.3, 1.0
 """Of the typical variance of a row's η. Past the second, a model may be separated."""
-_APART, _NEGLIGIBLE = 0.5, 8.0
-"""Two modes count if they are so many standard deviations apart, and within this in log height."""
 _PILOT_NOISE = 3
 """Adapting a parameter adds about this much, over the pilot's pairs, to the weights' variance."""
 _NORMAL = 0.01
@@ -42,15 +41,16 @@ _Each = Float[np.ndarray, " models"]
 
 
 class _Batch(NamedTuple):
-    """Models of one size."""
+    """Strata of models of one size. Most models are a single stratum."""
 
-    places: Int[np.ndarray, " models"]
+    places: Int[np.ndarray, " strata"]
+    """Of their models."""
     columns: Columns
     proposal: Proposal
     change: _Each
     """Their `curvature_change`."""
-    has_two_modes: Bool[np.ndarray, " models"]
-    """Such a proposal is never adapted, since a pilot could lose the lighter mode."""
+    allotted: _Each
+    """Each one's share of its model's draws."""
 
     @property
     def unevenness(self) -> _Each:
@@ -64,10 +64,12 @@ class Sampler:
     """For some fitted models. They come in batches, on orthonormal columns, with their places."""
 
     def __init__(
-        self, data: Observations, prior: Mixing, fits: Iterable[tuple[np.ndarray, Columns, Mode]]
+        self, data: Observations, prior: Mixing, fits: Iterable[tuple[np.ndarray, list[Stratum]]]
     ) -> None:
-        self._data, self._prior = data, prior
-        self._batches = list(in_parallel(lambda fit: self._prepared(*fit), fits))
+        self._data = data
+        self._prior = prior
+        each = ((places, strata) for places, lists in fits for strata in lists)
+        self._batches = list(in_parallel(lambda fit: self._prepared(*fit), each))
 
     def integrals(
         self, draws: Int[np.ndarray, " models"], random: np.random.Generator
@@ -76,17 +78,21 @@ class Sampler:
 
         def pairs_for(batch: _Batch) -> _Each:
             """The draws of a nearly normal posterior are worth many each."""
-            wanted = draws[batch.places] * np.clip(
-                batch.change + batch.has_two_modes, _LEAST_SHARE, 1
-            )
+            least = _LEAST_SHARE if batch.columns.bands is None else 1.0
+            wanted = draws[batch.places] * batch.allotted * np.clip(batch.change, least, 1)
             enough = np.maximum(wanted * _CHEAP_ROWS / self._data.y.size, _ENOUGH_TO_ADAPT)
             wanted = np.minimum(wanted, enough)
             return 2 ** np.log2(np.maximum(wanted, _FEWEST_DRAWS) / 2).round()
 
-        found = np.empty((3, draws.size))
-        for places, values in self._each(pairs_for, self._estimated, random):
-            found[:, places] = values
-        return found
+        if not draws.size:
+            return np.zeros((3, 0))
+        parts = self._each(pairs_for, self._estimated, random)
+        model, log_mass, error, ess = map(np.concatenate, zip(*parts, strict=True))
+        total = np.full(draws.size, -np.inf)
+        np.logaddexp.at(total, model, log_mass)
+        share = np.exp(log_mass - total[model])
+        variance = np.bincount(model, (share * error) ** 2)
+        return np.stack([total, np.sqrt(variance), 1 / np.bincount(model, share**2 / ess)])
 
     def draws(
         self, counts: Int[np.ndarray, " models"], random: np.random.Generator
@@ -95,55 +101,54 @@ class Sampler:
 
         def pairs_for(batch: _Batch) -> _Each:
             count = counts[batch.places]
-            more = np.maximum(_MORE_IF_UNEVEN * count, _FEWEST_UNEVEN)
-            is_uneven = (batch.unevenness > _UNEVEN) | batch.has_two_modes
-            wanted = np.where(is_uneven, more, np.maximum(count, 2))
+            more = np.maximum(_MORE_IF_UNEVEN * count, _FEWEST_UNEVEN) * batch.allotted
+            is_uneven = (batch.unevenness > _UNEVEN) | (batch.columns.bands is not None)
+            wanted = np.where(is_uneven, np.maximum(more, _FEWEST_DRAWS), np.maximum(count, 2))
             return 2 ** np.ceil(np.log2(wanted / 2))
 
-        return self._each(pairs_for, self._drawn, random)
+        strata = collections.defaultdict(list)
+        for batch, beta, log_weight in self._each(pairs_for, self._drawn, random):
+            if batch.columns.bands is None:
+                yield _normalised(batch.places, batch.columns.ids, beta, log_weight)
+                continue
+            for place, *own in zip(batch.places, batch.columns.ids, beta, log_weight, strict=True):
+                strata[place].append(own)
+        for place, parts in strata.items():
+            ids, betas, log_weights = zip(*parts, strict=True)
+            joined = np.vstack(betas)[None], np.concatenate(log_weights)[None]
+            yield _normalised(np.array([place]), ids[0][None], *joined)
 
     def intercept_integral(self) -> float:
         """The constant model's log marginal likelihood, by quadrature. It must be the only one."""
         ((_, columns, proposal, *_),) = self._batches
         s = np.arange(-_INTERCEPT_REACH, _INTERCEPT_REACH, _INTERCEPT_STEP)
-        beta = proposal.spread * (proposal.centre + np.sinh(s))[..., None]
-        log_step = proposal.log_volume + np.log(_INTERCEPT_STEP * np.cosh(s))
-        return float(logsumexp(self._log_posterior(columns, beta)[0] + log_step))
+        beta = proposal.spread * (proposal.centre[:, None] + np.sinh(s)[:, None])
+        log_step = proposal.log_volume[:, None] + np.log(_INTERCEPT_STEP * np.cosh(s))
+        return float(logsumexp(self._log_posterior(columns, beta) + log_step, (0, 1)))
 
-    def _prepared(self, places: np.ndarray, columns: Columns, mode: Mode) -> _Batch:
-        beta, spread = mode.beta + mode.step, linalg.invert_upper(mode.root.mT)
+    def _prepared(self, places: np.ndarray, strata: Stratum) -> _Batch:
+        owner, columns, mode, share = strata
+        beta = mode.beta + mode.step
+        spread = linalg.invert_upper(mode.root.mT)
         change = np.asarray(curvature_change(self._data, columns, beta, spread))
-        beta, root, unevenness = np.array(beta), np.array(mode.root), change / beta.shape[1]
-        has_two = np.zeros(places.size, bool)
-        if (even := np.flatnonzero(unevenness < _UNEVEN)).size:
-            some = tree_map(lambda leaf: leaf[even], columns)
-            beta[even], root[even], has_two[even] = self._spanning(some, beta[even], root[even])
-        return _Batch(places, columns, Proposal.around(beta, root, unevenness), change, has_two)
+        unevenness = change / beta.shape[1]
+        root = self._free_intercept(columns, beta, mode.root, unevenness < _UNEVEN)
+        # By the root of the share, in case Laplace's method underrates a stratum.
+        allotted = np.sqrt(share) / np.bincount(owner, np.sqrt(share))[owner]
+        proposal = Proposal.around(beta, root, unevenness)
+        return _Batch(places[owner], columns, proposal, change, allotted)
 
-    def _spanning(
-        self, columns: Columns, beta: np.ndarray, root: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The centre and root of a normal law, which covers both modes if there are two.
-
-        With large counts or a small δ, the prior is a spike that shrinks the slopes, beside a
-        shoulder that leaves them free. Neither holds the intercept, since t follows it.
-        """
-        identity = np.eye(beta.shape[1])
-        of_slopes, curvature = identity * (np.arange(len(identity)) > 0), root @ root.mT
-        ridge = np.asarray(self._prior.pull(columns, beta).ridge)[:, None, None]
-        spike = np.asarray(self._prior.ridge(beta[:, :1, None])) * of_slopes
-        information = curvature - ridge * identity
-        free = beta[..., None] + linalg.invert(information) @ (ridge * of_slopes @ beta[..., None])
-        gap = linalg.invert(information + spike) @ spike @ free
-
-        has_two = (gap.mT @ information @ gap)[:, 0, 0] > _APART**2
-        if has_two.any():
-            heights = self._log_posterior(columns, np.dstack([beta, free, free - gap]).mT)
-            has_two &= heights[:, 1:].min(1) > heights[:, 0] - _NEGLIGIBLE - len(identity) / 2
-        spanning = linalg.invert(linalg.invert(information) + gap @ gap.mT / 2)
-        curvature = np.where(has_two[:, None, None], spanning, information + ridge * of_slopes)
-        beta = np.where(has_two[:, None], (free - gap / 2)[..., 0], beta)
-        return beta, linalg.cholesky(curvature), has_two
+    def _free_intercept(
+        self, columns: Columns, beta: Array, root: Array, is_even: Bool[np.ndarray, " strata"]
+    ) -> np.ndarray:
+        """The root of the curvature without the prior's on the intercept, since t follows that."""
+        ridge = self._prior.pull(columns, beta).ridge
+        some = np.flatnonzero(is_even)
+        curvature = np.array(root[some] @ root[some].mT)
+        curvature[:, 0, 0] -= ridge[some]
+        freed = np.array(root)
+        freed[some] = linalg.cholesky(curvature)
+        return np.where(np.isfinite(freed).all((1, 2), keepdims=True), freed, root)
 
     def _each(
         self,
@@ -164,7 +169,7 @@ class Sampler:
 
     def _estimated(
         self, batch: _Batch, pairs: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, tuple[_Each, _Each, _Each]]:
+    ) -> tuple[np.ndarray, _Each, _Each, _Each]:
         tiles = np.stack([logs for _, logs in self._tiles(batch, pairs, random)], 1)
         shift = tiles.max((1, 2))
         weight = np.exp(tiles - shift[:, None, None])
@@ -172,17 +177,19 @@ class Sampler:
         mean = paired.mean(1)
         error = paired.std(1, ddof=1) / mean / np.sqrt(pairs)
         ess = weight.sum((1, 2)) ** 2 / (weight**2).sum((1, 2))
-        return batch.places, (shift + np.log(mean), error, ess)
+        return batch.places, shift + np.log(mean), error, ess
 
-    def _drawn(self, batch: _Batch, pairs: int, random: np.random.Generator) -> Drawn:
-        if batch.change.max() < _NORMAL and not batch.has_two_modes.any():
+    def _drawn(
+        self, batch: _Batch, pairs: int, random: np.random.Generator
+    ) -> tuple[_Batch, np.ndarray, np.ndarray]:
+        """Draws, and log weights that add up to an estimate of each stratum's mass."""
+        if batch.change.max() < _NORMAL and batch.columns.bands is None:
             beta = batch.proposal.core().draw(pairs, random).beta
             log_weight = np.zeros(beta.shape[:2])
         else:
             parts = [(each.beta, logs) for each, logs in self._tiles(batch, pairs, random)]
             beta, log_weight = map(np.hstack, zip(*parts, strict=True))
-        weight = np.exp(log_weight - logsumexp(log_weight, 1)[:, None])
-        return Drawn(batch.places, batch.columns.ids, np.asarray(batch.columns.plain(beta)), weight)
+        return batch, np.asarray(batch.columns.plain(beta)), log_weight - np.log(2 * pairs)
 
     def _adapted(self, batch: _Batch, pairs: int, random: np.random.Generator) -> _Batch:
         """The pilot draws are thrown away, so the estimates stay unbiased."""
@@ -190,7 +197,7 @@ class Sampler:
         pilot = int(np.clip(pairs // 8, _FEWEST_PILOT_PAIRS, _MOST_PILOT_PAIRS))
         noise = _PILOT_NOISE * d * (d + 3) / 2 / pilot
         is_worth_it = (batch.unevenness > _VERY_UNEVEN) | (unadapted(batch.unevenness) > noise)
-        uneven = np.flatnonzero(is_worth_it & ~batch.has_two_modes)
+        uneven = np.flatnonzero(is_worth_it)
         if pairs < 2 * _FEWEST_PILOT_PAIRS or not uneven.size:
             return batch
         _, columns, proposal, *_ = batch.take(uneven)
@@ -214,4 +221,9 @@ class Sampler:
     def _log_posterior(
         self, columns: Columns, beta: Float[np.ndarray, "models draws d"]
     ) -> Float[np.ndarray, "models draws"]:
-        return np.asarray(at_draws(self._data, columns, beta)) + self._prior.log_density(beta)
+        log_prior = self._prior.log_density(beta, columns.bands)
+        return np.asarray(at_draws(self._data, columns, beta)) + log_prior
+
+
+def _normalised(places: np.ndarray, ids: Array, beta: np.ndarray, log_weight: np.ndarray) -> Drawn:
+    return Drawn(places, ids, beta, np.exp(log_weight - logsumexp(log_weight, 1)[:, None]))

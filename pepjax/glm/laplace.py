@@ -13,9 +13,10 @@ from pepjax.glm.additions import Added, additions, log_gram
 from pepjax.glm.importance import Sampler
 from pepjax.glm.likelihood import Coefficients
 from pepjax.glm.mixing import Mixing
-from pepjax.glm.newton import Mode, chosen, log_determinant, maximise
+from pepjax.glm.newton import Mode
 from pepjax.glm.observations import Columns
 from pepjax.glm.rule import Drawn, GLMRule, Masks, Unfitted, or_larger, rounding
+from pepjax.glm.strata import GAIN, Stratum, stratify, that_matter
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import STANDARD_ERROR, RoughRule
 from pepjax.integration.scorer import Preview
@@ -23,8 +24,6 @@ from pepjax.numerics import linalg
 from pepjax.numerics.arrays import LOG_TINY, Estimate
 from pepjax.numerics.neighbourhood import Terms
 
-_GAIN = 5e-3
-"""Newton's method stops when a step would gain less than this."""
 _WORST_ROUNDING = 1e-4
 _REFERENCE_ERROR = STANDARD_ERROR / 4
 """The reference model's error is in every Bayes factor, to which it then adds 3%."""
@@ -36,21 +35,14 @@ _RADII = np.exp(np.arange(-4, 12, 0.02))
 class LaplaceRule(GLMRule, RoughRule):
     prior: Mixing
 
-    def fit(self, columns: Columns) -> Mode:
-        prior, mode = self.prior, maximise(self.data, columns, _GAIN, self.prior.pull)
-        if not prior.may_split:
-            return mode
-        shrunk = maximise(self.data, columns, _GAIN, prior.pull, prior.ridge(self.data.intercept))
-        return chosen(
-            (shrunk.value > mode.value + _GAIN) & (shrunk.distance <= _GAIN), shrunk, mode
+    def integrate(self, columns: Columns) -> tuple[Estimate, Mode]:
+        strata = stratify(self.data, self.prior, columns)
+        value = logsumexp(strata.log_mass, 1)
+        is_exact = rounding(self.data, columns, strata.best) < _WORST_ROUNDING
+        is_sound = (
+            (strata.best.distance <= GAIN) & (is_exact | (self.effort > 0)) & (value < np.inf)
         )
-
-    def log_marginal(self, columns: Columns, mode: Mode) -> Estimate:
-        volume = columns.is_used.sum(1) / 2 * np.log(2 * np.pi) - log_determinant(mode.root)
-        if columns.basis is None:
-            volume += log_determinant(linalg.cholesky(columns.gram))
-        is_sound = (mode.distance <= _GAIN) & (rounding(self.data, columns, mode) < _WORST_ROUNDING)
-        return Estimate(mode.value + mode.gain + volume, xp.where(is_sound, 0.0, np.inf))
+        return Estimate(value, xp.where(is_sound, 0.0, np.inf)), strata.best
 
     def gains(self, columns: Columns, beta: Coefficients, added: Added, terms: Terms) -> Preview:
         """S/2, and the log ratio of the posterior's volume to the prior's, on the new columns."""
@@ -98,13 +90,14 @@ class LaplaceRule(GLMRule, RoughRule):
         return np.where(exists, mode.value + 2 * mode.gain + bound, np.inf) - self.reference
 
     def _sampler(self, masks: Masks) -> Sampler:
-        def fitted(batch: tuple[np.ndarray, Columns]) -> tuple[np.ndarray, Columns, Mode]:
+        def fitted(batch: tuple[np.ndarray, Columns]) -> tuple[np.ndarray, list[Stratum]]:
             places, columns = batch
-            mode = self.fit(columns)
-            if (failed := np.flatnonzero(~(mode.distance <= _GAIN))).size:
-                free = columns.ids[failed[0], self.data.d0 :] - self.data.d0
+            strata = stratify(self.data, self.prior, columns)
+            is_sound = (strata.best.distance <= GAIN) & (strata.log_mass < np.inf).all(1)
+            if not is_sound.all():
+                free = columns.ids[is_sound.argmin(), self.data.d0 :] - self.data.d0
                 raise Unfitted(np.asarray(self.data.origin)[free])
-            return places, columns, mode
+            return places, that_matter(self.data, self.prior, columns, strata)
 
         return Sampler(self.data, self.prior, in_parallel(fitted, self.by_size(masks)))
 

@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, is_tracing, logsumexp, xp
@@ -25,8 +25,12 @@ from pepjax.glm.newton import Pull
 from pepjax.glm.observations import Columns, Observations
 from pepjax.numerics.arrays import LOG_TINY
 
-_REACH = 20
-"""Nodes go this far past 0 and the intercept, which serves coefficients of up to 10,000."""
+BANDS, _BAND_WIDTH = 22, 2.0
+"""Bands of log λ, down from the constant model's. Within one, the prior's sd varies by a factor e.
+The last takes all the rest, and begins where the slopes are 10⁹."""
+_REACH, _FAR_REACH = 20, 56
+"""Nodes go this far past 0 and the intercept. The first serves coefficients of up to 10,000, and
+the second the last band."""
 _GROWTH = 0.25
 """Near a spike, each gap between nodes is this much wider than the last."""
 _WEAK_DELTA = 50
@@ -43,6 +47,10 @@ class _Nodes(NamedTuple):
     logs: Float[Array, "nodes 4"]
     moments: Float[Array, "3 nodes"]
     """1, λ and λ·t."""
+    band: Int[Array, " nodes"]
+
+    def within(self, bands: Int[Array, "models 2"]) -> Bool[Array, "nodes models"]:
+        return (self.band[:, None] >= bands[:, 0]) & (self.band[:, None] < bands[:, 1])
 
 
 class Mixing(Module):
@@ -52,7 +60,8 @@ class Mixing(Module):
     centre: Scalar
     precision: Scalar
     """c."""
-    reach: int = static()
+    off_centre: int = static()
+    """How far the centre is from 0, rounded up."""
     narrowing: int = static()
     """The logarithm of the spike's narrowness, rounded up."""
     may_split: bool = static()
@@ -63,9 +72,9 @@ class Mixing(Module):
         precision = data.n / (delta + 1)
         ridge = precision * float(data.variance)
         narrowing = max(math.ceil(math.log(ridge) / 2 + 0.5), 0)
-        reach = _REACH + 4 * math.ceil(math.fabs(data.intercept) / 4)
+        off_centre = 4 * math.ceil(math.fabs(data.intercept) / 4)
         may_split = narrowing > 1 and bool(delta < _WEAK_DELTA)
-        return cls(data.family, data.intercept, precision, reach, narrowing, may_split)
+        return cls(data.family, data.intercept, precision, off_centre, narrowing, may_split)
 
     def ridge(self, t: Array | float) -> Array:
         """λ(t)."""
@@ -73,25 +82,44 @@ class Mixing(Module):
 
     def pull(self, columns: Columns, beta: Coefficients) -> Pull:
         """log π(β) without |G|, and its gradient."""
-        slopes, nodes = beta[:, 1:], self._nodes(beta.shape[1])
+        slopes = beta[:, 1:]
+        nodes = self._nodes(beta.shape[1], columns.bands is not None)
         q = (xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], slopes) * slopes).sum(1)
         a, d = beta[:, 0] - self.centre, columns.is_used.sum(1)
         logs = nodes.logs @ xp.stack([xp.ones_like(q), d, a, a**2 + q])
+        if columns.bands is not None:
+            logs = xp.where(nodes.within(columns.bands), logs, -np.inf)
         shift = logs.max(0)
         total, ridge, towards = nodes.moments @ xp.exp(xp.maximum(logs - shift, LOG_TINY))
         return Pull(shift + xp.log(total), ridge / total, towards / total)
 
-    def log_density(self, beta: Float[np.ndarray, "*draws d"]) -> Float[np.ndarray, "*draws"]:
-        """log π(β), on orthonormal columns. Most draws are spent here, so it works in place."""
+    def log_density(
+        self, beta: Float[np.ndarray, "*draws d"], bands: Int[Array, "models 2"] | None = None
+    ) -> Float[np.ndarray, "*draws"]:
+        """log π(β), on orthonormal columns; with `bands`, each model's part of it."""
+        nodes = self._nodes(beta.shape[-1], bands is not None)
+        if bands is None:
+            return self._over(nodes.logs, beta)
+        found = np.empty(beta.shape[:-1])
+        for span in np.unique(bands, axis=0):
+            models = (bands == span).all(1)
+            found[models] = self._over(nodes.logs[nodes.within(span[None])[:, 0]], beta[models])
+        return found
+
+    def _over(self, nodes: Array, beta: np.ndarray) -> np.ndarray:
+        """The log of the sum over these nodes. Most draws are spent here, so it works in place."""
         d = beta.shape[-1]
-        flat, nodes = beta.reshape(-1, d), self._nodes(d)
-        a, q = flat[:, 0] - self.centre, np.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
-        points, found = np.stack([np.ones_like(q), np.full_like(q, d), a, a**2 + q]), q.copy()
-        for block in blocks(len(q), costs.GLM_CELLS // 2 // len(nodes.logs)):
-            logs = np.asarray(nodes.logs) @ points[:, block]
-            logs -= (shift := logs.max(0))
+        flat = beta.reshape(-1, d)
+        a = flat[:, 0] - self.centre
+        q = np.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
+        points = np.stack([np.ones_like(q), np.full_like(q, d), a, a**2 + q])
+        found = np.empty_like(q)
+        for block in blocks(len(q), costs.GLM_CELLS // 2 // len(nodes)):
+            logs = np.asarray(nodes) @ points[:, block]
+            shift = logs.max(0)
+            logs -= shift
             terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
-            found[block] = shift + np.log(nodes.moments[0] @ terms)
+            found[block] = shift + np.log(np.ones(len(nodes)) @ terms)
         return found.reshape(beta.shape[:-1])
 
     def log_most(
@@ -112,23 +140,23 @@ class Mixing(Module):
         at_alpha = alpha / 2 + d / 2 * np.log(ridge / (2 * np.pi))
         return at_alpha + np.logaddexp(-np.log(slope), upper), slope
 
-    def _nodes(self, slots: int) -> _Nodes:
-        level = -(-slots // _SLOTS_ALIKE)
+    def _nodes(self, slots: int, is_far: bool) -> _Nodes:
+        key = -(-slots // _SLOTS_ALIKE), self.off_centre + (_FAR_REACH if is_far else _REACH)
         if is_tracing():
-            return self._placed(level)
-        if level not in self._known:
-            self._known[level] = self._placed(level)
-        return self._known[level]
+            return self._placed(*key)
+        if key not in self._known:
+            self._known[key] = self._placed(*key)
+        return self._known[key]
 
     @functools.cached_property
-    def _known(self) -> dict[int, _Nodes]:
+    def _known(self) -> dict[tuple[int, int], _Nodes]:
         return {}
 
-    def _placed(self, level: int) -> _Nodes:
+    def _placed(self, level: int, reach: int) -> _Nodes:
         """The nodes are evenly spaced far from the centre, and close in on it geometrically."""
         step = 1.1 / math.sqrt(level * _SLOTS_ALIKE / 2 + 2.5)
         scale, slope = step / _GROWTH, math.exp(-self.narrowing)
-        count = math.ceil(self.reach / step + self.narrowing / _GROWTH)
+        count = math.ceil(reach / step + self.narrowing / _GROWTH)
         s = _GROWTH * np.arange(-count, count + 1)
         inner = slope * np.sinh(s)
         gap, width = scale * np.arcsinh(inner), step * slope * np.cosh(s) / np.hypot(1, inner)
@@ -137,4 +165,6 @@ class Mixing(Module):
         ridge = self.precision * variance
         constant = np.log(width) + (xp.log(variance) - ridge * gap**2) / 2
         logs = xp.stack([constant, xp.log(ridge / (2 * np.pi)) / 2, ridge * gap, -ridge / 2], 1)
-        return _Nodes(logs, xp.stack([xp.ones_like(ridge), ridge, ridge * t]))
+        fall = xp.log(self.ridge(self.centre) / ridge)
+        band = xp.clip(xp.round(fall / _BAND_WIDTH), 0, BANDS - 1).astype(int)
+        return _Nodes(logs, xp.stack([xp.ones_like(ridge), ridge, ridge * t]), band)

@@ -5,15 +5,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from pepjax.execution import costs
-from pepjax.execution.backend import Array, Scalar, fori_loop, is_tracing, set_at, while_loop, xp
-from pepjax.execution.pytrees import tree_map
+from pepjax.execution.backend import (
+    Array,
+    Scalar,
+    fori_loop,
+    is_tracing,
+    select_items,
+    set_at,
+    while_each,
+    xp,
+)
 from pepjax.glm.likelihood import Coefficients, gradient, local, shares_products
 from pepjax.glm.observations import Columns, Observations
 from pepjax.numerics import linalg
-from pepjax.numerics.arrays import EPSILON
+from pepjax.numerics.arrays import EPSILON, diagonal_matrix
 
 _MOST_STEPS = 80
 _BACKTRACK = 0.3
@@ -21,6 +29,16 @@ _ANCHOR_STEPS, _CHORD_STEPS = 6, 3
 _LONGEST_CHORD_STEP = 0.5
 _SLACK = 1e4 * EPSILON
 """A loss of this share of the objective may be rounding."""
+
+_SETTLED = 0.05
+"""A change in ½·log |H|. A row that is still being pushed out changes that by ½ a step."""
+_STRETCH, _STRETCHES = 12.0, 3
+"""Together they push a row's η out by 36, where its weight is lost in rounding."""
+_FLAT, _RISE, _DIP = 1e-3, 0.05, 1.0
+"""A step that would gain under `_FLAT` is stretched. Overshooting then costs at most 11² times as
+much, well within the `_DIP` that is allowed. A `_RISE` is more than pushed rows can give."""
+_DAMPING = 64 * EPSILON
+"""This share of the curvature's diagonal keeps it positive definite, as in Marquardt's method."""
 
 _Each = Float[Array, " models"]
 
@@ -52,52 +70,131 @@ class Mode(NamedTuple):
 
 
 def maximise(
-    data: Observations,
-    columns: Columns,
-    tolerance: Scalar,
-    log_prior: LogPrior | None = None,
-    start_ridge: Scalar = 0.0,
+    data: Observations, columns: Columns, tolerance: Scalar, log_prior: LogPrior | None = None
 ) -> Mode:
-    """The maximum likelihood; or with a prior, the posterior mode.
+    """The maximum likelihood; or with a prior, a mode of the posterior.
 
     tolerance: with a prior, on the gain. Without one, on the root mean square change in η, which
         stays large under separation though the gain vanishes.
-    start_ridge: shrinks the slopes that it starts from.
     """
 
-    def objective(columns: Columns, beta: Coefficients) -> Mode:
-        value, slope, curvature = local(data, columns, beta)
-        log_likelihood = value
-        if log_prior is not None:
-            pull = log_prior(columns, beta)
-            ridge = pull.ridge[:, None, None] * columns.gram * columns.is_used[:, None]
-            slope += pull.towards[:, None] * first - _times(ridge, beta)
-            value, curvature = value + pull.value, curvature + ridge
-        root = linalg.cholesky(curvature)
-        step = solve(root, slope)
-        distance = gain = (step * slope).sum(1) / 2
-        if log_prior is None:
-            distance = xp.sqrt(abs((step * _times(columns.gram, step)).sum(1)))
-        return Mode(beta, value, log_likelihood, step, root, gain, distance)
-
     def advance(columns: Columns, now: Mode) -> Mode:
-        tried = objective(columns, now.beta + now.step)
-        is_better = now.value - tried.value <= _SLACK * (xp.abs(now.value) + data.n)
+        tried = _evaluate(data, columns, now.beta + now.step, log_prior)
         # A start that is worse than the constant model is dropped at once.
-        shorter = xp.where(now.distance < np.inf, _BACKTRACK, 0.0)[:, None] * now.step
-        floor = xp.where(now.distance < np.inf, now.value, -np.inf)
-        return chosen(is_better, tried, now._replace(step=shorter, value=floor))
+        has_begun = now.distance < np.inf
+        shorter = xp.where(has_begun, _BACKTRACK, 0.0)[:, None] * now.step
+        floor = xp.where(has_begun, now.value, -np.inf)
+        retry = now._replace(step=shorter, value=floor)
+        return select_items(_is_no_worse(data, tried, now), tried, retry)
 
-    first = np.arange(columns.ids.shape[1]) == 0
-    constant = data.intercept * first * xp.ones(columns.ids.shape)
+    constant = data.intercept * _first(columns) * xp.ones(columns.ids.shape)
     value = xp.full(len(constant), _constant_fit(data))
     if log_prior is not None:
         value += log_prior(columns, constant).value
     steps = _CHORD_STEPS if log_prior is None else 0
-    step = _start(data, columns, constant, start_ridge, steps) - constant
+    step = _start(data, columns, constant, steps) - constant
     unknown = xp.zeros_like(value)
     start = Mode(constant, value, unknown, step, columns.gram, unknown, unknown + np.inf)
-    return _iterate(advance, columns, start, tolerance)
+    return while_each(lambda now: now.distance > tolerance, advance, columns, start, _MOST_STEPS)
+
+
+def settled(
+    data: Observations, columns: Columns, beta: Coefficients, tolerance: Scalar, log_prior: LogPrior
+) -> Mode:
+    """A posterior mode from a nearby β, where the curvature has stopped changing too.
+
+    A far row that is already fitted well adds nothing to the gain, but much to the curvature. It
+    then hides what the other rows could gain, until it has been pushed further out.
+    """
+    State = tuple[Mode, Array]
+
+    def advance(columns: Columns, state: State) -> State:
+        now, _ = state
+        tried = _evaluate(data, columns, now.beta + now.step, log_prior, _DAMPING)
+        is_taken = _is_no_worse(data, tried, now)
+        change = xp.abs(log_determinant(tried.root) - log_determinant(now.root))
+        is_settled = is_taken & (change < _SETTLED) & (tried.distance <= tolerance)
+        retry = now._replace(step=_BACKTRACK * now.step)
+        return select_items(is_taken, tried, retry), ~is_settled
+
+    start: State = _evaluate(data, columns, beta, log_prior, _DAMPING), xp.ones(len(beta), bool)
+    return while_each(lambda state: state[1], advance, columns, start, _MOST_STEPS)[0]
+
+
+def supremum(data: Observations, columns: Columns, beta: Coefficients) -> _Each:
+    """The highest log likelihood, to a few tenths, even if no β attains it; inf if it is not found.
+
+    Newton's method pushes a separated or far row out by only 1 in η a step. So whenever it seems to
+    have converged its step is stretched, until several such steps in a row have brought no rise.
+    """
+
+    class Climb(NamedTuple):
+        mode: Mode
+        level: _Each
+        """The value at the last rise."""
+        stretches: Array
+        """Since then."""
+
+    def stretched(columns: Columns, mode: Mode, level: _Each, stretches: Array) -> Climb:
+        has_risen = mode.value > level + _RISE
+        is_flat = mode.gain < _FLAT
+        step = xp.where(is_flat, _STRETCH, 1.0)[:, None] * mode.step
+        stretches = xp.where(has_risen, 0, stretches) + is_flat
+        is_maximum = is_flat & (data.largest_move(columns, step) < 1)
+        stretches = xp.where(is_maximum, _STRETCHES + 1, stretches)
+        return Climb(mode._replace(step=step), xp.where(has_risen, mode.value, level), stretches)
+
+    def advance(columns: Columns, now: Climb) -> Climb:
+        tried = _evaluate(data, columns, now.mode.beta + now.mode.step, None, _DAMPING)
+        allowed = xp.where(now.mode.gain < _FLAT, _DIP, 0.0)
+        is_taken = (tried.value >= now.mode.value - allowed) & xp.isfinite(tried.gain)
+        retry = now._replace(mode=now.mode._replace(step=_BACKTRACK * now.mode.step))
+        return select_items(is_taken, stretched(columns, tried, *now[1:]), retry)
+
+    def goes_on(now: Climb) -> Array:
+        return now.stretches <= _STRETCHES
+
+    first = _evaluate(data, columns, beta, None, _DAMPING)
+    start = stretched(columns, first, first.value, xp.zeros(len(beta), int))
+    end = while_each(goes_on, advance, columns, start, _MOST_STEPS)
+    return xp.where(goes_on(end), np.inf, xp.maximum(end.level, end.mode.value))
+
+
+def _evaluate(
+    data: Observations,
+    columns: Columns,
+    beta: Coefficients,
+    log_prior: LogPrior | None,
+    damping: float = 0.0,
+) -> Mode:
+    """The objective at β, and the Newton step from there."""
+    log_likelihood, slope, curvature = local(data, columns, beta)
+    value = log_likelihood
+    if log_prior is not None:
+        pull = log_prior(columns, beta)
+        ridge = pull.ridge[:, None, None] * columns.gram * columns.is_used[:, None]
+        value = value + pull.value
+        slope = slope + pull.towards[:, None] * _first(columns) - times(ridge, beta)
+        curvature = curvature + ridge
+    if damping:
+        curvature = curvature + damping * diagonal_matrix(xp.linalg.diagonal(curvature))
+    root = linalg.cholesky(curvature)
+    step = solve(root, slope)
+    gain = (step * slope).sum(1) / 2
+    distance = gain
+    if log_prior is None:
+        distance = xp.sqrt(abs((step * times(columns.gram, step)).sum(1)))
+    return Mode(beta, value, log_likelihood, step, root, gain, distance)
+
+
+def _is_no_worse(data: Observations, tried: Mode, now: Mode) -> Array:
+    size = xp.abs(now.value) + data.n * (1 + xp.abs(now.beta).max(1))
+    return now.value - tried.value <= _SLACK * size
+
+
+def _first(columns: Columns) -> np.ndarray:
+    """e₀, which marks the intercept."""
+    return np.arange(columns.ids.shape[1]) == 0
 
 
 def anchored(data: Observations) -> Observations:
@@ -143,7 +240,7 @@ def log_determinant(root: Float[Array, "models d d"]) -> _Each:
 
 
 def _start(
-    data: Observations, columns: Columns, constant: Coefficients, ridge: Scalar, steps: int
+    data: Observations, columns: Columns, constant: Coefficients, steps: int
 ) -> Coefficients:
     """Each model's maximum of the one quadratic, as in weighted least squares.
 
@@ -154,8 +251,7 @@ def _start(
     curvature = columns.block(data.quadratic)
     slope: Array = xp.asarray(data.quadratic)[-1][columns.ids]
     if (basis := columns.basis) is not None:
-        curvature, slope = basis.mT @ curvature @ basis, _times(basis.mT, slope)
-    curvature += ridge * columns.gram * (np.arange(slope.shape[1]) > 0)
+        curvature, slope = basis.mT @ curvature @ basis, times(basis.mT, slope)
     start = solve(root := linalg.cholesky(curvature), slope)
     for _ in range(steps if shares_products(data, columns) else 0):
         step = solve(root, gradient(data, columns, start))
@@ -168,35 +264,5 @@ def _constant_fit(data: Observations) -> Scalar:
     return data.totals[0] * data.intercept - (data.family.cumulant(eta) * data.size).sum()
 
 
-def _iterate(
-    advance: Callable[[Columns, Mode], Mode], columns: Columns, mode: Mode, tolerance: Scalar
-) -> Mode:
-    """A model stops as soon as it has converged. NumPy then spends no more time on it."""
-    if is_tracing():
-
-        def step(state: tuple[Array, Mode]) -> tuple[Array, Mode]:
-            count, now = state
-            return count + 1, chosen(now.distance > tolerance, advance(columns, now), now)
-
-        def goes_on(state: tuple[Array, Mode]) -> Array:
-            return (state[0] < _MOST_STEPS) & (state[1].distance > tolerance).any()
-
-        return while_loop(goes_on, step, (0, mode))[1]
-    mode = advance(columns, mode)
-    for _ in range(_MOST_STEPS - 1):
-        if not (active := np.flatnonzero(mode.distance > tolerance)).size:
-            break
-        some = tree_map(lambda leaf, active=active: leaf[active], (columns, mode))
-        for field, new in zip(mode, advance(*some), strict=True):
-            field[active] = new
-    return mode
-
-
-def chosen(is_first: Bool[Array, " models"], first: Mode, second: Mode) -> Mode:
-    return tree_map(
-        lambda a, b: xp.where(is_first.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
-    )
-
-
-def _times(matrices: Float[Array, "models d d"], vectors: Coefficients) -> Coefficients:
+def times(matrices: Float[Array, "models d d"], vectors: Coefficients) -> Coefficients:
     return xp.einsum("mij,mj->mi", matrices, vectors)

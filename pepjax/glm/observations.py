@@ -24,6 +24,8 @@ class Columns(NamedTuple):
     """G = XᵀNX/ΣN, with a 1 on the diagonal in each unused slot."""
     basis: Float[Array, "models slots slots"] | None = None
     """If given, the model's design is X·basis, and G is the identity."""
+    bands: Int[Array, "models 2"] | None = None
+    """If given, its prior is only the part from the first of these bands up to the second."""
 
     def plain(self, beta: Float[Array, "models *draws slots"]) -> Array:
         """Coefficients on the basis, as those of the rows of `Observations.Z`."""
@@ -60,6 +62,8 @@ class Observations(Module):
     """G, unless there are too many columns."""
     quadratic: Float[Array, "columns+3 columns+2"] | None
     """A curvature, and below it a slope at 0, that describe the log likelihood near a good fit."""
+    extent: Float[Array, " columns+2"]
+    """Each column's largest absolute value."""
     origin: Int[Array, " p"]
     """Each free column's number, before any were screened out."""
     d0: int = static()
@@ -73,7 +77,10 @@ class Observations(Module):
             factor = linalg.r_factor(factor.T).T
         gram = factor @ factor.T if len(Z) <= costs.MOST_GLM_GRAM else None
         intercept, origin = float(family.link(y.sum() / n)), np.arange(len(Z) - 1 - d0)
-        return cls(family, Z, y, size, offset, n, intercept, Z @ y, factor, gram, None, origin, d0)
+        extent = np.maximum(Z.max(1), -Z.min(1))
+        return cls(
+            family, Z, y, size, offset, n, intercept, Z @ y, factor, gram, None, extent, origin, d0
+        )
 
     @property
     def p(self) -> int:
@@ -90,6 +97,14 @@ class Observations(Module):
         """Each column's fourth moment."""
         return np.einsum("cn,cn,cn,cn,n->c", self.Z, self.Z, self.Z, self.Z, self.size / self.n)
 
+    def largest_move(
+        self, columns: Columns, step: Float[Array, "models slots"]
+    ) -> Float[Array, " models"]:
+        """A bound on how far a step moves any row's η: by its columns, or by the sum of squares."""
+        by_column = (xp.abs(columns.plain(step)) * xp.asarray(self.extent)[columns.ids]).sum(1)
+        mean_square = xp.einsum("mi,mij,mj->m", step, columns.gram, step)
+        return xp.minimum(by_column, xp.sqrt(abs(mean_square) * self.n / self.size.min()))
+
     def restricted(self, columns: Int[np.ndarray, " kept"]) -> "Observations":
         kept = np.concatenate([np.arange(self.d0), self.d0 + columns, [self.d0 + self.p]])
         quadratic = self.quadratic
@@ -100,6 +115,7 @@ class Observations(Module):
             factor=self.factor[kept],
             gram=None if self.gram is None else self.gram[np.ix_(kept, kept)],
             quadratic=None if quadratic is None else quadratic[np.ix_(np.append(kept, -1), kept)],
+            extent=self.extent[kept],
             origin=self.origin[columns],
         )
 

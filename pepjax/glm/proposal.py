@@ -66,7 +66,7 @@ class Proposal(NamedTuple):
     def around(cls, mode: Array, root: Array, unevenness: np.ndarray) -> "Proposal":
         """root: the Cholesky factor of Σ⁻¹. unevenness: the typical variance of a row's η."""
         tilt = 1e-5 * np.sqrt(np.arange(1, mode.shape[1] + 1))  # or rounding would break ties
-        axes, precision, _ = np.linalg.svd(root * (1 + tilt[:, None]))  # the longest comes last
+        axes, precision, _ = np.linalg.svd(root * (1 + tilt))  # the longest comes last
         centre = np.einsum("mji,mj->mi", axes, mode) * precision
         # With axes that point along μ, the draws ignore the signs of the columns and the labels.
         spread = axes * (np.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0) / precision)[:, None]

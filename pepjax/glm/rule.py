@@ -21,7 +21,7 @@ from pepjax.glm.additions import Added
 from pepjax.glm.likelihood import Coefficients
 from pepjax.glm.newton import Mode, maximise
 from pepjax.glm.observations import Columns, Observations
-from pepjax.integration.scorer import BoundedRule, FittingRule, Preview, Summary, exact_at_null
+from pepjax.integration.scorer import CeilingByModel, Preview, Rule, Summary, exact_at_null
 from pepjax.numerics.arrays import EPSILON, Estimate
 from pepjax.numerics.neighbourhood import Terms
 
@@ -52,22 +52,21 @@ class Drawn(NamedTuple):
     """Each model's add up to 1."""
 
 
-class GLMRule(BoundedRule, FittingRule):
+class GLMRule(Rule):
     """One prior on one data set. With any `effort`, models have orthonormal columns."""
 
     data: Observations
     reference: Scalar
-    """The reference model's `log_marginal`."""
+    """The reference model's log marginal likelihood, as `integrate` gives it."""
     largest: int = static()
     effort: int = static()
 
     @abc.abstractmethod
-    def fit(self, columns: Columns) -> Mode:
-        """The point about which each model's integral is taken."""
+    def integrate(self, columns: Columns) -> tuple[Estimate, Mode]:
+        """Log marginal likelihoods, up to one constant; and each model's highest point."""
 
-    @abc.abstractmethod
-    def log_marginal(self, columns: Columns, mode: Mode) -> Estimate:
-        """Log marginal likelihoods, up to one constant, given the `fit`."""
+    def fit(self, columns: Columns) -> Mode:
+        return self.integrate(columns)[1]
 
     @abc.abstractmethod
     def gains(self, columns: Columns, beta: Coefficients, added: Added, terms: Terms) -> Preview:
@@ -79,13 +78,20 @@ class GLMRule(BoundedRule, FittingRule):
     ) -> Iterator[Drawn]:
         """At least so many draws from each model's posterior."""
 
+    @abc.abstractmethod
+    def ceiling(self, masks: Masks, sizes: Int[np.ndarray, "sizes models"]) -> np.ndarray:
+        """A `CeilingByModel`."""
+
+    def ceiling_by_model(self) -> CeilingByModel:
+        return self.ceiling
+
     def __call__(self, models: Summary) -> Estimate:
         assert models.detail is not None
         return self.fitted(models.detail)[0]
 
     def fitted(self, masks: Bool[Array, "p models"]) -> tuple[Estimate, Coefficients]:
-        mode = self.fit(columns := self.columns(masks))
-        value, error = self.log_marginal(columns, mode)
+        columns = self.columns(masks)
+        (value, error), mode = self.integrate(columns)
         estimate = exact_at_null(Summary.of_masks(masks), value - self.reference, error)
         return estimate, xp.where(error[:, None] < _USABLE, columns.plain(mode.beta), np.nan)
 
@@ -105,7 +111,7 @@ class GLMRule(BoundedRule, FittingRule):
         """The rule with its `reference` set."""
         null, rule = np.zeros((self.data.p, 1), bool), self.finer()
         while rule is not None:
-            value, error = rule.log_marginal(columns := rule.columns(null), rule.fit(columns))
+            value, error = rule.integrate(rule.columns(null))[0]
             if error[0] <= _CONVERGED / 10:
                 return dataclasses.replace(self, reference=float(value[0]))
             rule = rule.finer()

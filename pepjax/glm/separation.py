@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.glm.far_values import typical
 from pepjax.glm.observations import Observations
 
 _MARGIN = 1e-6
@@ -16,7 +17,11 @@ def is_separated(data: Observations, free: Int[np.ndarray, " size"]) -> bool:
     """
     from scipy.optimize import linprog
 
-    design = _orthonormal(np.asarray(data.Z[np.append(np.arange(data.d0), data.d0 + free)]).T)
+    columns = np.asarray(data.Z[np.append(np.arange(1, data.d0), data.d0 + free)])
+    centre, spread = typical(columns)
+    design = np.insert((columns.T - centre) / spread, 0, 1.0, 1)
+    # A row's length changes no sign, and a far row must not dwarf the others.
+    design = _orthonormal(design / np.linalg.norm(design, axis=1, keepdims=True))
     is_full = (data.y == data.size) & (not data.family.is_unbounded)
     sign = 1.0 * is_full - (data.y == 0)
     moving, fixed = (design * sign[:, None])[sign != 0], design[sign == 0]

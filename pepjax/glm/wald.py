@@ -101,7 +101,8 @@ class WaldRule(GLMRule):
     def fit(self, columns: Columns) -> Mode:
         return maximise(self.data, columns, _TOLERANCE / 30 ** min(self.effort, 2))
 
-    def log_marginal(self, columns: Columns, mode: Mode) -> Estimate:
+    def integrate(self, columns: Columns) -> tuple[Estimate, Mode]:
+        mode = self.fit(columns)
         k, wald = columns.is_used.sum(1) - 1.0, _wald(mode.root, mode.beta + mode.step)
         u, log_terms = self.law.nodes(k, wald, self.effort)
         shares = xp.exp(log_terms - (total := logsumexp(log_terms)))
@@ -110,7 +111,7 @@ class WaldRule(GLMRule):
         if len(shares) > 1:
             error += xp.where(k > 0, line_error(shares), 0.0)
         value = mode.value + mode.gain + xp.where(k > 0, total, 0.0)
-        return Estimate(value - self.law.counts_intercept * xp.log(mode.root[:, 0, 0]), error)
+        return Estimate(value - self.law.counts_intercept * xp.log(mode.root[:, 0, 0]), error), mode
 
     def gains(self, columns: Columns, beta: Coefficients, added: Added, terms: Terms) -> Preview:
         """A term adds about S/2 to ℓ̂, and S to Q. The rest is taken as linear in k and in Q."""

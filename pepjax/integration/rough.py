@@ -46,6 +46,9 @@ class RoughRule(Rule):
         standard error 0 and an infinite `ess`.
         """
 
+    def rough(self) -> "RoughRule":
+        return self
+
     def traced(self, effort: int) -> Rule:
         """The best rule that is one pure function. Its `error` may be a standard error."""
         return self

@@ -6,7 +6,8 @@ of a prior.
 """
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -19,6 +20,9 @@ from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module, static
 from pepjax.numerics.arrays import Estimate
 from pepjax.numerics.projection import Factors, Projection
+
+if TYPE_CHECKING:
+    from pepjax.integration.rough import RoughRule
 
 TOLERANCE = 2e-7
 """The largest error estimate that is accepted. The promise is 1e-6; rounding gets the rest."""
@@ -38,7 +42,7 @@ class Summary(NamedTuple):
 
     @classmethod
     def of_masks(cls, masks: Bool[Array, "p models"]) -> "Summary":
-        """For a `FittingRule`, which reads each model's columns and not its RSS."""
+        """For a rule that reads each model's columns and not its RSS."""
         return cls(masks.sum(0), np.ones(masks.shape[1]), masks)
 
 
@@ -54,6 +58,16 @@ class MaskSummariser(Summariser):
 
     def summarise(self, models: Projection) -> Summary:
         return super().summarise(models)._replace(detail=models.mask)
+
+
+CeilingByRSS = Callable[[Int[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]], np.ndarray]
+"""An upper bound on the log Bayes factors of the models of at least this size and RSS."""
+
+CeilingByModel = Callable[
+    [Bool[np.ndarray, "p models"], Int[np.ndarray, "sizes models"]],
+    Float[np.ndarray, "sizes models"],
+]
+"""The same for the models of at least so many columns, within each of these larger models."""
 
 
 class Rule(Module):
@@ -80,15 +94,38 @@ class Rule(Module):
     def refuse(self, model: Summary) -> None:
         """Raise an error of the rule's own, if it has one, for a model that no rule could do."""
 
+    def rough(self) -> "RoughRule | None":
+        """Itself, if its values only approximate the log Bayes factors and must be corrected."""
+        return None
 
-class BoundedRule(Rule):
-    """A rule that can bound a model's log Bayes factor from a model that holds it."""
+    def ceiling_by_rss(self) -> CeilingByRSS | None:
+        """Its bound, if it has one and the Bayes factor falls as the RSS rises."""
+        return None
 
-    @abc.abstractmethod
-    def ceiling(
-        self, masks: Bool[np.ndarray, "p models"], sizes: Int[np.ndarray, "sizes models"]
-    ) -> Float[np.ndarray, "sizes models"]:
-        """An upper bound, for the models of at least so many columns within each of these."""
+    def ceiling_by_model(self) -> CeilingByModel | None:
+        """Its bound, if it has one that comes from fitting a larger model."""
+        return None
+
+    def fitted(
+        self, masks: Bool[np.ndarray, "p models"]
+    ) -> tuple[Estimate, Float[Array, "models slots"]]:
+        """The log Bayes factors, and any coefficients that `preview` needs, padded with zeros."""
+        return self(Summary.of_masks(masks)), np.zeros((masks.shape[1], 1))
+
+    def preview(
+        self,
+        masks: Bool[np.ndarray, "p models"],
+        coefficients: Float[np.ndarray, "models slots"],
+        columns: Int[np.ndarray, " columns"],
+        widths: tuple[int, ...],
+    ) -> "Preview":
+        """What adding each of the terms that these columns make up would do. By default, unknown.
+
+        Each value depends on its model and its term alone, and means nothing if the model holds
+        the term.
+        """
+        nothing = np.zeros((masks.shape[1], len(widths)))
+        return Preview(nothing, nothing + np.inf)
 
 
 class Preview(NamedTuple):
@@ -99,27 +136,6 @@ class Preview(NamedTuple):
     surprise: Float[np.ndarray, "models terms"]
     """For an idle term, about χ² on its columns. The larger it is, the worse is the approximation.
     It is inf where there is none."""
-
-
-class FittingRule(Rule):
-    """A rule that fits each model by iteration, and can then tell cheaply what a term would add."""
-
-    @abc.abstractmethod
-    def fitted(
-        self, masks: Bool[np.ndarray, "p models"]
-    ) -> tuple[Estimate, Float[Array, "models slots"]]:
-        """The log Bayes factors, and the coefficients behind them, padded with zeros."""
-
-    @abc.abstractmethod
-    def preview(
-        self,
-        masks: Bool[np.ndarray, "p models"],
-        coefficients: Float[np.ndarray, "models slots"],
-        columns: Int[np.ndarray, " columns"],
-        widths: tuple[int, ...],
-    ) -> Preview:
-        """For the terms that these columns make up. Each value depends on its model and its term
-        alone, and means nothing if the model holds the term."""
 
 
 class Scorer(Module):

@@ -10,7 +10,15 @@ from pepjax.execution.backend import Array, Scalar, is_tracing, stop_gradient, u
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
 from pepjax.integration.mixture import Mixture, MixtureRule
-from pepjax.integration.scorer import TOLERANCE, Rule, Summary, refine, score, score_in_batches
+from pepjax.integration.scorer import (
+    TOLERANCE,
+    CeilingByRSS,
+    Rule,
+    Summary,
+    refine,
+    score,
+    score_in_batches,
+)
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Estimate
 from pepjax.numerics.logarithm import fast_log
@@ -100,6 +108,9 @@ class TableRule(Rule):
     @property
     def cost(self) -> Cost:
         return costs.TABLE
+
+    def ceiling_by_rss(self) -> CeilingByRSS:
+        return self.table.ceiling
 
     def finer(self) -> Rule:
         return self.source

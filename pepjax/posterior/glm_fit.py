@@ -154,7 +154,9 @@ class GLMFit(Fit):
     ) -> tuple[NewRows, list[str]]:
         """New rows, and any warnings. Unless counts are wanted of them, each has one trial."""
         design, outcome, cautions = self._problem.design, self._problem.outcome, []
-        read_request(outcome.family, weights, trials, offset)
+        read_request(outcome.family, trials, offset)
+        if weights is not None:
+            raise InputError("New rows are predicted one at a time, so they take no frequencies.")
         X = design.new_rows(new)[0]
         offset = design.beside(new, "offset", offset, len(X))
         trials = design.beside(new, "trials", trials, len(X)) if has_counts else None

@@ -16,11 +16,13 @@ from pepjax.errors import AccuracyError, InputError
 from pepjax.execution.runtime import computing
 from pepjax.glm.dispersion import overdispersion
 from pepjax.glm.family import FAMILIES
+from pepjax.glm.far_values import are_too_far
 from pepjax.glm.laplace import LaplaceRule
 from pepjax.glm.newton import anchored
 from pepjax.glm.observations import Observations
 from pepjax.glm.rule import GLMRule, Unfitted
 from pepjax.glm.separation import is_separated
+from pepjax.glm.traps import trapped_terms
 from pepjax.integration.scorer import MaskSummariser, Scorer, Summary, refine
 from pepjax.numerics.statistics import Statistics
 from pepjax.numerics.wide import statistics_by_blocks
@@ -30,7 +32,7 @@ from pepjax.priors.lpep import LPEP
 from pepjax.problem.conditioning import collinearity
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Mask, Problem
-from pepjax.search.base import Task
+from pepjax.search.base import Findings, Task
 from pepjax.search.mc3.remembered import RememberedNeighbours
 
 _MOST_EVENTS = 1e9
@@ -71,14 +73,20 @@ class GLMProblem(Problem):
         assert self.design.outcome is not None
         return self.design.outcome
 
+    @property
+    def frequency(self) -> Float[np.ndarray, " n"]:
+        """How many equal rows each one stands for."""
+        weights = self.design.weights
+        return np.ones(self.design.y.size) if weights is None else weights
+
     @functools.cached_property
     def offset_level(self) -> float:
         """The part of the offset that `observations` move into the intercept."""
         if (offset := self.outcome.offset) is None:
             return 0.0
         if self.outcome.family == "poisson":
-            return float(logsumexp(offset) - np.log(offset.size))
-        return float(np.average(offset, weights=self.outcome.trials))
+            return float(logsumexp(offset, b=self.frequency / self.frequency.sum()))
+        return float(np.average(offset, weights=self._size))
 
     @functools.cached_property
     def standardisation(self) -> Float[np.ndarray, "3 columns"]:
@@ -99,7 +107,8 @@ class GLMProblem(Problem):
     @computing()
     def statistics(self) -> GLMStatistics:
         """The least squares are those of the first Newton step from the constant model."""
-        (X, y), outcome, size = self.design[:2], self.outcome, self._size
+        X, outcome, size = self.design.X, self.outcome, self._size
+        y = self.frequency * self.design.y
         offset = None
         if outcome.family == "binomial" and outcome.offset is not None:
             offset = outcome.offset - self.offset_level
@@ -137,13 +146,20 @@ class GLMProblem(Problem):
 
     @property
     def room(self) -> int:
-        """Grouped rows may be fitted exactly."""
-        most = min(self.design.y.size - 1, round(self._size.sum()) - 2)
-        return min(sum(self.widths), most - self.always)
+        """With no σ² to estimate, a model may fit every row exactly."""
+        return min(sum(self.widths), self.design.y.size - 1 - self.always)
 
     @property
     def is_wide(self) -> bool:
         return sum(self.widths) > self.room
+
+    def require_rows(self, slots: int, advice: str) -> None:
+        if slots > self.room:
+            size = slots + self.always
+            raise InputError(
+                f"Too few rows: a model of {size} columns needs at least {size + 1}, and the data "
+                f"have {self.design.y.size}. Add rows, or {advice.format(most=self.most_terms)}."
+            )
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -165,7 +181,7 @@ class GLMProblem(Problem):
         rule, found = self.rule(), []
         with computing():
             fits = (rule.linear_predictor(self.columns(mask)) for mask in masks)
-            ratio = overdispersion(rule.data, fits)
+            ratio = overdispersion(rule.data, self.frequency, fits)
         if ratio is not None:
             found.append(
                 f"The counts are overdispersed: their variance is {ratio:.1f} times what the "
@@ -173,12 +189,52 @@ class GLMProblem(Problem):
                 "terms are selected, and intervals are too narrow. Add what is missing from the "
                 "candidates, or fit a transformed response by least squares."
             )
-        if (events := self.design.y.sum()) > _MOST_EVENTS:
+        if (events := rule.data.y.sum()) > _MOST_EVENTS:
             found.append(
                 f"With {events:.1e} events, rounding may put the log Bayes factors off by about "
                 f"{events * 1e-15:.0e}, more than the usual 1e-6."
             )
+        return found + self._far_values()
+
+    def posterior_cautions(self, findings: Findings) -> list[str]:
+        rule = self.rule()
+        if not (isinstance(rule, LaplaceRule) and rule.data.family.is_unbounded):
+            return []
+        best = findings.best
+        with computing():
+            trapped = trapped_terms(rule, best.mask, best.log_weight, np.array(self.widths))
+        events, found = rule.data.y.sum(), []
+        if trapped.in_the_tail.any():
+            found.append(
+                f"With a mean count of {events / rule.data.n:.3g} the prior is narrow, and the "
+                "larger effects lie in its tail, where it is much harder on every other term. That "
+                f"is likely to be why {listing(self.terms(trapped.in_the_tail, always=False))} "
+                "fell below one half. Check with prior=BIC() or GPrior()."
+            )
+        is_default = isinstance(self.prior, LPEP) and self.prior.delta is None
+        if trapped.by_few_rows.any() and is_default and self._is_table():
+            found.append(
+                f"The prior's δ is the number of rows, {rule.data.n:,.0f}, so it depends on how "
+                f"finely the {events:,.0f} events were tabulated. With δ as the number of events, "
+                f"{listing(self.terms(trapped.by_few_rows, always=False))} would probably fall "
+                f"below one half. Check with LPEP(delta={events:.0f})."
+            )
         return found
+
+    def _is_table(self) -> bool:
+        """Whether rows look like groups: they have exposures, or every column has few values."""
+        distinct = 1 + (np.diff(np.sort(self.design.X, 0), axis=0) > 0).sum(0)
+        return self.outcome.offset is not None or bool(2 * distinct.max() <= self.design.y.size)
+
+    def _far_values(self) -> list[str]:
+        is_far = are_too_far(np.asarray(self.statistics.observations.Z[1:-1]))
+        if not is_far.any():
+            return []
+        return [
+            f"Column {listing(self._ordered_names[is_far])} has values a billion times as far out "
+            "as its typical ones, so float64 cannot resolve an effect among the rest. Recode them "
+            "if they mean missing, or take logarithms."
+        ]
 
     @computing()
     def explained(self, masks: np.ndarray) -> Float[np.ndarray, " models"]:
@@ -200,8 +256,8 @@ class GLMProblem(Problem):
     @functools.cached_property
     def _size(self) -> Float[np.ndarray, " n"]:
         if self.outcome.family == "poisson" and self.outcome.offset is not None:
-            return np.exp(self.outcome.offset - self.offset_level)
-        return self.outcome.sizes(self.design.y.size)
+            return self.frequency * np.exp(self.outcome.offset - self.offset_level)
+        return self.frequency * self.outcome.sizes(self.design.y.size)
 
     @functools.cached_property
     def _log_reference(self) -> float:
@@ -215,7 +271,7 @@ class GLMProblem(Problem):
         if names and (fault := collinearity(self._reference_columns()[:, :-1], names)):
             raise InputError(f"The terms in always are rank-deficient: {fault}. Drop one of them.")
         if self.room < 0:
-            raise InputError(f"Too few rows: the terms in always need {self.always + 2}.")
+            raise InputError(f"Too few rows: the terms in always need {self.always + 1}.")
         self.rule()
 
     def _unfitted(self, columns: Int[np.ndarray, " size"]) -> Exception:
@@ -228,6 +284,8 @@ class GLMProblem(Problem):
             return is_separated(data, np.flatnonzero(np.isin(owners, list(terms))))
 
         if isinstance(self.prior, LPEP) or not separates(held):
+            if far := self._far_values():
+                return AccuracyError(far[0])
             return AccuracyError(
                 "Newton's method did not converge to the needed accuracy for the model "
                 f"{listing(self.names[term] for term in sorted(held))}. Its columns may be nearly "

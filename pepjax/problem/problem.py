@@ -21,7 +21,7 @@ from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
 from pepjax.problem.conditioning import collinearity, rounding_cautions, unit_columns
 from pepjax.problem.methods import Integration, Quadrature
-from pepjax.search.base import SingularTraining
+from pepjax.search.base import Findings, SingularTraining
 
 Mask = Bool[np.ndarray, " p"]
 """One model, over the free terms."""
@@ -143,13 +143,18 @@ class Problem:
         """Whether the data have too few rows for the full model."""
         return self.order.size > self.design.y.size - 2
 
+    @property
+    def most_terms(self) -> int:
+        """The largest `max_size` for which there is room."""
+        fitting = (np.cumsum(sorted(self.widths, reverse=True)) <= self.room).sum()
+        return int(fitting + (~self.is_free).sum())
+
     def require_rows(self, slots: int, advice: str) -> None:
         """Refuse models of `slots` free columns, if there is no room for them."""
         if slots <= self.room:
             return
         size, n = slots + self.always, self.design.y.size
-        fitting = (np.cumsum(sorted(self.widths, reverse=True)) <= self.room).sum()
-        advice = advice.format(most=fitting + (~self.is_free).sum())
+        advice = advice.format(most=self.most_terms)
         if size > n - 2:
             raise InputError(
                 f"Too few rows: a model of {size} columns needs at least {size + 2}, and the data "
@@ -201,6 +206,10 @@ class Problem:
         """The warnings about the closest fit among these models."""
         rss, found = min(map(self.closeness, masks))
         return found + self.prior.cautions(self.statistics.reference, rss)
+
+    def posterior_cautions(self, findings: Findings) -> list[str]:
+        """The warnings that depend on what a search found."""
+        return []
 
     @property
     def _n_star(self) -> int:

@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.costs import Cost
 from pepjax.integration.quadrature import cost_for_many, for_many, is_tabulated
-from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.arrays import read_bits
 from pepjax.numerics.forward import forward_selection
@@ -53,7 +52,7 @@ class Task:
     @property
     def is_rough(self) -> bool:
         """Whether a search's findings need `correction.run_corrected`."""
-        return isinstance(self._plain_scorer.rule, RoughRule)
+        return self._plain_scorer.rule.rough() is not None
 
     @functools.cached_property
     def scorer(self) -> Scorer:

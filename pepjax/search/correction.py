@@ -14,7 +14,7 @@ from jaxtyping import Float, Int, UInt8
 from pepjax.execution.backend import Array
 from pepjax.execution.batches import take_models
 from pepjax.integration.monte_carlo import MonteCarloEstimate
-from pepjax.integration.rough import FEWEST_DRAWS, WORST_ERROR, RoughRule, draws_needed
+from pepjax.integration.rough import FEWEST_DRAWS, WORST_ERROR, draws_needed
 from pepjax.integration.scorer import refine, score_in_batches
 from pepjax.search.base import Chains, Correction, Findings, Models, Progress, Search, Task
 from pepjax.search.enumeration.best import PrioritySample
@@ -126,8 +126,9 @@ class _Step:
     """What is known of each listed model. `_scored` are those of the last round."""
 
     def __init__(self, task: Task, rough: Findings, keep: int, progress: Progress) -> None:
-        assert isinstance(task.scorer.rule, RoughRule)
-        self._task, self._rule, self._rough, self._keep = task, task.scorer.rule, rough, keep
+        rule = task.scorer.rule.rough()
+        assert rule is not None
+        self._task, self._rule, self._rough, self._keep = task, rule, rough, keep
         best = take_models(rough.best, slice(max(keep, _LISTED)))
         self._listed = _Listed.of(task, rough, best.log_bf.size, progress)
         self._progress, self._spent = progress, 0

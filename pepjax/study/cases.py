@@ -64,7 +64,7 @@ class DataSets:
 
     def of_family(self, family: str, trials: Any, offset: Any) -> "DataSets":
         """The same arrays, for a binomial or Poisson response. The rest is as for `select_many`."""
-        beside = read_request(family, self.weights, trials, offset)
+        beside = read_request(family, trials, offset)
         if family == "gaussian":
             return self
         beside = {name: by_replicate(beside[name], name, self.y.shape) for name in beside}

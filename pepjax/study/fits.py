@@ -84,7 +84,7 @@ class Fits:
             raise InputError(f"Column 'X{column + 1}' of the new data is missing or infinite.")
         if self._template.design.outcome is not None:
             return self._predict_each(new, using, offset)
-        read_request("gaussian", None, None, offset)
+        read_request("gaussian", None, offset)
         means = self.coef(using).to_numpy()
         return means[:, :1] + (new @ means[:, 1:, None])[..., 0]
 

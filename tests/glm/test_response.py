@@ -68,11 +68,11 @@ def test_labels_and_the_event():
         (np.full(60, "a"), {}, "constant"),
         (0 * Y + 2, {"trials": 2}, "constant"),
         (3 * Y, {"trials": 2}, "more successes than trials"),
-        (Y, {"trials": Y}, "trials .* zero or negative"),
+        (Y, {"trials": 1 - Y}, "trials .* zero or negative"),
         (Y, {"trials": 1.5}, "trials .* fractional"),
         (Y, {"trials": "n"}, "no column 'n'"),
         (Y, {"offset": np.where(Y, np.nan, 0)}, "missing .* the offset"),
-        (Y, {"weights": Y + 1}, "weights are precisions"),
+        (Y, {"weights": Y + 0.5}, "weights are frequencies.* fractional"),
         (Y, {"prior": pj.JPEP()}, "JPEP is built on a Gaussian"),
         (Y, {"prior": pj.Intrinsic()}, "Intrinsic is built on a Gaussian"),
         (Y, {"integration": pj.MonteCarlo()}, "Gaussian imaginary data"),
@@ -148,6 +148,7 @@ def test_a_small_analysis_imports_no_jax():
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, env={}, check=True, capture_output=True)
 
 
+@pytest.mark.filterwarnings("ignore:.* is only ever 0 or 1")
 def test_offsets_and_two_columns_in_a_formula():
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "t": np.exp(X[:, 2]), "s": Y})
@@ -189,6 +190,7 @@ def test_offsets_and_two_columns_in_a_formula():
             pj.select(formula, frame, **options | more)
 
 
+@pytest.mark.filterwarnings("ignore:.* is only ever 0 or 1")
 def test_the_trials_and_offset_of_new_rows():
     options = {"family": "binomial", "prior": pj.BIC()}
     fit = pj.select(X, Y, trials=9, offset=-1.0, **options)

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate, optimize, special
 
 MEAN = {"binomial": special.expit, "poisson": np.exp}
 CUMULANT = {"binomial": lambda eta: np.logaddexp(0, eta), "poisson": np.exp}
@@ -123,3 +123,60 @@ def by_prior_draws(X, y, draws, seed=0):
     )
     likelihood = np.exp(eta @ y - np.logaddexp(0, eta).sum(1))
     return np.log(likelihood.mean()), likelihood.std() / likelihood.mean() / np.sqrt(draws)
+
+
+def on_a_grid(family, x, y):
+    """Under LPEP, one column's log Bayes factor, and its slope's grid with the posterior there.
+
+    The slope runs over many decades of each sign, and the grid is then filled in where there is
+    mass. For each slope, the intercept has a grid about its own maximum.
+    """
+    n, t = len(y), np.arange(-64, 64 if family == "binomial" else 8, 0.3)
+    ridge = n / (n + 1) * VARIANCE[family](t)
+    x = x - np.median(x)
+
+    def log_joint(slope, d):
+        def excess(level):
+            return MEAN[family](np.minimum(level + slope * x, 30)).sum() - y.sum()
+
+        level = optimize.brentq(excess, -40 - (slope * x).max(), 40 - (slope * x).min(), xtol=1e-3)
+        step = 0.8 / np.sqrt(max(VARIANCE[family](level + slope * x).sum(), 0.05))
+        alpha = level + step * np.arange(-7, 8)[:, None]
+        eta = alpha + slope * x
+        likelihood = eta @ y - CUMULANT[family](eta).sum(1)
+        square = (alpha + slope * x.mean() - t) ** 2 + (slope * x.std()) ** 2
+        logs = (np.log(VARIANCE[family](t)) + d * np.log(ridge / (2 * np.pi)) - ridge * square) / 2
+        logs += likelihood[:, None]
+        return logs.max() + np.log(step * np.exp(np.maximum(logs - logs.max(), -50)).sum())
+
+    def log_heights(u):
+        slopes = np.sinh(u) / (30 * x.std())
+        return np.array([log_joint(slope, 2) for slope in slopes]) + np.log(np.cosh(u) / 30)
+
+    reach = np.arcsinh(1000 * x.std() / np.median(abs(x)))
+    coarse = np.arange(-reach, reach, 0.3)
+    logs = log_heights(coarse)
+    near = coarse[np.convolve(logs > logs.max() - 13, np.ones(3), "same") > 0]
+    u = (near[:, None] + np.arange(-0.135, 0.15, 0.03)).ravel()
+    logs = log_heights(u) + np.log(0.03)
+    slopes = np.sinh(u) / (30 * x.std())
+    return special.logsumexp(logs) - log_joint(0.0, 1), slopes, special.softmax(logs)
+
+
+def far_valued(kind, family, seed, n=300):
+    """A column of that kind, on whose typical values the response depends, and an idle one."""
+    random = np.random.default_rng(seed)
+    X = random.standard_normal((n, 2))
+    if kind == "log-normal":
+        X[:, 0] = np.exp(4 * X[:, 0])
+    elif kind == "squared Cauchy":
+        X[:, 0] = random.standard_cauchy(n) ** 2
+    slope = random.uniform(0.2, 1.5)
+    if family == "binomial":
+        y = random.binomial(1, special.expit(slope * X[:, 0] - 0.5))
+    else:
+        y = random.poisson(np.exp(0.5 - slope / 2 * X[:, 0]))
+    if kind == "code":
+        far = np.flatnonzero(y if family == "binomial" else y == 0)[: random.integers(1, 4)]
+        X[far, 0] = 10.0 ** random.integers(2, 9) - 1
+    return X, y

@@ -2,8 +2,8 @@
 
 With X* = X every prior here is spherically symmetric in the slopes, so among models of one size
 the Bayes factor falls as the RSS rises. No model of a chunk has a smaller RSS than its largest
-one. That, and the prior mass of each size, bound the chunk's total weight. A `BoundedRule` brings
-its own bound from that largest model.
+one. That, and the prior mass of each size, bound the chunk's total weight. A rule that fits
+each model may bring its own bound from that largest model.
 """
 
 import dataclasses
@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import logsumexp
-from pepjax.integration.scorer import BoundedRule, Scorer
-from pepjax.integration.table_rule import TableRule
+from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
 from pepjax.search.base import Task
 from pepjax.search.enumeration.plan import LOG_ZERO, Plan
@@ -27,7 +26,7 @@ NEGLIGIBLE = 1e-11
 """The most posterior probability that all skipped chunks can have together."""
 
 DEAR_NEGLIGIBLE = 5e-9
-"""The same under a `BoundedRule`, whose models are dear; and again for sizes that are left out."""
+"""The same when each model must be fitted to the rows; and again for sizes that are left out."""
 
 _BLOCK = 2**12
 _FEWEST_TO_CUT = 2**13
@@ -36,27 +35,23 @@ _FEWEST_TO_CUT = 2**13
 def can_prune(plan: Plan, scorer: Scorer) -> bool:
     if not isinstance(plan, TreePlan) or plan.chunks < 16:
         return False
-    return isinstance(scorer.rule, BoundedRule) or (
-        plan.gram and isinstance(scorer.rule, TableRule)
-    )
+    rule = scorer.rule
+    return rule.ceiling_by_model() is not None or (plan.gram and rule.ceiling_by_rss() is not None)
 
 
 def drops_negligible(plan: Plan, scorer: Scorer) -> bool:
     """Whether models are too dear to fit just to lengthen the list of the best."""
-    return can_prune(plan, scorer) and isinstance(scorer.rule, BoundedRule)
+    return can_prune(plan, scorer) and scorer.rule.ceiling_by_model() is not None
 
 
 def without_large_models(task: Task) -> Task:
     """The task without the sizes that cannot rival the reference model, as in weak data."""
-    space, rule = task.space, task.scorer.rule
-    if (
-        not isinstance(rule, BoundedRule)
-        or space.largest < space.p
-        or space.subsets < _FEWEST_TO_CUT
-    ):
+    space = task.space
+    ceiling = task.scorer.rule.ceiling_by_model()
+    if ceiling is None or space.largest < space.p or space.subsets < _FEWEST_TO_CUT:
         return task
     mass, full = space.log_size_mass(), np.ones((space.slots, 1), bool)
-    bound = mass + rule.ceiling(full, np.arange(mass.size)[:, None])[:, 0]
+    bound = mass + ceiling(full, np.arange(mass.size)[:, None])[:, 0]
     larger = np.logaddexp.accumulate(bound[::-1])[::-1]
     count = (~(larger < mass[0] + math.log(DEAR_NEGLIGIBLE))).sum()
     if count == mass.size:
@@ -118,12 +113,14 @@ class Ceiling:
         more = np.arange(self._free_mass.size)[:, None]
         by_term = np.where(fixed.T, space.log_in[terms], space.log_out[terms]).sum(1)
         log_prior = by_term + self._free_mass[:, None] + space.log_size_prior(fixed.sum(0) + more)
-        if isinstance(self._rule, BoundedRule):
+        by_model = self._rule.ceiling_by_model()
+        by_rss = self._rule.ceiling_by_rss()
+        if by_model is not None:
             largest = self._plan.masks((chunks + 1) * self._plan.width - 1)
-            log_bf = self._rule.ceiling(np.asarray(space.columns(largest)), columns.sum(0) + more)
+            log_bf = by_model(np.asarray(space.columns(largest)), columns.sum(0) + more)
         else:
-            assert isinstance(self._rule, TableRule)
-            log_bf = self._rule.table.ceiling(columns.sum(0) + more, self._least_rss(columns))
+            assert by_rss is not None
+            log_bf = by_rss(columns.sum(0) + more, self._least_rss(columns))
         return logsumexp(
             np.where(log_prior > LOG_ZERO, log_prior + log_bf, LOG_ZERO).clip(LOG_ZERO)
         )

@@ -1,4 +1,4 @@
-"""The neighbours of models that are dear to fit, under a `FittingRule`.
+"""The neighbours of models that are dear to fit.
 
 On NumPy a model is fitted once, and remembered. Most terms that a model lacks are idle, and their
 additions are only previewed. `Informed` makes up for that exactly, given `Scores.overrating`.
@@ -20,7 +20,7 @@ from pepjax.execution.batches import pieces
 from pepjax.execution.costs import Cost
 from pepjax.execution.engine import in_parallel
 from pepjax.execution.pytrees import static
-from pepjax.integration.scorer import FittingRule, Scorer, Summary, refine, score, score_in_batches
+from pepjax.integration.scorer import Rule, Scorer, Summary, refine, score, score_in_batches
 from pepjax.search.fitting import fit_models
 from pepjax.search.neighbours import (
     STEERING_TOLERANCE,
@@ -157,8 +157,7 @@ class RememberedNeighbours(MaskNeighbours):
         return dataclasses.replace(self, scorer=dataclasses.replace(self.scorer, rule=finer))
 
     @property
-    def _rule(self) -> FittingRule:
-        assert isinstance(self.scorer.rule, FittingRule)
+    def _rule(self) -> Rule:
         return self.scorer.rule
 
     @functools.cached_property
