@@ -6,13 +6,16 @@ READY := .venv/.installed
 STUDIES := nott_kohn_sweep monte_carlo_error best_models posterior_boxplots training_stability \
 	ozone_prediction method_comparison consistency jpep_diagnostic
 
-.PHONY: run test lint results benchmark wheel
+.PHONY: run test test-quick lint results benchmark wheel
 
 run: $(READY)
 	$(BIN)/python experiments/nott_kohn_sweep.py $(ARGS)
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+test-quick: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
