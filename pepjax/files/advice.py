@@ -13,11 +13,11 @@ from pepjax.data.design import is_constant
 from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
 from pepjax.files.cells import NEVER_NUMBERS
-from pepjax.files.columns import Column, Fault
+from pepjax.files.columns import Column, ColumnFault
 
 _MOST_NAMED, _MOST_COUNTED, _FEWEST_ROWS = 1000, 100, 3
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d\d?:.*)?$")
-_CONSTANT = Fault("the value is constant, which the intercept already covers")
+_CONSTANT = ColumnFault("the value is constant, which the intercept already covers")
 _MAYBE_ZERO = re.compile("(?i)none$|nil$")
 
 
@@ -56,7 +56,7 @@ def checked_frame(columns: Mapping[str, Column], index: Any, use: Use) -> pd.Dat
     return pd.DataFrame({name: column.values for name, column in columns.items()}, index)
 
 
-def _unusable(columns: dict[str, Any], gaps: Mapping[str, Any], use: Use) -> dict[str, Fault]:
+def _unusable(columns: dict[str, Any], gaps: Mapping[str, Any], use: Use) -> dict[str, ColumnFault]:
     """What rules columns out, though they can be read."""
     faults = {
         name: _fault(values[~gaps[name]] if name in gaps else values, name in use.terms)
@@ -65,16 +65,16 @@ def _unusable(columns: dict[str, Any], gaps: Mapping[str, Any], use: Use) -> dic
     return {name: fault for name, fault in faults.items() if fault}
 
 
-def _fault(values: Any, is_term: bool) -> Fault | None:
+def _fault(values: Any, is_term: bool) -> ColumnFault | None:
     if not len(values):
-        return Fault("every value is missing")
+        return ColumnFault("every value is missing")
     if not is_term:
         return None
     if values.dtype.kind in "biuf":
         numbers = np.asarray(values, float)
         if (is_infinite := np.isinf(numbers)).any():
             words = tuple(map(str, np.unique(numbers[is_infinite])))
-            return Fault("some values are infinite", gap_words=words)
+            return ColumnFault("some values are infinite", gap_words=words)
         return _CONSTANT if len(numbers) > 1 and is_constant(numbers) else None
     kind = pd.api.types.infer_dtype(values if _is_factor(values) else np.asarray(values[:100]))
     is_typed_date = kind.startswith(("date", "time"))
@@ -84,9 +84,9 @@ def _fault(values: Any, is_term: bool) -> Fault | None:
         return _CONSTANT
     if is_typed_date or (levels == len(values) and _is_dated(values)):
         reason = "the values are dates or times (for a trend, save them as numbers of days)"
-        return Fault(reason, may_be_factor=levels <= len(values) / 2)
+        return ColumnFault(reason, may_be_factor=levels <= len(values) / 2)
     if levels == len(values):
-        return Fault("there is a different value in every row, like a name or an identifier")
+        return ColumnFault("there is a different value in every row, like a name or an identifier")
     return None
 
 
@@ -99,19 +99,19 @@ def _is_dated(labels: Any) -> bool:
     return all(isinstance(each, str) and _DATE.match(each) for each in given)
 
 
-def _emptiest(gaps: dict[str, np.ndarray], needed: Collection[str]) -> dict[str, Fault]:
+def _emptiest(gaps: dict[str, np.ndarray], needed: Collection[str]) -> dict[str, ColumnFault]:
     """The columns that must go, if leaving out rows is to leave enough of them."""
     is_lost, faults = np.False_, {}
     for name in sorted(gaps, key=lambda name: (name not in needed, gaps[name].sum())):
         if (~(is_lost | gaps[name])).sum() >= _FEWEST_ROWS:
             is_lost = is_lost | gaps[name]
         else:
-            faults[name] = Fault("so many values are missing that too few rows are whole")
+            faults[name] = ColumnFault("so many values are missing that too few rows are whole")
     return faults
 
 
 def _refusal(
-    columns: Mapping[str, Column], faults: dict[str, Fault], gaps: dict[str, np.ndarray], use: Use
+    columns: Mapping[str, Column], faults: dict[str, ColumnFault], gaps: dict[str, np.ndarray], use: Use
 ) -> str:
     by_reason: dict[str, list[str]] = {}
     for name, fault in faults.items():
@@ -152,7 +152,7 @@ def _refusal(
     return " ".join(parts + _as_levels(columns, gaps, use, faults))
 
 
-def _remedy(name: str, fault: Fault, use: Use) -> str | None:
+def _remedy(name: str, fault: ColumnFault, use: Use) -> str | None:
     if fault.decimals or fault.gap_words:
         return "--decimal" if fault.decimals else "--missing-values"
     if fault.may_be_factor and name not in use.numbers and use.has_factor_flag:
@@ -162,7 +162,7 @@ def _remedy(name: str, fault: Fault, use: Use) -> str | None:
 
 def _flags(
     columns: Mapping[str, Column],
-    faults: dict[str, Fault],
+    faults: dict[str, ColumnFault],
     has_gaps: bool,
     use: Use,
     kept: Collection[str] = (),
@@ -189,7 +189,7 @@ def _flags(
 
 
 def _as_levels(
-    columns: Mapping[str, Column], names: Collection[str], use: Use, faults: dict[str, Fault]
+    columns: Mapping[str, Column], names: Collection[str], use: Use, faults: dict[str, ColumnFault]
 ) -> list[str]:
     """How to keep the words that were taken for missing values, in these columns with gaps."""
     spelled = {name: columns[name] for name in names if columns[name].gap_words}
@@ -216,7 +216,7 @@ def _as_levels(
     if zeros:
         advice.append(f"{reading(zeros)[0]} If it means 0, write 0.")
         if use.has_factor_flag and set(use.numbers).isdisjoint(zeros):
-            as_factors = faults | dict.fromkeys(zeros, Fault("", may_be_factor=True))
+            as_factors = faults | dict.fromkeys(zeros, ColumnFault("", may_be_factor=True))
             flags = _flags(columns, as_factors, has_gaps_beside(zeros), use)
             advice.append(f"If it is a level, use `{flags}`.")
     return advice

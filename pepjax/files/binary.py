@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from pepjax.errors import InputError
 from pepjax.files.columns import Labelled
-from pepjax.files.header import Columns
+from pepjax.files.header import FileColumns
 from pepjax.files.limits import require_bytes, require_size
 from pepjax.files.r_data import R_START, read_r_data
 from pepjax.files.typed import library_for, typed_column, typed_columns
@@ -23,7 +23,7 @@ _READSTAT = {
 }
 
 
-def read_binary(file: Unpacked, encoding: str | None) -> Columns | None:
+def read_binary(file: Unpacked, encoding: str | None) -> FileColumns | None:
     """The columns, if the content is of one of these kinds."""
     if file.content.startswith(b"PAR1") and file.content[4:5] == b"\x15":
         return _parquet(file.content)
@@ -35,7 +35,7 @@ def read_binary(file: Unpacked, encoding: str | None) -> Columns | None:
     return None
 
 
-def _parquet(content: bytes) -> Columns:
+def _parquet(content: bytes) -> FileColumns:
     import pyarrow.parquet as pq
 
     try:
@@ -64,7 +64,7 @@ def _parquet(content: bytes) -> Columns:
     return found._replace(index_names=(*found.index_names, *index))
 
 
-def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -> Columns:
+def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -> FileColumns:
     library = library_for("pyreadstat", program)
     read = getattr(library, reader)
     options = {} if encoding is None or reader == "read_por" else {"encoding": encoding}

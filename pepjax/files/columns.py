@@ -19,7 +19,7 @@ class Labelled(NamedTuple):
     labels: dict[Any, str]
 
 
-class Fault(NamedTuple):
+class ColumnFault(NamedTuple):
     """Why a column cannot be used, and what would help besides leaving it out."""
 
     reason: str
@@ -36,7 +36,7 @@ class Column(NamedTuple):
     values: Any = None
     gap_words: tuple[str, ...] = ()
     """How its missing values are spelled, where they are not empty cells."""
-    fault: Fault | None = None
+    fault: ColumnFault | None = None
     caution: str | None = None
     has_other_gaps: bool = False
     """Whether some would still be missing, if those words were levels."""
@@ -89,7 +89,7 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
         if (count := is_bad.sum()) > 1 and not remedies.get("decimals"):
             reason += f" ({count:,} such rows)"
         repeats = 1 < len(np.unique(codes[is_given])) <= is_given.sum() / 2
-        return Column(None, gap_words, Fault(reason, repeats, **remedies))
+        return Column(None, gap_words, ColumnFault(reason, repeats, **remedies))
 
     truth, gap_words = words.truth[codes], _distinct(words, codes[~is_given])
     if not np.isnan(truth[is_given]).any():

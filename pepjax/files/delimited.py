@@ -15,7 +15,7 @@ from pepjax.files.cells import is_blank
 from pepjax.files.comments import uncomment
 from pepjax.files.dialect import find_delimiter, told_delimiter
 from pepjax.files.header import (
-    Columns,
+    FileColumns,
     Misshapen,
     find_header,
     first_rows,
@@ -31,7 +31,7 @@ _FLAGS = {"\t": "tab", BLANKS: "space", ",": ",", ";": "';'", "|": "'|'", ":": "
 _MOST_TRIED_BYTES, _MOST_TITLE_ROWS = 2**20, 30
 
 
-def read_delimited(content: bytes, told: str | None, header_row: int | None) -> tuple[Columns, str]:
+def read_delimited(content: bytes, told: str | None, header_row: int | None) -> tuple[FileColumns, str]:
     """The columns of UTF-8 text, and its delimiter."""
     if declared := re.match(rb'"?sep=(.)"?\n', content, re.IGNORECASE):
         content, told = content[declared.end() - 1 :], told or declared[1].decode()
@@ -65,7 +65,7 @@ def _parts_further(content: bytes, delimiter: str, header_row: int | None) -> st
     return next(flags, None)
 
 
-def _columns(content: bytes, delimiter: str, header_row: int | None) -> Columns:
+def _columns(content: bytes, delimiter: str, header_row: int | None) -> FileColumns:
     content = in_standard_form(content, delimiter)
     content = uncomment(content, delimiter, header_row, tell=True)
     return even_columns(content, delimiter, header_row) or read_columns(
@@ -73,7 +73,7 @@ def _columns(content: bytes, delimiter: str, header_row: int | None) -> Columns:
     )
 
 
-def even_columns(content: bytes, delimiter: str, header_row: int | None) -> Columns | None:
+def even_columns(content: bytes, delimiter: str, header_row: int | None) -> FileColumns | None:
     """What `read_columns` would give, if each row is one line with a cell for each name."""
     start = first_rows(rows_of(content, delimiter), header_row)
     number, names = find_header(start, header_row is not None)
@@ -125,7 +125,7 @@ def _has_padded_quotes(content: bytes, delimiter: str) -> bool:
     )
 
 
-def _with_empty_cells(content: bytes, header_row: int | None) -> Columns | None:
+def _with_empty_cells(content: bytes, header_row: int | None) -> FileColumns | None:
     """With exactly one space between cells, two in a row mean a missing value, as pandas writes."""
     with contextlib.suppress(InputError):
         widths = {len(cells) for _, cells in rows_of(content, BLANKS, padded=False)}
@@ -163,7 +163,7 @@ def _flags_that_read(content: bytes, delimiter: str, header_row: int | None) -> 
                 yield flag
 
 
-def _has_names(columns: Columns, sign: str, delimiter: str) -> bool:
+def _has_names(columns: FileColumns, sign: str, delimiter: str) -> bool:
     """Not numbers, and not cells that another delimiter would have parted."""
     names = list(columns.by_name)
     is_fused = sign != delimiter != BLANKS and any(delimiter in name for name in names)

@@ -33,7 +33,7 @@ class Header(NamedTuple):
     names: list[str]
 
 
-class Columns(NamedTuple):
+class FileColumns(NamedTuple):
     """Text in Arrow arrays, or pandas Series where the file has types."""
 
     by_name: dict[str, Any]
@@ -77,7 +77,7 @@ def find_header(start: list[Row], is_told: bool) -> Header:
     return Header(number, names)
 
 
-def read_columns(rows: Iterator[Row], header_row: int | None) -> Columns:
+def read_columns(rows: Iterator[Row], header_row: int | None) -> FileColumns:
     """The columns of text, row by row: slowly, but for rows of any length."""
     start = first_rows(rows, header_row)
     number, names = find_header(start, header_row is not None)
@@ -92,7 +92,7 @@ def read_columns(rows: Iterator[Row], header_row: int | None) -> Columns:
     return named_columns(names, columns, np.array(numbers))
 
 
-def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> Columns:
+def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> FileColumns:
     """By their trimmed names, without those that have neither a name nor a value."""
     kept = [
         (place, name.strip(PADDING), column)
@@ -112,8 +112,8 @@ def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> Col
     )
     by_name = {name: column for _, name, column in kept}
     if row_names is None and kept and kept[0][1] == "rownames":
-        return Columns(by_name, rows, by_name["rownames"], ("rownames",))
-    return Columns(by_name, rows, row_names)
+        return FileColumns(by_name, rows, by_name["rownames"], ("rownames",))
+    return FileColumns(by_name, rows, row_names)
 
 
 def fitted(row: Row, names: list[str]) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
 from pepjax.files.columns import Labelled
-from pepjax.files.header import Columns
+from pepjax.files.header import FileColumns
 from pepjax.files.limits import require_size
 from pepjax.files.typed import library_for, typed_column, typed_columns
 from pepjax.files.unpacking import Unpacked
@@ -20,7 +20,7 @@ _WORKSPACE = rb"RD[XAB][23]\r?\n"
 R_START = _WORKSPACE + rb"|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}"
 
 
-def read_r_data(file: Unpacked, encoding: str | None) -> Columns:
+def read_r_data(file: Unpacked, encoding: str | None) -> FileColumns:
     library = library_for("rdata", "R")
     classes = {
         "data.frame": _Table,
@@ -62,7 +62,7 @@ class _Table:
     def __init__(self, vectors: Any, attributes: Mapping[str, Any]) -> None:
         self.vectors, self.attributes = vectors, attributes
 
-    def columns(self) -> Columns:
+    def columns(self) -> FileColumns:
         if len(self.attributes.get("names", self.vectors)) > len(self.vectors):
             raise InputError("The data frame has two columns of one name. Rename or delete one.")
         pairs = [pair for each in dict(self.vectors).items() for pair in _columns(*each)]

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from pepjax.errors import InputError
 from pepjax.files.columns import Labelled
-from pepjax.files.header import Columns, named_columns
+from pepjax.files.header import FileColumns, named_columns
 
 
 def library_for(module: str, program: str) -> Any:
@@ -21,7 +21,7 @@ def library_for(module: str, program: str) -> Any:
         ) from None
 
 
-def typed_columns(names: Any, columns: list[Any], row_names: Any = None) -> Columns:
+def typed_columns(names: Any, columns: list[Any], row_names: Any = None) -> FileColumns:
     if not columns or not (rows := _length(columns[0])):
         raise InputError("The file has no data: its table is empty.")
     found = named_columns(list(map(str, names)), columns, np.arange(1, rows + 1))
