@@ -104,7 +104,7 @@ def _read_selection(
     """The data and the keywords for `select`."""
     hints = _hints(options)
     options |= {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
-    sheet = read_sheet(file, hints)
+    sheet = read_sheet(file, hints, [*drop, *factor])
     beside = [*filter(None, (options.get("trials"), options.get("offset")))]
     sheet.require([*drop, *beside, *filter(None, (response, weights))])
     if response in beside:

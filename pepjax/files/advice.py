@@ -11,11 +11,14 @@ import pandas as pd
 
 from pepjax.data.design import is_constant
 from pepjax.data.names import listing
-from pepjax.errors import InputError, warn
+from pepjax.errors import warn
 from pepjax.files.cells import NEVER_NUMBERS
 from pepjax.files.columns import Column, ColumnFault
+from pepjax.files.refusal import FileRefusal
 
-_MOST_NAMED, _MOST_COUNTED, _FEWEST_ROWS = 1000, 100, 3
+_MOST_NAMED = 1000
+_MOST_COUNTED = 100
+_FEWEST_ROWS = 3
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d\d?:.*)?$")
 _CONSTANT = ColumnFault("the value is constant, which the intercept already covers")
 _MAYBE_ZERO = re.compile("(?i)none$|nil$")
@@ -35,25 +38,76 @@ class Use(NamedTuple):
     has_factor_flag: bool = True
 
 
+class _Findings(NamedTuple):
+    """What needs attention, by column."""
+
+    faults: dict[str, ColumnFault]
+    gaps: dict[str, np.ndarray]
+    """Where values are missing, in the columns without a fault."""
+    for_gaps: int = 0
+    """How many of the faults come only from leaving out the rows with gaps."""
+
+
 def checked_frame(columns: Mapping[str, Column], index: Any, use: Use) -> pd.DataFrame:
     """The columns as a frame, if none needs attention."""
-    faults = {name: column.fault for name, column in columns.items() if column.fault}
-    gaps: dict[str, np.ndarray] = {}
-    if use.missing is not None:
-        sound = {name: column.values for name, column in columns.items() if name not in faults}
-        gaps = {n: found for n, each in sound.items() if (found := np.asarray(pd.isna(each))).any()}
-        faults |= _unusable(sound, gaps, use)
-        faults |= _emptiest({n: each for n, each in gaps.items() if n not in faults}, use.needed)
-        if gaps := {name: found for name, found in gaps.items() if name not in faults}:
-            # What is left of the others, once those rows are left out
-            is_lost = np.logical_or.reduce(list(gaps.values()))
-            sound = {name: each for name, each in sound.items() if name not in faults}
-            for name, fault in _unusable(sound, dict.fromkeys(sound, is_lost), use).items():
-                faults[name] = fault._replace(reason=f"{fault.reason} (among the whole rows)")
-    if faults or (gaps and use.missing == "raise"):
-        raise InputError(_refusal(columns, faults, gaps if use.missing == "raise" else {}, use))
+    found = _examine(columns, use)
+    if found.for_gaps:
+        _refuse_if_gaps_are_levels(columns, found, use)
+    if found.faults or (found.gaps and use.missing == "raise"):
+        raise _refusal(columns, found, use)
     warn(_cautions(columns, use))
     return pd.DataFrame({name: column.values for name, column in columns.items()}, index)
+
+
+def _examine(columns: Mapping[str, Column], use: Use) -> _Findings:
+    faults = {name: column.fault for name, column in columns.items() if column.fault}
+    if use.missing is None:
+        return _Findings(faults, {})
+    sound = {name: column.values for name, column in columns.items() if name not in faults}
+    gaps = {name: np.asarray(pd.isna(values)) for name, values in sound.items()}
+    gaps = {name: is_gap for name, is_gap in gaps.items() if is_gap.any()}
+    faults |= _unusable(sound, gaps, use)
+    losses = _losses(_without(sound, faults), _without(gaps, faults), use)
+    if losses:  # a column that is mostly gaps should go, before the full ones that it spoils
+        sparse = {
+            name: ColumnFault("most values are missing, which leaves too few whole rows")
+            for name, is_gap in _without(gaps, faults).items()
+            if is_gap.mean() > 0.5 and name not in use.needed
+        }
+        gone = faults | sparse
+        other = sparse | _losses(_without(sound, gone), _without(gaps, gone), use)
+        losses = min(losses, other, key=lambda each: len(_without(each, sparse)))
+    faults |= losses
+    return _Findings(faults, _without(gaps, faults), len(losses))
+
+
+def _without(by_name: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    return {name: each for name, each in by_name.items() if name not in names}
+
+
+def _losses(sound: dict[str, Any], gaps: dict[str, np.ndarray], use: Use) -> dict[str, ColumnFault]:
+    """The columns that cannot stay, once the rows with gaps are left out."""
+    faults = _emptiest(gaps, use.needed)
+    if gaps := _without(gaps, faults):
+        is_lost = np.logical_or.reduce(list(gaps.values()))
+        sound = _without(sound, faults)
+        for name, fault in _unusable(sound, dict.fromkeys(sound, is_lost), use).items():
+            faults[name] = fault._replace(reason=f"{fault.reason} (among the whole rows)")
+    return faults
+
+
+def _refuse_if_gaps_are_levels(columns: Mapping[str, Column], found: _Findings, use: Use) -> None:
+    """Where NA means "none", as for a house without a pool, no column need go for its sake."""
+    spelled = {name: column for name, column in columns.items() if column.as_written is not None}
+    as_levels = {**columns, **{name: Column(each.as_written) for name, each in spelled.items()}}
+    if spelled and (other := _examine(as_levels, use)).for_gaps < found.for_gaps:
+        words = list(dict.fromkeys(word for each in spelled.values() for word in each.gap_words))
+        opening = (
+            f"In column{'s' * (len(spelled) > 1)} {listing(spelled, _MOST_COUNTED)}, "
+            f"{listing(words)} was read as missing, which leaves too few whole rows. If it does "
+            "mean missing, leave out the emptiest of them. What follows keeps it as a level."
+        )
+        raise _refusal(as_levels, other, use, opening, words)
 
 
 def _unusable(columns: dict[str, Any], gaps: Mapping[str, Any], use: Use) -> dict[str, ColumnFault]:
@@ -101,7 +155,8 @@ def _is_dated(labels: Any) -> bool:
 
 def _emptiest(gaps: dict[str, np.ndarray], needed: Collection[str]) -> dict[str, ColumnFault]:
     """The columns that must go, if leaving out rows is to leave enough of them."""
-    is_lost, faults = np.False_, {}
+    is_lost = np.False_
+    faults = {}
     for name in sorted(gaps, key=lambda name: (name not in needed, gaps[name].sum())):
         if (~(is_lost | gaps[name])).sum() >= _FEWEST_ROWS:
             is_lost = is_lost | gaps[name]
@@ -111,8 +166,15 @@ def _emptiest(gaps: dict[str, np.ndarray], needed: Collection[str]) -> dict[str,
 
 
 def _refusal(
-    columns: Mapping[str, Column], faults: dict[str, ColumnFault], gaps: dict[str, np.ndarray], use: Use
-) -> str:
+    columns: Mapping[str, Column],
+    found: _Findings,
+    use: Use,
+    opening: str = "",
+    kept: Collection[str] = (),
+) -> FileRefusal:
+    """The `kept` words are no longer to mean missing."""
+    faults = found.faults
+    gaps = found.gaps if use.missing == "raise" else {}
     by_reason: dict[str, list[str]] = {}
     for name, fault in faults.items():
         by_reason.setdefault(fault.reason, []).append(name)
@@ -136,28 +198,32 @@ def _refusal(
         parts.append(
             f"Correct {listing(stuck, _MOST_NAMED)} in the file{taken * use.has_factor_flag}."
         )
-    if flags := _flags(columns, faults, bool(gaps), use):
+    if flags := _flags(columns, faults, bool(gaps), use, kept):
         parts.append(f"{'For the rest, add' if stuck else 'Correct the file, or add'} `{flags}`.")
     if any(fault.decimals == (".", ",") for fault in faults.values()):
-        other = flags.replace("--decimal .", "--decimal ,")
+        commas = {name: each._replace(decimals=each.decimals[-1:]) for name, each in faults.items()}
+        other = _flags(columns, commas, bool(gaps), use, kept)
         parts.append(f"If the decimal mark is a comma, add `{other}` instead.")
     factors = {
         name: fault._replace(gap_words=())
         for name, fault in faults.items()
-        if fault.gap_words and _remedy(name, fault._replace(gap_words=()), use) == "--factor"
+        if fault.gap_words and _remedy(name, fault._replace(gap_words=()), use) == "factor"
     }
     if factors:
-        other = _flags(columns, faults | factors, bool(gaps), use)
+        other = _flags(columns, faults | factors, bool(gaps), use, kept)
         parts.append(f"If the words are levels, add `{other}` instead.")
-    return " ".join(parts + _as_levels(columns, gaps, use, faults))
+    message = " ".join([opening, *parts, *_as_levels(columns, gaps, use, faults, kept)]).strip()
+    remedies = [_remedy(name, fault, use) for name, fault in (*faults.items(), *factors.items())]
+    return FileRefusal(message, filter(None, [*remedies, "missing_values" if kept else None]))
 
 
 def _remedy(name: str, fault: ColumnFault, use: Use) -> str | None:
+    """The option that gets past the fault."""
     if fault.decimals or fault.gap_words:
-        return "--decimal" if fault.decimals else "--missing-values"
+        return "decimal" if fault.decimals else "missing_values"
     if fault.may_be_factor and name not in use.numbers and use.has_factor_flag:
-        return "--factor"
-    return None if name in use.needed else "--drop"
+        return "factor"
+    return None if name in use.needed else "drop"
 
 
 def _flags(
@@ -169,8 +235,8 @@ def _flags(
 ) -> str:
     """All that one more run needs. The `kept` words are no longer to mean missing."""
     flags = [
-        _each(flag, [name for name, fault in faults.items() if _remedy(name, fault, use) == flag])
-        for flag in ("--drop", "--factor")
+        _each(f"--{option}", [n for n, fault in faults.items() if _remedy(n, fault, use) == option])
+        for option in ("drop", "factor")
     ]
     flags += sorted({f"--decimal {each.decimals[0]}" for each in faults.values() if each.decimals})
     words = [word for fault in faults.values() for word in fault.gap_words]
@@ -189,7 +255,11 @@ def _flags(
 
 
 def _as_levels(
-    columns: Mapping[str, Column], names: Collection[str], use: Use, faults: dict[str, ColumnFault]
+    columns: Mapping[str, Column],
+    names: Collection[str],
+    use: Use,
+    faults: dict[str, ColumnFault],
+    kept: Collection[str] = (),
 ) -> list[str]:
     """How to keep the words that were taken for missing values, in these columns with gaps."""
     spelled = {name: columns[name] for name in names if columns[name].gap_words}
@@ -217,14 +287,15 @@ def _as_levels(
         advice.append(f"{reading(zeros)[0]} If it means 0, write 0.")
         if use.has_factor_flag and set(use.numbers).isdisjoint(zeros):
             as_factors = faults | dict.fromkeys(zeros, ColumnFault("", may_be_factor=True))
-            flags = _flags(columns, as_factors, has_gaps_beside(zeros), use)
+            flags = _flags(columns, as_factors, has_gaps_beside(zeros), use, kept)
             advice.append(f"If it is a level, use `{flags}`.")
     return advice
 
 
 def _cautions(columns: Mapping[str, Column], use: Use) -> list[str]:
     """Of guesses that may be wrong, and that nothing refuses."""
-    doubtful, dated = [], []
+    doubtful = []
+    dated = []
     for name, column in columns.items():
         if column.values.dtype.kind == "f":
             if column.gap_words:

@@ -4,18 +4,17 @@ import re
 import tempfile
 from pathlib import Path
 
-import pyarrow as pa
-
-from pepjax.errors import InputError
 from pepjax.files.columns import Labelled
 from pepjax.files.header import FileColumns
-from pepjax.files.limits import require_bytes, require_size
+from pepjax.files.limits import MOST_FILE_CELLS, require_size
+from pepjax.files.parquet import read_parquet
 from pepjax.files.r_data import R_START, read_r_data
+from pepjax.files.refusal import FileRefusal
 from pepjax.files.typed import library_for, typed_column, typed_columns
 from pepjax.files.unpacking import Unpacked
 
 _READSTAT = {
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": ("Stata", "read_dta"),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00\x01]": ("Stata", "read_dta"),
     rb"\$FL[23]@\(#\)": ("SPSS", "read_sav"),
     rb"(?s).{40}ASCII SPSS PORT FILE": ("SPSS", "read_por"),
     rb"\0{12}\xc2\xea\x81\x60": ("SAS", "read_sas7bdat"),
@@ -26,42 +25,13 @@ _READSTAT = {
 def read_binary(file: Unpacked, encoding: str | None) -> FileColumns | None:
     """The columns, if the content is of one of these kinds."""
     if file.content.startswith(b"PAR1") and file.content[4:5] == b"\x15":
-        return _parquet(file.content)
+        return read_parquet(file.content)
     if re.match(R_START, file.content):
         return read_r_data(file, encoding)
     for start, (program, reader) in _READSTAT.items():
         if re.match(start, file.content):
             return _readstat(file, program, reader, encoding)
     return None
-
-
-def _parquet(content: bytes) -> FileColumns:
-    import pyarrow.parquet as pq
-
-    try:
-        file = pq.ParquetFile(pa.BufferReader(content))
-        require_size(file.metadata.num_rows, file.metadata.num_columns)
-        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-        require_bytes(sum(group.total_byte_size for group in groups))
-        table = file.read()
-    except (pa.ArrowException, OSError) as fault:
-        raise InputError(f"The Parquet file is damaged: {fault}") from None
-    listed = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    index = [n for n in table.column_names if n in listed or n.startswith("__index_level_")]
-    row_names = (
-        table.select(index).to_pandas(ignore_metadata=True).set_index(index).index
-        if index
-        else None
-    )
-    table = table.drop_columns([name for name in index if name.startswith("__index_level_")])
-    columns = [
-        column.cast(pa.string()).fill_null("")
-        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-        else column.to_pandas()
-        for column in table.columns
-    ]
-    found = typed_columns(table.column_names, columns, row_names)
-    return found._replace(index_names=(*found.index_names, *index))
 
 
 def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -> FileColumns:
@@ -73,7 +43,9 @@ def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -
         try:
             _, about = read(path, metadataonly=True, **options)
             require_size(about.number_rows or 0, about.number_columns)
-            frame, about = read(path, dates_as_pandas_datetime=True, **options)
+            # Where the header gives no count, one row too many is enough for a refusal.
+            most = 0 if about.number_rows else MOST_FILE_CELLS // max(about.number_columns, 1) + 1
+            frame, about = read(path, dates_as_pandas_datetime=True, row_limit=most, **options)
             labels = about.variable_value_labels
             if file.catalogue is not None and program == "SAS":
                 path.write_bytes(file.catalogue)
@@ -84,7 +56,9 @@ def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -
         except (library.ReadstatError, library.PyreadstatError, UnicodeError, TypeError) as fault:
             is_encoding = isinstance(fault, UnicodeError) or "encoding" in str(fault)
             advice = "Set --encoding." if is_encoding else "Is it damaged?"
-            raise InputError(f"Cannot read this {program} file: {fault}. {advice}") from None
+            raise FileRefusal(
+                f"Cannot read this {program} file: {fault}. {advice}", ["encoding"] * is_encoding
+            ) from None
     require_size(*frame.shape)
     columns = [
         Labelled(column.mask(column == ""), labels[name])

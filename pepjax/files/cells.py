@@ -18,7 +18,11 @@ NEVER_NUMBERS = "", "NA", "NaN"
 _WITH_UNIT = r"^[-+(]?([$€£¥]\s?-?[\d., ]+|[\d., ]+\s?[%$€£¥])\)?$"
 _GAPS = " \u00a0\u202f\u2009'’"
 OTHER_MARK = {".": ",", ",": "."}
-_BATCH_CELLS, _PLAIN_CELLS, _SAMPLE_CELLS, _SAMPLE_ROWS = 2**20, 2**14, 20_000, 1000
+_BATCH_CELLS = 2**20
+_PLAIN_CELLS = 2**14
+"""Short columns are typed together, since each call to Arrow has a fixed cost."""
+_SAMPLE_CELLS = 20_000
+_SAMPLE_ROWS = 1000
 
 
 def number_pattern(decimal: str) -> str:
@@ -36,6 +40,12 @@ _NUMBER = re.compile(f"{number_pattern('.')}|{number_pattern(',')}")
 
 def is_number(cell: str) -> bool:
     return _NUMBER.match(cell.strip()) is not None
+
+
+def is_word(cell: str) -> bool:
+    """Whether it is neither a number, nor a usual way to write that a number is missing."""
+    cell = cell.strip(PADDING)
+    return not (is_number(cell) or re.match(_MISSING, cell) or re.match(_MISSING_NUMBER, cell))
 
 
 def is_blank(cells: Any) -> np.ndarray:
@@ -153,7 +163,8 @@ def _with_nulls(cells: Any) -> Any:
     """The same text, not copied, with its gaps marked."""
     cells = pa.concat_arrays([cells]) if cells.offset else cells
     lengths = pc.binary_length(cells).to_numpy()
-    is_gap, short = lengths == 0, np.flatnonzero(lengths <= max(map(len, NEVER_NUMBERS)))
+    is_gap = lengths == 0
+    short = np.flatnonzero(lengths <= max(map(len, NEVER_NUMBERS)))
     is_gap[short] = _among(cells.take(short), NEVER_NUMBERS)
     is_given = pa.py_buffer(np.packbits(~is_gap, bitorder="little"))
     return pa.Array.from_buffers(pa.string(), len(cells), [is_given, *cells.buffers()[1:]])

@@ -1,5 +1,6 @@
 """What a column is: numbers, labels, or neither as it stands."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,8 @@ class Column(NamedTuple):
     caution: str | None = None
     has_other_gaps: bool = False
     """Whether some would still be missing, if those words were levels."""
+    as_written: Any = None
+    """The labels, if it has such words and they are levels."""
 
 
 class Marks(NamedTuple):
@@ -65,10 +68,18 @@ def as_labels(
         is_gap = is_gap | np.isin(words.values["."][codes], gaps)
     if len(levels):
         is_gap[is_gap] = ~pd.Index(words.text[codes[is_gap]]).isin(levels)
+    gap_words = _distinct(words, codes[is_gap])
+    is_empty = is_gap.copy()
+    is_empty[is_gap] = words.text[codes[is_gap]] == ""
+
+    def labels(without: np.ndarray) -> Any:
+        return words.labels.take(np.where(without, -1, codes), allow_fill=True)
+
     return Column(
-        words.labels.take(np.where(is_gap, -1, codes), allow_fill=True),
-        _distinct(words, codes[is_gap]),
-        has_other_gaps=bool((words.text[codes[is_gap]] == "").any()),
+        labels(is_gap),
+        gap_words,
+        has_other_gaps=bool(is_empty.any()),
+        as_written=labels(is_empty) if gap_words else None,
     )
 
 
@@ -91,7 +102,8 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
         repeats = 1 < len(np.unique(codes[is_given])) <= is_given.sum() / 2
         return Column(None, gap_words, ColumnFault(reason, repeats, **remedies))
 
-    truth, gap_words = words.truth[codes], _distinct(words, codes[~is_given])
+    truth = words.truth[codes]
+    gap_words = _distinct(words, codes[~is_given])
     if not np.isnan(truth[is_given]).any():
         return Column(np.where(is_given, truth, np.nan), gap_words)
     if (fits["."] | fits[","]).sum() < is_given.sum() / 2:
@@ -103,7 +115,8 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
         key=lambda each: fits[each].sum(),
     )
     if (is_stray := is_given & ~fits[mark]).any():
-        what, other = f"but most of its cells are numbers like 1{mark}5", OTHER_MARK[mark]
+        what = f"but most of its cells are numbers like 1{mark}5"
+        other = OTHER_MARK[mark]
         if marks.told and (fits[other] == is_given).all() and len(marks.evident) < 2:
             return fault(is_stray, f"which is no number like 1{mark}5", decimals=(other,))
         strays = _distinct(words, codes[is_stray])
@@ -125,12 +138,15 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
 def from_labelled(
     name: str, column: Labelled, gaps: Sequence[Any], is_factor: bool, is_number: bool
 ) -> Column:
-    """A factor if all its codes have labels, in the order of the codes; and else the numbers."""
+    """A factor if all its codes have labels, in the order of the codes; and else the numbers.
+
+    A label that only spells out its number, as "12" for 12, is no label.
+    """
     labels = column.labels
     codes = column.codes.mask(column.codes.isin([*gaps, *(c for c in labels if labels[c] in gaps)]))
     found = sorted(codes.dropna().unique())
-    named = [code for code in found if code in labels]
     is_text = not pd.api.types.is_numeric_dtype(codes)
+    named = [code for code in found if code in labels and not _spells(labels[code], code)]
     if not (is_factor or is_text) and (is_number or len(named) < len(found) or not found):
         caution = None
         if 0 < len(named) < len(found):
@@ -146,6 +162,15 @@ def from_labelled(
         ~levels.duplicated(keep=False), [f"{a} ({b})" for a, b in zip(levels, plain, strict=True)]
     )
     return Column(pd.Categorical.from_codes(pd.Index(found).get_indexer(codes), levels))
+
+
+def _spells(label: str, code: Any) -> bool:
+    """Whether the label is that number. A comma may be a decimal mark, or part thousands."""
+    for text in label.replace(",", "."), label.replace(",", ""):
+        with contextlib.suppress(ValueError):
+            if float(text) == code:
+                return True
+    return False
 
 
 def _distinct(words: Words, codes: np.ndarray) -> tuple[str, ...]:

@@ -1,10 +1,10 @@
 """Delimited text as columns: by Arrow if its rows are even, and else one row at a time."""
 
 import contextlib
-import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +12,7 @@ import pyarrow.csv
 
 from pepjax.errors import InputError, warn
 from pepjax.files.cells import is_blank
-from pepjax.files.comments import uncomment
-from pepjax.files.dialect import find_delimiter, told_delimiter
+from pepjax.files.dialect import SIGNS, find_delimiter, told_delimiter
 from pepjax.files.header import (
     FileColumns,
     Misshapen,
@@ -21,35 +20,51 @@ from pepjax.files.header import (
     first_rows,
     named_columns,
     read_columns,
+    rows_named,
 )
 from pepjax.files.limits import require_size
-from pepjax.files.lines import BLANKS, double_quotes, in_standard_form, rows_of
+from pepjax.files.lines import BLANKS, double_quotes, rows_of, single_blanks
+from pepjax.files.refusal import FileRefusal
+from pepjax.files.regular import is_regular, standard_text
 
-_BLOCK_BYTES, _BYTES_A_COLUMN = 2**22, 2**15
+_BLOCK_BYTES = 2**22
+_BYTES_A_COLUMN = 2**15
 """Arrow makes an array of each column in each block, so wide files need large blocks."""
 _FLAGS = {"\t": "tab", BLANKS: "space", ",": ",", ";": "';'", "|": "'|'", ":": ":"}
-_MOST_TRIED_BYTES, _MOST_TITLE_ROWS = 2**20, 30
+_MOST_TRIED_BYTES = 2**20
+_MOST_TITLE_ROWS = 30
 
 
-def read_delimited(content: bytes, told: str | None, header_row: int | None) -> tuple[FileColumns, str]:
-    """The columns of UTF-8 text, and its delimiter."""
+class _Mend(NamedTuple):
+    """An option, and the flag that sets it so that the file is read."""
+
+    option: str
+    flag: str
+
+
+def read_delimited(
+    content: bytes, told: str | None, header_row: int | None, labels: Collection[str]
+) -> tuple[FileColumns, str]:
+    """The columns of UTF-8 text, and its delimiter. Those named in `labels` may hold any word."""
     if declared := re.match(rb'"?sep=(.)"?\n', content, re.IGNORECASE):
-        content, told = content[declared.end() - 1 :], told or declared[1].decode()
-    content = double_quotes(content)
+        content = content[declared.end() - 1 :]
+        told = told or declared[1].decode()
+    unescaped = double_quotes(content)
+    if unescaped != content and not any(is_regular(content, sign) for sign in SIGNS):
+        content = unescaped
     delimiter = find_delimiter(content, header_row) if told is None else told_delimiter(told)
     try:
-        columns = _columns(content, delimiter, header_row)
+        columns = _columns(content, delimiter, header_row, labels)
     except Misshapen as fault:
         if delimiter == BLANKS and (spaced := _with_empty_cells(content, header_row)):
             return spaced, delimiter
         if delimiter == "\t" and told is None and _is_spaced_further_down(content, header_row):
             with contextlib.suppress(InputError):
-                return _columns(content, BLANKS, header_row), BLANKS
-        if "--header-row" not in str(fault) and (
-            flag := next(_flags_that_read(content, delimiter, header_row), None)
-        ):
-            raise InputError(
-                f"{fault} Or set `{flag}`, with which the rows make a table."
+                return _columns(content, BLANKS, header_row, labels), BLANKS
+        if not fault.options and (mend := next(_mends(content, delimiter, header_row), None)):
+            raise FileRefusal(
+                f"{fault} Or set `{mend.flag}`, with which the rows make a table.",
+                options=[mend.option],
             ) from None
         raise
     if len(columns.by_name) == 1 and (flag := _parts_further(content, delimiter, header_row)):
@@ -58,25 +73,39 @@ def read_delimited(content: bytes, told: str | None, header_row: int | None) -> 
 
 
 def _parts_further(content: bytes, delimiter: str, header_row: int | None) -> str | None:
-    flags = itertools.takewhile(
-        lambda flag: flag.startswith("--delimiter"),
-        _flags_that_read(content, delimiter, header_row),
-    )
-    return next(flags, None)
+    mends = _mends(content, delimiter, header_row)
+    first = next(mends, None)
+    return first.flag if first and first.option == "delimiter" else None
 
 
-def _columns(content: bytes, delimiter: str, header_row: int | None) -> FileColumns:
-    content = in_standard_form(content, delimiter)
-    content = uncomment(content, delimiter, header_row, tell=True)
-    return even_columns(content, delimiter, header_row) or read_columns(
+def _columns(
+    content: bytes, delimiter: str, header_row: int | None, labels: Collection[str] = ()
+) -> FileColumns:
+    content, cautions = standard_text(content, delimiter, header_row, labels)
+    columns = even_columns(content, delimiter, header_row) or read_columns(
         rows_of(content, delimiter), header_row
     )
+    if empty := _empty_rows(content, delimiter, columns.rows):
+        cautions += (f"Every cell is empty in {rows_named(empty)}. Such rows were skipped.",)
+    return columns.cautioned(*cautions)
+
+
+def _empty_rows(content: bytes, delimiter: str, kept: np.ndarray) -> list[int]:
+    """The numbers of the rows of empty cells. A line with nothing on it is no row."""
+    sign = delimiter.encode()
+    has_holes = kept[-1] - kept[0] >= len(kept) or kept[0] > 2
+    if not (has_holes or content[-100:].rstrip(b'\n"').endswith((sign, b"\n"))):
+        return []
+    places = [
+        each.end() for each in re.finditer(rb'\n(?:""|%s)+(?=\n|\Z)' % re.escape(sign), content)
+    ]
+    return (1 + np.searchsorted(_line_ends(content), places)).tolist() if places else []
 
 
 def even_columns(content: bytes, delimiter: str, header_row: int | None) -> FileColumns | None:
     """What `read_columns` would give, if each row is one line with a cell for each name."""
     start = first_rows(rows_of(content, delimiter), header_row)
-    number, names = find_header(start, header_row is not None)
+    number, names, cautions = find_header(start, header_row is not None)
     has_quotes = b'"' in content
     if not delimiter.isascii() or (
         has_quotes and delimiter != BLANKS and _has_padded_quotes(content, delimiter)
@@ -108,12 +137,14 @@ def even_columns(content: bytes, delimiter: str, header_row: int | None) -> File
         if not (is_empty := is_empty & is_blank(column)).any():
             break
     else:
-        table, rows = table.filter(~is_empty), rows[~is_empty]
-    return named_columns(names, table.columns, rows)
+        table = table.filter(~is_empty)
+        rows = rows[~is_empty]
+    return named_columns(names, table.columns, rows).cautioned(*cautions)
 
 
 def _line_ends(content: bytes) -> np.ndarray:
-    codes, step = np.frombuffer(content, np.uint8), 2**20
+    codes = np.frombuffer(content, np.uint8)
+    step = 2**20
     parts = [at + np.flatnonzero(codes[at : at + step] == 10) for at in range(0, len(codes), step)]
     return np.concatenate([*parts, [len(codes)]])
 
@@ -139,28 +170,31 @@ def _is_spaced_further_down(content: bytes, header_row: int | None) -> bool:
     with contextlib.suppress(InputError):
         headers = [
             find_header(first_rows(rows_of(text, sign), header_row), header_row is not None)
-            for text, sign in ((content, "\t"), (in_standard_form(content, BLANKS), BLANKS))
+            for text, sign in ((content, "\t"), (single_blanks(content, BLANKS), BLANKS))
         ]
         return headers[0] == headers[1]
     return False
 
 
-def _flags_that_read(content: bytes, delimiter: str, header_row: int | None) -> Iterator[str]:
-    """Those that have been tried, and that make a table of several columns."""
-    tries = [(f"--delimiter {word}", sign, header_row) for sign, word in _FLAGS.items()]
+def _mends(content: bytes, delimiter: str, header_row: int | None) -> Iterator[_Mend]:
+    """The flags that have been tried, and that make a table of several columns."""
+    tries = [
+        (_Mend("delimiter", f"--delimiter {word}"), sign, header_row)
+        for sign, word in _FLAGS.items()
+    ]
     start = content[:_MOST_TRIED_BYTES].rpartition(b"\n")[0] or content
     with contextlib.suppress(InputError):
         lines = start.split(b"\n", _MOST_TITLE_ROWS)[:-1]
         tries += [
-            (f"--header-row {number}", delimiter, number)
+            (_Mend("header_row", f"--header-row {number}"), delimiter, number)
             for number, line in enumerate(lines, 1)
             if line.strip()
         ]
-    for flag, sign, row in tries:
+    for mend, sign, row in tries:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
             if sign.encode() in start and _has_names(_columns(start, sign, row), sign, delimiter):
                 _columns(content, sign, row)
-                yield flag
+                yield mend
 
 
 def _has_names(columns: FileColumns, sign: str, delimiter: str) -> bool:

@@ -1,6 +1,7 @@
 """Which delimiter a text file has, from its first lines."""
 
 import collections
+import contextlib
 import io
 import re
 from typing import NamedTuple
@@ -8,11 +9,16 @@ from typing import NamedTuple
 from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
 from pepjax.files.cells import is_number
-from pepjax.files.comments import uncomment
 from pepjax.files.header import Header, find_header, first_rows, fitted
-from pepjax.files.lines import BLANKS, in_standard_form, rows_of
+from pepjax.files.lines import BLANKS, rows_of, single_blanks
+from pepjax.files.refusal import FileRefusal
+from pepjax.files.regular import is_regular, standard_text
 
-_SAMPLE_BYTES, _SAMPLE_LINES, _FEWEST_LINES = 2**16, 400, 4
+SIGNS = "\t;|,"
+"""The delimiters that need no flag, beside blanks. The rarest inside a cell comes first."""
+_SAMPLE_BYTES = 2**16
+_SAMPLE_LINES = 400
+_FEWEST_LINES = 4
 _QUOTED = re.compile(rb"""(?<![^\s,;|])(?:(?:"[^"]*")+|'[^'\n]*')(?![^\s,;|])""")
 
 
@@ -27,23 +33,36 @@ class _Split(NamedTuple):
 def told_delimiter(word: str) -> str:
     delimiter = {"tab": "\t", "\\t": "\t", "space": BLANKS}.get(word, word)
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {word!r}.")
+        raise FileRefusal(
+            f"--delimiter must be one character, 'tab' or 'space', not {word!r}.",
+            options=["delimiter"],
+        )
     return delimiter
 
 
 def find_delimiter(content: bytes, header_row: int | None) -> str:
-    """The sign that splits the rows most evenly, unless blanks make better sense of them."""
+    """The sign that makes a regular table, or else that splits the rows most evenly.
+
+    Blanks are taken if they make better sense of the rows than a tab, or than an uneven split.
+    """
     sample = _sample(content, header_row)
+    regular = _regular_sign(sample)
+    if regular not in (None, "\t"):
+        return regular
     unquoted = _QUOTED.sub(b"x", sample)
     lines = [line for line in unquoted.split(b"\n")[(header_row or 1) - 1 :] if line.strip()]
     plain = [line for line in lines if not line.lstrip().startswith(b"#")]
     lines = [re.sub(rb" # .*", b"", line) for line in plain] if len(plain) > 1 else lines
-    scores = {each: _regularity(lines, each.encode()) for each in "\t;|,"}
-    sign = max(scores, key=scores.__getitem__)
-    if not scores[sign]:
+    scores = {each: _regularity(lines, each.encode()) for each in SIGNS}
+    sign = regular or max(scores, key=scores.__getitem__)
+    if not (regular or scores[sign]):
         return BLANKS if _has_several_columns(lines, _split(sample, BLANKS, header_row)) else "\t"
     if b" " not in unquoted and not (sign == "\t" and re.search(rb"[\t\n]\t", unquoted)):
         return sign
+    if regular and standard_text(sample, BLANKS, header_row).content != single_blanks(
+        sample, BLANKS
+    ):
+        return regular  # blanks would need a guess, and tabs do not
     by_blanks = _split(sample, BLANKS, header_row)
     if by_blanks.header is None or any(sign in name for name in by_blanks.header.names):
         return sign
@@ -56,7 +75,8 @@ def find_delimiter(content: bytes, header_row: int | None) -> str:
             sign: ("tabs", "tab", by_sign.header),
             BLANKS: ("any blanks", "space", by_blanks.header),
         }
-        (taken, _, header), ((_, flag, other),) = kinds.pop(choice), kinds.values()
+        taken, _, header = kinds.pop(choice)
+        _, flag, other = kinds.popitem()[1]
         warn(
             [
                 f"Read the columns {listing(filter(None, header.names))}, between {taken}. With "
@@ -65,6 +85,22 @@ def find_delimiter(content: bytes, header_row: int | None) -> str:
             ]
         )
     return choice
+
+
+def _regular_sign(sample: bytes) -> str | None:
+    """Of the signs that make a regular table of several columns, the one that finds most numbers.
+
+    None is taken if the text is regular between blanks too, with more numbers.
+    """
+    counts = {}
+    for sign in filter(lambda sign: sign.encode() in sample, ["\t", ";", ",", "|", BLANKS]):
+        if is_regular(sample, sign):
+            with contextlib.suppress(InputError):
+                body = [cells for _, cells in first_rows(rows_of(sample, sign))[1:]]
+                if body and len(body[0]) > 1:
+                    counts[sign] = sum(is_number(cell) for cells in body for cell in cells)
+    best = max(counts, key=counts.__getitem__, default=None)
+    return None if best == BLANKS else best
 
 
 def _has_several_columns(lines: list[bytes], by_blanks: _Split) -> bool:
@@ -108,17 +144,20 @@ def _decide(
 
 
 def _sample(content: bytes, header_row: int | None) -> bytes:
-    lines, size, counted, beyond = [], 0, 0, 0
+    """The first lines. They end outside quotes, unless a quote seems to be left open."""
+    lines = []
+    size = counted = beyond = quotes = 0
     for number, line in enumerate(io.BytesIO(content), 1):
         lines.append(line)
+        quotes += line.count(b'"')
         if number >= (header_row or 0) and line.strip() and not line.startswith(b"#"):
-            size, counted = size + len(line), counted + 1
+            size += len(line)
+            counted += 1
             beyond += size > _SAMPLE_BYTES
-        if (
-            counted == _SAMPLE_LINES
-            or beyond == _FEWEST_LINES
-            or number > 100 * _SAMPLE_LINES + (header_row or 0)
-        ):
+        is_enough = counted >= _SAMPLE_LINES or beyond >= _FEWEST_LINES
+        if (is_enough and quotes % 2 == 0) or beyond > _SAMPLE_LINES:
+            break
+        if number > 100 * _SAMPLE_LINES + (header_row or 0):
             break
     return b"".join(lines)
 
@@ -138,7 +177,7 @@ def _regularity(lines: list[bytes], sign: bytes) -> float:
 
 
 def _split(sample: bytes, delimiter: str, header_row: int | None) -> _Split:
-    sample = uncomment(in_standard_form(sample, delimiter), delimiter, header_row, tell=False)
+    sample = standard_text(sample, delimiter, header_row).content
     try:
         rows = first_rows(rows_of(sample, delimiter), header_row)
         header = find_header(rows, header_row is not None)

@@ -5,6 +5,7 @@ import itertools
 import re
 
 from pepjax.errors import InputError, warn
+from pepjax.files.refusal import FileRefusal
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,8 +31,8 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
             content = content.decode(encoding).lstrip("\ufeff").encode()
         except (LookupError, UnicodeError) as fault:
             _require_text(content[:_SAMPLE].replace(b"\0", b""))
-            raise InputError(
-                f"The file cannot be read as {encoding} ({fault}). Set --encoding."
+            raise FileRefusal(
+                f"The file cannot be read as {encoding} ({fault}). Set --encoding.", ["encoding"]
             ) from None
     content = content.rstrip(b"\x1a\0")
     _require_text(content[:_SAMPLE])
@@ -65,19 +66,23 @@ def _encoding(content: bytes) -> str:
         lenient = content[:_SAMPLE].decode("utf-8", "replace")
         if len(re.findall("[\x80-\ufffc]", lenient)) > 2 * lenient.count("\ufffd"):
             row = 1 + content.count(b"\n", 0, fault.start)
-            raise InputError(
-                f"The file is mostly UTF-8, but row {row} is not. Correct it, or set --encoding."
+            raise FileRefusal(
+                f"The file is mostly UTF-8, but row {row} is not. Correct it, or set --encoding.",
+                ["encoding"],
             ) from None
     else:
         return "utf-8"
     lines = re.findall(rb"[^\r\n]*", content[: 16 * _SAMPLE])
     sample = b"\n".join(itertools.islice((line for line in lines if not line.isascii()), 500))
-    western, name = sample.decode("cp1252", "replace").replace("\ufffd", "\x81"), "cp1252"
+    name = "cp1252"
+    western = sample.decode(name, "replace").replace("\ufffd", "\x81")
     if _NOT_WESTERN.search(western):
         from charset_normalizer import from_bytes
 
         if (guess := from_bytes(sample, cp_isolation=_CODE_PAGES).best()) is None:
-            raise InputError("The file is not UTF-8, and its code page is unclear. Set --encoding.")
+            raise FileRefusal(
+                "The file is not UTF-8, and its code page is unclear. Set --encoding.", ["encoding"]
+            )
         name = guess.encoding
     warn([f"The file is not UTF-8, and was read as {name}. If names look wrong, set --encoding."])
     return name

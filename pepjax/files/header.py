@@ -3,7 +3,7 @@
 import collections
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,17 +11,20 @@ import pyarrow as pa
 
 from pepjax.data.names import listing, require_distinct
 from pepjax.errors import InputError
-from pepjax.files.cells import PADDING, is_blank, is_number
+from pepjax.files.cells import PADDING, is_blank, is_number, is_word
 from pepjax.files.limits import require_size
+from pepjax.files.refusal import FileRefusal
 
 Row = tuple[int, list[str]]
 """Its number in the file, and its cells."""
 
-_LOOK_AHEAD, _LOOK_AHEAD_CELLS, _FEWEST_ROWS = 200, 4000, 4
+_LOOK_AHEAD = 200
+_LOOK_AHEAD_CELLS = 4000
+_FEWEST_ROWS = 4
 _ROW_NAMES = "", "Unnamed: 0", "__index_level_0__"
 
 
-class Misshapen(InputError):
+class Misshapen(FileRefusal):
     """The rows do not make a table, which may be because they were split in the wrong way."""
 
 
@@ -31,6 +34,7 @@ class Header(NamedTuple):
     number: int
     """Its row in the file."""
     names: list[str]
+    cautions: tuple[str, ...] = ()
 
 
 class FileColumns(NamedTuple):
@@ -42,11 +46,32 @@ class FileColumns(NamedTuple):
     row_names: Any = None
     index_names: tuple[str, ...] = ()
     """The columns that are row names too, and are used only when asked for by name."""
+    cautions: tuple[str, ...] = ()
+    """Of the guesses that left out a row or changed a cell."""
+
+    def cautioned(self, *cautions: str) -> "FileColumns":
+        return self._replace(cautions=(*self.cautions, *cautions))
+
+
+def rows_named(numbers: list[int]) -> str:
+    """As in "row 3", or "row 3 and 12 more"."""
+    more = len(numbers) - 1
+    return f"row {numbers[0]}" + (f" and {more:,} more" if more else "")
+
+
+def number_columns(rows: Sequence[Sequence[str]]) -> list[int]:
+    """The places of the columns that hold more numbers than words."""
+    return [
+        place
+        for place, cells in enumerate(zip(*rows, strict=False))
+        if sum(map(is_number, cells)) > sum(map(is_word, cells))
+    ]
 
 
 def first_rows(rows: Iterable[Row], header_row: int | None = None) -> list[Row]:
     """Enough to find the header by, which is fewer if they are long."""
-    start, cells, full = [], 0, 0
+    start = []
+    cells = full = 0
     for row in itertools.dropwhile(lambda row: row[0] < (header_row or 0), rows):
         start.append(row)
         cells += len(row[1])
@@ -61,7 +86,8 @@ def find_header(start: list[Row], is_told: bool) -> Header:
     if len(start) < 2:
         raise InputError("The file has no data: it needs a row of names, and rows below that.")
     place = 0 if is_told else _header_place(start)
-    (number, cells), body = start[place], start[place + 1 :]
+    number, cells = start[place]
+    body = start[place + 1 :]
     names = [name.strip(PADDING) for name in cells]
     require_size(0, len(names))
     longer = [cells for _, cells in body if len(cells) == len(names) + 1]
@@ -72,24 +98,32 @@ def find_header(start: list[Row], is_told: bool) -> Header:
     elif not is_told and is_data(names, body[0][1]):
         raise Misshapen(
             f"Row {number} holds numbers, not names. Add a header, or if those are the names, "
-            f"set `--header-row {number}`."
+            f"set `--header-row {number}`.",
+            options=["header_row"],
         )
-    return Header(number, names)
+    if not place:
+        return Header(number, names)
+    caution = (
+        f"The names were read from row {number}, and what stands above was skipped as a title. "
+        f"Confirm with `--header-row {number}`, or name another row."
+    )
+    return Header(number, names, (caution,))
 
 
 def read_columns(rows: Iterator[Row], header_row: int | None) -> FileColumns:
     """The columns of text, row by row: slowly, but for rows of any length."""
     start = first_rows(rows, header_row)
-    number, names = find_header(start, header_row is not None)
+    number, names, cautions = find_header(start, header_row is not None)
     rest = itertools.chain((row for row in start if row[0] > number), rows)
-    numbers, pieces = [], []
+    numbers: list[int] = []
+    pieces = []
     while block := list(itertools.islice(rest, 64 + 2**18 // len(names))):
         numbers += [number for number, _ in block]
         require_size(len(numbers), len(names))
         cells = zip(*(fitted(row, names) for row in block), strict=True)
         pieces.append([pa.array(column, pa.string()) for column in cells])
     columns = [pa.chunked_array(parts) for parts in zip(*pieces, strict=True)]
-    return named_columns(names, columns, np.array(numbers))
+    return named_columns(names, columns, np.array(numbers)).cautioned(*cautions)
 
 
 def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> FileColumns:
@@ -118,7 +152,8 @@ def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> Fil
 
 def fitted(row: Row, names: list[str]) -> list[str]:
     """One cell for each name. Only empty cells may be cut off, and only nameless ones added."""
-    cells, width = row[1], len(names)
+    cells = row[1]
+    width = len(names)
     if len(cells) != width and (any(map(str.strip, cells[width:])) or any(names[len(cells) :])):
         raise ragged(row, width)
     return cells[:width] + [""] * (width - len(cells))
@@ -147,7 +182,7 @@ def _header_place(rows: list[Row]) -> int:
             or re.search(r"[.:]$", cells[-1]) is not None
         )
         if is_wide and not (
-            is_title and not has_numbers[place + 1] and any(has_numbers[place + 2 :])
+            is_title and not has_numbers[place + 1] and _heads_numbers(rows[place + 1 :])
         ):
             return place
         if (
@@ -157,6 +192,13 @@ def _header_place(rows: list[Row]) -> int:
         ):
             return place
     return 0
+
+
+def _heads_numbers(rows: list[Row]) -> bool:
+    """Whether the first row has a word above a column of numbers, and so cannot be data."""
+    first, *below = (cells for _, cells in rows)
+    numbers = number_columns([cells for cells in below if len(cells) >= len(first)])
+    return any(is_word(first[place]) for place in numbers if place < len(first))
 
 
 def _are_row_names(cells: list[str]) -> bool:

@@ -1,5 +1,8 @@
 """How much a file may hold, once it is unpacked."""
 
+import contextlib
+from collections.abc import Iterator
+
 from pepjax.data.recipe import MOST_CELLS, MOST_COLUMNS
 from pepjax.errors import InputError
 
@@ -8,6 +11,17 @@ MOST_FILE_CELLS = MOST_CELLS // 4
 MOST_WORKBOOK_CELLS = 2**25
 
 _ADVICE = "Cut it down, or pass arrays to pepjax.select in Python."
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """A file within the limits may still be too much for a small machine."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"The file is past the limit of this process's memory. {_ADVICE}"
+        ) from None
 
 
 def require_bytes(size: int) -> None:
@@ -25,8 +39,8 @@ def require_size(rows: int, columns: int) -> None:
         )
 
 
-def require_sheet_size(rows: int, columns: int) -> None:
-    if rows * columns > MOST_WORKBOOK_CELLS:
+def require_sheet_size(rows: int, columns: int, other_cells: int = 0) -> None:
+    if rows * columns + other_cells > MOST_WORKBOOK_CELLS:
         raise InputError(
             f"A sheet spans {rows:,} rows and {columns:,} columns, past the limit of "
             f"{MOST_WORKBOOK_CELLS:,} cells in a workbook. Clear any stray cells far from the "

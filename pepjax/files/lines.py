@@ -1,22 +1,29 @@
-"""Lines of text: their cells, their comments, and the blanks that line them up."""
+"""Lines of text: their cells, their quotes, and the blanks that line them up."""
 
 import csv
 import io
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pepjax.files.header import Misshapen, Row
 
 BLANKS = " "
-"""As a delimiter: any run of spaces and tabs, which `in_standard_form` makes one space."""
+"""As a delimiter: any run of spaces and tabs, which `single_blanks` makes one space."""
 
 _WORD = re.compile(rb"""(?:"[^"]*")+(?!\S)|'[^']*'(?!\S)|\S+""")
-_DOUBLED = re.compile(rb'(?:(?<![^\s,;|])(?:"[^"]*")++(?![^\s,;|])|[^"])*+')
-_ESCAPED = re.compile(rb'(?:(?<![^\s,;|])"(?:\\"|[^"])*+"(?![^\s,;|])|[^"])*+')
-"""Lines whose quotes are sound, if those inside a cell are written "" or \\"."""
+_QUOTED = re.compile(rb'(?<![^\s,;|])(?:"((?:[^"]|(?<=\\)")*)"|(?:"[^"]*")++)(?![^\s,;|])')
+"""A cell in quotes. The group is its text, unless it writes a quote inside as two."""
 _SAMPLE_BYTES = 2**18
+
+
+class Guess(NamedTuple):
+    """Text that was mended to make a table, and what the user must know of that."""
+
+    content: bytes
+    cautions: tuple[str, ...] = ()
 
 
 def rows_of(content: bytes, delimiter: str, *, padded: bool = True) -> Iterator[Row]:
@@ -42,42 +49,51 @@ def rows_of(content: bytes, delimiter: str, *, padded: bool = True) -> Iterator[
         raise Misshapen(f"Cannot read row {number}: {fault}. Is a quote left open?") from None
 
 
-def in_standard_form(content: bytes, delimiter: str) -> bytes:
-    """With double quotes in place of single ones, and for BLANKS, one space between cells."""
-    if delimiter == BLANKS:
-        is_blank = np.frombuffer(content, np.uint8) <= ord(" ")
-        if b"\t" in content or is_blank[:1].any() or (is_blank[1:] & is_blank[:-1]).any():
-            content = b"\n".join(
-                b" ".join(_WORD.findall(line) if b'"' in line or b"'" in line else line.split())
-                for line in content.split(b"\n")
-            )
+def single_blanks(content: bytes, delimiter: str) -> bytes:
+    """For BLANKS, with one space between cells."""
+    if delimiter != BLANKS:
+        return content
+    is_blank = np.frombuffer(content, np.uint8) <= ord(" ")
+    if not (b"\t" in content or is_blank[:1].any() or (is_blank[1:] & is_blank[:-1]).any()):
+        return content
+    return b"\n".join(
+        b" ".join(_WORD.findall(line) if b'"' in line or b"'" in line else line.split())
+        for line in content.split(b"\n")
+    )
+
+
+def without_single_quotes(content: bytes, delimiter: str) -> Guess:
+    """With double quotes around the cells that have single ones."""
     if b"'" not in content or not delimiter.isascii():
-        return content
+        return Guess(content)
     sign = re.escape(delimiter.encode())
-    cell = rb"(?<![^\n%s]) *(?:(?:\"[^\"\n]*\")+|'((?:[^'\n]|'')*)')(?= *(?:[\n%s]|\Z| #))" % (
-        sign,
-        sign,
+    cell = re.compile(
+        rb"(?<![^\n%s]) *(?:(?:\"[^\"]*\")+|'((?:[^'\n]|'')*)')(?= *(?:[\n%s]|\Z| #))"
+        % (sign, sign)
     )
-    if not any(found[1] for found in re.finditer(cell, content[:_SAMPLE_BYTES])):
-        return content
-    return re.sub(
-        cell,
-        lambda found: (
-            found[0]
-            if found[1] is None
-            else b'"%s"' % found[1].replace(b"''", b"'").replace(b'"', b'""')
-        ),
-        content,
+    first = next((found for found in cell.finditer(content[:_SAMPLE_BYTES]) if found[1]), None)
+    if first is None:
+        return Guess(content)
+
+    def requoted(found: re.Match[bytes]) -> bytes:
+        if found[1] is None:
+            return found[0]
+        return b'"%s"' % found[1].replace(b"''", b"'").replace(b'"', b'""')
+
+    row = 1 + content.count(b"\n", 0, first.start())
+    caution = (
+        f"Single quotes were taken to enclose cells, from row {row} on. If they are part of a "
+        "cell, put it in double quotes."
     )
+    return Guess(cell.sub(requoted, content), (caution,))
 
 
 def double_quotes(content: bytes) -> bytes:
     """With "" for the \\" that R's write.table puts inside a quoted cell."""
     if b"\\" not in content or b'\\"' not in content:
         return content
-    return b"\n".join(
-        line.replace(b'\\"', b'""')
-        if b'\\"' in line and not _DOUBLED.fullmatch(line) and _ESCAPED.fullmatch(line)
-        else line
-        for line in content.split(b"\n")
-    )
+
+    def doubled(found: re.Match[bytes]) -> bytes:
+        return found[0] if found[1] is None else b'"%s"' % found[1].replace(b'\\"', b'""')
+
+    return _QUOTED.sub(doubled, content)

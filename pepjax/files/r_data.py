@@ -1,18 +1,21 @@
 """A data frame or a matrix from the files of saveRDS and save in R."""
 
-import re
+import contextlib
+import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pepjax.data.names import listing
-from pepjax.errors import InputError, warn
+from pepjax.errors import InputError
 from pepjax.files.columns import Labelled
 from pepjax.files.header import FileColumns
 from pepjax.files.limits import require_size
+from pepjax.files.r_objects import NO_TABLE, find_table
+from pepjax.files.refusal import FileRefusal
 from pepjax.files.typed import library_for, typed_column, typed_columns
 from pepjax.files.unpacking import Unpacked
 
@@ -22,6 +25,8 @@ R_START = _WORKSPACE + rb"|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}"
 
 def read_r_data(file: Unpacked, encoding: str | None) -> FileColumns:
     library = library_for("rdata", "R")
+    from pepjax.files.r_stream import parse
+
     classes = {
         "data.frame": _Table,
         "factor": _factor,
@@ -30,37 +35,43 @@ def read_r_data(file: Unpacked, encoding: str | None) -> FileColumns:
         "integer64": _long_integers,
         "haven_labelled": _labelled,
     }
-    is_workspace = re.match(_WORKSPACE, file.content) is not None
+    with _as_own_error():
+        parsed = parse(file.content)
+    table = find_table(parsed.object, file.sheet)
+    with _as_own_error():
+        found = _table(
+            library.conversion.convert(
+                dataclasses.replace(parsed, object=table),
+                classes,
+                default_encoding=encoding,
+                force_default_encoding=bool(encoding),
+            )
+        )
+    if found is None:
+        raise InputError(NO_TABLE)
+    return found.columns()
+
+
+@contextlib.contextmanager
+def _as_own_error() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # of classes that it reads as plain vectors
-            parsed = library.parser.parse_data(file.content)
-            found = library.conversion.convert(
-                parsed, classes, default_encoding=encoding, force_default_encoding=bool(encoding)
-            )
+            yield
+    except (InputError, MemoryError):
+        raise
     except Exception as fault:  # the parser has no error of its own
         raise InputError(
             f"Cannot read this R file ({type(fault).__name__}: {fault}). If it is not damaged, "
             "save the table with write.csv."
         ) from None
-    objects = found if is_workspace or isinstance(found, Mapping) else {file.sheet: found}
-    tables = {name: t for name, each in (objects or {}).items() if (t := _table(each))}
-    names = listing(tables, 30)
-    if not tables:
-        raise InputError("The R file holds no data frame, and no matrix with column names.")
-    if file.sheet is not None and file.sheet not in tables:
-        raise InputError(f"The R file has no table {file.sheet!r}, only {names}.")
-    if file.sheet is None and len(tables) > 1:
-        raise InputError(f"The R file holds the tables {names}. Choose one with --sheet.")
-    if file.sheet is None and len(objects) > 1:
-        warn([f"Read the table {names}, of the objects {listing(objects)}."])
-    return tables[file.sheet or next(iter(tables))].columns()
 
 
 class _Table:
     """A data frame as R stores it: a named list of vectors or matrices."""
 
     def __init__(self, vectors: Any, attributes: Mapping[str, Any]) -> None:
-        self.vectors, self.attributes = vectors, attributes
+        self.vectors = vectors
+        self.attributes = attributes
 
     def columns(self) -> FileColumns:
         if len(self.attributes.get("names", self.vectors)) > len(self.vectors):
@@ -107,7 +118,9 @@ def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
     if pd.api.types.infer_dtype(series) == "bytes" or (
         series.dtype == object and any(isinstance(each, bytes) for each in series)
     ):
-        raise InputError(f"The text in column {listing([name])} is not UTF-8. Set --encoding.")
+        raise FileRefusal(
+            f"The text in column {listing([name])} is not UTF-8. Set --encoding.", ["encoding"]
+        )
     return [(name, typed_column(series))]
 
 

@@ -10,14 +10,16 @@ import pandas as pd
 import pyarrow as pa
 
 from pepjax.data.names import listing
-from pepjax.errors import InputError
+from pepjax.errors import InputError, warn
 from pepjax.files import cells
 from pepjax.files.advice import Use, checked_frame
 from pepjax.files.binary import read_binary
 from pepjax.files.columns import Column, Labelled, Marks, as_labels, from_labelled, from_text
 from pepjax.files.delimited import read_delimited
 from pepjax.files.encoding import as_utf8
-from pepjax.files.header import read_columns
+from pepjax.files.header import FileColumns, read_columns
+from pepjax.files.limits import within_memory
+from pepjax.files.units import without_units
 from pepjax.files.unpacking import unpack
 from pepjax.files.workbook import workbook_rows
 
@@ -61,12 +63,14 @@ class Sheet(NamedTuple):
         self.require([*wanted, *factors])
         levels = factors if isinstance(factors, dict) else dict.fromkeys(factors, ())
         use = use or Use()
-        return checked_frame(self._typed(set(wanted), levels, use.numbers), self.rows, use)
+        with within_memory():
+            return checked_frame(self._typed(set(wanted), levels, use.numbers), self.rows, use)
 
     def _typed(
         self, wanted: set[str], factors: Mapping[str, Sequence[str]], numbers: Collection[str]
     ) -> dict[str, Column]:
-        missing, gaps = self.hints.missing_values, _codes(self.hints.missing_values)
+        missing = self.hints.missing_values
+        gaps = _codes(missing)
         texts = {n: each for n, each in self.columns.items() if isinstance(each, pa.ChunkedArray)}
         marks = Marks(
             self.hints.decimal, cells.decimal_marks([*texts.values()]), self.usual_decimal
@@ -75,12 +79,13 @@ class Sheet(NamedTuple):
             name: each for name, each in texts.items() if name in wanted and name not in factors
         }
         plain = cells.plain_numbers(texts, mark) if (mark := marks.certain()) else {}
-        found, rest = {name: Column() for name in self.columns if name in wanted}, []
+        found = {name: Column() for name in self.columns if name in wanted}
+        rest = []
         for name in found:
-            column, is_factor = self.columns[name], name in factors
+            column = self.columns[name]
             if isinstance(column, Labelled):
                 known = [*gaps, *(missing or ())]
-                found[name] = from_labelled(name, column, known, is_factor, name in numbers)
+                found[name] = from_labelled(name, column, known, name in factors, name in numbers)
             elif isinstance(column, pd.Series):
                 column = column.mask(column.astype(object).isin(missing)) if missing else column
                 found[name] = Column(column.array)
@@ -105,16 +110,30 @@ class Sheet(NamedTuple):
         return found
 
 
-def read_sheet(path: Path, hints: Hints) -> Sheet:
+def read_sheet(path: Path, hints: Hints, labels: Collection[str] = ()) -> Sheet:
+    """The columns named in `labels` are not wanted as numbers, so they may hold any word."""
+    with within_memory():
+        table, usual_decimal = _read(path, hints, labels)
+    warn(table.cautions)
+    return Sheet(
+        table.by_name, table.rows, table.row_names, table.index_names, hints, usual_decimal
+    )
+
+
+def _read(path: Path, hints: Hints, labels: Collection[str]) -> tuple[FileColumns, str | None]:
+    """The columns, and the decimal mark that is usual in such a file."""
     file = unpack(path, hints.sheet)
-    if (columns := read_binary(file, hints.encoding)) is not None:
-        return Sheet(*columns, hints)
+    if (table := read_binary(file, hints.encoding)) is not None:
+        return table, "."
     if file.content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        rows = workbook_rows(file.content, file.sheet)
-        return Sheet(*read_columns(rows, hints.header_row), hints)
-    text = as_utf8(file.content, hints.encoding)
-    columns, delimiter = read_delimited(text, hints.delimiter, hints.header_row)
-    return Sheet(*columns, hints, None if delimiter == ";" else ".")
+        table = read_columns(workbook_rows(file.content, file.sheet), hints.header_row)
+        usual_decimal: str | None = "."
+    else:
+        text = as_utf8(file.content, hints.encoding)
+        table, delimiter = read_delimited(text, hints.delimiter, hints.header_row, labels)
+        usual_decimal = None if delimiter == ";" else "."
+    gap_words = {*filter(None, hints.missing_values or ())}
+    return without_units(table, gap_words, labels), usual_decimal
 
 
 def spellings(given: Any) -> tuple[str, ...] | None:

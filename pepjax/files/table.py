@@ -1,7 +1,6 @@
 """`read_table`: the command line's reader, for Python."""
 
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 
 from pepjax.errors import InputError, instance_of, one_of, whole_number
 from pepjax.files.cells import PADDING
+from pepjax.files.refusal import FileRefusal
 from pepjax.files.sheet import Hints, as_texts, read_sheet, spellings
 
 
@@ -51,15 +51,18 @@ def read_table(
         sheet,
         spellings(missing_values),
     )
-    dropped, factors = as_texts(drop), as_texts(factor)
+    dropped = as_texts(drop)
+    factors = as_texts(factor)
     try:
-        found = read_sheet(Path(path).expanduser(), hints)
+        found = read_sheet(Path(path).expanduser(), hints, [*dropped, *factors])
         found.require(dropped)
         aside = {*dropped, *found.index_names}
         frame = found.frame([name for name in found.columns if name not in aside], factors)
-    except InputError as fault:
-        keywords = " In Python, the flags are keywords, with _ for -."
-        raise InputError(f"{fault}{keywords * bool(re.search('[ `]--', str(fault)))}") from None
+    except FileRefusal as refusal:
+        if refusal.options:
+            keywords = ", ".join(f"{option}=" for option in refusal.options)
+            refusal.add_note(f"In read_table, flags are keywords: {keywords}")
+        raise
     frame.index = _index(found.row_names, len(found.rows))
     return frame
 

@@ -12,9 +12,12 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
 from pepjax.files import limits
+from pepjax.files.refusal import FileRefusal
 
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -23,6 +26,7 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
 }
 _DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError
 _MOST_LAYERS = 4
+_PIECE_BYTES = 2**24
 _LITTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|Thumbs\.db$)")
 _NOT_DATA = re.compile(
     r"(?i)(^|/)(read_?me|licen[cs]e|code_?book|citation)[^/]*$"
@@ -43,7 +47,8 @@ class Unpacked(NamedTuple):
 def unpack(path: Path, sheet: str | None) -> Unpacked:
     limits.require_bytes(path.stat().st_size)
     with path.open("rb") as file:
-        content = file.read() if path.is_file() else _bounded(file)
+        is_small = path.is_file() and path.stat().st_size <= limits.MOST_FILE_CELLS
+        content = file.read() if is_small else _bounded(file)
     beside = [path.with_name(name) for name in _catalogues(path.name)]
     catalogue = next((each.read_bytes() for each in beside if each.is_file()), None)
     for _ in range(_MOST_LAYERS):
@@ -68,12 +73,30 @@ def unpack(path: Path, sheet: str | None) -> Unpacked:
 
 
 def _bounded(stream: Any) -> bytes:
-    """Neither a pipe nor a packed file has a size that can be checked first."""
+    """Neither a pipe nor a packed file has a size that can be checked first, so it is counted."""
     whole = io.BytesIO()
-    while piece := stream.read(2**24):
+    cells = counted = 0
+    while piece := stream.read(_PIECE_BYTES):
         limits.require_bytes(whole.tell() + len(piece))
         whole.write(piece)
+        while whole.tell() > max(counted, limits.MOST_FILE_CELLS):  # a cell takes a byte at least
+            whole.seek(counted)
+            cells += _cells_in(whole.read(_PIECE_BYTES))
+            limits.require_size(cells, 1)
+            counted = whole.tell()
+            whole.seek(0, io.SEEK_END)
     return whole.getvalue()
+
+
+def _cells_in(text: bytes) -> int:
+    """About how many cells end in this text. In other content, such signs are few."""
+    codes = np.frombuffer(text, np.uint8)
+    lines = np.count_nonzero(codes == ord("\n"))
+    signs = max(np.count_nonzero(codes == sign) for sign in b",;\t|")
+    if 2 * signs <= lines or not signs:  # then blanks part the cells, if anything does
+        is_space = codes == ord(" ")
+        signs = np.count_nonzero(is_space[1:] & ~is_space[:-1])
+    return int(lines + signs)
 
 
 def _catalogues(name: str) -> list[str]:
@@ -89,7 +112,7 @@ def _members(content: bytes) -> dict[str, Any]:
         names = archive.namelist()
         if {"[Content_Types].xml", "mimetype", "xl/workbook.xml"}.intersection(names):
             return {}
-        members = {n: lambda n=n: archive.open(n) for n in names if not n.endswith("/")}
+        members = {n: lambda n=n: _open_member(archive, n) for n in names if not n.endswith("/")}
     elif content[257:263] in (b"ustar\0", b"ustar ") and b"\0" in content[:257]:
         tar = tarfile.TarFile(fileobj=io.BytesIO(content))
         members = {m.name: lambda m=m: tar.extractfile(m) for m in tar if m.isfile()}
@@ -100,13 +123,21 @@ def _members(content: bytes) -> dict[str, Any]:
     return members
 
 
+def _open_member(archive: zipfile.ZipFile, name: str) -> Any:
+    limits.require_bytes(archive.getinfo(name).file_size)
+    return archive.open(name)
+
+
 def _choose(names: list[str], wanted: str | None) -> str:
     named = [name for name in names if name == wanted]
-    if len(named := named or [n for n in names if PurePosixPath(n).name == wanted]) == 1:
+    named = named or [name for name in names if PurePosixPath(name).name == wanted]
+    if len(named) == 1:
         return named[0]
     tables = [name for name in names if not _NOT_DATA.search(name)] or names
     if len(tables) > 1:
-        raise InputError(f"The archive holds {listing(tables, 30)}. Choose one with --sheet.")
+        raise FileRefusal(
+            f"The archive holds {listing(tables, 30)}. Choose one with --sheet.", ["sheet"]
+        )
     if len(names) > 1:
         warn([f"Read {listing(tables)} from the archive. Choose another file with --sheet."])
     return tables[0]

@@ -1,18 +1,22 @@
 """The sheet of data in an Excel or OpenDocument workbook."""
 
 import io
-import itertools
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from typing import Any
+from xml.parsers import expat
 
 from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
 from pepjax.files.cells import is_number
 from pepjax.files.header import Row, first_rows
-from pepjax.files.limits import require_bytes, require_sheet_size
+from pepjax.files.limits import require_sheet_size
+from pepjax.files.refusal import FileRefusal
+from pepjax.files.workbook_size import require_small
+
+_DAMAGE = zipfile.BadZipFile, zlib.error, expat.ExpatError, OSError, EOFError, ValueError
 
 
 def workbook_rows(content: bytes, wanted: str | None) -> Iterator[Row]:
@@ -21,22 +25,39 @@ def workbook_rows(content: bytes, wanted: str | None) -> Iterator[Row]:
 
     try:
         if content.startswith(b"PK"):
-            _require_small(zipfile.ZipFile(io.BytesIO(content)))
+            require_small(zipfile.ZipFile(io.BytesIO(content)))
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if wanted is not None and wanted not in book.sheet_names:
             raise InputError(f"There is no sheet {wanted!r}, only {listing(book.sheet_names, 30)}.")
-        sheets = map(book.get_sheet_by_name, book.sheet_names if wanted is None else [wanted])
-        used = [sheet for sheet in sheets if sheet.height > 1]
-    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError) as fault:
+        if wanted is None and len(book.sheet_names) > 1:
+            wanted = _choose(book)
+        sheet = book.get_sheet_by_name(wanted) if wanted else book.get_sheet_by_index(0)
+    except InputError:
+        raise
+    except (CalamineError, *_DAMAGE) as fault:
         raise InputError(f"The file is not a workbook, or is damaged: {fault}") from None
-    for sheet in used:
-        require_sheet_size(sheet.height, sheet.width)
-    if len(used) > 1:
-        names = listing((sheet.name for sheet in used), 30)
-        if len(used := [sheet for sheet in used if _holds_data(sheet)]) != 1:
-            raise InputError(f"The workbook has the sheets {names}. Choose one with --sheet.")
-        warn([f"Read the sheet {used[0].name!r}, of {names}. Choose another with --sheet."])
-    return itertools.chain.from_iterable(map(_rows, used))
+    require_sheet_size(sheet.height, sheet.width)
+    return _rows(sheet) if sheet.height > 1 else iter(())
+
+
+def _choose(book: Any) -> str | None:
+    """Among the sheets in use. They are decoded one at a time, since each may be large."""
+    holds_data = {}
+    for name in book.sheet_names:
+        sheet = book.get_sheet_by_name(name)
+        if sheet.height > 1:
+            holds_data[name] = _holds_data(sheet)
+        del sheet
+    if len(holds_data) < 2:
+        return next(iter(holds_data), None)
+    names = listing(holds_data, 30)
+    tables = [name for name in holds_data if holds_data[name]]
+    if len(tables) != 1:
+        raise FileRefusal(
+            f"The workbook has the sheets {names}. Choose one with --sheet.", ["sheet"]
+        )
+    warn([f"Read the sheet {tables[0]!r}, of {names}. Choose another with --sheet."])
+    return tables[0]
 
 
 def _rows(sheet: Any, most: int | None = None) -> Iterator[Row]:
@@ -54,27 +75,6 @@ def _holds_data(sheet: Any) -> bool:
         if len(numbers) >= max(2, len(rows) / 2) and not counts_up:
             return True
     return False
-
-
-def _require_small(archive: zipfile.ZipFile) -> None:
-    """A sheet is read as a full rectangle, so even one stray cell far away can fill the memory."""
-    for name in archive.namelist():
-        if "worksheets/" in name and name.endswith(".xml"):
-            rows = columns = size = 0
-            with archive.open(name) as member:
-                tail = b""
-                while piece := member.read(2**22):
-                    require_bytes(size := size + len(piece))
-                    cells = re.findall(rb'<c r="([A-Z]{1,3})(\d+)"[^>/]*>', tail + piece)
-                    rows = max([rows, *map(int, {row for _, row in cells})])
-                    columns = max([columns, *map(_column_number, {name for name, _ in cells})])
-                    require_sheet_size(rows, columns)
-                    tail = piece[-200:]
-    require_bytes(sum(member.file_size for member in archive.infolist()))
-
-
-def _column_number(letters: bytes) -> int:
-    return sum(26**j * (letter - 64) for j, letter in enumerate(letters[::-1]))
 
 
 def _cell_text(value: Any) -> str:

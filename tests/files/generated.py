@@ -22,7 +22,7 @@ def table_and_text(seed):
     gaps = pick(
         [[" "], ["\t"], [" ", "  ", "    "], [" ", "\t"], ["\t", "\t\t"], [" \t", "\t ", " "]]
     )
-    single = not sep and random.random() < 0.2
+    single = not sep and random.random() < 0.2 and gaps != ["\t"]  # in a regular table, ' is data
 
     def cell(value):
         if pd.isna(value):
@@ -62,3 +62,55 @@ def _column(random, rows, place):
     if place and random.random() < 0.3:
         values[1:][random.random(rows - 1) < 0.2] = np.nan
     return values
+
+
+AWKWARD_NAMES = [
+    *NAMES,
+    *["# of kids", "#", "##", "'80s", "kids'", "No.", "note:", 'size "XL"', "a|b", "x # y", "=1+2"],
+]
+AWKWARD_LABELS = [
+    *LABELS,
+    *["# 1", "##", "#", "12 #A", "7 # B", "'80s", "kids'", "'q'", '"q"', "a;b", "a|b", "C:\\"],
+    *["two\nlines", "a\n# b", 'say "a", b', "1,2,x", "''", "# a, b", "tab\there", "a  b"],
+]
+
+
+def awkward_table(seed):
+    """Names and labels that look like comments, quotes and delimiters. No row is empty."""
+    random = np.random.default_rng(seed)
+    rows = random.choice([3, 12, 40, 450], p=[0.3, 0.4, 0.25, 0.05])
+    names = random.choice(AWKWARD_NAMES, random.integers(2, 6), replace=False)
+    full = random.integers(len(names))
+    columns = {}
+    for place, name in enumerate(names):
+        if random.random() < 0.5:
+            levels = random.choice(AWKWARD_LABELS, random.integers(1, 5))
+            values = random.choice(levels, rows).astype(object)
+        else:
+            values = (random.normal(size=rows) * 50).round(random.choice([0, 2])) + 0.0
+        if place != full and random.random() < 0.4:
+            values[:-1][random.random(rows - 1) < 0.25] = np.nan
+        columns[str(name)] = values
+    return pd.DataFrame(columns)
+
+
+R_DIALECTS = {
+    "write.csv": {"sep": ",", "dec": ".", "quote": '""', "corner": ['""']},
+    "write.csv2": {"sep": ";", "dec": ",", "quote": '""', "corner": ['""']},
+    "write.table": {"sep": " ", "dec": ".", "quote": '\\"', "corner": []},
+}
+
+
+def as_r_writes(frame, function, row_names):
+    """The file of that function of R. scripts/check_reading.py compares the two byte by byte."""
+    dialect = R_DIALECTS[function]
+
+    def cell(value):
+        if isinstance(value, str):
+            return '"' + value.replace('"', dialect["quote"]) + '"'
+        return "NA" if pd.isna(value) else f"{value:.15g}".replace(".", dialect["dec"])
+
+    lines = [dialect["corner"] * row_names + list(map(cell, frame))]
+    for number, row in enumerate(frame.to_numpy(object), 1):
+        lines.append([cell(str(number))] * row_names + list(map(cell, row)))
+    return "".join(dialect["sep"].join(cells) + "\n" for cells in lines)

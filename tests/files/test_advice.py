@@ -159,3 +159,27 @@ def test_row_names_are_a_term_only_when_asked_for(run, name, write):
     assert name not in run(content, target="--formula 'y ~ .'")[0][1]
     (_, frame), _ = run(content, target=f"--formula 'y ~ a + {name}'")
     assert list(frame[name][:3]) == [0, 1, 4]
+
+
+def houses(gap):
+    """Few houses have a pool, a fence and a shed, and those few all have two cars."""
+    has = np.arange(24) < 5
+    labels = {
+        name: np.where(has, np.resize([*"ab"], 24), gap) for name in ("pool", "fence", "shed")
+    }
+    cars = np.where(has, 2, np.arange(24) % 3)
+    return text_with(**labels, cars=cars, front=[*range(23), "NA"], same=[1])
+
+
+@pytest.mark.parametrize("flags", ["", "--missing drop"])
+def test_labels_that_are_mostly_na_cost_no_good_column(run, flags):
+    _, message = run(houses("NA"), flags)
+    assert set(re.findall(r"--drop (\w+)", message)) == {"same"}
+    (X, _), _ = run(houses("NA"), f"{flags} {re.search('`(.*?)`', message)[1]}")
+    assert list(X) == ["a", "b", "pool", "fence", "shed", "cars", "front"]
+    assert set(X.pool) == {"a", "b", "NA"}
+
+
+def test_columns_that_are_mostly_empty_go_before_those_that_they_spoil(run):
+    offer = re.search("`(.*?)`", run(houses(""))[1])[1]
+    assert list(run(houses(""), offer)[0][0]) == ["a", "b", "cars", "front"]

@@ -175,3 +175,43 @@ def test_a_cut_file_and_an_absent_library(read, monkeypatch, name, module, progr
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(pj.InputError, match=rf'of {program} .*pip install "pepjax\[formats\]"'):
         read(content)
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_labels_that_only_spell_their_numbers(tmp_path, write):
+    frame = pd.DataFrame({"years": [8.0, 12, 16], "top": [8.0, 12, 16], "coded": [1.0, 2, 3]})
+    labels = {
+        "years": {8: "8", 12: " 12", 16: "16.0", 99: "refused"},
+        "top": {8: "8", 12: "12", 16: "16 or more"},
+        "coded": {1: "8", 2: "12", 3: "16"},
+    }
+    write(frame, path := tmp_path / "data", variable_value_labels=labels)
+    with pytest.warns(pj.PepjaxWarning, match="'top' is read as numbers.*: 16 = '16 or more'"):
+        found = pj.read_table(path)
+    assert found[["years", "top"]].equals(frame[["years", "top"]])
+    assert list(found.coded.cat.categories) == ["8", "12", "16"]
+    assert list(pj.read_table(path, factor="top").top) == ["8", "12", "16 or more"]
+
+
+def test_an_old_stata_file_whose_unused_byte_is_set(read):
+    PLAIN.to_stata(stream := io.BytesIO(), version=114, write_index=False)
+    content = stream.getvalue()
+    assert read(content[:3] + b"\1" + content[4:]).equals(PLAIN)
+
+
+@pytest.mark.parametrize("name", ["session.rda", "session_ascii.rda"])
+def test_a_data_frame_among_other_objects(name):
+    """Beside it are functions, one compiled,
+    a glm fit without its family's code, a table, raw bytes and 600 numbers.
+    """
+    with pytest.warns(pj.PepjaxWarning, match="Read the table 'd', of the objects"):
+        found = pj.read_table(SAMPLES / name)
+    assert found.to_dict("list") == {"y": [1, 0, 1, 1, 0, 0], "a": [3, 5, 2, 8, 1, 9]}
+
+
+def test_data_frames_inside_lists():
+    """The file holds study = list(note = "x", data = <frame>, more = list(<model frame>))."""
+    with pytest.warns(pj.PepjaxWarning, match=r"Read the table 'study\$data', of .*--sheet"):
+        assert list(pj.read_table(SAMPLES / "list.rda")) == ["y", "a"]
+    found = pj.read_table(SAMPLES / "list.rda", sheet="study$more$1")
+    assert found.to_dict("list") == {"a": [3, 5, 2, 8, 1, 9]}

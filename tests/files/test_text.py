@@ -50,19 +50,24 @@ def test_spaces_and_tabs_together(name, delimiter):
     )
 
 
+GUESSES = pytest.mark.filterwarnings("ignore:.*(start of a comment|Single quotes)")
+
+
+@GUESSES
 def test_random_dialects(read):
     for seed in range(150):
         frame, text, *_ = table_and_text(seed)
         same(read(text), frame)
 
 
+@GUESSES
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
         ("# y a\n1.5 2\n3 4\n", {"y": [1.5, 3], "a": [2, 4]}),
         ("# by hand\n# y,a\n1.5,2\n3,4\n", {"y": [1.5, 3], "a": [2, 4]}),
         (
-            "# a, b, c\nid,2019,2020\np,5,2\nq,3,4\n",
+            "# a, b\nid,2019,2020\np,5,2\nq,3,4\n",
             {"id": [*"pq"], "2019": [5, 3], "2020": [2, 4]},
         ),
         ("#,y\n1,2.5\n2,3\n", {"#": [1, 2], "y": [2.5, 3]}),
@@ -101,8 +106,6 @@ def test_a_close_call_is_reported(read):
     with pytest.warns(pj.PepjaxWarning, match="--delimiter space"):
         same(read(text), {"y": [5, 7], "note": np.nan, "a": [2, 4]})
     same(read(text, delimiter="space"), {"y": [1, 2], "note": [5, 7], "a": [2, 4]})
-    with pytest.warns(pj.PepjaxWarning, match="skipped as comments.*row 3"):
-        same(read("y,a\n1,2\n#3,4\n5,6\n"), {"y": [1, 5], "a": [2, 6]})
 
 
 def test_row_names_are_the_index(read):
@@ -111,6 +114,7 @@ def test_row_names_are_the_index(read):
     assert list(read('"1940" "1945"\n"p" 1 2\n"q" 3 4\n')) == ["1940", "1945"]
 
 
+@GUESSES
 @pytest.mark.parametrize(
     ("text", "message"),
     [
