@@ -1,10 +1,12 @@
 """Mixtures of g-priors on the slopes, with the prior 1/σ² on the rest."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import betaln
 
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.pytrees import static
@@ -26,6 +28,13 @@ class GMixture(Mixture):
 
     def log_likelihood(self, fit: Ridged, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return fit.log_det / 2 - self.freedom / 2 * fast_log(fit.rss)
+
+    def log_reference(self, null: Ridged) -> Scalar:
+        return null.log_det / 2 - self.freedom / 2 * xp.log(null.rss)
+
+    def with_new_row(self) -> tuple[Mixture, Scalar]:
+        """The constant is Γ(freedom/2)·π^(−freedom/2)."""
+        return dataclasses.replace(self, freedom=self.freedom + 1), -betaln(self.freedom / 2, 0.5)
 
     def bend(self, n: Scalar) -> Scalar | None:
         return 16 / n

@@ -69,6 +69,14 @@ class Mixture(Module):
         """Its scale."""
         return fit.rss / 2 + 0 * z
 
+    def with_new_row(self) -> "tuple[Mixture, Scalar] | None":
+        """The same prior for data of one more row; and the log of the constant that `nodes` then
+        leave out of the marginal likelihood, less the one that they leave out now.
+
+        None if the posterior is one conjugate law, whose predictive density needs no integral.
+        """
+        return None
+
     def bend(self, n: Scalar) -> Scalar | None:
         """The R² at which the Bayes factor bends, if the prior lets g be small."""
         return None

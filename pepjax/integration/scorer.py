@@ -164,7 +164,7 @@ def refine(
     models: Summary,
     estimate: Estimate,
     wanted: Bool[Array, " models"] | bool = True,
-    tolerance: float = TOLERANCE,
+    tolerance: Float[np.ndarray, " models"] | float = TOLERANCE,
 ) -> NDArray[np.float64]:
     """The values of `rule`'s estimate, the inaccurate ones redone by finer and finer rules.
 

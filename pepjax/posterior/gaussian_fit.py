@@ -11,7 +11,7 @@ from pepjax.errors import flag, one_of, probability, warn
 from pepjax.posterior.errors import standard_error
 from pepjax.posterior.fit import Fit
 from pepjax.posterior.gaussian_using import GaussianPosteriors
-from pepjax.posterior.predictive import log_predictive
+from pepjax.posterior.predictive_models import Observations
 from pepjax.posterior.using import Using
 
 
@@ -51,5 +51,6 @@ class GaussianFit(Fit):
         X, weight = self._problem.design.new_rows(new, weights)
         y = [y] if np.isscalar(y) else y
         y = finite(read_vector(y, "y", new, len(X)), "The response y")
-        law = self._posteriors(using)
-        return log_predictive(law.problem, law.models(), X, y, weight)
+        found, doubts = self._posteriors.log_predictive(using, Observations(X, y, weight))
+        warn(doubts)
+        return found

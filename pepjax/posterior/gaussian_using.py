@@ -15,6 +15,8 @@ from pepjax.posterior.conditional import conditional_summary
 from pepjax.posterior.coverage import coverage_cautions
 from pepjax.posterior.errors import mean_gaps, standard_error
 from pepjax.posterior.models import Weighted
+from pepjax.posterior.predictive import log_predictive
+from pepjax.posterior.predictive_models import AllModels, Observations, OneModel
 from pepjax.posterior.using import Posteriors, Using, is_average
 from pepjax.problem.problem import Mask
 from pepjax.progress import ProgressBar
@@ -40,6 +42,16 @@ class GaussianPosteriors(Posteriors[Coefficients]):
 
     def errors(self, using: Using) -> Float[np.ndarray, " coefficients"]:
         return standard_error(self(using).users(self.gaps(using)))
+
+    def log_predictive(self, using: Using, new: Observations) -> tuple[np.ndarray, list[str]]:
+        """Each row's log density, and any warnings."""
+        if is_average(using):
+            return log_predictive(self._all_models, new)
+        return log_predictive(OneModel(self._problem, self(using)), new)
+
+    @functools.cached_property
+    def _all_models(self) -> AllModels:
+        return AllModels(self._problem, self._average, self._space, self._findings)
 
     def _law(
         self, inclusion: np.ndarray, kept: Mask, models: Callable[[], Weighted], is_average: bool

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float, Inexact
-from scipy.special import comb
+from scipy.special import betaln, comb
 
 from pepjax.execution.backend import Array, Scalar, gammaln, log_sigmoid, sigmoid, xp
 from pepjax.execution.pytrees import static
-from pepjax.integration.mixture import NarrowMixture, Nodes, Sizes
+from pepjax.integration.mixture import Mixture, NarrowMixture, Nodes, Sizes
 from pepjax.integration.ridge_path import Ridged
 from pepjax.integration.series import Expansion, Moments, SeriesMixture
 from pepjax.numerics import series
@@ -91,6 +91,11 @@ class ZellnerMixture(SeriesMixture):
 
     def log_reference(self, null: Ridged) -> Scalar:
         return self._log_full_phi(null, xp.ones(()))
+
+    def with_new_row(self) -> tuple[Mixture, Scalar]:
+        """The constant is Γ(a + n/2)·(2π)^(−n/2)."""
+        log_constant = -betaln(self.a + self.n / 2, 0.5) - np.log(2) / 2
+        return dataclasses.replace(self, n=self.n + 1), log_constant
 
     def nodes(self, size: Sizes, fit: Callable[[Array], Ridged], effort: int) -> Nodes:
         shape = self.a + self.n_star / 2

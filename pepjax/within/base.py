@@ -5,17 +5,18 @@ Here the model axis comes first, as stacks of matrices need.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.special import betaln
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, add_at, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
 from pepjax.numerics.spectrum import Columns
-from pepjax.numerics.statistics import Statistics
+from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.within.shrinkage import Shrinkage
 
 _MOST_SLACK = 1e4
@@ -46,6 +47,43 @@ class Conjugate(NamedTuple):
         return self.mean + xp.sqrt(variance)[:, None] * noise[..., 0], variance
 
 
+def log_student(residual: Any, variance: Any, shape: Any, scale: Any) -> np.ndarray:
+    """The log density of a residual that is N(0, σ²·variance), where σ² ~ IG(shape, scale)."""
+    width = np.sqrt(2 * scale * variance)
+    tail = (2 * shape + 1) * np.log(np.hypot(1, residual / width))
+    return -betaln(shape, 0.5) - np.log(width) - tail
+
+
+class NewRows(NamedTuple):
+    """New observations y ~ N(x·θ, σ²·noise), with y in units of `Reference.scale`."""
+
+    x: Float[np.ndarray, "d0+p rows"]
+    y: Float[np.ndarray, " rows"]
+    noise: Float[np.ndarray, " rows"]
+
+    def under_reference(self, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's residual from the reference model's fit, and its variance over σ²."""
+        z = self.x[: reference.dimension]
+        return self.y - reference.mean @ z, self.noise + (z * (reference.variance @ z)).sum(0)
+
+
+class Predictive(abc.ABC):
+    """A model's predictive density as a ratio of marginal likelihoods: m(y, y_new)/m(y).
+
+    The prior is the same in both, X* and all. A far y_new moves the posterior to where none of
+    its components lies, so only this ratio is right in the tails.
+    """
+
+    is_rough: ClassVar[bool] = False
+    """Whether m(y_new, y) is sampled, and m(y) is the score of the prior's `RoughRule`."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, masks: Bool[np.ndarray, "p models"], weight: np.ndarray, rows: NewRows
+    ) -> Float[np.ndarray, "models rows"]:
+        """The log densities, as accurately as the models' shares `weight` of an average need."""
+
+
 class Posterior(Module):
     """One prior's posteriors on one data set."""
 
@@ -60,6 +98,10 @@ class Posterior(Module):
         self, columns: Columns, uniform: Float[Array, " models"], noise: Any
     ) -> Conjugate:
         """A random component of each. Spreading `uniform` evenly over (0, 1) stratifies them."""
+
+    def predictive(self) -> Predictive | None:
+        """None if `components` tell it all, as when each posterior is one conjugate law."""
+        return None
 
     def noise(self, random: Any, models: int, largest: int) -> Any:
         """What else `components` needs at random, model axis last, for up to `largest` columns."""

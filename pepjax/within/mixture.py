@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 from jaxtyping import Float, Inexact
 
 from pepjax.execution import costs
@@ -13,35 +12,15 @@ from pepjax.integration.adaptive import AdaptiveRule
 from pepjax.integration.grid import COARSE, FINE
 from pepjax.integration.mixture import Mixture, MixtureRule, Weights
 from pepjax.integration.quadrature import sharing_nodes
-from pepjax.integration.ridge_path import ProportionalPath, Ridged, RidgePath, Ridges, diagonalise
-from pepjax.integration.scorer import Summary
+from pepjax.integration.ridge_path import ProportionalPath
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import block_diagonal, diagonal_matrix
-from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.spectrum import Columns, Spectrum, spectrum
 from pepjax.numerics.statistics import Reference, Statistics
-from pepjax.within.base import Conjugate, Moments, Posterior
+from pepjax.within.base import Conjugate, Moments, Posterior, Predictive
+from pepjax.within.mixture_predictive import MixturePredictive
 from pepjax.within.shrinkage import Shrinkage, ShrinkageTable
-
-
-class SpectralPath(RidgePath):
-    """The exact fit at any ridge, from a `Spectrum`. Along its axes M = 1/(1 + ε·λ)."""
-
-    def at(self, models: Summary, ridge: Ridges) -> Ridged:
-        assert models.detail is not None
-        (used, values, fit), shift = models.detail[:3], models.detail[3:]
-        shrink, reference = 1 / (1 + ridge[..., None, :] * values), self.reference
-        axes = [1] * ridge.ndim
-        mean = xp.einsum("...sm,ism->i...m", shrink, shift * fit)
-        variance = xp.einsum("...sm,ijsm->ij...m", shrink, shift * shift[:, None])
-        return Ridged(
-            xp.einsum("...sm,sm->...m", fast_log(values * shrink), used),
-            models.rss + ridge * xp.einsum("...sm,sm->...m", shrink, values * fit**2),
-            *diagonalise(
-                reference.mean.reshape(-1, *axes) + mean,
-                reference.variance.reshape(*reference.variance.shape, *axes) + variance,
-            ),
-        )
+from pepjax.within.spectral_path import SpectralPath, summarise
 
 
 class MixturePosterior(Posterior):
@@ -73,6 +52,11 @@ class MixturePosterior(Posterior):
         rule = self.rule.finer()
         return None if rule is None else dataclasses.replace(self, rule=rule)
 
+    def predictive(self) -> Predictive | None:
+        if (longer := self.rule.mixture.with_new_row()) is None:
+            return None
+        return MixturePredictive(self.statistics, self.rule, *longer)
+
     def shrinkage(self, largest: int, effort: int = 0) -> Shrinkage | None:
         if self.statistics.training is not None:
             return None
@@ -85,7 +69,7 @@ class MixturePosterior(Posterior):
         There m and D are those under a flat prior on the reference model, and K = D·[I, Δᵀ]ᵀ.
         """
         model, reference = spectrum(self.statistics, columns), self.statistics.reference
-        summary = _summary(model)
+        summary = summarise(model)
         weights = self.rule.weights(summary)
         noise = weights.weight * self.rule.mean_variance(summary, weights)
         shrink = 1 / (1 + weights.ridge.T[..., None] * model.values[:, None])
@@ -116,11 +100,11 @@ class MixturePosterior(Posterior):
 
         def decomposed(columns: Columns) -> tuple[Spectrum, Array, Array, Array]:
             model = spectrum(self.statistics, columns)
-            weights = self.rule.weights(_summary(model))
+            weights = self.rule.weights(summarise(model))
             return model, weights.ridge.T, xp.cumsum(weights.weight[:, 0], 0).T, weights.error
 
         model, ridges, ladder, error = once_each(decomposed, columns)
-        summary, reference = _summary(model), self.statistics.reference
+        summary, reference = summarise(model), self.statistics.reference
         rung = (ladder < (uniform * ladder[:, -1])[:, None]).sum(1)
         ridge = ridges[xp.arange(len(columns)), rung]
         shrink = 1 / (1 + ridge[:, None] * model.values)
@@ -156,12 +140,6 @@ def _pull_to_zero(
     second -= diagonal_matrix((noise * precision).real.sum(2).T)
     left, right = (each.reshape(len(gain), -1, gain.shape[-1]) for each in (gain, second @ gain))
     return (first[..., None] * gain).sum(2), left.mT @ right
-
-
-def _summary(model: Spectrum) -> Summary:
-    parts = model.used[:, None], model.values[:, None], model.fit[:, None], model.shift
-    detail = xp.concatenate([xp.moveaxis(part, 0, -1) for part in parts]).copy()
-    return Summary(model.used.sum(1, dtype=np.int32), model.rss, detail)
 
 
 def _after(first: Array, slopes: Array) -> Array:

@@ -17,7 +17,8 @@ from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import block_diagonal, diagonal_matrix
 from pepjax.numerics.spectrum import Columns
-from pepjax.within.base import Conjugate, Moments, Posterior
+from pepjax.within.base import Conjugate, Moments, Posterior, Predictive
+from pepjax.within.product_predictive import ProductPredictive
 
 _EFFECTIVE, _FEWEST_EFFECTIVE = 10_000, 16
 """Effective draws for moments, over all models together; and for any one model or component."""
@@ -94,6 +95,9 @@ class ProductPosterior(Posterior):
             scale=_SHARP / h**2,
             error=self._shortfall(squares),
         )
+
+    def predictive(self) -> Predictive:
+        return ProductPredictive(self.product, self.statistics.reference)
 
     def noise(self, random: Any, models: int, largest: int) -> Any:
         return random.random((1 + 2 * largest, models))

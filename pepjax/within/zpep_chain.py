@@ -1,4 +1,6 @@
-"""Posterior draws under Z-PEP, by the paper's MCMC over the imaginary data y*.
+"""Posterior draws under Z-PEP, by a Markov chain over the imaginary data y*.
+
+The chain is our reconstruction. The paper leaves its own to a web appendix, which we have not seen.
 
 Quadrature gives Z-PEP's moments, but its weights are complex, and cannot be drawn from. Given
 y* the posterior is conjugate. A model sees y* only through its coordinates η on the columns of

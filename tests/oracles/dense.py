@@ -18,9 +18,9 @@ def residualised(Z, values):
 class Ridge:
     """L, S, μ and V of one model, whose first `always` columns are in the reference model."""
 
-    def __init__(self, X, y, rows=None, always=0):
+    def __init__(self, X, y, rows=None, always=0, intercept=1.0):
         rows = slice(None) if rows is None else rows
-        Z = np.insert(X[:, :always], 0, 1.0, 1)
+        Z = np.insert(X[:, :always], 0, intercept, 1)
         (own, on_all), (star, on_rows) = (
             residualised(Z[r], X[r, always:]) for r in (slice(None), rows)
         )
@@ -94,7 +94,10 @@ def of_g(X, y, name):
 def zpep(X, y, rows=None, delta=None, g=None, a=0.01, b=0.01, always=0):
     if X.shape[1] == always:
         return 0.0
-    fit = Ridge(X, y, rows, always)
+    return zpep_of(Ridge(X, y, rows, always), delta, g, a, b)
+
+
+def zpep_of(fit, delta=None, g=None, a=0.01, b=0.01):
     delta = delta or fit.n_star
     g = g or delta * fit.n_star
     A, m, w = a + fit.n_star / 2, fit.n_star - fit.k - fit.d0, g / (g + delta)

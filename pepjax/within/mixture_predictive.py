@@ -1,0 +1,154 @@
+"""The predictive density under a `Mixture`: the same quadrature, on the data and one more row."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution.batches import blocks, take_models
+from pepjax.execution.pytrees import static
+from pepjax.integration.adaptive import AdaptiveRule
+from pepjax.integration.grid import COARSE
+from pepjax.integration.mixture import Mixture, MixtureRule
+from pepjax.integration.quadrature import sharing_nodes
+from pepjax.integration.ridge_path import Ridged, RidgePath, Ridges, diagonalise
+from pepjax.integration.scorer import TOLERANCE, Rule, Summary, refine, score_in_batches
+from pepjax.numerics.arrays import slots
+from pepjax.numerics.logarithm import fast_log
+from pepjax.numerics.spectrum import Spectrum, spectrum
+from pepjax.numerics.statistics import Statistics
+from pepjax.within.base import NewRows, Predictive
+from pepjax.within.spectral_path import summarise
+
+_MOST_NUMBERS = 2**21
+"""In one block of models, or of pairs: 16 MB."""
+
+_LEAST_SHARE = 1e-4
+"""A light model may err more, but as if it had this share at least, since a row can raise it."""
+
+
+class _Axes(NamedTuple):
+    """Products along the axes of a `Spectrum`, where c is the fit, Δ the shift and x a new row."""
+
+    used: Float[Array, "axes pairs"]
+    cc: Float[Array, "axes pairs"]
+    xc: Float[Array, "axes pairs"]
+    xx: Float[Array, "axes pairs"]
+    shift_c: Float[Array, "d0 axes pairs"]
+    shift_x: Float[Array, "d0 axes pairs"]
+    shift_shift: Float[Array, "d0 d0 axes pairs"]
+
+
+class _Pairs(NamedTuple):
+    """Models, each with one new row."""
+
+    values: Float[Array, "axes pairs"]
+    axes: _Axes
+    residual: Float[Array, " pairs"]
+    variance: Float[Array, " pairs"]
+    covariance: Float[Array, "d0 pairs"]
+    """These three are the e, s and v of `_PathWithRow`, under the reference model."""
+
+
+class _PathWithRow(RidgePath):
+    """The fit at any ridge, once a new row has joined the data but not X*.
+
+    Before it joins, the row has a residual e, of variance σ²·s, and x·θ has the covariance σ²·v
+    with μ. Then L, S, μ and V become L − log s, S + e²/s, μ + v·e/s and V − v·vᵀ/s.
+    """
+
+    needs_mean: bool = static()
+    """Whether the prior reads μ and V, which are the dear part."""
+
+    def at(self, models: Summary, ridge: Ridges) -> Ridged:
+        pairs: _Pairs = models.detail
+        axes = pairs.axes
+        M = 1 / (1 + ridge[..., None, :] * pairs.values)
+        e = pairs.residual - xp.einsum("...am,am->...m", M, axes.xc)
+        s = pairs.variance + xp.einsum("...am,am->...m", M, axes.xx)
+        L = xp.einsum("...am,am->...m", fast_log(pairs.values * M), axes.used) - fast_log(s)
+        S = models.rss + ridge * xp.einsum("...am,am->...m", M, pairs.values * axes.cc) + e**2 / s
+        ones = [1] * ridge.ndim
+        if not self.needs_mean:
+            unread = xp.zeros((self.reference.dimension, *ones))
+            return Ridged(L, S, unread, unread)
+
+        v = pairs.covariance.reshape(len(pairs.covariance), *ones[1:], -1)
+        v = v + xp.einsum("...am,iam->i...m", M, axes.shift_x)
+        mu = self.reference.mean.reshape(-1, *ones)
+        mu = mu + xp.einsum("...am,iam->i...m", M, axes.shift_c)
+        V = self.reference.variance.reshape(*self.reference.variance.shape, *ones)
+        V = V + xp.einsum("...am,ijam->ij...m", M, axes.shift_shift)
+        return Ridged(L, S, *diagonalise(mu + v * (e / s), V - v * (v / s)[:, None]))
+
+
+@dataclasses.dataclass(frozen=True)
+class MixturePredictive(Predictive):
+    """Each marginal likelihood has a rule of its own, placed on its own integrand."""
+
+    statistics: Statistics
+    rule: MixtureRule
+    """For the data alone."""
+    longer: Mixture
+    log_constant: Scalar
+    """What `Mixture.with_new_row` gives."""
+
+    def __call__(
+        self, masks: Bool[np.ndarray, "p models"], weight: np.ndarray, rows: NewRows
+    ) -> Float[np.ndarray, "models rows"]:
+        largest = max(int(masks.sum(0).max()), 1)
+        columns = np.asarray(slots(masks.T, largest)[0])
+        tolerance = TOLERANCE / np.maximum(weight, _LEAST_SHARE)
+        path = _PathWithRow(self.statistics.reference, self.longer.has_contour)
+        before = sharing_nodes(AdaptiveRule(self.rule.mixture, self.rule.path), largest, COARSE)
+        after = sharing_nodes(AdaptiveRule(self.longer, path), largest, COARSE)
+        per_axis = (self.statistics.reference.dimension + 2) ** 2  # about what `_Pairs` holds
+        found = np.empty((weight.size, rows.y.size))
+        per_model = largest * max(len(self.statistics.data), per_axis)
+        for some in blocks(weight.size, _MOST_NUMBERS // per_model):
+            models = spectrum(self.statistics, columns[some])
+            log_marginal = _log_bayes_factors(before, summarise(models), tolerance[some])
+            log_marginal += before.mixture.log_reference(before.path.null())
+            for block in blocks(rows.y.size, _MOST_NUMBERS // (models.fit.size * per_axis)):
+                pairs = self._pairs(models, columns[some], take_models(rows, block))
+                each = pairs.size.size // len(log_marginal)
+                log_joint = self._log_marginals(after, pairs, np.repeat(tolerance[some], each))
+                found[some, block] = log_joint.reshape(-1, each) - log_marginal[:, None]
+        return found + self.log_constant
+
+    def _pairs(self, models: Spectrum, columns: np.ndarray, rows: NewRows) -> Summary:
+        """Every model with every row. The rows vary fastest."""
+        reference = self.statistics.reference
+        z, x = np.split(rows.x, [reference.dimension])
+        x = models.axes.mT @ np.pad(x, ((0, 1), (0, 0)))[columns]
+        model, row = np.indices((len(columns), rows.y.size)).reshape(2, -1)
+        x = x[model, :, row].T
+        c = models.fit.T[:, model]
+        shift = models.shift.transpose(1, 2, 0)[..., model]
+        values = models.values.T[:, model]
+        used = models.used.T[:, model].astype(float)
+        axes = _Axes(used, c * c, x * c, x * x, shift * c, shift * x, shift * shift[:, None])
+        if self.statistics.training is None:  # every eigenvalue is 1, so the axes shrink as one
+            values = values[:1]
+            axes = _Axes(*(products.sum(-2, keepdims=True) for products in axes))
+        residual, variance = rows.under_reference(reference)
+        covariance = reference.variance @ z
+        pairs = _Pairs(values, axes, residual[row], variance[row], covariance[:, row])
+        return Summary(models.used.sum(1, dtype=np.int32)[model], models.rss[model], pairs)
+
+    def _log_marginals(
+        self, rule: MixtureRule, pairs: Summary, tolerance: np.ndarray
+    ) -> Float[np.ndarray, " pairs"]:
+        found = _log_bayes_factors(rule, pairs, tolerance)
+        found += self.longer.log_reference(rule.path.null())
+        # A rule gives the reference model a Bayes factor of 1, which is to ignore its new row.
+        if (is_null := pairs.size == 0).any():
+            fit = rule.path.at(take_models(pairs, is_null), np.zeros(is_null.sum()))
+            found[is_null] = self.longer.log_reference(fit)
+        return found
+
+
+def _log_bayes_factors(rule: Rule, models: Summary, tolerance: np.ndarray) -> np.ndarray:
+    return refine(rule, models, score_in_batches(rule, models), tolerance=tolerance)
