@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 
 from pepjax.plot import style
 from pepjax.posterior.fit import Fit
-from pepjax.posterior.models import places
 from pepjax.search.base import WORST_R_HAT
+from pepjax.search.models import places
 
 _TRACES = 4
 _MOST_TERMS = 300

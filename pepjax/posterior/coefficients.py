@@ -12,8 +12,8 @@ from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
 from pepjax.posterior.intervals import Marginals, mixture_quantile
-from pepjax.posterior.models import Weighted
 from pepjax.problem.problem import Problem
+from pepjax.search.models import Weighted
 from pepjax.within.base import by_column
 
 _COMPONENTS = 4096

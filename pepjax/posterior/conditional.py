@@ -16,9 +16,9 @@ from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
 from pepjax.posterior.coefficients import Coefficients, lattice
 from pepjax.posterior.intervals import Marginals
-from pepjax.posterior.models import Weighted, places
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models
+from pepjax.search.models import Weighted, places
 from pepjax.search.space import ModelSpace
 
 _PROBABLE, _FREQUENT, _RARE = 0.25, 0.01, 1e-4

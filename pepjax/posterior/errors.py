@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float
 
 from pepjax.execution.runtime import computing
 from pepjax.posterior import batches
-from pepjax.posterior.models import distinct_draws
 from pepjax.problem.problem import Problem
 from pepjax.search.base import Chains
 from pepjax.search.mc3.errors import batch_numbers, variance_of_sum
+from pepjax.search.models import distinct_draws
 from pepjax.within.base import by_column
 
 

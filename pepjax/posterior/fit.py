@@ -21,13 +21,13 @@ from pepjax.errors import (
 )
 from pepjax.execution import costs
 from pepjax.posterior import storage
-from pepjax.posterior.models import places
 from pepjax.posterior.probabilities import ModelProbabilities
 from pepjax.posterior.summary import Report, as_html, as_text
 from pepjax.posterior.using import AnyCoefficients, Posteriors, Using
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Findings, Task
+from pepjax.search.models import places
 
 
 class Fit(ModelProbabilities):

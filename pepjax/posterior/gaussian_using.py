@@ -14,13 +14,13 @@ from pepjax.posterior.coefficients import Coefficients, MeanAndCovariance
 from pepjax.posterior.conditional import conditional_summary
 from pepjax.posterior.coverage import coverage_cautions
 from pepjax.posterior.errors import mean_gaps, standard_error
-from pepjax.posterior.models import Weighted
 from pepjax.posterior.predictive import log_predictive
 from pepjax.posterior.predictive_models import AllModels, Observations, OneModel
 from pepjax.posterior.using import Posteriors, Using, is_average
 from pepjax.problem.problem import Mask
 from pepjax.progress import ProgressBar
 from pepjax.search.enumeration.averaging import exact_moments
+from pepjax.search.models import Weighted
 from pepjax.within.base import by_column
 
 

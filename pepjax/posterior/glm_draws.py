@@ -16,8 +16,8 @@ from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.glm.family import FAMILIES
 from pepjax.glm.rule import Drawn
-from pepjax.posterior.models import Weighted
 from pepjax.problem.glm import GLMProblem
+from pepjax.search.models import Weighted
 
 _MOST_MODELS, _FEWEST_DRAWS = 2048, 8
 _DRAWS, _FEWER_DRAWS, _MANY_ROWS = 2**15, 2**13, 5000

@@ -17,11 +17,11 @@ from pepjax.posterior import glm_predictive
 from pepjax.posterior.fit import Fit
 from pepjax.posterior.glm_draws import GLMCoefficients
 from pepjax.posterior.glm_predictive import NewRows
-from pepjax.posterior.models import Weighted
 from pepjax.posterior.summary import Report
 from pepjax.posterior.using import Posteriors, Using, is_average
 from pepjax.problem.glm import GLMProblem
 from pepjax.problem.problem import Mask
+from pepjax.search.models import Weighted
 
 _CANDIDATES, _DRAWS_EACH = 256, 128
 """The "best" model is sought among so many, by so many draws."""

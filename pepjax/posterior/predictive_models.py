@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float
 from scipy.special import logsumexp
 
 from pepjax.posterior.coefficients import Coefficients
-from pepjax.posterior.models import MOST_MODELS, Weighted, held_terms, whole_posterior
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.scores import score_models
 from pepjax.problem.task import make_task
@@ -23,6 +22,7 @@ from pepjax.progress import ProgressBar
 from pepjax.search.automatic import choose
 from pepjax.search.base import Findings, Search, Task
 from pepjax.search.enumeration.search import Enumerate
+from pepjax.search.models import MOST_MODELS, Weighted, held_terms, whole_posterior
 from pepjax.search.space import ModelSpace
 
 _FARTHEST = 1e4

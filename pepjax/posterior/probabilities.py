@@ -9,14 +9,14 @@ import pandas as pd
 from pepjax.data.names import listing, term_mask
 from pepjax.errors import InputError, flag, probability, require_memory, warn, whole_number
 from pepjax.execution.runtime import computing
-from pepjax.posterior.credible import credible_sets
 from pepjax.posterior.errors import size_errors
-from pepjax.posterior.joint import any_of, pairwise
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Chains, Findings, Task
+from pepjax.search.credible import credible_sets
+from pepjax.search.joint import any_of, pairwise
 
 
 class ModelProbabilities(abc.ABC):

@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float
 
 from pepjax.data.names import listing
 from pepjax.errors import InputError
-from pepjax.posterior.models import Weighted, held_terms, whole_posterior
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.task import make_task
 from pepjax.search.base import Findings
+from pepjax.search.models import Weighted, held_terms, whole_posterior
 from pepjax.search.space import ModelSpace
 
 Using = str | int | Iterable[str]

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pepjax as pj
-from pepjax.posterior import models
+from pepjax.search import models
 from tests.examples import NAMES, ignore_cautions, mixed, small, within_errors
 from tests.oracles import dense, paper
 

@@ -8,8 +8,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float, Int
 
-from pepjax.posterior.joint import any_of, pairwise
 from pepjax.search.base import Findings, Task
+from pepjax.search.joint import any_of, pairwise
 
 CORRELATIONS = 0.9, 0.7, 0.5
 """The least within a set. Tight sets are sought first, so that a loose one cannot split them."""
