@@ -140,6 +140,9 @@ def analyse(case, search):
             assert np.isfinite(fit.log_evidence), "the evidence is not finite"
             if not isinstance(case.options["prior"], pj.IBF):  # it has no posterior
                 table = fit.coef()
+                # Under BIC, a model that leaves two degrees of freedom has no finite variance.
+                if isinstance(case.options["prior"], pj.BIC) and len(case.y) <= len(table) + 2:
+                    assert (table.pop("sd") >= 0).all(), "an sd is not a number"
                 assert np.isfinite(table).all(axis=None), "a coefficient is not finite"
                 assert (table.lower <= table.upper).all(), "an interval is reversed"
         except (pj.InputError, pj.AccuracyError) as refusal:
