@@ -8,6 +8,11 @@ from scipy.special import ndtr, ndtri
 
 _NEAR = 0.02
 """From within this share of a tail's mass, one more step leaves an error of about its cube."""
+_SHORT = 0.1
+"""That holds only for a step below this share of every component's sd. A longer one may pass over
+a narrow component that the slope does not show."""
+_FREE_STEPS, _MOST_STEPS = 8, 200
+"""After the first so many steps, every other one halves the bracket, since Halley's may creep."""
 
 _Parts = Float[np.ndarray, "laws components"]
 
@@ -51,7 +56,8 @@ def mixture_quantile(
     variance = ((sd**2 + (mean - centre[:, None]) ** 2) * weight).sum(1)
     x = np.clip(centre + np.sqrt(variance) * ndtri(level), low, high)
     pending = np.arange(len(level))
-    for _ in range(100):
+    narrowest = sd.min(1, where=weight > 0, initial=np.inf)
+    for step in range(_MOST_STEPS):
         z = (x[pending, None] - mean[pending]) / sd[pending]
         gap = (ndtr(z) * weight[pending]).sum(1) - level[pending]
         heights = np.exp(-np.minimum(z * z, 1400) / 2) * weight[pending] / sd[pending]
@@ -62,9 +68,14 @@ def mixture_quantile(
         with np.errstate(all="ignore"):
             moved = x[pending] - gap / (slope - gap * bend / (2 * slope))
         is_inside = (moved >= low[pending]) & (moved <= high[pending])
-        x[pending] = np.where(is_inside, moved, (low[pending] + high[pending]) / 2)
-        is_close = is_inside & (abs(gap) < _NEAR * np.minimum(level, 1 - level)[pending])
-        if not (pending := pending[~is_close]).size:
+        miss = abs(gap) / np.minimum(level, 1 - level)[pending]
+        is_short = abs(moved - x[pending]) < _SHORT * narrowest[pending]
+        is_last = is_inside & is_short & (miss < _NEAR)
+        is_there = ~is_last & (miss < _NEAR**3)
+        is_taken = is_last | (is_inside & (step < _FREE_STEPS or step % 2 == 1))
+        moved = np.where(is_taken, moved, (low[pending] + high[pending]) / 2)
+        x[pending] = np.where(is_there, x[pending], moved)
+        if not (pending := pending[~(is_last | is_there)]).size:
             break
     return x
 
