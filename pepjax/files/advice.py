@@ -103,9 +103,9 @@ def _refuse_if_gaps_are_levels(columns: Mapping[str, Column], found: _Findings, 
     if spelled and (other := _examine(as_levels, use)).for_gaps < found.for_gaps:
         words = list(dict.fromkeys(word for each in spelled.values() for word in each.gap_words))
         opening = (
-            f"In column{'s' * (len(spelled) > 1)} {listing(spelled, _MOST_COUNTED)}, "
-            f"{listing(words)} was read as missing, which leaves too few whole rows. If it does "
-            "mean missing, leave out the emptiest of them. What follows keeps it as a level."
+            f"{listing(words)} was read as missing in {listing(spelled, _MOST_COUNTED)}, which "
+            "leaves too few whole rows. If it does mean missing, leave out the emptiest of those "
+            "columns. The flags below keep it as a level."
         )
         raise _refusal(as_levels, other, use, opening, words)
 

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 
 PADDING = " \t\r\n\u00a0\u200b\ufeff"
 
-_MISSING = r"(?i)^(|na|n/a|n\.a\.?|nan|null|#n/a|#na|#nv|<na>|\\n|\.|\?)$"
-_MISSING_NUMBER = r"(?i)^(none|nil|missing|-nan|\.\.+|\.[a-z]|[-–—]+)$"
-"""These may be levels of a factor."""
+_MISSING = r"(?i)^(|(?-i:NA|na|NaN|NAN|nan)|n/a|n\.a\.?|null|#n/a|#na|#nv|<na>|\\n|\.|\?)$"
+_MISSING_NUMBER = r"(?i)^(none|nil|missing|na|-?nan|\.\.+|\.[a-z]|[-–—]+)$"
+"""These may be levels of a factor, as Na is for sodium."""
 NEVER_NUMBERS = "", "NA", "NaN"
 """In a column of numbers these are missing, whatever spellings were given."""
 _WITH_UNIT = r"^[-+(]?([$€£¥]\s?-?[\d., ]+|[\d., ]+\s?[%$€£¥])\)?$"

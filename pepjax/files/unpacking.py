@@ -91,9 +91,10 @@ def _bounded(stream: Any) -> bytes:
 def _cells_in(text: bytes) -> int:
     """About how many cells end in this text. In other content, such signs are few."""
     codes = np.frombuffer(text, np.uint8)
-    lines = np.count_nonzero(codes == ord("\n"))
-    signs = max(np.count_nonzero(codes == sign) for sign in b",;\t|")
-    if 2 * signs <= lines or not signs:  # then blanks part the cells, if anything does
+    counts = {sign: np.count_nonzero(codes == sign) for sign in b"\n,;\t|" if sign in text}
+    lines = counts.pop(ord("\n"), 0)
+    signs = max(counts.values(), default=0)
+    if 2 * signs <= lines and b" " in text:  # then blanks part the cells
         is_space = codes == ord(" ")
         signs = np.count_nonzero(is_space[1:] & ~is_space[:-1])
     return int(lines + signs)

@@ -186,6 +186,13 @@ def test_text_in_parquet_is_measured_as_decoded(tmp_path, monkeypatch, encoding)
         pj.read_table(tmp_path / "data")
 
 
+def test_values_of_a_fixed_length_in_parquet(tmp_path, monkeypatch):
+    (tmp_path / "data").write_bytes(parquet(pa.array([b"x" * 1000] * 1000, pa.binary(1000))))
+    monkeypatch.setattr(limits, "MOST_BYTES", 900_000)
+    with pytest.raises(pj.InputError, match="past the limit"):
+        pj.read_table(tmp_path / "data")
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [

@@ -66,6 +66,11 @@ def test_signs_in_a_regular_table_are_data(read, columns):
     same(read(pd.DataFrame(columns).to_csv(index=False)), columns)
 
 
+def test_sodium_is_a_label(read):
+    found = read("c,y\nNa,1\nNan,Na\nNA,Nan\nK,4\n")
+    same(found, {"c": ["Na", "Nan", np.nan, "K"], "y": [1, np.nan, np.nan, 4]})
+
+
 def test_a_column_of_labels_may_look_like_numbers_with_comments(read):
     assert list(read("c,y\n1,5\n# 2,6\n3,7\n", factor="c").c) == ["1", "# 2", "3"]
     assert list(read("c,y\n1,5\n# 2,6\n3,7\n", drop="c").y) == [5, 6, 7]
