@@ -112,7 +112,7 @@ def simulate_log_bayes_factors(
     summary, deficient, _ = fit_models(scorer, _masks(statistics, models), statistics.p)
     assert isinstance(scorer.rule, MonteCarloRule)
     assert deficient is not None
-    estimate = map_batches(scorer.rule.estimate, summary, scorer.rule.batch)
+    estimate = map_batches(scorer.rule.estimate, summary, bytes_each=scorer.rule.bytes_each)
     return estimate._replace(value=xp.where(deficient, -xp.inf, estimate.value))
 
 

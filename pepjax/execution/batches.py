@@ -1,20 +1,33 @@
-"""Many models, a batch at a time, so that memory stays bounded. The model axis is the last."""
+"""The two loops that take many items a batch at a time, so that memory stays bounded.
+
+`map_batches` loops within a kernel, and `call_batches` over calls of one. Each is told the bytes
+that an item takes in the largest array of the work, and finds its batch from `memory`. An
+accelerator's batches are wider, in proportion to its own memory.
+
+Plain NumPy code needs neither: it takes `blocks` or `pieces` of `memory.how_many` items.
+"""
 
 import functools
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
+from jaxtyping import Int
 
 from pepjax.execution.backend import is_tracing, scan, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.device import assuming, current_device
-from pepjax.execution.dispatch import call
+from pepjax.execution.dispatch import Job, Kernel, call
 from pepjax.execution.engine import Engine
+from pepjax.execution.memory import CACHE, how_many
 from pepjax.execution.pytrees import leaves, tree_map
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+
+_Items = Int[np.ndarray, " items"]
 
 
 def blocks(count: int, size: int) -> Iterator[slice]:
@@ -33,9 +46,13 @@ def take_models(batch: Tree, index: Any) -> Tree:
     return tree_map(lambda leaf: leaf[..., index], batch)
 
 
-def map_batches(function: Callable[[Tree], Result], models: Tree, size: int) -> Result:
-    """Inside a kernel: `function` on `size` models at a time, or more on an accelerator."""
+def map_batches(function: Callable[[Tree], Result], models: Tree, *, bytes_each: float) -> Result:
+    """Inside a kernel: `function` on as many models at a time as fit the cache.
+
+    The models lie along the last axis of every leaf, and so do the results.
+    """
     count = next(leaves(models)).shape[-1]
+    size = how_many(bytes_each, CACHE)
     size = current_device().widen(size) if is_tracing() else size
     if count <= size:
         return function(models)
@@ -51,45 +68,84 @@ def map_batches(function: Callable[[Tree], Result], models: Tree, size: int) -> 
 
     def join(leaf: Any) -> Any:
         flat = xp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
-        if not (overlap := turns * size - count):
+        overlap = turns * size - count
+        if not overlap:
             return flat
         return xp.concatenate([flat[..., :-size], flat[..., overlap - size :]], -1)
 
     return tree_map(join, scan(piece, None, xp.arange(turns))[1])
 
 
+def call_batches(
+    kernel: Kernel,
+    shared: Any,
+    inputs: Callable[[_Items], Any],
+    items: _Items,
+    *,
+    engine: Engine,
+    bytes_each: float,
+    share: float = CACHE,
+    most: int = sys.maxsize,
+) -> Generator[tuple[_Items, Any], None, None]:
+    """Yield each batch of `items` in order, with `kernel(shared, inputs(batch))` as NumPy arrays.
+
+    The calls are spread over the engine's cores or devices, and `inputs` runs in their threads.
+    Compiled code takes one shape, so it is given a short batch with its items repeated. The first
+    `batch.size` results are then the ones to keep. Close the generator to stop early.
+
+    share: of the budget, for one batch.
+    most: a cap for another reason than memory, such as to leave work for every core.
+    """
+    size = how_many(bytes_each, share)
+    if engine.compiles:  # an accelerator's batch is widened only as far as the items can fill it
+        size = min(engine.device.widen(size), max(size, 2 ** (items.size - 1).bit_length()))
+    size = min(size, most)
+
+    def job(batch: _Items) -> Job[tuple[_Items, Any]]:
+        padded = np.resize(batch, size) if engine.compiles else batch
+        return batch, (yield from call(inputs(padded)))
+
+    with closing(engine.run(kernel, shared, map(job, pieces(items, size)))) as results:
+        yield from results
+
+
+def run_batches(
+    kernel: Callable[[Any, Tree], Result],
+    shared: Any,
+    models: Tree,
+    *,
+    bytes_each: float,
+    cost_each: Cost,
+) -> Result:
+    """`kernel(shared, models)` for models along the last axis, by whichever loop applies.
+
+    That is `map_batches` within a trace, and else `call_batches` on the engine that the cost suits.
+    """
+    if is_tracing():
+        return map_batches(functools.partial(kernel, shared), models, bytes_each=bytes_each)
+    count = next(leaves(models)).shape[-1]
+    engine = Engine.choose(kernel, (shared, take_models(models, slice(1))), cost_each * count)
+
+    def inputs(batch: _Items) -> Tree:
+        return tree_map(lambda leaf: np.take(leaf, batch, -1), models)
+
+    batches = call_batches(
+        kernel, shared, inputs, np.arange(count), engine=engine, bytes_each=bytes_each
+    )
+    return take_models(_joined([result for _, result in batches]), slice(count))
+
+
 def map_problems(function: Callable[[Tree], Result], problems: Tree, together: int) -> Result:
-    """Inside a kernel: `function` on whole problems, along the first axis, `together` at once."""
+    """Inside a kernel: give a batch axis, the first, to a function of one whole problem.
+
+    It sizes nothing. A CPU takes the problems in turn, and an accelerator `together` by `vmap`.
+    """
     if not is_tracing() or together == 1:
         return scan(lambda _, one: (None, function(one)), None, problems)[1]
     import jax
 
     with assuming(current_device().shared_by(together)):
         return jax.lax.map(function, problems, batch_size=together)
-
-
-def run_batches(
-    kernel: Callable[[Any, Tree], Result], shared: Any, models: Tree, size: int, each: Cost
-) -> Result:
-    """`kernel(shared, models)`, by the engine that suits models that cost `each`.
-
-    Within a trace it is `map_batches`.
-    """
-    if is_tracing():
-        return map_batches(functools.partial(kernel, shared), models, size)
-    count = next(leaves(models)).shape[-1]
-    engine = Engine.choose(kernel, (shared, take_models(models, slice(1))), each * count)
-    size = padded_size(engine, count, size)
-    groups: Iterator[Any] = blocks(count, size)
-    if engine.compiles:
-        groups = (np.arange(group.start, group.stop) % count for group in groups)
-    jobs = (call(take_models(models, group)) for group in groups)
-    return take_models(_joined(list(engine.run(kernel, shared, jobs))), slice(count))
-
-
-def padded_size(engine: Engine, count: int, size: int) -> int:
-    """The one shape that is compiled for `count` models: `size`, or more if they can fill it."""
-    return min(engine.device.widen(size), max(size, 2 ** (count - 1).bit_length()))
 
 
 def _joined(parts: list[Result]) -> Result:

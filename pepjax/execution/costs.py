@@ -72,13 +72,6 @@ GRAM_ROW_ENTRY = Cost(6e-12, 6e-12, 0.0)
 """For each entry of the data, in the few flips whose column's row of XᵀX is not kept."""
 MOST_SWEPT_COLUMNS = 80
 MOST_GRAM_ROWS = 1024
-GRAM_NUMBERS = 2**23
-NEIGHBOURS_AT_ONCE = 2**15
-"""So many fit a core's cache. NumPy takes three times as many, to spread the cost of its calls."""
-LARGE_STATE = 2**19
-"""From so many neighbours of all chains on, memory is handed back after each block."""
-MOST_TRACED = 2**28
-"""Bits, in the masks of one block's draws."""
 COMPILED_BLOCK = 4e-3
 """What it takes to hand a block to compiled code, and to get it back."""
 JUMP_FLIPS = 5
@@ -113,8 +106,6 @@ NEWTON_PRODUCT = Cost(2e-11, 2e-11, 0.0)
 NEWTON_SOLVES = Cost(1e-5, 1e-5, 0.0)
 CHORD_ROW = Cost(4e-9, 9e-9, 0.0)
 """What maximum likelihood to 1e-6 adds to a mode that importance sampling will correct."""
-MOST_REMEMBERED = 2**28
-"""Bytes, in the fits that MC³ keeps; and again in the scores of neighbours."""
 LEAST_THREAD_CELLS = 2**18
 """Models times rows. With fewer in each, threads only queue for Python's lock."""
 MOST_SOLVED_APART = 64

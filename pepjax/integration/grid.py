@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from pepjax.execution import memory
 from pepjax.execution.backend import Array, Scalar, eagerly, is_known, stop_gradient, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.pytrees import tree_map
@@ -75,7 +76,7 @@ def _moments(
     z_range = stop_gradient(mixture.z_range(largest))
     batch = max(32 >> 2 * effort, 1) if mixture.has_contour else 256
     of_sizes = functools.partial(_of_sizes, mixture, z_range, effort)
-    return map_batches(of_sizes, xp.arange(largest + 1.0), batch), z_range
+    return map_batches(of_sizes, xp.arange(largest + 1.0), bytes_each=memory.CACHE / batch), z_range
 
 
 _remembered_moments = functools.lru_cache(maxsize=8)(_moments)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
 from pepjax.execution.backend import Array, is_tracing, logsumexp, scan, xp
 from pepjax.execution.batches import map_batches, take_models
 from pepjax.execution.costs import Cost
@@ -83,7 +83,8 @@ class ProductRule(RoughRule):
         assert models.detail is not None
         if is_tracing():
             columns = slots(models.detail.T, max(self.slots, 1))[0].T
-            return exact_at_null(models, *map_batches(function, columns, self._at_once(self.slots)))
+            bytes_each = memory.CACHE / self._at_once(self.slots)
+            return exact_at_null(models, *map_batches(function, columns, bytes_each=bytes_each))
         found = np.zeros((2, models.size.size))
         for which, columns in self._by_size(models.detail):
             found[:, which] = function(columns)

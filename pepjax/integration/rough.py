@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from pepjax.errors import AccuracyError
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.scorer import Rule
+from pepjax.numerics.streams import stream
 
 STANDARD_ERROR = 0.004
 """What a reported log Bayes factor aims at. The promise is 0.02."""
@@ -81,7 +82,7 @@ def settle(
 ) -> MonteCarloEstimate:
     """Each model to `STANDARD_ERROR`, unless that takes minutes. Equal models get equal values."""
     masks, which = np.unique(masks, axis=1, return_inverse=True)
-    count, random = masks.shape[1], np.random.default_rng([seed, 5])
+    count, random = masks.shape[1], stream(seed, "importance sampling")
     most = max(min(_MOST_DRAWS, _MOST_IN_ALL // max(count, 1)), FEWEST_DRAWS)
     found: Float[np.ndarray, "3 models"] = np.zeros((3, count))
     draws, wanted = np.zeros(count, int), np.full(count, min(_FIRST_DRAWS, most))

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import AccuracyError
+from pepjax.execution import memory
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.batches import map_batches, run_batches, take_models
 from pepjax.execution.costs import Cost
@@ -81,6 +82,11 @@ class Rule(Module):
     @abc.abstractmethod
     def batch(self) -> int:
         """How many models a CPU's cache can score at once, a power of two."""
+
+    @property
+    def bytes_each(self) -> float:
+        """What `batch` implies that a model takes, for the loops of `execution.batches`."""
+        return memory.CACHE / self.batch
 
     @property
     @abc.abstractmethod
@@ -151,12 +157,13 @@ class Scorer(Module):
 
 def score(rule: Rule, models: Summary) -> Estimate:
     """Inside a kernel: apply a rule to any number of models, in bounded memory."""
-    return map_batches(rule, models, rule.batch)
+    return map_batches(rule, models, bytes_each=rule.bytes_each)
 
 
 def score_in_batches(rule: Rule, models: Summary) -> Estimate:
     """`score` as a job of its own."""
-    return run_batches(score, rule, models, min(rule.batch, _MOST_AT_ONCE), rule.cost)
+    bytes_each = max(rule.bytes_each, memory.CACHE / _MOST_AT_ONCE)
+    return run_batches(score, rule, models, bytes_each=bytes_each, cost_each=rule.cost)
 
 
 def refine(

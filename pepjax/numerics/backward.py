@@ -7,6 +7,7 @@ keeps them, if it starts from a model that holds them all.
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution import memory
 from pepjax.execution.batches import pieces
 from pepjax.execution.engine import in_parallel
 
@@ -19,7 +20,8 @@ _MOST_CORRELATED = 2048
 _MOST_CORRELATIONS = 2**25
 """With more pairs of columns, each is compared only with a stretch of those around it."""
 _LEAST_STRETCH = 256
-_MOST_NUMBERS = 2**21
+_PAIR_BYTES = 32
+"""A correlation, its square and its place in a partition, in each of two threads."""
 
 
 def backward_elimination(
@@ -85,7 +87,8 @@ def promising_groups(
         slopes = np.linalg.solve(gram + 100 * _RIDGE * np.eye(width), products[some, None])
         return (slopes[..., 0] * products[some]).sum(1)
 
-    columns, step = data.T.copy(), _MOST_NUMBERS // 16 // (width * len(data))
+    columns = data.T.copy()
+    step = memory.how_many(memory.NUMBER * width * len(data), memory.CACHE)
     left = np.nan_to_num(np.concatenate(list(in_parallel(gains, pieces(groups, step)))))
     best = list[np.ndarray]()
     while len(best) < _MOST_GROUPS and left.max() > 0:
@@ -98,7 +101,7 @@ def _most_correlated(X: Float[np.ndarray, "rows p"], count: int) -> Int[np.ndarr
     """Each column with its closest partners; of very many, those whose partners are the closest."""
     p, single = X.shape[1], X.astype(np.float32)
     stretch = min(max(_MOST_CORRELATIONS // p, _LEAST_STRETCH), p)
-    step = min(max(_MOST_NUMBERS // 4 // stretch, 1), stretch // 2)
+    step = min(memory.SCRATCH // (_PAIR_BYTES * stretch) or 1, stretch // 2)
 
     def partners(start: int) -> tuple[np.ndarray, np.ndarray]:
         first = np.clip(start + (step - stretch) // 2, 0, p - stretch)

@@ -3,13 +3,12 @@
 import numpy as np
 from jaxtyping import Bool
 
+from pepjax.execution import memory
 from pepjax.execution.backend import Array
 from pepjax.execution.batches import pieces
 from pepjax.numerics import linalg
 from pepjax.numerics.projection import Factors, Projection
 from pepjax.numerics.statistics import RANK_TOLERANCE
-
-_MOST_NUMBERS = 2**21
 
 
 def refit(factors: Factors, masks: Bool[Array, "models p"]) -> Projection:
@@ -26,7 +25,8 @@ def refit(factors: Factors, masks: Bool[Array, "models p"]) -> Projection:
     residual, log_det = np.zeros((count, depth, q, q)), np.zeros((count, depth))
     singular = np.ones((count, depth), bool)
     for k in np.unique(size[size <= rows]).tolist():
-        for some in pieces(np.flatnonzero(size == k), _MOST_NUMBERS // (depth * rows * (k + q))):
+        at_once = memory.how_many(memory.NUMBER * depth * rows * (k + q))
+        for some in pieces(np.flatnonzero(size == k), at_once):
             index = np.nonzero(chosen[some])[1].reshape(some.size, -1)
             factor = linalg.r_factor(pool[index].transpose(0, 2, 3, 1))
             pivots, rest = abs(np.diagonal(factor, 0, 2, 3)[..., :k]), factor[..., k:, k:]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from pepjax.execution import memory
 from pepjax.execution.backend import Array, Scalar, eagerly, is_tracing, look_up, unfused, xp
 from pepjax.execution.pytrees import Module
 from pepjax.numerics import chebyshev
@@ -20,7 +21,6 @@ from pepjax.numerics.arrays import Estimate
 _SAMPLES = 16
 _TERMS = 4
 _MOST_PIECES = 256
-_MOST_NUMBERS = 2**25
 _CELLS = 2**9, 2**13, 2**16  # few choices, so that new data seldom need a new compilation
 
 Sampler = Callable[[Int[Array, " points"], Float[Array, " points"]], Estimate]
@@ -77,7 +77,7 @@ def tabulate(
     for cells in _CELLS:
         if (table := _cut(lower, values, error, cells)).error <= max(tolerance, 1.5 * error):
             break
-        if table.coefficients.size > _MOST_NUMBERS // 16:
+        if 16 * table.coefficients.nbytes > memory.BUDGET:  # the next has up to 16 times the cells
             break
     return table
 

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.execution import memory
 from pepjax.execution.device import aligned_empty
 from pepjax.numerics.statistics import Statistics, Units, sufficient_statistics
 
-_CELLS_AT_ONCE = 2**19
+_CELLS_AT_ONCE = memory.how_many(4 * memory.NUMBER)
+"""Reducing a block makes about four copies of it."""
 
 
 def statistics_by_blocks(

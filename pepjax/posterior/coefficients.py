@@ -10,6 +10,7 @@ from scipy.special import gammaincinv
 
 from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
+from pepjax.numerics.streams import stream
 from pepjax.posterior import batches
 from pepjax.posterior.intervals import Marginals, mixture_quantile
 from pepjax.problem.problem import Problem
@@ -193,7 +194,7 @@ class Coefficients:
     @computing()
     def _normals(self) -> Normals:
         model, ridge, noise = lattice(_COMPONENTS)
-        random = np.random.default_rng([self.problem.seed, 2])
+        random = stream(self.problem.seed, "coefficients")
         problem, masks = self.problem, self.models().pick(model)
         d0, p = problem.always + 1, problem.statistics.p
         width = d0 + problem.columns(masks).sum(0).max()

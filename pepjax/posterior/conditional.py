@@ -13,6 +13,7 @@ from scipy.special import expit, gammaincinv
 
 from pepjax.execution.batches import pieces
 from pepjax.execution.runtime import computing
+from pepjax.numerics.streams import stream
 from pepjax.posterior import batches
 from pepjax.posterior.coefficients import Coefficients, lattice
 from pepjax.posterior.intervals import Marginals
@@ -118,7 +119,7 @@ def _marginals(
     model, ridge, noise = np.tile(lattice(count), len(given))
     masks = np.hstack([each.pick(model[:count]) for each in given.values()])
     own = _OwnSlopes(problem, owners, np.repeat(list(given), count))
-    random = np.random.default_rng([problem.seed, 4, min(given)])
+    random = stream(problem.seed, "slopes", min(given))
     for which, columns, law in batches.components(problem, masks, ridge, random):
         variance = law.scale / gammaincinv(law.shape, noise[which])
         own.take(which, columns, law.mean, variance[:, None] * (law.root**2).sum(2))

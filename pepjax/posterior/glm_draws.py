@@ -16,6 +16,7 @@ from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.glm.family import FAMILIES
 from pepjax.glm.rule import Drawn
+from pepjax.numerics.streams import stream
 from pepjax.problem.glm import GLMProblem
 from pepjax.search.models import Weighted
 
@@ -161,7 +162,7 @@ class GLMCoefficients:
     @computing()
     def _draws(self) -> list[Drawn]:
         """Of very many models, the light ones are sampled. Rare terms get more than their share."""
-        (masks, weight), random = self.models(), np.random.default_rng([self._problem.seed, 2])
+        (masks, weight), random = self.models(), stream(self._problem.seed, "coefficients")
         given = np.nan_to_num(1 / (masks @ weight), posinf=0) @ masks * weight
         effort = (1 - _FOR_RARE_TERMS) * weight + _FOR_RARE_TERMS * given / (given.sum() or 1.0)
         chance = np.ones(weight.size)

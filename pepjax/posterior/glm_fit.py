@@ -13,6 +13,7 @@ from pepjax.data.names import listing
 from pepjax.data.tables import is_missing, read_vector
 from pepjax.errors import InputError, flag, one_of, probability, warn
 from pepjax.execution.runtime import computing
+from pepjax.numerics.streams import stream
 from pepjax.posterior import glm_predictive
 from pepjax.posterior.fit import Fit
 from pepjax.posterior.glm_draws import GLMCoefficients
@@ -60,7 +61,7 @@ class GLMPosteriors(Posteriors[GLMCoefficients]):
         factor, distance = problem.statistics.observations.factor, np.empty(kept.shape[1])
         average = self("average").fitted_coefficients() @ factor
         counts = np.full(distance.size, _DRAWS_EACH)
-        random = np.random.default_rng([problem.seed, 3])
+        random = stream(problem.seed, "nearest model")
         for drawn in problem.rule().draws(problem.columns(kept), counts, random):
             means = drawn.weight[:, None] @ drawn.beta @ factor[drawn.ids]
             distance[drawn.places] = ((means[:, 0] - average) ** 2).sum(1)

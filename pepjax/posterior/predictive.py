@@ -14,6 +14,7 @@ from pepjax.errors import InputError
 from pepjax.execution.backend import logsumexp
 from pepjax.execution.batches import blocks, take_models
 from pepjax.execution.runtime import computing
+from pepjax.numerics.streams import stream
 from pepjax.posterior import batches
 from pepjax.posterior.predictive_models import Listed, Observations, PredictiveModels
 from pepjax.problem.problem import Problem
@@ -183,7 +184,7 @@ def _students(listed: Listed, new: Observations) -> Iterator[_Part]:
     log_share = (listed.log_weight - np.log(counts))[model]
     rows = _standardised(problem, new)
     x = np.pad(rows.x, ((0, 1), (0, 0)))  # the last is for empty slots
-    random = np.random.default_rng([problem.seed, 3])
+    random = stream(problem.seed, "predictive density")
     for which, columns, law in batches.components(problem, listed.masks[:, model], uniform, random):
         places = batches.places_in_theta(columns, problem.always + 1)
         shape = law.shape[:, None]
@@ -198,7 +199,7 @@ def _students(listed: Listed, new: Observations) -> Iterator[_Part]:
 
 def _log_peak(listed: Listed, new: Observations) -> _Rows:
     """About the most that a good model can give a row: no residual, and no leverage."""
-    random = np.random.default_rng([listed.problem.seed, 3])
+    random = stream(listed.problem.seed, "predictive density")
     ((_, _, law),) = batches.components(
         listed.problem, listed.masks[:, :1], np.full(1, 0.5), random
     )

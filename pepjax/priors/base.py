@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from pepjax.errors import InputError
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.batches import run_batches
 from pepjax.execution.pytrees import Module, static, tree_map
@@ -18,8 +18,6 @@ from pepjax.integration.scorer import Scorer
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.within.base import Posterior
 from pepjax.within.mixture import MixturePosterior
-
-_POINTS_AT_ONCE = 2**16
 
 
 class Prior(Module):
@@ -106,7 +104,9 @@ class _OfPrior(GMixture):
         if self.prior.along.__module__.startswith("pepjax."):
             return self.prior.along(t, size, self.n, self.d0)
         points = tuple(each.ravel() for each in xp.broadcast_arrays(t, size))
-        found = run_batches(_along_in_jax, self, points, _POINTS_AT_ONCE, costs.JAX_ONLY)
+        found = run_batches(
+            _along_in_jax, self, points, bytes_each=2 * memory.NUMBER, cost_each=costs.JAX_ONLY
+        )
         return tree_map(lambda values: values.reshape(t.shape), found)
 
 

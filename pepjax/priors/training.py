@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from pepjax.errors import InputError, whole_number
+from pepjax.numerics.streams import stream
 
 AnyPrior = TypeVar("AnyPrior")
 
@@ -42,7 +43,7 @@ def training_samples(
         raise InputError(
             f"n_star is {n_star}, but X* is drawn from the data's {n} rows. Use n_star ≤ {n}."
         )
-    random = np.random.default_rng([seed, n_star])
+    random = stream(seed, "training rows", n_star)
     return np.sort([random.choice(n, n_star, replace=False) for _ in range(count)])
 
 

@@ -10,6 +10,7 @@ from pepjax.execution.backend import Key, xp
 from pepjax.integration.monte_carlo import MonteCarloRule
 from pepjax.integration.scorer import MaskSummariser, Scorer, Summariser
 from pepjax.numerics.statistics import Statistics
+from pepjax.numerics.streams import monte_carlo_key
 from pepjax.priors.base import Prior
 from pepjax.priors.pep import PEP
 
@@ -72,7 +73,7 @@ class MonteCarlo(Integration):
     @staticmethod
     def key(seed: int) -> np.ndarray:
         """A Threefry key's two words, for any whole number."""
-        return np.random.SeedSequence([0, seed]).generate_state(2)
+        return monte_carlo_key(seed)
 
     def with_key(self, key: Key, statistics: Statistics, prior: Prior, largest: int) -> Scorer:
         """The scorer as a pure function of a key, or of a Threefry key's two words."""

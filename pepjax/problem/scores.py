@@ -50,7 +50,13 @@ def score_models(
         if (is_exact := ~deficient & ~(summary.rss > RANK_TOLERANCE**2)).any():
             problem.closeness(masks[:, is_exact.argmax()])
         if isinstance(rule := scorer.rule, MonteCarloRule):
-            estimate = run_batches(MonteCarloRule.estimate, rule, summary, rule.batch, rule.cost)
+            estimate = run_batches(
+                MonteCarloRule.estimate,
+                rule,
+                summary,
+                bytes_each=rule.bytes_each,
+                cost_each=rule.cost,
+            )
         elif isinstance(rule, RoughRule) and not roughly:
             estimate = settle(rule, columns & ~deficient, problem.seed)
         else:

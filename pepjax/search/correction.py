@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
+from pepjax.execution import memory
 from pepjax.execution.backend import Array
 from pepjax.execution.batches import take_models
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import FEWEST_DRAWS, WORST_ERROR, draws_needed
 from pepjax.integration.scorer import refine, score_in_batches
+from pepjax.numerics.streams import stream
 from pepjax.search.base import Chains, Correction, Findings, Models, Progress, Search, Task
 from pepjax.search.enumeration.best import PrioritySample
 from pepjax.search.enumeration.search import Enumerate, weighted_models
@@ -32,7 +34,6 @@ _LISTED, _UNLISTED = 2**15, 1e-5
 """So many models stand for an enumeration. The best will do if they leave out only this much."""
 _KEPT = 2**18
 """An enumeration keeps so many, which often saves a second pass."""
-_MOST_KEPT_CELLS = 2**23
 _BESIDE_CHAINS = 1 / 3
 """An error of this share of the chains' own adds only 5% to it, and so is small enough too."""
 
@@ -57,7 +58,7 @@ def run_corrected(search: Search, task: Task, progress: Progress) -> Findings:
         return search.run(task, progress)
     keep = None
     if isinstance(search, Enumerate):
-        most = np.clip(_MOST_KEPT_CELLS // max(task.space.p, 1), _LISTED, _KEPT)
+        most = np.clip(memory.how_many(2 * task.space.p), _LISTED, _KEPT)
         keep, search = search.keep, dataclasses.replace(search, keep=max(search.keep, most))
     rough = search.run(task, progress)
     if rough.correction is not None:
@@ -133,7 +134,7 @@ class _Step:
         self._listed = _Listed.of(task, rough, best.log_bf.size, progress)
         self._progress, self._spent = progress, 0
         self._aim = max(INCLUSION_ERROR, _BESIDE_CHAINS * rough.inclusion_error.max(initial=0))
-        self._random, count = np.random.default_rng([task.seed, 6]), self._listed.weight.size
+        self._random, count = stream(task.seed, "correction"), self._listed.weight.size
         self._draws, self._estimates = np.zeros(count, int), np.zeros((3, count))
         self._log_bf, self._rss, self._log_prior = np.full((3, count), np.nan)
         self._learn(self._listed.best, *best[1:])
@@ -278,7 +279,7 @@ class _Step:
 
 
 def _over_all_terms(chains: Chains) -> UInt8[np.ndarray, "draws bytes"]:
-    bits, step = chains.bits.reshape(chains.weight.size, -1), 2**24 // chains.ess.size + 1
+    bits, step = chains.bits.reshape(chains.weight.size, -1), memory.how_many(chains.ess.size)
     return np.vstack([_pack(chains.unpack(bits[j : j + step])) for j in range(0, len(bits), step)])
 
 

@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 from jaxtyping import Bool
 
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
 from pepjax.execution.backend import Array
 from pepjax.execution.batches import map_batches, run_batches
 from pepjax.execution.pytrees import Module, static
 from pepjax.integration.scorer import Scorer, Summary
 from pepjax.numerics.projection import Projection, project_models
+
+_MODELS_A_CALL = 256
+"""Enough to hide the cost of a call. `fit_models` cuts them further, to fit the cache."""
 
 
 class Fitted(NamedTuple):
@@ -28,7 +31,7 @@ def fit_models(scorer: Scorer, masks: Bool[Array, "p models"], largest: int) -> 
     return map_batches(
         lambda batch: summarised(scorer, project_models(scorer.factors, batch, largest)),
         masks,
-        max(2**17 >> numbers.bit_length(), 1),
+        bytes_each=memory.NUMBER * 2 ** numbers.bit_length(),  # so that batches divide a chunk
     )
 
 
@@ -47,7 +50,13 @@ def fit_in_batches(scorer: Scorer, masks: Bool[Array, "p models"]) -> Fitted:
     largest = min(2 ** int(masks.sum(0).max()).bit_length(), scorer.p)
     count, rows, _ = scorer.factors.shape
     each = costs.PROJECTION * (count * rows * largest * (largest + 2))
-    return run_batches(_fit_kernel, _Fitter(scorer, largest), masks, 256, each)
+    return run_batches(
+        _fit_kernel,
+        _Fitter(scorer, largest),
+        masks,
+        bytes_each=memory.CACHE / _MODELS_A_CALL,
+        cost_each=each,
+    )
 
 
 class _Fitter(Module):

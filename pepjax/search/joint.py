@@ -5,6 +5,7 @@ from contextlib import closing
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.execution import memory
 from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.progress import ProgressBar
@@ -12,8 +13,6 @@ from pepjax.search.base import Findings, Task
 from pepjax.search.enumeration.pruning import NEGLIGIBLE
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.search import Enumerate
-
-_MOST_NUMBERS = 2**22
 
 _Terms = Int[np.ndarray, " terms"]
 
@@ -33,7 +32,8 @@ def pairwise(findings: Findings, terms: _Terms) -> Float[np.ndarray, "terms term
     assert chains is not None
     is_seen = np.isin(terms, chains.terms)
     holds = chains.holds(terms[is_seen]).reshape(chains.weight.size, is_seen.sum())
-    share, step = chains.weight.ravel() / chains.weight.sum(), _MOST_NUMBERS // (terms.size + 1)
+    share = chains.weight.ravel() / chains.weight.sum()
+    step = memory.how_many(memory.NUMBER * terms.size)
     products = sum(
         holds[block].T * share[block] @ holds[block] for block in blocks(share.size, step)
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.runtime import computing
+from pepjax.numerics.streams import stream
 from pepjax.progress import ProgressBar
 from pepjax.search.base import Chains, Findings, Task
 from pepjax.search.enumeration.pruning import NEGLIGIBLE
@@ -80,6 +81,6 @@ def _of_chains(chains: Chains, kept: Bool[np.ndarray, " p"], seed: int) -> Weigh
     bits, which = distinct_draws(chains)
     weight = np.bincount(which, chains.weight.ravel())
     if weight.size > MOST_MODELS:
-        even = (np.arange(MOST_MODELS) + np.random.default_rng(seed).random()) / MOST_MODELS
+        even = (np.arange(MOST_MODELS) + stream(seed, "thinning").random()) / MOST_MODELS
         weight = np.bincount(places(weight, even), minlength=weight.size).astype(float)
     return Weighted(chains.unpack(bits[weight > 0], kept), weight[weight > 0] / weight.sum())

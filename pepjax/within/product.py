@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
 from pepjax.execution.backend import Array, Scalar, logsumexp, scan, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.costs import Cost
@@ -83,7 +83,9 @@ class ProductPosterior(Posterior):
             gamma = xp.einsum("msj,jm->sm", _to_slots(proposal), gamma[:, picked, every])
             return gamma, h[picked, every], (weight**2).sum(0)
 
-        gamma, h, squares = map_batches(resample, (columns.T, uniform, noise), self.batch)
+        gamma, h, squares = map_batches(
+            resample, (columns.T, uniform, noise), bytes_each=memory.CACHE / self.batch
+        )
         # The columns have length 1.
         blur = _BLUR * xp.minimum(xp.abs(gamma.T), 1 / xp.sqrt(1 + self.product.slope.precision))
         return Conjugate(

@@ -64,7 +64,9 @@ class ShrinkageTable(Shrinkage):
         """The table for models of up to `largest` columns."""
 
         def evaluate(models: Summary, rule: MixtureRule = rule) -> Estimate:
-            value, error = run_batches(_entries, rule, models, rule.batch, rule.cost)
+            value, error = run_batches(
+                _entries, rule, models, bytes_each=rule.bytes_each, cost_each=rule.cost
+            )
             if is_tracing() or not (pending := np.flatnonzero(~(error <= TOLERANCE / 4))).size:
                 return Estimate(value, error)
             if (finer := rule.finer()) is not None:

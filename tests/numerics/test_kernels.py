@@ -7,6 +7,7 @@ from pepjax.execution.backend import add_at, tracing
 from pepjax.execution.batches import map_batches
 from pepjax.execution.dispatch import call
 from pepjax.execution.engine import Engine
+from pepjax.execution.memory import CACHE
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Estimate, running_sum, slots
 from pepjax.numerics.gamma import TRIES, log_gamma
@@ -40,7 +41,7 @@ def test_running_sums_and_batches(count, run):
     values = np.random.default_rng(0).random(count)
     np.testing.assert_allclose(run(running_sum)(values), values.cumsum())
     np.testing.assert_allclose(
-        run(lambda all: map_batches(lambda x: 2 * x, all, 7))(values), 2 * values
+        run(lambda all: map_batches(lambda x: 2 * x, all, bytes_each=CACHE / 7))(values), 2 * values
     )
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from pepjax.execution.batches import take_models
 from pepjax.numerics.arrays import EPSILON
+from pepjax.numerics.streams import stream
 from pepjax.search.base import Models
 from pepjax.search.enumeration.folding import Picked, Picker, ScoredChunk
 
@@ -107,7 +108,7 @@ class PrioritySample(Best):
         return models.rank, weight / weight.sum()
 
     def _priority(self, chunk: int, log_weight: np.ndarray) -> np.ndarray:
-        random = np.random.default_rng([self._seed, 0, chunk])
+        random = stream(self._seed, "priority sample", chunk)
         return log_weight + random.standard_exponential(log_weight.size)
 
 

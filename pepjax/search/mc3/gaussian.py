@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
 from pepjax.execution.backend import Array, Scalar, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.integration.scorer import Scorer, refine, score, score_in_batches
@@ -55,7 +55,8 @@ class GaussianNeighbours(Neighbours):
         else:
             likely = None
             if scorer.p > max(factors.shape[1], costs.MOST_GRAM_ROWS):
-                count = min(costs.MOST_GRAM_ROWS, max(costs.GRAM_NUMBERS // factors[:, 0].size, 32))
+                fitting = memory.how_many(factors[:, 0].nbytes, memory.BUDGET // 4)
+                count = min(costs.MOST_GRAM_ROWS, max(fitting, 32))
                 likely = task.forward[0][: min(count, 2 * factors.shape[1])]
             solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
         # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.

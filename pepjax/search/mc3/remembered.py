@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtri
 
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
 from pepjax.execution.backend import Array, is_tracing, xp
-from pepjax.execution.batches import pieces
+from pepjax.execution.batches import call_batches, pieces
 from pepjax.execution.costs import Cost
-from pepjax.execution.engine import in_parallel
+from pepjax.execution.engine import NUMPY
 from pepjax.execution.pytrees import static
 from pepjax.integration.scorer import Rule, Scorer, Summary, refine, score, score_in_batches
 from pepjax.search.fitting import fit_models
@@ -40,8 +40,6 @@ them, would be."""
 _MOST_UNDERRATING = 2.0
 """In the log. A term that is underrated by less only comes in more slowly."""
 _FIRST_FITS = 6
-_MOST_FLIPPED = 2**24
-"""Booleans, in the masks of the neighbours that are made at once."""
 _ENTRY_BYTES = 400
 """What Python spends on one remembered model, beside its key and any long arrays."""
 
@@ -59,7 +57,7 @@ class _Memory:
     """The values of a function of models. It forgets them all when they take too much room."""
 
     def __init__(self, learn: Callable[[_Models], Iterable[Any]], bytes_each: int) -> None:
-        self._learn, self._most = learn, costs.MOST_REMEMBERED // bytes_each
+        self._learn, self._most = learn, memory.how_many(bytes_each, memory.BUDGET)
         self._known: dict[bytes, Any] = {}
         self._asked = list[int]()  # threads can append safely, and cannot add
         self._forgotten = 0
@@ -174,7 +172,7 @@ class RememberedNeighbours(MaskNeighbours):
 
     def _underrated(self, mask: Bool[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
         ((previewed, _),), found = self._surveys(mask[None]), np.zeros(self.space.p, bool)
-        for terms in pieces(np.flatnonzero(~mask), _MOST_FLIPPED // self.space.p):
+        for terms in pieces(np.flatnonzero(~mask), memory.how_many(self.space.p)):
             larger = _flipped(mask[None], np.zeros_like(terms), terms)
             gap = _log_bfs(self._fits(larger)) - previewed[terms]
             found[terms] = self.space.allows(larger) & (gap > _MOST_UNDERRATING)
@@ -226,15 +224,23 @@ class RememberedNeighbours(MaskNeighbours):
         fits, sizes = [_Fit(0.0, np.full(1, np.nan))] * len(masks), masks.sum(1)
         is_allowed = self.space.allows(masks)
         order = np.flatnonzero(is_allowed)[np.argsort(sizes[is_allowed], kind="stable")]
-        size = max(order.size // 2 + 1, costs.LEAST_THREAD_CELLS // self.rows)
-        groups = pieces(order, min(size, self._rule.batch)) if order.size else []
-        found = in_parallel(self._fit_batch, (masks[group] for group in groups))
-        for group, batch in zip(groups, found, strict=True):
-            for place, fit in zip(group.tolist(), batch, strict=True):
-                fits[place] = fit
+        if not order.size:
+            return fits
+        batches = call_batches(
+            RememberedNeighbours._fit_batch,
+            self,
+            masks.__getitem__,
+            order,
+            engine=NUMPY,
+            bytes_each=self._rule.bytes_each,
+            most=max(order.size // 2 + 1, costs.LEAST_THREAD_CELLS // self.rows),
+        )
+        for batch, (log_bf, coefficients) in batches:
+            for place, *fit in zip(batch.tolist(), log_bf.tolist(), coefficients, strict=True):
+                fits[place] = _Fit(*fit)
         return fits
 
-    def _fit_batch(self, masks: _Models) -> list[_Fit]:
+    def _fit_batch(self, masks: _Models) -> tuple[np.ndarray, Array]:
         columns = np.asarray(self.space.columns(masks.T))
         found, coefficients = self._rule.fitted(columns)
         is_doubtful = ~((found.error <= STEERING_TOLERANCE) & np.isfinite(found.value))
@@ -245,9 +251,7 @@ class RememberedNeighbours(MaskNeighbours):
             is_deficient[is_doubtful] = fit_models(self.scorer, doubtful, largest).deficient
         models = Summary.of_masks(columns)
         log_bf = refine(self._rule, models, found, ~is_deficient, STEERING_TOLERANCE)
-        return list(
-            map(_Fit, np.where(is_deficient, np.nan, log_bf).tolist(), np.asarray(coefficients))
-        )
+        return np.where(is_deficient, np.nan, log_bf), coefficients
 
 
 def _log_bfs(fits: list[_Fit]) -> Float[np.ndarray, " models"]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pepjax.errors import InputError, require_memory
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
 from pepjax.execution.batches import take_models
 from pepjax.execution.costs import require_time
 from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Models, Progress, Task
@@ -28,7 +28,6 @@ _ROUGH_AIM, _CHEAP_ROUGH_AIM = 0.8 * TOLERANCE, TOLERANCE / 2
 """Rough scores leave room for the correction's own error; and more, unless that takes long."""
 _FEWEST_JUMPS = 48
 """For each chain and pair of modes, before the errors are believed."""
-_MOST_KEPT_CELLS = 2**27
 _MISSED = 0.02
 """A known model was missed if it would add this much to some term's probability, in or out."""
 
@@ -179,7 +178,7 @@ class Run:
 
     def _report(self, tally: Tally, estimates: Estimates) -> Findings:
         settings, space = self._settings, self._task.space
-        keep = min(settings.keep, max(_MOST_KEPT_CELLS // space.p, 100))
+        keep = min(settings.keep, max(memory.how_many(2 * space.p, memory.BUDGET), 100))
         best = self._scored(tally.vocabulary.unpack(tally.visited.best(keep).bits))
         log_evidence = max(
             rounded_up(tally.visited.log_evidence()), float(np.logaddexp.reduce(best.log_weight))

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs
+from pepjax.execution import costs, memory
+from pepjax.execution.batches import call_batches
 from pepjax.execution.costs import Cost
 from pepjax.execution.device import CPU, on_cpu, resident
-from pepjax.execution.dispatch import Job, call
 from pepjax.execution.engine import NUMPY, Engine
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.runtime import release_freed_memory
+from pepjax.numerics.streams import stream
 from pepjax.search.base import Task
 from pepjax.search.mc3.block import Block, Setup, Trace, run_block
 from pepjax.search.mc3.control import MOST_TRACKED
@@ -31,6 +32,9 @@ BETWEEN_JUMPS = 6
 FAR_BETWEEN_JUMPS = 48
 """For a long run. That is compiled, and then so many flips cost no more than one jump."""
 
+_NEIGHBOUR_BYTES = 4 * memory.NUMBER
+"""A step reads and writes about four numbers for each neighbour of each chain."""
+
 _Masks = Bool[np.ndarray, "chains p"]
 
 
@@ -38,7 +42,7 @@ class Runner:
     """The draws depend on the seed and the calls alone, not on the engine or the machine."""
 
     def __init__(self, task: Task, sampler: Sampler, chains: int) -> None:
-        self.random = np.random.default_rng([task.seed, 1])
+        self.random = stream(task.seed, "chains")
         self.met_deficient = False
         self.between_jumps = BETWEEN_JUMPS
         self.done = 0
@@ -49,7 +53,7 @@ class Runner:
         self._chains, self._expected = chains, 0.0
         self._engine: Engine | None = None
         self._resident: tuple[Any, Any] = None, None
-        most = min(costs.BLOCK_SECONDS / self.seconds(), costs.MOST_TRACED / (chains * p))
+        most = min(costs.BLOCK_SECONDS / self.seconds(), memory.BUDGET / (chains * p))
         self.length = 2 ** int(np.clip(math.log2(most), 3, 10))
         """The most iterations in a block."""
 
@@ -132,7 +136,7 @@ class Runner:
                 block.trace.rss[-1] if check_drift else None,
             )
             neighbours = neighbours.more_careful(block.health, masks, *last)
-        if masks.size >= costs.LARGE_STATE:
+        if masks.size * _NEIGHBOUR_BYTES >= memory.SCRATCH:
             release_freed_memory()
         self.met_deficient |= bool(block.health.has(Fault.DEFICIENT).any())
         self.done += iterations * len(masks)
@@ -145,18 +149,13 @@ class Runner:
         is_small = count / self._chains * self._cost().compiled < costs.ACCELERATED_ITERATION
         if engine.device.kind != "cpu" and is_small:
             engine, place = Engine(True, CPU), on_cpu()  # type: ignore[assignment]
-        width = self._width(engine, count)
         # On an accelerator the loop's length is fixed instead.
         is_padded = engine.compiles and engine.device.kind == "cpu"
         steps = np.arange(self.length if is_padded else iterations)[:, None] % iterations
 
-        def job(start: int) -> Job[Block]:
-            group = np.arange(
-                start, start + width if engine.compiles else min(start + width, count)
-            )
-            own = tree_map(lambda leaf: leaf[steps, group % count], noise)
-            state = neighbours.init(masks[group % count])
-            return (yield from call((state, own, iterations if is_padded else None)))
+        def inputs(chains: Int[np.ndarray, " chains"]) -> tuple[Any, ...]:
+            own_noise = tree_map(lambda leaf: leaf[steps, chains], noise)
+            return neighbours.init(masks[chains]), own_noise, iterations if is_padded else None
 
         with place:
             if engine.compiles:
@@ -164,8 +163,19 @@ class Runner:
                     self._resident = None, None  # so that two copies are never held at once
                     self._resident = setup, resident(setup)
                 setup = self._resident[1]
-            jobs = map(job, range(0, count, width))
-            blocks = list(engine.run(run_block, setup, jobs))
+            bytes_each = _NEIGHBOUR_BYTES * masks.shape[1]
+            share, most = self._batch(engine, count, bytes_each)
+            batches = call_batches(
+                run_block,
+                setup,
+                inputs,
+                np.arange(count),
+                engine=engine,
+                bytes_each=bytes_each,
+                share=share,
+                most=most,
+            )
+            blocks = [block for _, block in batches]
         trace = tree_map(
             lambda *parts: _joined([part[:iterations] for part in parts], 1)[:, :count],
             *(block.trace for block in blocks),
@@ -182,18 +192,19 @@ class Runner:
             self._engine = Engine.choose(run_block, shapes, cost * max(self._expected, iterations))
         return self._engine
 
-    def _width(self, engine: Engine, count: int) -> int:
-        """How many chains one call advances."""
-        p, device = self.target.space.p, engine.device
-        most = max(device.widen(costs.NEIGHBOURS_AT_ONCE) // p, 1)
+    def _batch(self, engine: Engine, count: int, bytes_each: int) -> tuple[int, int]:
+        """The share of memory for one call, and the most chains in it."""
+        device = engine.device
         if engine.compiles:
             chains = self._chains if device.kind == "cpu" else count
             # XLA's code for a single chain is several times slower than that for two.
-            return max(min(-(-chains // device.lanes), device.widen(32), most), 2)
-        # Threads gain nothing on small arrays, since they queue for Python's lock.
-        lanes = NUMPY.device.lanes if count * p >= costs.NEIGHBOURS_AT_ONCE else 1
-        groups = lanes * -(-count // (3 * most * lanes))
-        return -(-count // groups)
+            most = max(min(-(-chains // device.lanes), device.widen(32)), 2)
+            return max(memory.CACHE, 2 * bytes_each), most
+        # NumPy spreads the cost of its calls over more. Its threads gain nothing on small arrays.
+        share = 3 * max(memory.CACHE, bytes_each)
+        lanes = device.lanes if count * bytes_each >= memory.CACHE else 1
+        calls = lanes * -(-count // (memory.how_many(bytes_each, share) * lanes))
+        return share, -(-count // calls)
 
     def _cost(self) -> Cost:
         """Of one iteration of all chains."""

@@ -9,6 +9,7 @@ from pepjax.errors import InputError
 from pepjax.numerics.backward import backward_elimination, promising_groups
 from pepjax.numerics.forward import PATIENCE
 from pepjax.numerics.refit import refit
+from pepjax.numerics.streams import stream
 from pepjax.search.base import Task
 from pepjax.search.neighbours import Neighbours
 from pepjax.search.space import ModelSpace
@@ -30,7 +31,7 @@ def starting_models(
     task: Task, neighbours: Neighbours, given: Sequence[Sequence[str]], count: int
 ) -> _Masks:
     """At least `count` models of positive prior and full rank: the user's, guesses, random ones."""
-    random = np.random.default_rng([task.seed, 3])
+    random = stream(task.seed, "starts")
     own = np.array([_checked(task, neighbours, terms) for terms in given], bool)
     guesses = _guesses(task, random)[: 3 * count // 4]
     guesses = guesses[neighbours.has_rank(guesses)]

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from pepjax.execution import memory
 from pepjax.execution.backend import logsumexp
 from pepjax.numerics.arrays import all_masks, read_bits
 from pepjax.search.mc3.errors import batch_mean
 
-_MOST_BYTES = 2**27
-"""Past this the least probable models are forgotten."""
+_MOST_BYTES = memory.BUDGET // 2
+"""Past this the least probable models are forgotten. Merging them takes as much again."""
 
 _Bits = UInt8[np.ndarray, "*models bytes"]
 
