@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from pepjax.errors import InputError, one_of, whole_number
-from pepjax.execution import costs
+from pepjax.execution import work
 from pepjax.execution.backend import Array, eagerly, stop_gradient, tracing, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.device import current_device
@@ -133,9 +133,9 @@ def enumerate_models(
     if space.p > 40:
         raise InputError(f"2^{space.p} models are too many to enumerate. Use mc3.")
     scorer = for_many(_scorer(statistics, prior, space.p, effort), statistics, space.p, final=True)
-    each = costs.TABLE if statistics.training is None else costs.ADAPTIVE
+    each = work.TABLE if statistics.training is None else work.ADAPTIVE
     with eagerly():
-        plan = TreePlan.sized(space, each.compiled, True, current_device())
+        plan = TreePlan.sized(space, each, True, current_device())
     found = enumerate_all(plan, scorer)
     return found._replace(error=found.error + gram_error(stop_gradient(statistics)))
 

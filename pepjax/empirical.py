@@ -13,9 +13,9 @@ from pepjax.data.beside import require_gaussian
 from pepjax.data.design import read_design
 from pepjax.errors import AccuracyError, InputError, one_of, warn
 from pepjax.execution.backend import Array, tracing, xp
-from pepjax.execution.costs import require_time
 from pepjax.execution.engine import Engine
 from pepjax.execution.runtime import computing
+from pepjax.execution.work import require_time
 from pepjax.integration.quadrature import for_many
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
@@ -79,9 +79,7 @@ def empirical_bayes(
         )
     name = one_of("parameter", parameter or next(iter(starts)), tuple(starts))
     task = make_task(problem, space)
-    require_time(
-        "Tuning", _PASSES * Schedule.of(task).cost.compiled, 24, "Limit the models with max_size."
-    )
+    require_time("Tuning", _PASSES * Schedule.of(task).work, 24, "Limit the models with max_size.")
 
     with computing(), jax.enable_x64():
         plan, level = Schedule.of(task, Engine.jax()).plan.prepared(None), 1

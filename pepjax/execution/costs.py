@@ -1,13 +1,11 @@
 """What work costs, in rough seconds on two cores.
 
-These figures choose between NumPy and compilation, and between enumeration and sampling. They are
-fixed, and not timed, so that a program makes the same choices on any machine.
+These figures choose between NumPy and compilation, and size the calls of a kernel. None changes an
+answer beyond rounding, so any may be corrected. Decisions that do change one read `work.py`.
 """
 
 import dataclasses
 import math
-
-from pepjax.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,9 +82,6 @@ MOST_DEFAULT_ITERATIONS = 100_000
 ACCELERATED_ITERATION = 3e-4
 """An iteration is about 50 launches. One that two cores do in less than this stays on the CPU."""
 
-PROMPT_SECONDS = 0.02
-"""The most that a printed summary spends on one enumeration."""
-
 # Many fits at once.
 CASE = Cost(1.5e-4, 2e-3, 1.0)
 """Each one's statistics, checks and small sums."""
@@ -137,16 +132,3 @@ def shares_products(models: int, slots: int, columns: int) -> bool:
     Forming the pairs costs as much as using them for about 64 models.
     """
     return (1 + 64 / models) * columns**2 <= 6.75 * slots * (slots + 10)
-
-
-def require_time(work: str, seconds: float, max_hours: float, advice: str) -> None:
-    """Refuse `work` if it is expected to take longer than allowed."""
-    if seconds > 3600 * max_hours:
-        raise InputError(f"{work} would take about {_duration(seconds)} on two cores. {advice}")
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in ("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.3g} {unit}"
-    return f"{seconds:.3g} seconds"

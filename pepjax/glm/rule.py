@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.batches import pieces
 from pepjax.execution.costs import Cost
@@ -151,6 +151,10 @@ class GLMRule(Rule):
     @property
     def cost(self) -> Cost:
         return costs.newton(self.data.y.shape[0], self.data.d0 + self.largest)
+
+    @property
+    def work(self) -> float:
+        return work.newton(self.data.y.shape[0], self.data.d0 + self.largest)
 
     def finer(self) -> Self | None:
         return None if self.effort >= _FINEST else dataclasses.replace(self, effort=self.effort + 1)

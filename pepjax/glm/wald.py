@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, log_sigmoid, logsumexp, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
@@ -164,6 +164,10 @@ class WaldRule(GLMRule):
     @property
     def cost(self) -> Cost:
         return super().cost + costs.CHORD_ROW * self.data.y.shape[0]
+
+    @property
+    def work(self) -> float:
+        return super().work + work.CHORD_ROW * self.data.y.shape[0]
 
 
 def _wald(root: Float[Array, "models d d"], beta: Coefficients) -> _Each:

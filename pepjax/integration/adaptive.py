@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
@@ -51,6 +51,12 @@ class AdaptiveRule(MixtureRule):
         if self.mixture.has_contour:
             return costs.ADAPTIVE_CONTOUR * 4**self.effort
         return costs.ADAPTIVE * 2**self.effort
+
+    @property
+    def work(self) -> float:
+        if self.mixture.has_contour:
+            return work.ADAPTIVE_CONTOUR * 4**self.effort
+        return work.ADAPTIVE * 2**self.effort
 
     def finer(self) -> MixtureRule | None:
         return None if self.effort >= _FINEST else dataclasses.replace(self, effort=self.effort + 1)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.errors import require_memory
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Key, Scalar, unfused, xp
 from pepjax.execution.batches import in_jax
 from pepjax.execution.costs import Cost
@@ -105,6 +105,11 @@ class MonteCarloRule(Rule):
     @property
     def cost(self) -> Cost:
         each = costs.DRAW if self.statistics.training is None else costs.DRAW_ON_SUBSAMPLE
+        return each * self.noise.normal.shape[1]
+
+    @property
+    def work(self) -> float:
+        each = work.DRAW if self.statistics.training is None else work.DRAW_ON_SUBSAMPLE
         return each * self.noise.normal.shape[1]
 
     def estimate(self, models: Summary) -> MonteCarloEstimate:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs, memory
+from pepjax.execution import costs, memory, work
 from pepjax.execution.backend import Array, is_tracing, logsumexp, scan, xp
 from pepjax.execution.batches import map_batches, take_models
 from pepjax.execution.costs import Cost
@@ -44,6 +44,10 @@ class ProductRule(RoughRule):
     @property
     def cost(self) -> Cost:
         return costs.FILTERED_SLOPE * min(self.slots + 1, 40)
+
+    @property
+    def work(self) -> float:
+        return work.FILTERED_SLOPE * min(self.slots + 1, 40)
 
     def traced(self, effort: int) -> Rule:
         return _OnFixedLattice(self.product, self.slots, 2**effort)

@@ -6,7 +6,7 @@ quicker one, whose set-up a search repays.
 
 import dataclasses
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Scalar, is_known
 from pepjax.execution.costs import Cost
 from pepjax.integration.adaptive import AdaptiveRule
@@ -56,6 +56,13 @@ def cost_for_many(rule: Rule, statistics: Statistics) -> Cost:
     if is_tabulated(rule, statistics):
         return costs.TABLE
     return costs.SHARED_NODES if isinstance(rule, AdaptiveRule) and _is_narrow(rule) else rule.cost
+
+
+def work_for_many(rule: Rule, statistics: Statistics) -> float:
+    """The same, as a count of work."""
+    if is_tabulated(rule, statistics):
+        return work.TABLE
+    return work.SHARED_NODES if isinstance(rule, AdaptiveRule) and _is_narrow(rule) else rule.work
 
 
 def sharing_nodes(rule: AdaptiveRule, largest: int, order: tuple[int, int]) -> MixtureRule:

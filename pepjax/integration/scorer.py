@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import AccuracyError
-from pepjax.execution import memory
+from pepjax.execution import memory, work
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.batches import map_batches, run_batches, take_models
 from pepjax.execution.costs import Cost
@@ -91,7 +91,12 @@ class Rule(Module):
     @property
     @abc.abstractmethod
     def cost(self) -> Cost:
-        """Of one model."""
+        """The timings of one model. They choose the engine, and change no answer."""
+
+    @property
+    def work(self) -> float:
+        """The count of work for one model, by which searches plan. A shipped rule has its own."""
+        return work.declared(self.cost)
 
     def finer(self) -> "Rule | None":
         """A dearer rule, for the models that this one cannot do accurately."""

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, in_one_loop, is_tracing, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static, tree_map
@@ -208,6 +208,11 @@ class SeriesRule(Rule):
     @property
     def cost(self) -> Cost:
         return series_cost(self.mixture, self.effort)
+
+    @property
+    def work(self) -> float:
+        each = work.DOUBLE_SERIES if self.mixture.has_contour else work.SERIES
+        return 2 * each if self.effort else each
 
 
 def series_cost(mixture: SeriesMixture, effort: int) -> Cost:

@@ -5,7 +5,7 @@ then interpolated on a Chebyshev grid in (ε, z), and the interpolant is integra
 weights found once for each model size. The last Chebyshev coefficients tell when that fails.
 """
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, stop_gradient, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import tree_map
@@ -66,6 +66,10 @@ class SharedRule(MixtureRule):
     @property
     def cost(self) -> Cost:
         return costs.SHARED_NODES
+
+    @property
+    def work(self) -> float:
+        return work.SHARED_NODES
 
     def finer(self) -> MixtureRule:
         ridge_count, _, sizes = self.grid.weights.shape

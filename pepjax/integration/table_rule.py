@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, is_tracing, stop_gradient, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
@@ -108,6 +108,10 @@ class TableRule(Rule):
     @property
     def cost(self) -> Cost:
         return costs.TABLE
+
+    @property
+    def work(self) -> float:
+        return work.TABLE
 
     def ceiling_by_rss(self) -> CeilingByRSS:
         return self.table.ceiling

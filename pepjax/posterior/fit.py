@@ -19,13 +19,13 @@ from pepjax.errors import (
     warn,
     whole_number,
 )
-from pepjax.execution import costs
 from pepjax.posterior import storage
 from pepjax.posterior.probabilities import ModelProbabilities
 from pepjax.posterior.summary import Report, as_html, as_text
 from pepjax.posterior.using import AnyCoefficients, Posteriors, Using
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
+from pepjax.search import joint
 from pepjax.search.base import Findings, Task
 from pepjax.search.models import places
 
@@ -226,4 +226,4 @@ class Fit(ModelProbabilities):
     @functools.cached_property
     def _summary_sets(self) -> list[tuple[tuple[str, ...], float]]:
         """A summary must be prompt, so it makes do with a bound where enumerating would not be."""
-        return self._credible_sets(0.95, costs.PROMPT_SECONDS)
+        return self._credible_sets(0.95, joint.PROMPT_WORK)

@@ -195,11 +195,9 @@ class ModelProbabilities(abc.ABC):
     def _task(self) -> Task:
         """For enumerating parts of the space again. It is shared with the coefficients."""
 
-    def _credible_sets(
-        self, level: float, most_seconds: float
-    ) -> list[tuple[tuple[str, ...], float]]:
+    def _credible_sets(self, level: float, most_work: float) -> list[tuple[tuple[str, ...], float]]:
         with computing():
-            sets = credible_sets(self._task, self._findings, level, most_seconds)
+            sets = credible_sets(self._task, self._findings, level, most_work)
         names, places = self._problem.names, np.flatnonzero(self._problem.is_free)
         return [
             (tuple(names[j] for j in sorted(places[terms])), float(each)) for terms, each in sets

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.errors import require_memory, whole_number
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, gammaln, logsumexp, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
@@ -115,3 +115,7 @@ class _AsSummarised(Rule):
     @property
     def cost(self) -> Cost:
         return costs.TRAINING_SAMPLE * self.fits
+
+    @property
+    def work(self) -> float:
+        return work.TRAINING_SAMPLE * self.fits

@@ -2,7 +2,7 @@
 
 from jaxtyping import Float
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.costs import Cost
 from pepjax.integration.scorer import Rule, Scorer, Summariser, Summary
@@ -62,6 +62,10 @@ class _BestG(Rule):
     @property
     def cost(self) -> Cost:
         return costs.TABLE
+
+    @property
+    def work(self) -> float:
+        return work.TABLE
 
 
 class _BestShrinkage(PlugIn):

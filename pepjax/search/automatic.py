@@ -5,13 +5,15 @@ import dataclasses
 import numpy as np
 
 from pepjax.errors import instance_of, probability
+from pepjax.execution import work
 from pepjax.search.base import Findings, Progress, Search, SingularTraining, Task
 from pepjax.search.correction import run_corrected
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.mc3.search import MC3
 
-_QUICK_SECONDS = 20.0
+_MOST_WORK = 20 * work.SECOND
+"""As long as a user will wait for an exact answer, when a sampled one takes a second or two."""
 _MOST_TERMS = 2000
 """An enumeration sums over every pair of terms, however small its models are."""
 
@@ -20,7 +22,7 @@ def choose(task: Task) -> Search:
     """Enumeration if it takes seconds on two cores, and else sampling: the same on any machine."""
     if task.space.p > _MOST_TERMS:
         return MC3()
-    return Enumerate() if Schedule.of(task).cost.compiled <= _QUICK_SECONDS else MC3()
+    return Enumerate() if Schedule.of(task).work <= _MOST_WORK else MC3()
 
 
 @dataclasses.dataclass(frozen=True)

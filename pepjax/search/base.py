@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.costs import Cost
-from pepjax.integration.quadrature import cost_for_many, for_many, is_tabulated
+from pepjax.integration.quadrature import cost_for_many, for_many, is_tabulated, work_for_many
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.arrays import read_bits
 from pepjax.numerics.forward import forward_selection
@@ -48,6 +48,11 @@ class Task:
     def cost(self) -> Cost:
         """Of scoring one model. A search that refuses the task need not wait for `scorer`."""
         return cost_for_many(self._plain_scorer.rule, self.statistics)
+
+    @functools.cached_property
+    def work(self) -> float:
+        """The same as a count of work, which is all that a search's answer may depend on."""
+        return work_for_many(self._plain_scorer.rule, self.statistics)
 
     @property
     def is_rough(self) -> bool:

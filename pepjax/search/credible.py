@@ -22,14 +22,14 @@ _Terms = Int[np.ndarray, " terms"]
 
 
 def credible_sets(
-    task: Task, findings: Findings, level: float, most_seconds: float = np.inf
+    task: Task, findings: Findings, level: float, most_work: float = np.inf
 ) -> list[tuple[_Terms, float]]:
     """Disjoint sets of free terms with their probabilities, the most probable first.
 
     Each term in turn, by its inclusion, leads a set. That grows by whichever term adds most and is
     correlated with all its members. Once it reaches `level`, it sheds any that it can do without.
 
-    most_seconds: as for `any_of`.
+    most_work: as for `any_of`.
     """
     inclusion = findings.inclusion
     order = np.argsort(-inclusion, kind="stable")
@@ -42,7 +42,7 @@ def credible_sets(
         is_near = is_free & (correlations[leader] >= least) & (np.arange(pool.size) >= leader)
         if is_free[leader] and inclusion[pool[is_near]].sum() >= level:
             related = correlations[np.ix_(is_near, is_near)] >= least
-            if found := _grown(task, findings, pool[is_near], related, level, most_seconds):
+            if found := _grown(task, findings, pool[is_near], related, level, most_work):
                 sets.append(found)
                 is_free &= ~np.isin(pool, found[0])
     return sorted(sets, key=lambda each: (-each[1], each[0].size))

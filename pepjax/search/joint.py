@@ -5,7 +5,7 @@ from contextlib import closing
 import numpy as np
 from jaxtyping import Float, Int
 
-from pepjax.execution import memory
+from pepjax.execution import memory, work
 from pepjax.execution.batches import blocks
 from pepjax.execution.runtime import computing
 from pepjax.progress import ProgressBar
@@ -13,6 +13,9 @@ from pepjax.search.base import Findings, Task
 from pepjax.search.enumeration.pruning import NEGLIGIBLE
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.search import Enumerate
+
+PROMPT_WORK = 0.02 * work.SECOND
+"""The most that a printed summary spends on one enumeration."""
 
 _Terms = Int[np.ndarray, " terms"]
 
@@ -44,10 +47,10 @@ def pairwise(findings: Findings, terms: _Terms) -> Float[np.ndarray, "terms term
     return np.where(terms == terms[:, None], inclusion, both)
 
 
-def any_of(task: Task, findings: Findings, terms: _Terms, most_seconds: float = np.inf) -> float:
+def any_of(task: Task, findings: Findings, terms: _Terms, most_work: float = np.inf) -> float:
     """The probability that at least one of some distinct free terms is in.
 
-    most_seconds: if an enumeration would take longer, a lower bound is given instead.
+    most_work: if an enumeration would take more work, a lower bound is given instead.
     """
     terms = terms[findings.inclusion[terms] > 0]
     inclusion = findings.inclusion[terms]
@@ -61,7 +64,7 @@ def any_of(task: Task, findings: Findings, terms: _Terms, most_seconds: float = 
     elif (correction := findings.correction) is not None:
         count, weight = correction.masks(task.space.p)[terms].sum(0), correction.weight
     else:
-        return float(np.clip(_enumerated(task, findings, terms, most_seconds), least, most))
+        return float(np.clip(_enumerated(task, findings, terms, most_work), least, most))
     # The mean count is known better than the draws tell it, so it serves as a control variate.
     share, is_hit = weight / weight.sum(), count > 0
     gap = count - share @ count
@@ -69,7 +72,7 @@ def any_of(task: Task, findings: Findings, terms: _Terms, most_seconds: float = 
     return float(np.clip(share @ is_hit + slope * (inclusion.sum() - share @ count), least, most))
 
 
-def _enumerated(task: Task, findings: Findings, terms: _Terms, most_seconds: float) -> float:
+def _enumerated(task: Task, findings: Findings, terms: _Terms, most_work: float) -> float:
     """From the kept models if they hold all the mass, or else from the models without the terms."""
     weight = np.exp(findings.best.log_weight - findings.log_evidence)
     listed = weight @ findings.best.mask[terms].any(0)
@@ -79,7 +82,7 @@ def _enumerated(task: Task, findings: Findings, terms: _Terms, most_seconds: flo
     rest = task.restricted(~task.space.with_dependants(is_gone))
     if not (rest.space.log_size_mass() > -np.inf).any():
         return 1.0
-    if Schedule.of(rest).cost.compiled > most_seconds:
+    if Schedule.of(rest).work > most_work:
         both = pairwise(findings, terms)
         return max(listed, np.trace(both) - np.triu(both, 1).sum())
     with computing(), closing(ProgressBar(None)) as bar:

@@ -112,3 +112,7 @@ class _Marking(Rule):
     @property
     def cost(self) -> Cost:
         return self.rule.cost
+
+    @property
+    def work(self) -> float:
+        return self.rule.work

@@ -96,5 +96,5 @@ def test_transfers_do_not_grow_with_the_models_in_a_chunk(calls):
 def test_chunks_grow_with_an_accelerators_memory():
     space = pj.select(*small(n=60, p=30), max_size=0)._candidates.space
     devices = CPU, Device("gpu", 2**33), Device("gpu", 2**36)
-    widths = [TreePlan.sized(space, 1e-8, True, device).width for device in devices]
+    widths = [TreePlan.sized(space, 1.0, True, device).width for device in devices]
     assert 8 * widths[0] <= widths[1] == widths[2] / 8

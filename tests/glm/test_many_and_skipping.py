@@ -7,7 +7,7 @@ import pytest
 
 import pepjax as pj
 from pepjax.cli.main import main
-from pepjax.execution import costs
+from pepjax.execution import work
 from pepjax.glm.rule import GLMRule
 from pepjax.search.enumeration import pruning
 from tests.examples import ignore_cautions
@@ -18,8 +18,8 @@ from tests.oracles import glm as plain
 def test_skipping_changes_no_probability(prior, monkeypatch):
     X, y = plain.simulated("binomial", n=700, p=7, slopes=(2, -2, 0.2))
     frame = pd.DataFrame(X).add_prefix("x").assign(g=np.resize(list("abc"), 700), y=y)
-    monkeypatch.setattr(costs, "NEWTON_SOLVES", costs.Cost(6e-3, 6e-3, 0))  # for small chunks
-    monkeypatch.setattr(costs, "CHUNK", costs.Cost(0, 0, 0))
+    monkeypatch.setattr(work, "newton", lambda *_: 6e5)  # for small chunks
+    monkeypatch.setattr(work, "CHUNK", 0.0)
     fitted, call = [], GLMRule.__call__
     monkeypatch.setattr(
         GLMRule, "__call__", lambda rule, m: fitted.append(m.size.size) or call(rule, m)

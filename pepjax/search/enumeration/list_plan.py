@@ -9,7 +9,7 @@ from pepjax.execution.backend import Array, add_at, xp
 from pepjax.execution.device import Device
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_listed_slopes
-from pepjax.search.enumeration.plan import CHUNK_SECONDS, Chunk, Marginals, Plan
+from pepjax.search.enumeration.plan import MOST_CHUNK_WORK, Chunk, Marginals, Plan
 from pepjax.search.fitting import Fitted, fit_models
 from pepjax.search.space import ModelSpace
 
@@ -20,9 +20,9 @@ class ListPlan(Plan):
     """The models are ranked by their masks, read as binary numbers."""
 
     @classmethod
-    def sized(cls, space: ModelSpace, seconds: float, device: Device) -> "ListPlan":
-        """The plan whose chunks suit models that cost `seconds` each."""
-        depth = max(min(int(math.log2(CHUNK_SECONDS / seconds)), _DEEPEST), 0)
+    def sized(cls, space: ModelSpace, work_each: float, device: Device) -> "ListPlan":
+        """The plan whose chunks suit models of this work."""
+        depth = max(min(int(math.log2(MOST_CHUNK_WORK / work_each)), _DEEPEST), 0)
         width = min(device.widen(2**depth), 2 ** (space.subsets - 1).bit_length())
         return cls(space, width, -(-space.subsets // width))
 

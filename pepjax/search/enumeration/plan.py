@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution import work
 from pepjax.execution.backend import Array, add_at
 from pepjax.execution.pytrees import Module, static
 from pepjax.integration.scorer import Scorer
@@ -19,6 +20,9 @@ LOG_ZERO = -1e300
 
 CHUNK_SECONDS = 0.1
 """No compiled call should take much longer, so that Ctrl-C is prompt."""
+
+MOST_CHUNK_WORK = 0.1 * work.SECOND
+"""The same for one chunk. Chunks are what is skipped, so no timing may set their width."""
 
 Chunk = Int[Array, ""] | int
 

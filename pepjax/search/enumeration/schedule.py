@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.costs import Cost
 from pepjax.execution.device import CPU
 from pepjax.execution.dispatch import Kernel
@@ -22,6 +22,9 @@ from pepjax.search.enumeration.tree_plan import TreePlan
 
 _MOST_TREE_TERMS = 62
 """A model of the tree is the bits of one integer."""
+
+_MOST_CHUNKS = 10**290
+"""More would overflow a float."""
 
 _LEAST_RUN_SECONDS = 0.003
 _LEAST_RUNS = 32
@@ -39,32 +42,41 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """The quicker plan for a space, and what each model costs in it."""
+    """The plan of less work for a space, and what each model takes in it.
+
+    The plan follows from counts of work. Timings choose only the engine, and the chunks of a call.
+    """
 
     plan: Plan
     each: Cost
+    work_each: float
     engine: Engine
 
     @classmethod
     def of(
         cls, task: Task, engine: Engine = NUMPY, each: Cost | None = None, width: int | None = None
     ) -> "Schedule":
-        """The schedule for this engine. The default's costs are the same on any machine.
+        """The schedule for this engine. The default's plan is the same on any machine.
 
-        each: what a model costs to score, if not by the task's own scorer.
+        each: what a model costs to score, if not by the task's own scorer. Such a plan is for a
+            fold that skips nothing, and whose answer so does not depend on it.
         width: as for `TreePlan.sized`.
         """
-        space, statistics, device = task.space, task.statistics, engine.device
+        space = task.space
+        work_each = task.work if each is None else work.declared(each)
         each = each or task.cost
-        rows = len(statistics.data) * (costs.SUBSAMPLE_ROWS if statistics.training_designs() else 1)
-        projection = costs.PROJECTION * (rows * space.slots * (space.slots + 2))
-        listed = each + costs.LISTED_TERM * space.p + projection
-        tree = cls(TreePlan.sized(space, each.compiled, True, CPU), each, engine)
-        if math.log(space.subsets) + math.log(listed.compiled) < math.log(tree.cost.compiled):
-            return cls(ListPlan.sized(space, listed.compiled, device), listed, engine)
-        gram = space.p > _MOST_TREE_TERMS or gram_is_accurate(statistics)
-        plan = TreePlan.sized(space, each.compiled, gram, device, width)
-        return cls(plan, each if gram else each * costs.GIVENS_FACTOR, engine)
+
+        tree = cls(TreePlan.sized(space, work_each, True, CPU), each, work_each, engine)
+        listed_work = _with_own_fit(work_each, task, work)
+        if math.log(space.subsets) + math.log(listed_work) < math.log(tree.work):
+            listed = ListPlan.sized(space, listed_work, engine.device)
+            return cls(listed, _with_own_fit(each, task, costs), listed_work, engine)
+
+        gram = space.p > _MOST_TREE_TERMS or gram_is_accurate(task.statistics)
+        plan = TreePlan.sized(space, work_each, gram, engine.device, width)
+        if gram:
+            return cls(plan, each, work_each, engine)
+        return cls(plan, each * costs.GIVENS_FACTOR, work_each * work.GIVENS_FACTOR, engine)
 
     @classmethod
     def to_run(cls, task: Task, kernel: Kernel, passes: float = 1) -> "Schedule":
@@ -77,7 +89,12 @@ class Schedule:
     @property
     def cost(self) -> Cost:
         """Of the whole enumeration."""
-        return (self.each * self.plan.width + costs.CHUNK) * min(self.plan.chunks, 10**290)
+        return (self.each * self.plan.width + costs.CHUNK) * min(self.plan.chunks, _MOST_CHUNKS)
+
+    @property
+    def work(self) -> float:
+        """Of the whole enumeration."""
+        return (self.work_each * self.plan.width + work.CHUNK) * min(self.plan.chunks, _MOST_CHUNKS)
 
     def runs(self, blocks: Iterable[Block]) -> Iterator[Run]:
         """The live chunks in runs, one a job. The cut, and so the rounding, suits any CPU."""
@@ -91,3 +108,13 @@ class Schedule:
                 chunks = live[start : start + size]
                 done = span.start + len(span) * (start + chunks.size) // live.size
                 yield Run(np.resize(chunks, most), chunks.size, done)
+
+
+def _with_own_fit(scoring: Any, task: Task, table: Any) -> Any:
+    """What a model of a list takes, in the units of `table`, which is `costs` or `work`."""
+    space = task.space
+    rows = len(task.statistics.data)
+    if task.statistics.training_designs():
+        rows *= table.SUBSAMPLE_ROWS
+    projection = table.PROJECTION * (rows * space.slots * (space.slots + 2))
+    return scoring + table.LISTED_TERM * space.p + projection

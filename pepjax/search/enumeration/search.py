@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 from pepjax.errors import InputError, positive_number, require_memory, whole_number
 from pepjax.execution.backend import eagerly
 from pepjax.execution.batches import take_models
-from pepjax.execution.costs import require_time
 from pepjax.execution.dispatch import Job
 from pepjax.execution.pytrees import tree_map
+from pepjax.execution.work import require_time
 from pepjax.integration.scorer import TOLERANCE, Scorer, refine
 from pepjax.numerics.arrays import Estimate
 from pepjax.search.base import Findings, Models, Progress, Search, SingularTraining, Task
@@ -53,7 +53,7 @@ class Enumerate(Search):
         models = _in_words(space.count())
         require_time(
             f"Enumerating {models} models",
-            Schedule.of(task).cost.compiled,
+            Schedule.of(task).work,
             self.max_hours,
             "Use search=MC3(), limit the models with max_size, or raise Enumerate(max_hours=...).",
         )

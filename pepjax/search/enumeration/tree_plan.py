@@ -6,6 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution import work
 from pepjax.execution.backend import Array, is_known, xp
 from pepjax.execution.device import Device
 from pepjax.execution.pytrees import static
@@ -15,13 +16,13 @@ from pepjax.numerics.forward import forward_selection
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_tree_slopes
 from pepjax.numerics.statistics import Statistics
 from pepjax.numerics.tree import Subsets
-from pepjax.search.enumeration.plan import CHUNK_SECONDS, LOG_ZERO, Chunk, Marginals, Plan
+from pepjax.search.enumeration.plan import LOG_ZERO, MOST_CHUNK_WORK, Chunk, Marginals, Plan
 from pepjax.search.fitting import Fitted, summarised
 from pepjax.search.space import ModelSpace
 
 _WIDTH, _LARGE_SPACE = 2**15, 22
 """A CPU's chunk has this many models, or twice as many if there are more terms than this."""
-_DEAR_SECONDS = 1e-7
+_COSTLY_WORK = 10 * work.TABLE
 _GRID_TERMS = 7
 _CONSTANT_TERMS = 9
 """The rows of a larger grid are computed, since constants would swell the compiled program."""
@@ -51,16 +52,21 @@ class TreePlan(Plan):
 
     @classmethod
     def sized(
-        cls, space: ModelSpace, seconds: float, gram: bool, device: Device, width: int | None = None
+        cls,
+        space: ModelSpace,
+        work_each: float,
+        gram: bool,
+        device: Device,
+        width: int | None = None,
     ) -> "TreePlan":
-        """The plan whose chunks suit the device, for models that cost `seconds` each.
+        """The plan whose chunks suit the device, for models of this work.
 
         width: a CPU's chunk, if it is not to be the usual one.
         """
         width = width or _WIDTH * (2 if space.p > _LARGE_SPACE else 1)
         depth = min(device.widen(width).bit_length() - 1, space.p)
-        if seconds > _DEAR_SECONDS:  # cut even a small space, to keep the cores busy
-            most = int(math.log2(device.widen(1) * CHUNK_SECONDS / seconds))
+        if work_each > _COSTLY_WORK:  # cut even a small space, to keep the cores busy
+            most = int(math.log2(device.widen(1) * MOST_CHUNK_WORK / work_each))
             depth = max(min(depth, max(space.p - 2, 10), most), 0)
         widths = np.array(space.widths, int)
         needed = np.zeros(space.p) if space.needs is None else space.needs.sum(0)

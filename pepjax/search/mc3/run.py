@@ -8,7 +8,7 @@ import numpy as np
 from pepjax.errors import InputError, require_memory
 from pepjax.execution import costs, memory
 from pepjax.execution.batches import take_models
-from pepjax.execution.costs import require_time
+from pepjax.execution.work import SECOND, require_time
 from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Models, Progress, Task
 from pepjax.search.mc3.block import Trace
 from pepjax.search.mc3.errors import LEAST_BATCHES
@@ -174,7 +174,7 @@ class Run:
         settings = self._settings
         work = f"Running {settings.chains} chains for {iterations:.3g} iterations"
         seconds = iterations * self._runner.seconds(self._jumps)
-        require_time(work, seconds, settings.max_hours, f"{advice}, or raise max_hours.")
+        require_time(work, seconds * SECOND, settings.max_hours, f"{advice}, or raise max_hours.")
 
     def _report(self, tally: Tally, estimates: Estimates) -> Findings:
         settings, space = self._settings, self._task.space

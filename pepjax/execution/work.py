@@ -1,0 +1,80 @@
+"""A frozen count of work, for the decisions that can change an answer.
+
+Those are whether to enumerate or to sample, which models an enumeration may skip together, how long
+chains run, and what is refused as too long. They read these counts and never `costs.py`, so a
+timing can be corrected freely. Changing a count here changes seeded results, and so is a new
+release of the method.
+
+The unit is one model of the subset tree, with its Bayes factor in a table. The other counts are
+round ratios to it, as they were measured once. They need only be right within a factor of a few.
+"""
+
+from pepjax.errors import InputError
+from pepjax.execution.costs import Cost
+
+SECOND = 1e8
+"""The work that the manual and `max_hours` call a second on two cores."""
+
+# Scoring one model, with its share of the subset tree.
+TABLE = 1.0
+SHARED_NODES = 50.0
+SERIES = 3.0
+DOUBLE_SERIES = 10.0
+ADAPTIVE = 1e3
+ADAPTIVE_CONTOUR = 5e4
+TRAINING_SAMPLE = 1.5
+"""For each sample of an intrinsic Bayes factor."""
+DRAW = 2.0
+DRAW_ON_SUBSAMPLE = 8.0
+FILTERED_SLOPE = 80.0
+"""For each column that a model may have, under a non-local prior."""
+CHORD_ROW = 0.4
+"""For each row, to take a mode on to the maximum of the likelihood."""
+
+# Enumeration.
+CHUNK = 3e3
+LISTED_TERM = 0.5
+"""For each candidate term, to spell out one model of a list."""
+PROJECTION = 0.1
+"""For each row, and each pair of columns, of a model that is fitted on its own."""
+SUBSAMPLE_ROWS = 14
+"""X* ≠ X gives a model about seven fits, each of twice the rows."""
+GIVENS_FACTOR = 4
+"""The subset tree on R factors, against the one on Gram matrices."""
+
+# Sampling. Each has the meaning of its namesake in `costs.py`.
+MOVE = 400.0
+NEIGHBOUR = 1.0
+SWEPT_ENTRY = 0.02
+GRAM_ENTRY = 0.02
+INVERSE_ENTRY = 0.15
+GRAM_ROW_ENTRY = 6e-4
+
+
+def newton(rows: int, slots: int) -> float:
+    """Of fitting one model of at most `slots` columns: a pass, a Hessian, and its solves."""
+    return (0.7 + 0.002 * slots**2) * rows + 1e3
+
+
+def glm_steps(rows: int, columns: int, previews: int, fits: int) -> float:
+    """Of previewing all the neighbours of some models, and of some fits in small batches."""
+    return previews * (7e4 + 0.1 * rows * columns) + fits * (1e4 + 8 * rows)
+
+
+def declared(cost: Cost) -> float:
+    """The work of a user's rule or neighbours, who declare only a `Cost`."""
+    return cost.compiled * SECOND
+
+
+def require_time(task: str, amount: float, max_hours: float, advice: str) -> None:
+    """Refuse a task whose `amount` of work would take longer than is allowed."""
+    seconds = amount / SECOND
+    if seconds > 3600 * max_hours:
+        raise InputError(f"{task} would take about {_duration(seconds)} on two cores. {advice}")
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in ("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} seconds"
