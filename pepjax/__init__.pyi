@@ -16,7 +16,7 @@ from .execution.cache import use_compilation_cache as use_compilation_cache
 from .execution.engine import compilation as compilation
 from .files.table import read_table as read_table
 from .posterior.fit import Fit as Fit
-from .posterior.kinds import load as load
+from .posterior.fit import load as load
 from .prior_distribution import PriorDistribution as PriorDistribution
 from .priors.closed_form import BIC as BIC
 from .priors.closed_form import GPrior as GPrior

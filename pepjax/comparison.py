@@ -6,12 +6,11 @@ from typing import Any
 import pandas as pd
 
 from pepjax.errors import InputError
+from pepjax.families.catalogue import find_family
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
 from pepjax.priors.closed_form import BIC, GPrior
 from pepjax.priors.hyper_g import HyperG
-from pepjax.priors.jpep import JPEP
-from pepjax.priors.lpep import LPEP
 from pepjax.priors.robust import Robust
 from pepjax.selection import select
 
@@ -26,7 +25,7 @@ def compare(
     X, y and the options are those of `select`.
     """
     if priors is None:
-        pep = JPEP() if options.get("family", "gaussian") == "gaussian" else LPEP()
+        pep = find_family(options.get("family", "gaussian")).default_prior()
         priors = pep, GPrior(), HyperG(), Robust(), BIC()
     is_list = isinstance(priors, Iterable) and not isinstance(priors, str)
     if not is_list or not (

@@ -9,20 +9,19 @@ import equinox as eqx
 import jax
 import optax
 
-from pepjax.data.beside import require_gaussian
-from pepjax.data.design import read_design
 from pepjax.errors import AccuracyError, InputError, one_of, warn
 from pepjax.execution.backend import Array, tracing, xp
 from pepjax.execution.engine import Engine
 from pepjax.execution.runtime import computing
 from pepjax.execution.work import require_time
+from pepjax.families.catalogue import find_family
 from pepjax.integration.quadrature import for_many
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
 from pepjax.priors.closed_form import GPrior
 from pepjax.priors.zpep import ZPEP
-from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates, make_task
+from pepjax.request import read_problem
 from pepjax.search.enumeration.plan import Plan
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.traced import enumerate_all
@@ -68,10 +67,16 @@ def empirical_bayes(
     family: only "gaussian".
     The other arguments are those of `select`, which takes the result's `prior`.
     """
-    require_gaussian(family, "only its evidence has a gradient. Use LocalEB(), or HyperG().")
-    design = read_design(X, y, weights, missing)
-    problem = Problem.build(design, GPrior() if prior is None else prior, None, seed, always)
-    space = Candidates.build(problem, model_prior, max_size, heredity).space
+    find_family(family).require_least_squares(
+        "only its evidence has a gradient. Use LocalEB(), or HyperG()."
+    )
+    prior = GPrior() if prior is None else prior
+    problem = read_problem(
+        X, y, family, prior, always=always, missing=missing, seed=seed, weights=weights
+    )
+    candidates = Candidates.build(problem, model_prior, max_size, heredity)
+    candidates.require_rank(problem)
+    space = candidates.space
     statistics, prior = problem.statistics, problem.prior
     if not (starts := prior.tunable(statistics.reference)):
         raise InputError(

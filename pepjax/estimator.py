@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pepjax.data.design import is_constant
+from pepjax.data.tables import is_constant
 from pepjax.errors import ExactFit, InputError, PepjaxWarning, probability, require_extra, warn
+from pepjax.families.catalogue import find_family
 from pepjax.selection import select
 
 require_extra("sklearn", "sklearn")
@@ -31,7 +32,8 @@ class _Selecting(BaseEstimator):
     seed: int
 
     def _select(self, X: Any, y: Any, family: str = "gaussian") -> None:
-        is_numeric = family != "binomial"
+        kind = find_family(family)
+        is_numeric = not kind.takes_labels
         X, y = validate_data(
             self, X, y, dtype=np.float64, y_numeric=is_numeric, ensure_min_samples=3
         )
@@ -50,7 +52,7 @@ class _Selecting(BaseEstimator):
         options["max_size"] = self.max_size
         # Any max_size lets features be collinear. Wide data of the other families need the default
         # cap instead, since large models separate their responses.
-        if self.max_size is None and (family == "gaussian" or self._varies.sum() <= len(X) - 2):
+        if self.max_size is None and (kind.is_least_squares or self._varies.sum() <= len(X) - 2):
             options["max_size"] = len(X) - 2
         frame, y = frame.loc[:, self._varies], np.asarray(y, float)
         try:

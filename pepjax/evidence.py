@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pepjax.data.design import read_design
 from pepjax.errors import InputError, warn
+from pepjax.families.catalogue import find_family
+from pepjax.families.gaussian.weights import precisions
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.priors.base import Prior
 from pepjax.priors.pep import PEP
 from pepjax.priors.zpep import ZPEP
-from pepjax.problem.kinds import make_problem
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
+from pepjax.request import read_problem
 
 
 def log_bayes_factor(
@@ -38,8 +39,8 @@ def log_bayes_factor(
     integration: `Quadrature()` by default.
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
     """
-    design = read_design(X, y, weights, "raise", family, trials, offset)
-    problem = make_problem(design, prior, integration, seed)
+    beside = {"weights": weights, "trials": trials, "offset": offset}
+    problem = read_problem(X, y, family, prior, integration=integration, seed=seed, **beside)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return np.asarray(estimate.value)
@@ -56,11 +57,12 @@ def log_marginal_likelihood(
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """log m(y) under a proper prior, `ZPEP()` by default. Arguments are `log_bayes_factor`'s."""
-    design = read_design(X, y, weights)
-    problem = Problem.build(design, ZPEP() if prior is None else prior, integration, seed)
+    prior = ZPEP() if prior is None else prior
+    problem = read_problem(X, y, prior=prior, integration=integration, seed=seed, weights=weights)
     reference = problem.prior.log_reference_marginal(problem.statistics.reference)
-    if design.weights is not None:
-        reference += np.log(design.relative(design.weights)).sum() / 2
+    relative = precisions(problem.design)
+    if relative is not None:
+        reference += np.log(relative).sum() / 2
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return np.asarray(estimate.value + reference)
@@ -84,10 +86,10 @@ def estimate_log_bayes_factor(
     For a PEP prior the default is `MonteCarlo()`. The non-local priors and `LPEP` have their own
     importance sampling. An exact value has the error 0, and an infinite `ess`.
     """
-    if integration is None and family == "gaussian" and isinstance(prior, PEP | None):
+    if integration is None and isinstance(prior or find_family(family).default_prior(), PEP):
         integration = MonteCarlo()
-    design = read_design(X, y, weights, "raise", family, trials, offset)
-    problem = make_problem(design, prior, integration, seed)
+    beside = {"weights": weights, "trials": trials, "offset": offset}
+    problem = read_problem(X, y, family, prior, integration=integration, seed=seed, **beside)
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return estimate
@@ -101,9 +103,10 @@ def _evaluate(problem: Problem, models: Any) -> tuple[MonteCarloEstimate, list[s
     problem.require_rows(slots, "ask for models of at most {most} terms")
     scores = score_models(problem, masks)
     if scores.deficient.any():
-        problem.require_rank(masks[:, scores.deficient.argmax()], "Drop one of them.")
+        problem.require_model(masks[:, scores.deficient.argmax()], "Drop one of them.")
     closest = masks[:, np.where(scores.deficient, np.inf, scores.rss).argmin()]
-    return scores.estimate, problem.cautions(closest) + weight_cautions(problem, scores)
+    cautions = [*problem.design.notes, *problem.regression.cautions(closest)]
+    return scores.estimate, cautions + weight_cautions(problem, scores)
 
 
 def _read_models(models: Any, p: int) -> Bool[np.ndarray, "models p"]:

@@ -1,15 +1,15 @@
 """The Z-PEP prior itself, before any response is seen."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pepjax.data.design import read_design
 from pepjax.data.tables import read_table
-from pepjax.errors import InputError, require_memory, warn, whole_number
+from pepjax.errors import ExactFit, InputError, require_memory, warn, whole_number
 from pepjax.priors.zpep import ZPEP
-from pepjax.problem.problem import Problem
+from pepjax.request import read_problem
 
 
 class PriorDistribution:
@@ -31,9 +31,10 @@ class PriorDistribution:
                 "Of the PEP priors only ZPEP() is proper, and so has draws and moments."
             )
         n = len(next(iter(read_table(X, "X").values()), ()))
-        problem = Problem.build(read_design(X, np.arange(n)), prior, None, seed)
+        problem = read_problem(X, np.arange(n), prior=prior, seed=seed)  # any y that varies will do
         problem.require_rows(sum(problem.widths), "use at most {most} terms")
-        problem.require_rank(problem.is_free, "Drop one of them.")
+        with contextlib.suppress(ExactFit):  # of a y that the prior never sees
+            problem.require_model(problem.is_free, "Drop one of them.")
         reference, design = problem.statistics.reference, problem.design
         training = design.X if problem.rows is None else design.X[problem.rows]
         self._names = pd.Index(["Intercept", *design.recipe.columns()], name="column")

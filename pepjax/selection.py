@@ -6,26 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from pepjax.data.design import read_design
 from pepjax.data.names import listing
 from pepjax.errors import instance_of, warn
 from pepjax.execution.runtime import computing
 from pepjax.numerics.forward import forward_selection
 from pepjax.posterior.fit import Fit
-from pepjax.posterior.kinds import make_fit
 from pepjax.priors.base import Prior
-from pepjax.problem.kinds import make_problem
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Mask, Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
+from pepjax.request import read_problem
 from pepjax.search.automatic import choose
 from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Search
 from pepjax.search.correction import correction_cautions, run_corrected
 from pepjax.search.model_priors import ModelPrior
 
 _PRESSING = 0.01
+"""With more probability at the cap on size, a higher cap could move the second decimal."""
 
 
 def select(
@@ -69,9 +68,20 @@ def select(
     seed: fixes everything random: the rows of X*, Monte-Carlo draws and chains.
     progress: whether to show a bar on standard error. By default, only long runs do.
     """
-    design = read_design(X, y, weights, missing, family, trials, offset)
     with computing():
-        problem = make_problem(design, prior, integration, seed, always)
+        problem = read_problem(
+            X,
+            y,
+            family,
+            prior,
+            integration=integration,
+            always=always,
+            missing=missing,
+            seed=seed,
+            weights=weights,
+            trials=trials,
+            offset=offset,
+        )
         candidates = Candidates.build(problem, model_prior, max_size, heredity)
         fit = explore(problem, candidates, search, progress)
     warn(fit.warnings)
@@ -84,10 +94,11 @@ def explore(
     """Run the search. The warnings are kept, and not issued."""
     if search is not None:
         instance_of("search", search, Search, "Enumerate() or MC3()")
-    task = make_task(problem, candidates.space)
-    with computing(), closing(ProgressBar(progress)) as bar, problem.explaining():
+    with computing(), closing(ProgressBar(progress)) as bar, problem.regression.explaining():
+        candidates.require_rank(problem)
+        task = make_task(problem, candidates.space)
         findings = run_corrected(search or choose(task), task, bar)
-    return make_fit(problem, candidates, findings, tuple(_cautions(problem, candidates, findings)))
+    return Fit(problem, candidates, findings, tuple(_cautions(problem, candidates, findings)))
 
 
 def _good_model(problem: Problem, candidates: Candidates) -> Mask:
@@ -99,21 +110,13 @@ def _good_model(problem: Problem, candidates: Candidates) -> Mask:
     return np.isin(np.arange(space.p), terms) & (np.array(space.widths) == 1)
 
 
-def design_cautions(problem: Problem, candidates: Candidates) -> list[str]:
-    """The warnings that hold under any prior."""
-    design, cautions = problem.design, []
-    if design.dropped:
-        rows = design.dropped + design.y.size
-        cautions.append(f"Dropped {design.dropped:,} of {rows:,} rows, which had missing values.")
-    return cautions + design.cautions(problem.is_free, candidates.space.links is not None)
-
-
 def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> list[str]:
-    best, cautions = findings.best, design_cautions(problem, candidates)
-    cautions += problem.cautions(
+    best = findings.best
+    cautions = problem.design_cautions(candidates.space.links is not None)
+    cautions += problem.regression.cautions(
         best.mask[:, best.log_bf.argmax()], _good_model(problem, candidates)
     )
-    cautions += problem.posterior_cautions(findings)
+    cautions += problem.regression.posterior_cautions(findings)
     if findings.met_deficient:
         cautions.append(
             "The search met rank-deficient models, whose columns are collinear, and gave them a "

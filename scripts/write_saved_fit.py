@@ -9,16 +9,16 @@ Choose a fit that holds what is new in the version.
 import json
 
 import pepjax as pj
-from pepjax.posterior.storage import VERSION
+from pepjax.storage.archive import VERSION
 from tests.examples import REFERENCE
 
 FORMULA = "cbind(y, others) ~ lwt + smoke + ptl + offset(scale(age) / 4)"
 
 
 def main() -> None:
-    frame, path = pj.datasets.birthwt()[::3], REFERENCE / f"version-{VERSION}.pepjax"
-    frame = frame.assign(others=1 + frame.index % 2 - frame.y)
-    fit, new = pj.select(FORMULA, frame, family="binomial"), frame[:4]
+    frame, path = pj.datasets.birthwt()[::4], REFERENCE / f"version-{VERSION}.pepjax"
+    frame = frame.assign(others=1 + frame.index % 8 // 4 - frame.y)
+    fit, new = pj.select(FORMULA, frame, family="binomial", weights=1 + frame.index % 3), frame[:4]
     fit.save(path)
     expected = {
         "inclusion": fit.inclusion.to_dict(),

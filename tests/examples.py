@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
+from pepjax.data.new_data import read_new_data
+from pepjax.data.response import ResponseReader
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -73,3 +75,8 @@ def python(*arguments, cwd=ROOT, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def new_columns(design, new):
+    """The design's columns for new rows."""
+    return read_new_data(design, ResponseReader(), new, np.ones(len(design.names), bool), {}).X

@@ -14,12 +14,11 @@ from pepjax.atomic import atomic_file
 from pepjax.cli.coefficients import as_text, averaged
 from pepjax.cli.csv_output import print_csv
 from pepjax.cli.settings import CHOICES, read_setting, read_sizes
-from pepjax.data.beside import read_request
 from pepjax.data.formula import parse_formula
 from pepjax.errors import InputError, probability, warn
+from pepjax.families.catalogue import find_family
 from pepjax.files.advice import Use
 from pepjax.files.sheet import Hints, read_sheet, spellings
-from pepjax.posterior.glm_fit import GLMFit
 from pepjax.posterior.inputs import inputs_of
 
 
@@ -73,8 +72,7 @@ def run_predict(
         probability("--level", level)
     loaded = pepjax.load(fit)
     named = {role: options[role] for role in ("weights", "trials", "offset") if options[role]}
-    if not isinstance(loaded, GLMFit):
-        read_request("gaussian", named.get("trials"), named.get("offset"))
+    loaded._problem.family.require_roles(named)
     sheet = read_sheet(file, _hints(options))
     sheet.require(named.values())
     used, numbers, labels = inputs_of(loaded, sheet.columns)
@@ -113,7 +111,9 @@ def _read_selection(
     aside = {*drop, weights, *set(sheet.index_names) - asked} - {response, *beside}
     names = [name for name in sheet.columns if name not in aside]
     used, use = _use(names, response, formula, weights, options["missing"])
-    if options.get("family") == "binomial" and not options["trials"]:  # it may be labels
+    if (
+        find_family(options.get("family", "gaussian")).takes_labels and not options["trials"]
+    ):  # it may be labels
         use = use._replace(numbers={*use.numbers} & {weights})
     use = use._replace(
         terms={*use.terms} - {*beside},

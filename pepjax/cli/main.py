@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from pepjax import __version__
+from pepjax.families.catalogue import FAMILIES
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
@@ -129,7 +130,7 @@ def pepjax(context: click.Context, cache: str | None) -> None:
 @_selection_options
 @click.option(
     "--family",
-    type=click.Choice(["gaussian", "binomial", "poisson"]),
+    type=click.Choice(list(FAMILIES)),
     default="gaussian",
     help="Of the response: gaussian (the default), binomial (logistic) or poisson (counts).",
 )

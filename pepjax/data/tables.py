@@ -237,3 +237,10 @@ def label(value: Any) -> str:
     """The name of a factor's level."""
     is_whole = isinstance(value, float | np.floating) and value.is_integer()
     return str(int(value) if is_whole else value)
+
+
+def is_constant(values: Float[np.ndarray, "n *columns"]) -> Bool[np.ndarray, "*columns"]:
+    """Whether each column varies by no more than rounding. Halving keeps the range finite."""
+    low = values.min(0) / 2
+    high = values.max(0) / 2
+    return high - low <= 4 * np.finfo(np.float64).eps * np.maximum(abs(low), abs(high))

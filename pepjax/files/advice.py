@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pepjax.data.design import is_constant
 from pepjax.data.names import listing
+from pepjax.data.tables import is_constant
 from pepjax.errors import warn
 from pepjax.files.cells import NEVER_NUMBERS
 from pepjax.files.columns import Column, ColumnFault

@@ -7,13 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.special import betaincinv, gammaincinv, ndtri
+from scipy.special import ndtri
 
 from pepjax.data.names import term_mask
 from pepjax.errors import InputError, warn, whole_number
 from pepjax.plot import style
 from pepjax.posterior.fit import Fit
-from pepjax.posterior.glm_fit import GLMFit
 from pepjax.posterior.using import Using
 
 _MOST_PANELS = 16
@@ -28,7 +27,9 @@ def coefficients(
     terms: by default all, or those of the 16 most probable columns.
     """
     law, recipe = fit._posteriors(using), fit._problem.design.recipe
-    names, inclusion = recipe.columns(), law.mass()[1:]
+    names = recipe.columns()
+    first = int(fit._problem.family.has_intercept)
+    inclusion = law.mass()[first:]
     if terms is None:
         chosen = np.sort(np.argsort(-inclusion, kind="stable")[:_MOST_PANELS])
     else:
@@ -41,7 +42,7 @@ def coefficients(
     size = 0.8 + max(2.1, 0.068 * longest) * across, 0.8 + 1.6 * down
     figure, axes = style.panels(down, across, size)
     for ax, column in zip(axes, chosen, strict=False):
-        mean, sd = law.slab(1 + column)
+        mean, sd = law.slab(first + column)
         ax.plot([0, 0], [0, 1 - inclusion[column]], color=style.RED, lw=3, solid_capstyle="butt")
         if mean.size:
             grid = np.linspace(
@@ -66,14 +67,16 @@ def coefficients(
 
 def residuals(fit: Fit, using: Using = "average") -> Figure:
     """The response and the residuals against the fitted values, and a normal quantile plot."""
-    if (outcome := fit._problem.design.outcome) is not None:
+    family = fit._problem.family
+    if family.binning is not None:
         raise InputError(
-            f"The residuals of a {outcome.family} response are not meant to be normal. Use "
+            f"The residuals of a {family.name} response are not meant to be normal. Use "
             "plot.calibration."
         )
     design, fitted = fit._problem.design, fit.predict(using=using)
-    residual = (design.y - fitted) * np.sqrt(design.new_rows(None)[1])
-    name = "Residual" if design.weights is None else "Weighted residual"
+    weights = fit._new_data(fit._posteriors(using), None, weights=None).beside.get("weights", 1.0)
+    residual = (design.y - fitted) * np.sqrt(weights)
+    name = "Residual" if design.beside("weights") is None else "Weighted residual"
     quantiles = ndtri((np.arange(len(fitted)) + 0.5) / len(fitted))
     some = np.unique(np.linspace(0, len(fitted) - 1, _MOST_POINTS).astype(int))
     figure, (left, middle, right) = style.panels(1, 3, (9.6, 3.2))
@@ -84,7 +87,7 @@ def residuals(fit: Fit, using: Using = "average") -> Figure:
     left.axline((fitted.mean(), fitted.mean()), slope=1, color=style.GREY, lw=1)
     middle.axhline(0, color=style.GREY, lw=1)
     right.axline((0, residual.mean()), slope=residual.std(), color=style.GREY, lw=1)
-    left.set(xlabel="Fitted value", ylabel=style.label(design.response))
+    left.set(xlabel="Fitted value", ylabel=style.label(design.response_name))
     middle.set(xlabel="Fitted value", ylabel=name)
     right.set(xlabel="Normal quantile", ylabel=name)
     if some.size < len(fitted):
@@ -107,30 +110,31 @@ def calibration(
 
     The bars are 95% Jeffreys intervals. new, y: held-out rows, a fairer test than the data's own.
     """
-    if not isinstance(fit, GLMFit):
+    design = fit._problem.design
+    binning = fit._problem.family.binning
+    if binning is None:
         raise InputError("calibration is for a binomial or Poisson fit. Use plot.residuals.")
     if (new is None) != (y is None):
         raise InputError("Give both new and y, or neither.")
-    bins, is_binomial = whole_number("bins", bins, 1), fit._problem.outcome.family == "binomial"
-    (_, offset, trials), cautions = fit._rows(new, offset, trials)
-    y = fit._problem.design.y if y is None else fit._counts(y, new, trials)
-    warn(cautions)
-    predicted = fit.predict(new, using, offset=offset)
+    bins = whole_number("bins", bins, 1)
+    law = fit._posteriors(using)
+    rows = fit._new_data(law, new, trials=trials, offset=offset)
+    predicted, cautions = law.predict(rows)
+    warn(rows.cautions + cautions)
+    frequency = design.beside("weights") if new is None else None
+    frequency = np.ones(predicted.size) if frequency is None else frequency[rows.is_complete]
+    y = frequency * (design.y[rows.is_complete] if y is None else fit._new_responses(y, new, rows))
+    trials = frequency * rows.beside.get("trials", 1.0)
     # Equal predictions share a bin.
     edges = np.quantile(predicted, np.arange(1, bins) / bins, method="inverted_cdf", weights=trials)
     which = np.unique(edges.searchsorted(predicted), return_inverse=True)[1]
     size, events, expected = (np.bincount(which, each) for each in (trials, y, trials * predicted))
-    tails = np.array([[0.025], [0.975]])
-    if is_binomial:
-        ends = betaincinv(events + 0.5, size - events + 0.5, tails)
-    else:
-        ends = gammaincinv(events + 0.5, tails) / size
+    ends = binning.interval(events, size, np.array([[0.025], [0.975]]))
     ax = style.panel(ax, (4.4, 4.2))
     ax.axline((0, 0), slope=1, color=style.GREY, lw=1)
     ax.vlines(expected / size, *ends, color=style.COLOURS[5], lw=2)
     ax.plot(expected / size, events / size, "o", color=style.BLUE, ms=5, clip_on=False)
-    top = min(1.05 * max(ends.max(), (expected / size).max()), 1 if is_binomial else np.inf)
-    names = ("probability", "proportion") if is_binomial else ("count", "mean count")
-    ax.set(xlabel=f"Predicted {names[0]}", ylabel=f"Observed {names[1]}")
+    top = min(1.05 * max(ends.max(), (expected / size).max()), binning.largest)
+    ax.set(xlabel=f"Predicted {binning.predicted}", ylabel=f"Observed {binning.observed}")
     ax.set(xlim=(0, top), ylim=(0, top))
     return ax

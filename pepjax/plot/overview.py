@@ -15,7 +15,7 @@ def pictures_for(fit: Fit) -> dict[str, Callable[[Fit], Any]]:
         "Model size": plot.model_size,
         "Coefficients": plot.coefficients,
     }
-    if fit._problem.design.outcome is None:
+    if fit._problem.family.binning is None:
         pictures["Fitted values and residuals"] = plot.residuals
     else:
         pictures["Calibration"] = plot.calibration

@@ -1,33 +1,36 @@
 """The result of `select`."""
 
-import abc
 import functools
 import os
-from typing import Any, ClassVar, Literal, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from pepjax.data.names import listing
+from pepjax.data.new_data import NewData, read_new_data
+from pepjax.data.tables import is_missing, read_vector
 from pepjax.errors import (
     InputError,
     flag,
+    one_of,
     probability,
     require_extra,
     require_memory,
     warn,
     whole_number,
 )
-from pepjax.posterior import storage
 from pepjax.posterior.probabilities import ModelProbabilities
 from pepjax.posterior.summary import Report, as_html, as_text
-from pepjax.posterior.using import AnyCoefficients, Posteriors, Using
+from pepjax.posterior.using import Using
+from pepjax.problem.family import Coefficients
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search import joint
-from pepjax.search.base import Findings, Task
+from pepjax.search.base import Findings
 from pepjax.search.models import places
+from pepjax.storage.saved_fit import SavedFit
 
 
 class Fit(ModelProbabilities):
@@ -35,11 +38,12 @@ class Fit(ModelProbabilities):
 
     `using` is "average" (over all models), "map", "median", "best" (the kept model whose fitted
     values are closest to the average's), a row number of `top`, or a list of terms.
-    """
 
-    _kind_of_posteriors: ClassVar[type[Posteriors[AnyCoefficients]]]
-    _nuisance: ClassVar[tuple[str, ...]]
-    """The parameters that a draw holds after the coefficients."""
+    New rows take their `trials` and `offset` from those arguments; or else from the columns that
+    the fit's came from; or else from the fit, if it had one number. Failing all three, they have
+    one trial and an offset of 0, with a warning. A row with a gap in a column that the prediction
+    uses gets NaN, with a warning.
+    """
 
     def __init__(
         self,
@@ -49,7 +53,6 @@ class Fit(ModelProbabilities):
         warnings: tuple[str, ...],
     ) -> None:
         super().__init__(problem, candidates, findings)
-        self._posteriors = self._kind_of_posteriors(problem, candidates.space, findings)
         self.warnings = warnings
         """What `select` warned of."""
 
@@ -75,11 +78,11 @@ class Fit(ModelProbabilities):
         conditional, signs = flag("conditional", conditional), flag("signs", signs)
         if flag("errors", errors) and conditional:
             raise InputError("errors=True is for the plain average. Leave conditional off.")
-        values, cautions = self._posteriors.summary(using, level, conditional)
+        values, cautions = self._posteriors(using).summary(level, conditional)
         columns = ["mean", "sd", "lower", "upper", "positive", "negative"]
         table = pd.DataFrame(values.T, pd.Index(self._coefficients(), name="column"), columns)
         if errors:
-            table["error"] = self._posteriors.errors(using)
+            table["error"] = self._posteriors(using).standard_errors()
         if (absent := table.index[table["mean"].isna()]).size:
             cautions.append(
                 f"No model that counts holds {listing(absent)}, so the conditional posterior is "
@@ -90,24 +93,43 @@ class Fit(ModelProbabilities):
 
     @overload
     def predict(
-        self, new: Any = None, using: Using = "average", *, errors: Literal[False] = False
+        self,
+        new: Any = None,
+        using: Using = "average",
+        *,
+        errors: Literal[False] = False,
+        offset: Any = None,
     ) -> Float[np.ndarray, " rows"]: ...
 
     @overload
     def predict(
-        self, new: Any = None, using: Using = "average", *, errors: Literal[True]
+        self,
+        new: Any = None,
+        using: Using = "average",
+        *,
+        errors: Literal[True],
+        offset: Any = None,
     ) -> pd.DataFrame: ...
 
-    @abc.abstractmethod
-    def predict(self, new: Any = None, using: Using = "average", *, errors: bool = False) -> Any:
+    def predict(
+        self, new: Any = None, using: Using = "average", *, errors: bool = False, offset: Any = None
+    ) -> Any:
         """The posterior mean for new rows, or by default for the data's own.
 
-        A frame's columns are matched by name, and an array's by position.
+        That is a probability for a binary response, and a rate times its exposure for counts. A
+        frame's columns are matched by name, and an array's by position.
 
         errors: give a frame of `mean` and `error`, its Monte-Carlo standard error after sampling.
         """
+        law = self._posteriors(using)
+        rows = self._new_data(law, new, offset=offset)
+        error = law.standard_errors(rows) if flag("errors", errors) else None
+        mean, cautions = law.predict(rows)
+        warn(rows.cautions + cautions)
+        if error is None:
+            return rows.spread(mean)
+        return _by_row(new, rows.spread(np.stack([mean, error])), ["mean", "error"])
 
-    @abc.abstractmethod
     def predict_interval(
         self,
         new: Any = None,
@@ -116,29 +138,59 @@ class Fit(ModelProbabilities):
         using: Using = "average",
         *,
         weights: Any = None,
+        trials: Any = None,
+        offset: Any = None,
     ) -> pd.DataFrame:
         """The `mean`, `lower` and `upper` of a new "observation", or of its "mean".
 
-        weights: the new rows', on the scale of those fitted. By default, their average.
-        """
+        The interval of a count holds at least `level`. Its mean is a probability or a rate.
 
-    @abc.abstractmethod
+        weights: the new rows' precisions, on the scale of those fitted. By default, their average.
+        """
+        level = probability("level", level)
+        is_observation = one_of("kind", kind, ("observation", "mean")) == "observation"
+        law = self._posteriors(using)
+        given = {"weights": weights, "trials": trials, "offset": offset}
+        if not is_observation:  # a mean is that of one trial, whatever its weight
+            given = {
+                role: each for role, each in given.items() if each is not None or role == "offset"
+            }
+        rows = self._new_data(law, new, **given)
+        values, cautions = law.interval(rows, level, is_observation)
+        warn(rows.cautions + cautions)
+        return _by_row(new, rows.spread(values), ["mean", "lower", "upper"])
+
     def log_predictive(
-        self, new: Any, y: Any, using: Using = "average", *, weights: Any = None
+        self,
+        new: Any,
+        y: Any,
+        using: Using = "average",
+        *,
+        weights: Any = None,
+        trials: Any = None,
+        offset: Any = None,
     ) -> Float[np.ndarray, " rows"]:
         """Each new row's log predictive density. Their sum over held-out rows scores a prior.
 
-        y: the new responses, on the scale of `predict`. After "log(y) ~ ...", give their logs.
+        y: the new responses, on the scale of `predict`. After "log(y) ~ ...", give their logs. For
+            the other families they are counts, or the fit's two labels.
         weights: as for `predict_interval`.
         """
+        law = self._posteriors(using)
+        rows = self._new_data(law, new, weights=weights, trials=trials, offset=offset)
+        values, cautions = law.log_predictive(rows, self._new_responses(y, new, rows))
+        warn(rows.cautions + cautions)
+        return rows.spread(values)
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients and of any "sigma2"."""
         draws, law = whole_number("draws", draws, 1), self._posteriors(using)
         require_memory("draws", draws, 16 * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
-        values = law.sample(law.models().pick(random.random(draws)), random)
-        return pd.DataFrame(values, columns=[*self._coefficients(), *self._nuisance])
+        values = law.sample(law.average.models().pick(random.random(draws)), random)
+        return pd.DataFrame(
+            values, columns=[*self._coefficients(), *self._problem.family.parameters]
+        )
 
     def to_arviz(self, draws: int = 500, seed: int = 0) -> Any:
         """`coefficients`, `sigma2` and `included` for ArviZ, with `draws` in each chain.
@@ -154,22 +206,25 @@ class Fit(ModelProbabilities):
         require_memory("draws", draws, 16 * count * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         if chains is None:
-            masks = law.models().pick(random.random(4 * draws))
+            masks = law.average.models().pick(random.random(4 * draws))
         else:
             even = (np.arange(draws) + random.random()) / draws
             each = zip(chains.bits.swapaxes(0, 1), chains.weight.T, strict=True)
             picked = np.vstack([bits[places(weight, even)] for bits, weight in each])
-            masks = chains.unpack(picked, law.kept)
+            masks = chains.unpack(picked, law.average.kept)
         values = law.sample(masks, random).reshape(count, draws, -1)
         columns = len(self._coefficients())
         included = np.tile(1 - self._problem.is_free, (*values.shape[:2], 1))
-        included[..., np.flatnonzero(self._problem.is_free)[law.kept]] = masks.T.reshape(
+        included[..., np.flatnonzero(self._problem.is_free)[law.average.kept]] = masks.T.reshape(
             *values.shape[:2], -1
         )
         groups = {
             "posterior": {
                 "coefficients": values[..., :columns],
-                **{name: values[..., columns + j] for j, name in enumerate(self._nuisance)},
+                **{
+                    name: values[..., columns + j]
+                    for j, name in enumerate(self._problem.family.parameters)
+                },
                 "included": included,
             }
         }
@@ -183,7 +238,7 @@ class Fit(ModelProbabilities):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that `pepjax.load` reads."""
-        storage.write(path, self._problem, self._candidates, self._findings, self.warnings)
+        SavedFit(self._problem, self._candidates, self._findings, self.warnings).write(path)
 
     def __repr__(self) -> str:
         return as_text(self._report())
@@ -192,14 +247,31 @@ class Fit(ModelProbabilities):
         return as_html(self._report())
 
     def _coefficients(self) -> list[str]:
-        return ["Intercept", *self._problem.design.recipe.columns()]
+        intercept = ["Intercept"] if self._problem.family.has_intercept else []
+        return [*intercept, *self._problem.design.recipe.columns()]
+
+    def _new_data(self, law: Coefficients, new: Any, **given: Any) -> NewData:
+        problem = self._problem
+        terms = problem.is_always.copy()
+        terms[problem.is_free] = law.average.inclusion > 0
+        return read_new_data(problem.design, problem.family, new, terms, given)
+
+    def _new_responses(self, y: Any, new: Any, rows: NewData) -> np.ndarray:
+        """Those of the complete rows."""
+        problem = self._problem
+        y = read_vector([y] if np.isscalar(y) else y, "y", new, rows.is_complete.size)
+        y = y[rows.is_complete]
+        if is_missing(y).any():
+            raise InputError("The response y has missing (NaN) values. Drop those rows.")
+        return problem.family.read_new(y, problem.design.response, rows.beside)
 
     def _report(self) -> Report:
         problem, design, chains = self._problem, self._problem.design, self._findings.chains
         prior = problem.prior.describe(problem.statistics.reference)
         facts = {
-            "Data": f"{design.y.size:,} {'' if design.weights is None else 'weighted '}rows, "
-            f"{len(problem.names):,} candidate terms for {design.response}",
+            "Data": f"{design.n:,} {'' if design.beside('weights') is None else 'weighted '}rows, "
+            f"{len(problem.names):,} candidate terms for {design.response_name}",
+            **problem.regression.facts(),
             "Prior": prior + problem.integration.describe(),
             "Model prior": self._candidates.description,
             "Search": self._findings.description,
@@ -219,11 +291,16 @@ class Fit(ModelProbabilities):
         sets = [each for each in self._summary_sets if len(each[0]) > 1]
         return Report(facts, terms, sets, self.top(5), self.median_model, self.warnings)
 
-    @property
-    def _task(self) -> Task:
-        return self._posteriors.task
-
     @functools.cached_property
     def _summary_sets(self) -> list[tuple[tuple[str, ...], float]]:
         """A summary must be prompt, so it makes do with a bound where enumerating would not be."""
         return self._credible_sets(0.95, joint.PROMPT_WORK)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote. No code in the file is ever run."""
+    return Fit(*SavedFit.read(path))
+
+
+def _by_row(new: Any, values: np.ndarray, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(values.T, new.index if isinstance(new, pd.DataFrame) else None, names)

@@ -18,7 +18,7 @@ class Inputs(NamedTuple):
 
 def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
     """The columns that `fit.predict` will read, from a table that has those `available`."""
-    recipe, outcome = fit._problem.design.recipe, fit._problem.design.outcome
+    recipe = fit._problem.design.recipe
     levels = {
         name: variable.levels
         for variable in recipe.variables
@@ -29,7 +29,7 @@ def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
     labels = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
     beside = [
         name
-        for computed in (outcome.computed.values() if outcome else ())
+        for computed in fit._problem.design.computed.values()
         if computed.is_in(available)
         for name in computed.source.columns(available)
     ]

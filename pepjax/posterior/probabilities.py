@@ -1,6 +1,5 @@
 """What a fit says about the models."""
 
-import abc
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,22 +7,25 @@ import pandas as pd
 
 from pepjax.data.names import listing, term_mask
 from pepjax.errors import InputError, flag, probability, require_memory, warn, whole_number
+from pepjax.execution.batches import take_models
 from pepjax.execution.runtime import computing
-from pepjax.posterior.errors import size_errors
+from pepjax.posterior.using import Posteriors
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates
-from pepjax.search.base import Chains, Findings, Task
+from pepjax.search.base import Chains, Findings
 from pepjax.search.credible import credible_sets
 from pepjax.search.joint import any_of, pairwise
+from pepjax.search.mc3.averages import size_errors
 
 
-class ModelProbabilities(abc.ABC):
+class ModelProbabilities:
     """The half of `Fit` that needs no coefficients."""
 
     def __init__(self, problem: Problem, candidates: Candidates, findings: Findings) -> None:
         self._problem, self._candidates, self._findings = problem, candidates, findings
+        self._posteriors = Posteriors(problem, candidates.space, findings)
 
     @property
     def inclusion(self) -> pd.Series:
@@ -103,7 +105,7 @@ class ModelProbabilities(abc.ABC):
         """The row numbers of X*, which a prior takes back as `rows`. EIBF has one list a sample."""
         rows = self._problem.rows
         if rows is None:
-            return np.arange(self._problem.design.y.size)
+            return np.arange(self._problem.design.n)
         return np.array(rows[0] if len(rows) == 1 else rows)
 
     def top(self, count: int = 10, *, errors: bool = False) -> pd.DataFrame:
@@ -123,7 +125,7 @@ class ModelProbabilities(abc.ABC):
             "size": np.array([len(model) for model in terms], int),
             "probability": np.exp(log_weight - self.log_evidence),
             "log_bf": best.log_bf[:count],
-            "r2": self._r2(count),
+            "r2": self._problem.regression.explained(take_models(best, slice(count))),
         }
         if self._findings.chains is not None:
             columns["renormalised"] = np.exp(log_weight - self._findings.chains.log_visited)
@@ -149,7 +151,7 @@ class ModelProbabilities(abc.ABC):
         chosen, is_free = term_mask(self._problem.names, terms), self._problem.is_free
         if (chosen & ~is_free).any():
             return 1.0
-        return any_of(self._task, self._findings, np.flatnonzero(chosen[is_free]))
+        return any_of(self._posteriors.task, self._findings, np.flatnonzero(chosen[is_free]))
 
     def credible_sets(self, level: float = 0.95) -> pd.DataFrame:
         """Small sets of `terms` that hold an effect with at least this `probability`, best first.
@@ -170,7 +172,7 @@ class ModelProbabilities(abc.ABC):
         masks = np.column_stack([problem.mask(terms), problem.mask(against)])
         scores = score_models(problem, masks)
         if scores.deficient[1]:
-            problem.require_rank(masks[:, 1], "Compare against a model without one of them.")
+            problem.require_model(masks[:, 1], "Compare against a model without one of them.")
         cautions = weight_cautions(problem, scores)
         if scores.deficient[0]:
             names = listing(problem.terms(masks[:, 0]))
@@ -190,14 +192,9 @@ class ModelProbabilities(abc.ABC):
         either = both[0, 0] + both[1, 1] - both[0, 1]
         return float(both[0, 1] / either) if either > 0 else 0.0
 
-    @property
-    @abc.abstractmethod
-    def _task(self) -> Task:
-        """For enumerating parts of the space again. It is shared with the coefficients."""
-
     def _credible_sets(self, level: float, most_work: float) -> list[tuple[tuple[str, ...], float]]:
         with computing():
-            sets = credible_sets(self._task, self._findings, level, most_work)
+            sets = credible_sets(self._posteriors.task, self._findings, level, most_work)
         names, places = self._problem.names, np.flatnonzero(self._problem.is_free)
         return [
             (tuple(names[j] for j in sorted(places[terms])), float(each)) for terms, each in sets
@@ -210,9 +207,6 @@ class ModelProbabilities(abc.ABC):
         free = (np.cumsum(is_free) - 1)[places[is_free[places]]]
         both[np.ix_(is_free[places], is_free[places])] = pairwise(self._findings, free)
         return both
-
-    def _r2(self, count: int) -> np.ndarray:
-        return np.maximum(1 - self._findings.best.rss[:count] * self._problem.reference_rss, 0)
 
     def _chains(self) -> Chains:
         if self._findings.chains is None:

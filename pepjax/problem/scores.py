@@ -9,11 +9,12 @@ from pepjax.execution.batches import run_batches
 from pepjax.execution.runtime import computing
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.integration.quadrature import for_many
-from pepjax.integration.rough import WORST_ERROR, RoughRule, settle
+from pepjax.integration.rough import WORST_ERROR, settle
 from pepjax.integration.scorer import refine, score_in_batches
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
+from pepjax.search.base import SingularTraining
 from pepjax.search.fitting import fit_in_batches
 
 UNEVEN_SHARE = 0.05
@@ -39,16 +40,16 @@ def score_models(
     columns, count = problem.columns(masks), masks.shape[1]
     # Sizes are rounded up, so that requests share their compiled code.
     slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
-    with computing(), problem.explaining():
-        scorer = problem.scorer(problem.statistics, slots)
+    with computing(), problem.regression.explaining():
+        scorer = problem.regression.scorer(problem.statistics, slots)
         scorer = for_many(scorer, problem.statistics, slots) if count >= _MANY else scorer
         summary, deficient, singular = fit_in_batches(scorer, columns)
         assert deficient is not None
         assert singular is not None
         if singular.any():
-            raise problem.singular_training(masks[:, singular.argmax()])
+            raise SingularTraining(masks[:, singular.argmax()])
         if (is_exact := ~deficient & ~(summary.rss > RANK_TOLERANCE**2)).any():
-            problem.closeness(masks[:, is_exact.argmax()])
+            problem.regression.require_answer(masks[:, is_exact.argmax()])
         if isinstance(rule := scorer.rule, MonteCarloRule):
             estimate = run_batches(
                 MonteCarloRule.estimate,
@@ -57,8 +58,8 @@ def score_models(
                 bytes_each=rule.bytes_each,
                 cost_each=rule.cost,
             )
-        elif isinstance(rule, RoughRule) and not roughly:
-            estimate = settle(rule, columns & ~deficient, problem.seed)
+        elif (rough := rule.rough()) is not None and not roughly:
+            estimate = settle(rough, columns & ~deficient, problem.seed)
         else:
             value = refine(rule, summary, score_in_batches(rule, summary), ~deficient)
             estimate = MonteCarloEstimate(value, np.zeros(count), np.full(count, np.inf))

@@ -12,6 +12,7 @@ from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
 from pepjax.search.space import ModelSpace, links_among
 
 _LARGEST_CAP = 100
+"""A chain's move costs the square of its model's size, and larger models are seldom meant."""
 
 
 class Candidates(NamedTuple):
@@ -28,6 +29,7 @@ class Candidates(NamedTuple):
     def build(
         cls, problem: Problem, model_prior: ModelPrior | None, max_size: int | None, heredity: bool
     ) -> "Candidates":
+        """They depend on the shape of the data alone."""
         model_prior = BetaBinomial() if model_prior is None else model_prior
         instance_of("model_prior", model_prior, ModelPrior, "BetaBinomial() or Uniform()")
         if not isinstance(heredity, bool | np.bool_ | None):
@@ -40,12 +42,16 @@ class Candidates(NamedTuple):
             description += f", up to {max_size} terms"
             if is_capped:
                 description += " (the default when the full model has too few rows)"
-        if max_size is None:
-            require_full_rank(problem)
         links = _links(problem) if heredity else None
         layout = Layout(problem.names, problem.is_free, largest, problem.widths, links)
         description += "" if links is None else ", with heredity"
         return cls(ModelSpace.build(model_prior, layout), description, max_size is None, is_capped)
+
+    def require_rank(self, problem: Problem) -> None:
+        """Without `max_size`, refuse data whose full model is collinear or has no answer."""
+        if self.has_rank:
+            full = np.ones(len(problem.widths), bool)
+            problem.require_model(full, "Drop one of them, or set max_size to skip such models.")
 
 
 def default_cap(problem: Problem) -> int:
@@ -53,20 +59,20 @@ def default_cap(problem: Problem) -> int:
 
     Models that leave few spare rows fit any response, so their Bayes factors tell little.
     """
-    fitting = (np.cumsum(sorted(problem.widths, reverse=True)) <= problem.room).sum()
-    return int(max(min(problem.room // 2, fitting, _LARGEST_CAP), 1) + (~problem.is_free).sum())
+    free = min(problem.room // 2, problem.most_free_terms, _LARGEST_CAP)
+    return int(max(free, 1) + problem.is_always.sum())
 
 
 def make_task(problem: Problem, space: ModelSpace) -> Task:
-    how = problem.scorer, problem.seed, problem.mask, problem.make_neighbours
-    return Task(problem.statistics, space, *how)
-
-
-def require_full_rank(problem: Problem) -> None:
-    """Refuse collinear columns and an exact fit, as a space without `max_size` must."""
-    full = np.ones(len(problem.widths), bool)
-    problem.require_rank(full, "Drop one of them, or set max_size to skip such models.")
-    problem.closeness(full)
+    regression = problem.regression
+    return Task(
+        problem.statistics,
+        space,
+        regression.scorer,
+        problem.seed,
+        problem.mask,
+        regression.neighbours,
+    )
 
 
 def _largest(problem: Problem, max_size: int | None) -> int:

@@ -40,7 +40,7 @@ class Task:
     find_model: Callable[[Iterable[str]], Bool[np.ndarray, " p"]]
     """The mask of the terms of these names."""
     make_neighbours: Callable[["Task"], Neighbours] | None = None
-    """What chains need of a family other than the Gaussian. They use `statistics` only to start."""
+    """What chains need of the family. They use `statistics` only to start."""
     whole: "Task | None" = None
     """The task that this one is a restriction of, whose table serves both."""
 

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.data.beside import read_request
-from pepjax.data.design import Design, is_constant, read_design
+from pepjax.data.design import Design, read_design
+from pepjax.data.recipe import Recipe
+from pepjax.data.tables import is_constant
 from pepjax.errors import InputError, instance_of
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
 from pepjax.priors.pep import PEP
 from pepjax.priors.training import with_n_star
-from pepjax.problem.kinds import make_problem
+from pepjax.problem.family import Family
 from pepjax.problem.problem import Problem
-from pepjax.problem.task import Candidates, require_full_rank
+from pepjax.problem.task import Candidates
 from pepjax.search.base import Search
 from pepjax.selection import explore
 from pepjax.study.batch import Case
@@ -29,52 +30,43 @@ Indices = Int[np.ndarray, " cases"]
 class DataSets:
     """Data sets of one shape, which have not been checked yet."""
 
+    family: Family
     X: Float[np.ndarray, "sets n columns"]
     y: Float[np.ndarray, "sets n"]
     weights: Float[np.ndarray, "sets n"] | None
     typical: Design
-    """A sound one of that shape, on which the settings are checked."""
+    """Of that shape. The settings are checked on it, and batches are planned for it."""
     design: Callable[[int], Design]
     """Checks one."""
 
     @classmethod
-    def one(cls, design: Design) -> "DataSets":
-        weights = None if design.weights is None else design.weights[None]
-        return cls(design.X[None], design.y[None], weights, design, lambda _: design)
+    def one(cls, design: Design, family: Family) -> "DataSets":
+        weights = design.beside("weights")
+        weights = None if weights is None else weights[None]
+        return cls(family, design.X[None], design.y[None], weights, design, lambda _: design)
 
     @classmethod
     def of_arrays(
-        cls, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None, missing: str = "raise"
+        cls, X: np.ndarray, y: np.ndarray, family: Family, missing: str = "raise", **beside: Any
     ) -> "DataSets":
-        """X and the weights may be shared by all."""
+        """X, and what stands beside y, may be shared by all."""
         if y.ndim != 2 or X.shape[:-1] not in (y.shape, y.shape[1:]) or not y.size:
             raise InputError(
                 "X must have shape (replicates, n, p) and y (replicates, n), "
                 f"not {X.shape} and {y.shape}."
             )
-        if weights is not None and weights.shape not in (y.shape, y.shape[1:]):
-            raise InputError(
-                f"The weights must have shape {y.shape} or {y.shape[1:]}, not {weights.shape}."
-            )
+        beside = {role: values for role, values in beside.items() if values is not None}
+        family.require_roles(beside)
+        beside = {role: by_replicate(values, role, y.shape) for role, values in beside.items()}
         X = np.broadcast_to(X, (*y.shape, X.shape[-1]))
-        weights = None if weights is None else np.broadcast_to(weights, y.shape)
-        noise = np.random.default_rng(0).standard_normal((y.shape[1], X.shape[2] + 1))
-        typical = read_design(noise[:, 1:], noise[:, 0], None, missing)
-        return cls(X, y, weights, typical, functools.partial(_read, X, y, weights, missing))
-
-    def of_family(self, family: str, trials: Any, offset: Any) -> "DataSets":
-        """The same arrays, for a binomial or Poisson response. The rest is as for `select_many`."""
-        beside = read_request(family, trials, offset)
-        if family == "gaussian":
-            return self
-        beside = {name: by_replicate(beside[name], name, self.y.shape) for name in beside}
-        # No columns can separate counts that are neither 0 nor the most that is possible.
-        counts = 1 + np.arange(self.y.shape[1]) % 2
-        kind = {"family": "poisson"} if trials is None else {"family": family, "trials": 3}
-        return dataclasses.replace(
-            self,
-            typical=read_design(self.typical.X, counts, **kind),
-            design=functools.partial(_read_family, self.X, self.y, family, beside),
+        read = functools.partial(_read, X, y, family, missing, beside)
+        return cls(
+            family,
+            X,
+            y,
+            beside.get("weights"),
+            _typical(X.shape[1], X.shape[2], family, missing),
+            read,
         )
 
     def is_plain(self, sets: Indices) -> Bool[np.ndarray, " cases"]:
@@ -87,6 +79,14 @@ class DataSets:
         return ~is_flat if self.weights is None else ~is_flat & (self.weights > 0).all(1)
 
 
+def _typical(n: int, p: int, family: Family, missing: str) -> Design:
+    """Settings need no rows. A batch is planned on well-conditioned ones, as noise gives."""
+    if not family.is_least_squares:
+        return Design(Recipe([f"X{j + 1}" for j in range(p)], {}, []), "y", n)
+    noise = np.random.default_rng(0).standard_normal((n, p + 1))
+    return read_design(noise[:, 1:], noise[:, 0], family, missing)
+
+
 def by_replicate(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """One value for each row of each replicate, from one for all or one for each row."""
     if isinstance(values, str) or np.shape(values) not in (shape, shape[1:], ()):
@@ -97,14 +97,10 @@ def by_replicate(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(values, shape)
 
 
-def _read(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, missing: str, r: int) -> Design:
-    return read_design(X[r], y[r], None if weights is None else weights[r], missing)
-
-
-def _read_family(
-    X: np.ndarray, y: np.ndarray, family: str, beside: dict[str, Any], r: int
+def _read(
+    X: np.ndarray, y: np.ndarray, family: Family, missing: str, beside: dict[str, Any], r: int
 ) -> Design:
-    return read_design(X[r], y[r], family=family, **{name: beside[name][r] for name in beside})
+    return read_design(X[r], y[r], family, missing, **{role: beside[role][r] for role in beside})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,9 +129,7 @@ class Cases:
         (r, k), template = divmod(case, len(self.priors)), self.template
         always = template.terms(np.zeros(len(template.widths), bool))
         settings = self.priors[k], template.integration, self.seeds[r], always
-        problem = make_problem(self.data.design(r), *settings)
-        if self.candidates.has_rank:
-            require_full_rank(problem)
+        problem = Problem.build(self.data.design(r), template.family, *settings)
         return explore(problem, self.candidates, self.search, False)
 
     @functools.cached_property

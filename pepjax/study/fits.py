@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from pepjax.data.beside import read_request
 from pepjax.data.tables import as_array
-from pepjax.errors import InputError
+from pepjax.errors import InputError, warn
 from pepjax.execution.runtime import computing
 from pepjax.posterior.fit import Fit
-from pepjax.posterior.glm_fit import GLMFit
 from pepjax.posterior.using import Using
 from pepjax.progress import ProgressBar
 from pepjax.study.cases import Cases, by_replicate
@@ -79,14 +77,19 @@ class Fits:
             raise InputError(
                 f"The new data need the shape ({len(self)}, rows, {p}) or (rows, {p})."
             )
-        if not np.isfinite(new).all():
-            column = np.isfinite(new).reshape(-1, p).all(0).argmin()
-            raise InputError(f"Column 'X{column + 1}' of the new data is missing or infinite.")
-        if self._template.design.outcome is not None:
+        if np.isinf(new).any():
+            column = np.isinf(new).reshape(-1, p).any(0).argmax()
+            raise InputError(f"Column 'X{column + 1}' of the new data is infinite.")
+        family = self._template.family
+        family.require_roles([] if offset is None else ["offset"])
+        if not family.is_least_squares:
             return self._predict_each(new, using, offset)
-        read_request("gaussian", None, offset)
         means = self.coef(using).to_numpy()
-        return means[:, :1] + (new @ means[:, 1:, None])[..., 0]
+        found = means[:, :1] + (np.nan_to_num(new) @ means[:, 1:, None])[..., 0]
+        has_gap = (np.isnan(new) @ (means[:, 1:, None] != 0))[..., 0]
+        if has_gap.any():
+            warn([f"{has_gap.sum():,} predictions are NaN, since their rows have missing values."])
+        return np.where(has_gap, np.nan, found)
 
     def __repr__(self) -> str:
         mean = self.inclusion.mean().round(3).to_string()
@@ -105,9 +108,7 @@ class Fits:
         if offset is not None:
             offset = by_replicate(offset, "offset", found.shape)
         for r in sorted(set(range(len(self))) - set(self.failures)):
-            fit = self[r]
-            assert isinstance(fit, GLMFit)
-            found[r] = fit.predict(new[r], using, offset=None if offset is None else offset[r])
+            found[r] = self[r].predict(new[r], using, offset=None if offset is None else offset[r])
         return found
 
     def _models(self, masks: np.ndarray, name: str) -> pd.Series:

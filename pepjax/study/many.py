@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from pepjax.errors import warn
+from pepjax.families.catalogue import find_family
 from pepjax.priors.base import Prior
-from pepjax.problem.kinds import make_problem
 from pepjax.problem.methods import Integration
+from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Search
 from pepjax.search.model_priors import ModelPrior
@@ -37,9 +38,9 @@ def select_many(
     trials, offset: one number, or of shape (n,) or (replicates, n). Binomial and Poisson data sets
         are fitted one after another.
     """
-    data = DataSets.of_arrays(real_array(X, "X"), real_array(y, "y"))
-    data = data.of_family(family, trials, offset)
-    template = make_problem(data.typical, prior, integration, seed, always)
+    arrays = real_array(X, "X"), real_array(y, "y")
+    data = DataSets.of_arrays(*arrays, find_family(family), trials=trials, offset=offset)
+    template = Problem.build(data.typical, data.family, prior, integration, seed, always)
     candidates = Candidates.build(template, model_prior, max_size, False)
     seeds = [template.seed] * len(data.y)
     fits = Fits(Cases(data, seeds, [template.prior], template, candidates, search), progress)

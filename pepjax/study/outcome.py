@@ -5,7 +5,7 @@ from contextlib import closing
 
 import numpy as np
 
-from pepjax.data.outcome import two_values
+from pepjax.data.response import Response
 from pepjax.errors import AccuracyError, InputError
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.runtime import computing
@@ -33,14 +33,16 @@ class Outcome:
         with computing(), closing(ProgressBar(progress)) as bar:
             if isinstance(integration := cases.template.integration, MonteCarlo):
                 integration.require(cases.template.statistics, cases.common_prior)
-            for attempt in attempts(cases) if cases.data.typical.outcome is None else ():
+            for attempt in attempts(cases) if cases.data.family.is_least_squares else ():
                 self._together(attempt, bar)
                 if self._is_done.all():
                     break
             for case in np.flatnonzero(self._is_done).tolist():
                 y = cases.data.y[case // len(cases.priors)]
-                if binary := two_values(y, cases.data.typical.response):
-                    self.warnings[case] = (*binary, *self.warnings.get(case, ()))
+                name = cases.data.typical.response_name
+                cautions = cases.data.family.response_cautions(Response(y, {}), name, {})
+                if cautions:
+                    self.warnings[case] = (*cautions, *self.warnings.get(case, ()))
             rest = np.flatnonzero(~self._is_done).tolist()
             for done, case in enumerate(rest, len(cases) - len(rest) + 1):
                 self._alone(case)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pepjax.data.beside import require_gaussian
 from pepjax.data.design import read_design
 from pepjax.data.names import term_mask
 from pepjax.data.tables import as_array
 from pepjax.errors import InputError, instance_of, warn, whole_number
 from pepjax.execution.runtime import computing
+from pepjax.families.catalogue import find_family
 from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
 from pepjax.priors.training import with_n_star
@@ -22,7 +22,6 @@ from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Search
 from pepjax.search.model_priors import ModelPrior
-from pepjax.selection import design_cautions
 from pepjax.study.cases import Cases, DataSets
 from pepjax.study.fits import real_array
 from pepjax.study.outcome import Outcome
@@ -62,19 +61,23 @@ def sensitivity(
     The other arguments are those of `select`. A row that `select` would refuse, as it does a
     singular X*, holds NaN, with a warning. If it would refuse them all, so does this.
     """
-    require_gaussian(family, "LPEP has no n*. To vary its δ, give several to compare.")
+    kind = find_family(family)
+    kind.require_least_squares("LPEP has no n*. To vary its δ, give several to compare.")
     prior, is_many = _unsized(prior), _is_many(X, y)
     if is_many:
         weights = None if weights is None else real_array(weights, "The weights")
-        data = DataSets.of_arrays(real_array(X, "X"), real_array(y, "y"), weights, missing)
+        data = DataSets.of_arrays(
+            real_array(X, "X"), real_array(y, "y"), kind, missing, weights=weights
+        )
     else:
-        data = DataSets.one(read_design(X, y, weights, missing))
+        data = DataSets.one(read_design(X, y, kind, missing, weights=weights), kind)
     design, seeds, n = data.typical, _seeds(seed, len(data.y)), data.y.shape[1]
     always = () if always is None else always
     always = [design.names[j] for j in np.flatnonzero(term_mask(design.names, always))]
     with computing():
-        template = Problem.build(design, with_n_star(prior, n), integration, seeds[0], always)
+        template = Problem.build(design, kind, with_n_star(prior, n), integration, seeds[0], always)
         candidates = Candidates.build(template, model_prior, max_size, heredity)
+        candidates.require_rank(template)
         sizes = _sizes(n_star, candidates.space.slots + template.always + 2, n)
         priors = [with_n_star(prior, size) for size in sizes]
         for each in priors[np.argmax(sizes)], priors[np.argmin(sizes)]:
@@ -90,7 +93,7 @@ def sensitivity(
         index = pd.MultiIndex.from_product(
             [range(len(seeds)), index], names=["replicate", "n_star"]
         )
-    of_design = [] if is_many else design_cautions(template, candidates)
+    of_design = [] if is_many else template.design_cautions(candidates.space.links is not None)
     failures = {
         case: [f"NaN stands for a fit that failed. {why}"] for case, why in outcome.failures.items()
     }

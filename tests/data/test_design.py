@@ -10,8 +10,8 @@ import pytest
 
 import pepjax as pj
 from pepjax.data.design import read_design
-from pepjax.problem.problem import Problem
-from tests.examples import mixed, small, split
+from pepjax.request import read_problem
+from tests.examples import mixed, new_columns, small, split
 
 FRAME = mixed()
 
@@ -37,7 +37,7 @@ def test_designs_are_formulaics(formula):
     np.testing.assert_allclose(design.X, X.to_numpy()[:, 1:], atol=1e-12)
     np.testing.assert_allclose(design.y, y.to_numpy()[:, 0])
     assert design.recipe.columns() == list(X.columns[1:])
-    np.testing.assert_allclose(design.new_rows(FRAME[5:6])[0], design.X[5:6], atol=1e-12)
+    np.testing.assert_allclose(new_columns(design, FRAME[5:6]), design.X[5:6], atol=1e-12)
 
 
 def test_a_dot_leaves_out_what_the_response_uses():
@@ -111,13 +111,13 @@ def test_bad_formulas(formula, message):
 
 def test_a_level_that_the_fit_never_saw():
     with pytest.raises(pj.InputError, match="'g' holds the level 'd'"):
-        read_design("y ~ .", FRAME).new_rows(FRAME.assign(g="d"))
+        new_columns(read_design("y ~ .", FRAME), FRAME.assign(g="d"))
 
 
 def test_a_tall_design_needs_one_copy_and_gives_the_right_fit():
     X, y = small(n=200_000, p=50)
     tracemalloc.start()
-    statistics = Problem.build(read_design(X, y), None, None, 0).statistics
+    statistics = read_problem(X, y).statistics
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * X.nbytes

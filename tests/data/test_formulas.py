@@ -10,7 +10,7 @@ import pepjax as pj
 from pepjax.data.design import read_design
 from pepjax.data.formula import parse_formula
 from pepjax.data.names import term_mask
-from tests.examples import REFERENCE, mixed, python, reference
+from tests.examples import REFERENCE, mixed, new_columns, python, reference
 from tests.oracles.spans import awkward_frame, fingerprint
 
 FRAME = awkward_frame()
@@ -28,7 +28,7 @@ def test_random_formulas_span_what_r_spans():
         assert len(design.names) == terms, formula
         found = fingerprint(design.y, design.X)
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6, err_msg=formula)
-        row = design.new_rows(FRAME[7:8])[0]
+        row = new_columns(design, FRAME[7:8])
         np.testing.assert_allclose(row, design.X[7:8], rtol=1e-9, atol=1e-12, err_msg=formula)
 
 

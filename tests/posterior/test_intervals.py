@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from pepjax.posterior.intervals import mixture_quantile
+from pepjax.families.gaussian.intervals import mixture_quantile
 
 
 @pytest.mark.parametrize("level", [0.025, 0.3, 0.975])

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
-from pepjax.posterior.storage import VERSION
 from pepjax.priors.catalogue import PRIORS, arguments
-from tests.examples import REFERENCE, mixed, reference, small
+from pepjax.storage.archive import VERSION
+from tests.examples import REFERENCE, mixed, new_columns, reference, small
 
 KEPT = REFERENCE / "version-1.pepjax"
 
@@ -81,7 +81,7 @@ def test_an_old_fit_predicts_from_the_columns_it_was_fitted_on(name, tmp_path):
     for fit in old, pj.load(tmp_path / "again"):
         design = fit._problem.design
         np.testing.assert_allclose(
-            design.new_rows(stored["new"])[0], expected["columns"], atol=1e-12
+            new_columns(design, stored["new"]), expected["columns"], atol=1e-12
         )
         assert design.recipe.columns() == expected["labels"][1:]
     np.testing.assert_allclose(fit.predict(stored["new"]), expected["prediction"], rtol=1e-7)

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
-from pepjax.data.design import read_design
 from pepjax.execution import costs
 from pepjax.execution.backend import xp
 from pepjax.execution.runtime import computing
@@ -15,8 +14,8 @@ from pepjax.integration.scorer import Scorer, score
 from pepjax.numerics.gram_rows import GramRows
 from pepjax.numerics.neighbourhood import Terms
 from pepjax.numerics.sweeps import GramSolver, QRSolver, SweepSolver
-from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates, make_task
+from pepjax.request import read_problem
 from pepjax.search.fitting import fit_models
 from pepjax.search.mc3.gaussian import GaussianNeighbours
 from pepjax.search.neighbours import MaskNeighbours, ModelScores
@@ -49,7 +48,7 @@ class Listed(MaskNeighbours):
 
 
 def task_of(X, y, prior=None, model_prior=None):
-    problem = Problem.build(read_design(X, y), prior, None, 0)
+    problem = read_problem(X, y, prior=prior)
     return make_task(problem, Candidates.build(problem, model_prior, None, False).space)
 
 

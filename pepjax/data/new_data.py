@@ -1,0 +1,148 @@
+"""New rows for a design, to predict from. One with a gap gets NaN, and holds up no other."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from pepjax.data import tables
+from pepjax.data.design import Design, find_gaps, read_column, require_columns
+from pepjax.data.names import listing
+from pepjax.data.response import Column, ResponseReader
+from pepjax.data.tables import Table
+from pepjax.errors import InputError
+
+
+class NewData(NamedTuple):
+    """The complete rows, and where they stood."""
+
+    X: Float[np.ndarray, "complete columns"]
+    beside: Mapping[str, Column]
+    """Every role of the family."""
+    is_complete: Bool[np.ndarray, " rows"]
+    cautions: list[str]
+
+    def take(self, index: np.ndarray) -> "NewData":
+        """Some of the complete rows."""
+        X = self.X[index]
+        beside = {role: values[index] for role, values in self.beside.items()}
+        return NewData(X, beside, np.ones(len(X), bool), [])
+
+    def spread(
+        self, values: Float[np.ndarray, "*many complete"]
+    ) -> Float[np.ndarray, "*many rows"]:
+        """Results for the complete rows, among NaN for the others."""
+        whole = np.full((*values.shape[:-1], self.is_complete.size), np.nan)
+        whole[..., self.is_complete] = values
+        return whole
+
+
+def read_new_data(
+    design: Design,
+    family: ResponseReader,
+    new: Any,
+    terms: Bool[np.ndarray, " terms"],
+    given: Mapping[str, Any],
+) -> NewData:
+    """The rows of a frame or an array; or for None, the design's own.
+
+    terms: those that the prediction uses. A gap in any other does no harm.
+    given: the roles that the prediction uses, each with the user's argument or None.
+    """
+    family.require_roles([role for role in given if given[role] is not None])
+    if family.has_frequencies and given.get("weights") is not None:
+        raise InputError("New rows are predicted one at a time, so they take no frequencies.")
+    recipe = design.recipe.only(terms)
+    table = Table([], np.empty((design.n, 0))) if new is None else _as_table(design, new)
+    if new is not None:
+        require_columns(design.recipe.inputs(table), table, "The new data")
+    used = [] if new is None else recipe.inputs(table)
+
+    roles = [role for role in given if role in family.roles]
+    found = {role: _beside(design, role, given[role], new, table) for role in roles}
+    found = {role: values for role, values in found.items() if values is not None}
+    has_gap, where = find_gaps(table, used, found)
+    cautions = []
+    if has_gap.any():
+        cautions.append(
+            f"{has_gap.sum()} of {has_gap.size} new rows have missing values ({where}), so their "
+            "predictions are NaN."
+        )
+
+    is_complete = ~has_gap
+    beside = {}
+    for role in family.roles:
+        if role in found:
+            beside[role] = family.read_beside(role, found[role][is_complete], design.beside(role))
+            continue
+        value, meaning = family.stand_in(role)
+        beside[role] = np.full(is_complete.sum(), value)
+        if meaning and role in roles and design.beside(role) is not None:
+            cautions.append(_lacking(design, role, meaning))
+    if new is None:
+        return NewData(
+            design.X[is_complete] if has_gap.any() else design.X, beside, is_complete, cautions
+        )
+    complete = table.take(used, is_complete) if has_gap.any() else table
+    return NewData(_columns(design, terms, complete), beside, is_complete, cautions)
+
+
+def _columns(design: Design, terms: np.ndarray, table: Table) -> Float[np.ndarray, "n columns"]:
+    """The columns of the other terms have no coefficient, and are filled from a row of the data."""
+    if terms.all() and table.rows:
+        return design.recipe.apply(table)
+    is_used = np.repeat(terms, design.recipe.widths())
+    X = np.empty((table.rows, is_used.size))
+    X[:] = 0.0 if design.rows is None else design.X[0]
+    if table.rows and terms.any():
+        X[:, is_used] = design.recipe.only(terms).apply(table)
+    return X
+
+
+def _beside(design: Design, role: str, given: Any, new: Any, table: Table) -> Any:
+    """One role's values for new rows, or None if they are nowhere to be had.
+
+    They are those given; or else they come from the columns that the fit's came from; or else they
+    are the fit's, if that was one number.
+    """
+    own = design.beside(role)
+    computed = design.computed.get(role)
+    if given is not None:
+        return read_column(given, role, table, new, table.rows)
+    if new is None:
+        return own
+    if computed is not None and computed.is_in(table):
+        has_gap = table.gaps(computed.source.columns(table))[1]
+        if not has_gap.any():
+            return computed.values(table)
+        values = np.full(table.rows, np.nan)
+        values[~has_gap] = computed.values(table.take(computed.source.columns(table), ~has_gap))
+        return values
+    return None if own is None or np.ptp(own) else np.full(table.rows, own[0])
+
+
+def _lacking(design: Design, role: str, meaning: str) -> str:
+    computed = design.computed.get(role)
+    columns = "" if computed is None else f", or by {listing(computed.source.columns(()))}"
+    return f"The fit has {role}= and the new rows have none, so {meaning}. Give {role}={columns}."
+
+
+def _as_table(design: Design, new: Any) -> Table:
+    inputs = design.recipe.inputs(())
+    if isinstance(new, pd.Series) and set(map(str, new.index)).intersection(inputs):
+        new = new.to_dict()  # one row of a frame
+    if tables.is_frame(new):
+        return tables.read_table(new, "The new data")
+    if any(variable.source.steps for variable in design.recipe.variables):
+        raise InputError(f"The new data must be a frame, with the columns {listing(inputs)}.")
+    matrix = tables.as_array(new, "The new data")
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((-1, 1) if len(inputs) == 1 else (1, -1))
+    if matrix.shape[1:] != (len(inputs),):
+        raise InputError(
+            f"The new data have shape {matrix.shape}, but need {len(inputs)} columns: "
+            f"{listing(inputs)}."
+        )
+    return Table(inputs, matrix)

@@ -1,0 +1,1 @@
+"""The families: each reads its response, scores models under a prior, and predicts."""

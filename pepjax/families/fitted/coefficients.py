@@ -1,0 +1,342 @@
+"""A posterior of the coefficients that is a set of weighted draws, in one model or averaged.
+
+The draws are made once, from the fit's seed. Models have their own probabilities, and only the
+draws within each are random.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import ndtri
+
+from pepjax.data.new_data import NewData
+from pepjax.data.response import Column
+from pepjax.execution.backend import Array
+from pepjax.execution.batches import blocks
+from pepjax.execution.runtime import computing
+from pepjax.numerics import linalg
+from pepjax.numerics.streams import stream
+from pepjax.problem.family import Cautioned, Coefficients, ModelAverage
+
+if TYPE_CHECKING:
+    from pepjax.families.fitted.regression import FittedRegression
+
+_DRAWS = 2**15
+"""In all. A mean is then good to about 0.6% of its sd."""
+_FEWER_DRAWS, _MANY_ROWS = 2**13, 5000
+"""A draw costs a pass over the rows, and with many rows the posteriors are normal."""
+_FEWEST_DRAWS = 8
+"""For any model: four antithetic pairs."""
+_MOST_MODELS = 2048
+"""Each needs a fit of its own. Past this number, the light ones are sampled."""
+_FOR_RARE_TERMS = 0.25
+"""This share of the draws is spread evenly over the terms, and not by the models' probabilities."""
+_POOL = 8
+"""An independent draw is picked from so many weighted ones, so that few are picked twice."""
+_CANDIDATES, _DRAWS_EACH = 256, 128
+"""The "best" model is sought among so many of the most probable, by so many draws each."""
+
+_TRIMMED = 5e-4
+"""Of each tail under separation. The draws still hold about 16 beyond it."""
+_HEAVY, _MOST_HEAVY = 1e-3, 32
+"""So many models are tested for separation, if they have at least this probability."""
+_NOISY = 0.05
+"""A mean with a larger relative standard error rests on a few draws from its far tail."""
+_SLAB_POINTS, _SLAB_BLUR = 512, 0.25
+"""A picture's density is so many quantiles, each blurred by about Silverman's share of the sd."""
+_ALL_BUT_ROUNDING = 1 - 1e-13
+"""Rounding in a weighted mean must not take a probability past 1."""
+_MOST_NUMBERS = 2**21
+
+
+class Drawn(NamedTuple):
+    """Weighted draws from the posteriors within some models of one size."""
+
+    places: Int[np.ndarray, " models"]
+    """Among the models that were asked for."""
+    ids: Int[Array, "models slots"]
+    """Rows of `FittedRegression.standardised`, in rising order. Row 0 is any intercept."""
+    beta: Float[np.ndarray, "models draws slots"]
+    weight: Float[np.ndarray, "models draws"]
+    """Each model's add up to 1."""
+    parameters: Float[np.ndarray, "models draws parameters"] | None = None
+    """`Family.parameters`, if there are any."""
+
+
+class _Marginal(NamedTuple):
+    """The draws of one coefficient, given that its term is in the model."""
+
+    values: Float[np.ndarray, " draws"]
+    """Sorted."""
+    weight: Float[np.ndarray, " draws"]
+
+
+class DrawnCoefficients(Coefficients):
+    def __init__(self, regression: "FittedRegression", average: ModelAverage) -> None:
+        problem = regression.problem
+        super().__init__(problem, average)
+        self._regression = regression
+        self._first_slope = int(problem.family.has_intercept)
+        self._count = self._first_slope + problem.order.size
+        always = np.ones(problem.always)
+        by_column = np.append(always, problem.columns(average.inclusion))[np.argsort(problem.order)]
+        self._inclusion = np.append(np.ones(self._first_slope), by_column)
+
+    def summary(self, level: float, conditional: bool) -> Cautioned:
+        conditional &= self.average.findings is not None
+        table = np.full((6, self._count), np.nan if conditional else 0.0)
+        for place, (values, weight) in enumerate(self._marginals):
+            if not values.size:
+                continue
+            counted = _trimmed(values, weight) if self._is_separated else values
+            share = 1.0 if conditional else self._inclusion[place]
+            zero = values.searchsorted(0)
+            weight = np.insert(share * weight, zero, 1 - share)
+            values = np.insert(values, zero, 0)
+            counted = np.insert(counted, zero, 0)
+            mean = weight @ counted
+            unit = abs(values).max() or 1.0  # a square might overflow
+            table[:2, place] = mean, unit * np.sqrt(weight @ ((counted - mean) / unit) ** 2)
+            table[2:4, place] = quantiles(values, weight, tails(level))
+            table[4:, place] = weight[values > 0].sum(), weight[values < 0].sum()
+        if not self._is_separated:
+            return table, []
+        return table, [
+            "The response is separated, so only the prior bounds some coefficients, and their "
+            "means and variances may be infinite. Those shown count the outer 0.05% of each "
+            "tail as if it lay at its start. Use the intervals."
+        ]
+
+    def mean(self) -> Float[np.ndarray, " coefficients"]:
+        return self._plain_summary[0].copy()
+
+    def mass(self) -> Float[np.ndarray, " coefficients"]:
+        return self._plain_summary[4:].sum(0)
+
+    def slab(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        values, weight = self._marginals[place]
+        is_off = values != 0
+        if not is_off.any():
+            return np.zeros(0), np.zeros(0)
+        levels = (np.arange(_SLAB_POINTS) + 0.5) / _SLAB_POINTS
+        points = quantiles(values[is_off], weight[is_off], levels)
+        spread = np.ptp(np.quantile(points, [0.25, 0.75])) / (2 * ndtri(0.75))
+        return points, np.full(_SLAB_POINTS, _SLAB_BLUR * spread)
+
+    @computing()
+    def sample(
+        self, masks: Bool[np.ndarray, "kept draws"], random: np.random.Generator
+    ) -> Float[np.ndarray, "draws values"]:
+        further = self._count + np.arange(len(self.problem.family.parameters))
+        values = np.zeros((masks.shape[1], self._count + further.size))
+        own, within = random.spawn(2)  # batches are made ahead of their turn
+        for start in range(0, len(values), _DRAWS):
+            distinct, which, counts = np.unique(
+                masks[:, start : start + _DRAWS], axis=1, return_inverse=True, return_counts=True
+            )
+            rows = np.split(start + np.argsort(which.ravel(), kind="stable"), counts.cumsum())
+            pools = _POOL * np.maximum(counts, _FEWEST_DRAWS)
+            for drawn in self._drawn(self._whole(distinct), pools, within):
+                places, pool = self._in_units(drawn)
+                if drawn.parameters is not None:
+                    pool = np.dstack([pool, drawn.parameters])
+                for j, model in enumerate(drawn.places):
+                    # Picks spread evenly over the shuffled pool are seldom the same.
+                    even = (own.permutation(counts[model]) + own.random()) / counts[model]
+                    order = own.permutation(drawn.weight.shape[1])
+                    picks = quantiles(order, drawn.weight[j, order], even)
+                    values[np.ix_(rows[model], np.append(places[j], further))] = pool[j, picks]
+        return values
+
+    @computing()
+    def closest(self, masks: Bool[np.ndarray, "p models"]) -> int:
+        regression = self._regression
+        masks = masks[:, :_CANDIDATES]
+        factor = inner_product_factor(
+            regression.standardised(self.problem.design.X), regression.row_weights
+        )
+        average = np.zeros(len(factor))
+        for drawn in self._draws:
+            np.add.at(average, drawn.ids, np.einsum("md,mds->ms", drawn.weight, drawn.beta))
+        distance = np.empty(masks.shape[1])
+        random = stream(self.problem.seed, "nearest model")
+        for drawn in self._drawn(masks, np.full(distance.size, _DRAWS_EACH), random):
+            fitted = (drawn.weight[:, None] @ drawn.beta @ factor[drawn.ids])[:, 0]
+            distance[drawn.places] = ((fitted - average @ factor) ** 2).sum(1)
+        return int(distance.argmin())
+
+    @computing()
+    def predict(self, new: NewData) -> Cautioned:
+        """Far from the data, the mean of a rate e^η may be infinite, or rest on very few draws."""
+        found = np.empty(len(new.X))
+        is_noisy = np.zeros(len(new.X), bool)
+        for block, eta in self.linear_predictors(new):
+            values = np.asarray(self._regression.mean(eta))
+            found[block] = values @ self.weight * _ALL_BUT_ROUNDING
+            if self._regression.has_log_link:
+                variance = (values / found[block, None] - 1) ** 2 @ self.weight**2
+                is_noisy[block] = variance > _NOISY**2
+        if is_noisy.any():
+            found[is_noisy] = self._mean_quantiles(new.take(is_noisy), np.array([0.5]))[0]
+        return found, row_caution(
+            is_noisy,
+            "the mean rate rests on the far tail of the posterior and may be infinite, as happens "
+            "away from the data. The posterior median is given in its place.",
+        )
+
+    @computing()
+    def interval(self, new: NewData, level: float, is_observation: bool) -> Cautioned:
+        if is_observation:
+            return self._regression.observation_interval(self, new, level)
+        mean, cautions = self.predict(new)
+        return np.vstack([mean, self._mean_quantiles(new, tails(level))]), cautions
+
+    @computing()
+    def log_predictive(self, new: NewData, y: Column) -> Cautioned:
+        return self._regression.log_predictive(self, new, y)
+
+    @functools.cached_property
+    def weight(self) -> Float[np.ndarray, " draws"]:
+        """They add up to 1."""
+        return np.concatenate([drawn.weight.ravel() for drawn in self._draws])
+
+    @functools.cached_property
+    def parameters(self) -> Float[np.ndarray, "draws parameters"]:
+        """The draws of `Family.parameters`, for a family that has any."""
+        return np.vstack([np.vstack(list(np.asarray(each.parameters))) for each in self._draws])
+
+    def linear_predictors(
+        self, new: NewData
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "rows draws"]]]:
+        """Blocks of rows, with their η in every draw."""
+        offset = new.beside.get("offset", np.zeros(len(new.X))) - self._regression.offset_level
+        for block in blocks(len(new.X), _MOST_NUMBERS // self.weight.size):
+            Z = self._regression.standardised(new.X[block])
+            parts = ((Z[each.ids].mT @ each.beta.mT).swapaxes(0, 1) for each in self._draws)
+            eta = np.hstack([part.reshape(len(part), np.prod(part.shape[1:])) for part in parts])
+            yield block, eta + offset[block, None]
+
+    def listed_models(self) -> tuple[Bool[np.ndarray, "columns models"], np.ndarray]:
+        """The models that the draws come from, and their weights."""
+        masks, weight, _ = self._thinned
+        return self.problem.columns(masks), weight
+
+    def _mean_quantiles(self, new: NewData, levels: np.ndarray) -> Float[np.ndarray, "levels rows"]:
+        found = np.empty((levels.size, len(new.X)))
+        for block, eta in self.linear_predictors(new):
+            for row, own in enumerate(eta, block.start):
+                order = own.argsort()
+                found[:, row] = quantiles(own[order], self.weight[order], levels)
+        return np.asarray(self._regression.mean(found))
+
+    @functools.cached_property
+    def _plain_summary(self) -> Float[np.ndarray, "6 coefficients"]:
+        return self.summary(0.5, False)[0]
+
+    @functools.cached_property
+    def _marginals(self) -> list[_Marginal]:
+        parts = [[np.zeros((2, 0))] for _ in range(self._count)]
+        for drawn in self._draws:
+            for places, values, weight in zip(*self._in_units(drawn), drawn.weight, strict=True):
+                for place, own in zip(places, values.T, strict=True):
+                    parts[place].append(np.stack([own, weight]))
+        found = []
+        for values, weight in map(np.hstack, parts):
+            order = values.argsort()
+            found.append(_Marginal(values[order], weight[order] / (weight.sum() or 1.0)))
+        return found
+
+    @functools.cached_property
+    def _is_separated(self) -> bool:
+        """Whether one of the heaviest models is."""
+        masks, weight = self.average.models()
+        order = np.argsort(-weight)[:_MOST_HEAVY]
+        heavy = self._whole(masks[:, order[weight[order] >= min(_HEAVY, weight.max())]])
+        separates = self._regression.is_separated
+        return separates(heavy.max(1)) and any(map(separates, heavy.T))
+
+    @functools.cached_property
+    def _thinned(self) -> tuple[Bool[np.ndarray, "p models"], np.ndarray, np.ndarray]:
+        """A systematic sample of the models, with their weights and their shares of the draws."""
+        masks, weight = self.average.models()
+        with np.errstate(divide="ignore"):
+            given_a_term = np.nan_to_num(1 / (masks @ weight), posinf=0) @ masks * weight
+        given_a_term /= given_a_term.sum() or 1.0
+        share = (1 - _FOR_RARE_TERMS) * weight + _FOR_RARE_TERMS * given_a_term
+        chance = np.ones(weight.size)
+        if weight.size > _MOST_MODELS:
+            chance = np.minimum(share * _MOST_MODELS, 1.0)
+        order = np.argsort(-share, kind="stable")
+        start = stream(self.problem.seed, "thinning").random()
+        kept = order[np.diff(np.floor(chance[order].cumsum() + start), prepend=0) > 0]
+        weight = (weight / chance)[kept]
+        share = (share / chance)[kept]
+        return self._whole(masks[:, kept]), weight / weight.sum(), share / share.sum()
+
+    @functools.cached_property
+    @computing()
+    def _draws(self) -> list[Drawn]:
+        masks, weight, share = self._thinned
+        total = _DRAWS if self.problem.design.n <= _MANY_ROWS else _FEWER_DRAWS
+        counts = np.maximum(total * share, _FEWEST_DRAWS).astype(int)
+        random = stream(self.problem.seed, "coefficients")
+        return [
+            drawn._replace(weight=drawn.weight * weight[drawn.places, None])
+            for drawn in self._drawn(masks, counts, random)
+        ]
+
+    def _drawn(
+        self, masks: Bool[np.ndarray, "p models"], counts: np.ndarray, random: np.random.Generator
+    ) -> list[Drawn]:
+        with self._regression.explaining():
+            return list(self._regression.draws(self.problem.columns(masks), counts, random))
+
+    def _whole(self, masks: Bool[np.ndarray, "kept models"]) -> Bool[np.ndarray, "p models"]:
+        kept = self.average.kept
+        whole = np.zeros((kept.size, masks.shape[1]), bool)
+        whole[kept] = masks
+        return whole
+
+    def _in_units(self, drawn: Drawn) -> tuple[np.ndarray, np.ndarray]:
+        """Each slot's place among the user's coefficients, and the draws on the user's scale."""
+        first = self._first_slope
+        columns = self.problem.order[drawn.ids[:, first:] - 1]
+        unit, centre, sd = (each[columns][:, None] for each in self._regression.scales)
+        slopes = drawn.beta[..., first:] / sd
+        shift = (slopes * centre).sum(2, keepdims=True) + self._regression.offset_level
+        values = np.concatenate([drawn.beta[..., :first] - shift, slopes / unit], 2)
+        return np.pad(first + columns, ((0, 0), (first, 0))), values
+
+
+def inner_product_factor(
+    Z: Float[np.ndarray, "columns n"], weights: Column
+) -> Float[np.ndarray, "columns rows"]:
+    """Rows with the weighted mean products of Z's, and no longer than need be."""
+    factor = Z * np.sqrt(weights / weights.sum())
+    return np.asarray(linalg.r_factor(factor.T).T) if len(Z) < len(weights) else factor
+
+
+def tails(level: float) -> np.ndarray:
+    return np.array([(1 - level) / 2, (1 + level) / 2])
+
+
+def quantiles(values: np.ndarray, weight: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of values that are in order."""
+    ladder = weight.cumsum()
+    return values[np.minimum(ladder.searchsorted(levels * ladder[-1]), values.size - 1)]
+
+
+def row_caution(is_met: Bool[np.ndarray, " rows"], what: str) -> list[str]:
+    if not is_met.any():
+        return []
+    return [
+        f"In {is_met.sum()} of {is_met.size} rows (first at position {is_met.argmax()}), {what}"
+    ]
+
+
+def _trimmed(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Values that are in order, with the outer part of each tail moved to where it starts."""
+    return np.clip(values, *quantiles(values, weight, np.array([_TRIMMED, 1 - _TRIMMED])))

@@ -1,0 +1,1 @@
+"""The linear model with normal errors, whose every answer comes from least squares."""

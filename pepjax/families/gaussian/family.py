@@ -1,0 +1,75 @@
+"""y ~ N(α + Xβ, σ²/weight)."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from pepjax.data import tables
+from pepjax.data.names import listing
+from pepjax.data.response import Column, Computed, Response
+from pepjax.errors import InputError
+from pepjax.families.gaussian.regression import GaussianRegression
+from pepjax.families.gaussian.weights import relative
+from pepjax.priors.base import Prior
+from pepjax.priors.jpep import JPEP
+from pepjax.problem.family import Family
+from pepjax.problem.problem import Problem
+
+_FEWEST_TO_JUDGE = 6
+"""With fewer rows, a real-valued response may well take only two values."""
+
+
+class Gaussian(Family):
+    name: ClassVar[str] = "gaussian"
+    roles: ClassVar[tuple[str, ...]] = ("weights",)
+    spare_rows: ClassVar[int] = 1
+    parameters: ClassVar[tuple[str, ...]] = ("sigma2",)
+    is_least_squares: ClassVar[bool] = True
+
+    def default_prior(self) -> Prior:
+        return JPEP()
+
+    def regression(self, problem: Problem) -> GaussianRegression:
+        return GaussianRegression(problem)
+
+    def refusal(self, role: str) -> str:
+        if role == "offset":
+            return (
+                'offset is for family="binomial" or "poisson". Subtract it from a Gaussian '
+                "response, as in I(y - z) ~ x."
+            )
+        return (
+            'trials has a meaning only with family="binomial". There can be only one response '
+            'here, so cbind(successes, failures) needs family="binomial" too.'
+        )
+
+    def read_beside(self, role: str, values: Any, fitted: Column | None = None) -> Column:
+        weights = super().read_beside(role, values)
+        is_bad = weights <= 0
+        if is_bad.any():
+            raise InputError(
+                f"The weights must be positive, but {is_bad.sum()} are zero or negative (first at "
+                f"position {is_bad.argmax()}). Drop the rows that should not count."
+            )
+        return weights if fitted is None else relative(weights, fitted)
+
+    def read(self, values: Any, label: str, beside: Mapping[str, Column]) -> Response:
+        if not tables.is_numeric(values) and tables.is_text(values):
+            levels = tables.as_labels(values).levels
+            if len(levels) == 2:
+                raise InputError(
+                    f"{label} must be real numbers, but holds the labels {listing(levels)}. "
+                    'For a logistic regression, set family="binomial".'
+                )
+        return super().read(values, label, beside)
+
+    def response_cautions(
+        self, response: Response, name: str, computed: Mapping[str, Computed]
+    ) -> list[str]:
+        y = response.y
+        is_varied = y.size < _FEWEST_TO_JUDGE or len({*y[:3].tolist()}) > 2  # a quick first look
+        if is_varied or not ((y == y.min()) | (y == y.max())).all():
+            return []
+        return [
+            f"The response {listing([name])} takes only two values, and was fitted by least "
+            'squares. For a logistic regression, set family="binomial".'
+        ]

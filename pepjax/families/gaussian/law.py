@@ -1,0 +1,237 @@
+"""The posterior of the coefficients and σ², in one model or averaged, in the user's units."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import gammaincinv
+
+from pepjax.execution.batches import blocks
+from pepjax.execution.runtime import computing
+from pepjax.families.gaussian import batches
+from pepjax.families.gaussian.intervals import Marginals, mixture_quantile
+from pepjax.numerics.streams import stream
+from pepjax.problem.problem import Problem
+from pepjax.search.models import Weighted
+from pepjax.within.base import by_column
+
+_COMPONENTS = 4096
+_MOST_NUMBERS = 2**21
+
+MeanAndCovariance = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
+_Moments = tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]
+"""The mean of θ; and the variances of `Units.head` times θ, and then of θ's slopes."""
+
+
+class Normals(NamedTuple):
+    """Equally likely normal laws of θ, by slot, each with its σ."""
+
+    columns: np.ndarray
+    """Each entry's place in θ. One past the end stands for none."""
+    mean: Float[np.ndarray, "components entries"]
+    root: Float[np.ndarray, "components entries entries"]
+    sigma: Float[np.ndarray, " components"]
+
+    def along(self, rows: Float[np.ndarray, "rows d"]) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances of rows·θ, by row and component."""
+        taken = np.pad(rows, ((0, 0), (0, 1))).T[self.columns]
+        spread = self.root.mT @ taken
+        return (self.mean[:, None] @ taken)[:, 0].T, np.einsum("cer,cer->rc", spread, spread)
+
+
+class CoefficientLaw:
+    """One posterior. Each part is computed when it is first needed, and kept.
+
+    Means and variances are sums over the models. Intervals come from a mixture of normal laws,
+    which are spread evenly over the models, the ridge and σ².
+
+    On wide data it works within the few terms that its models hold: `problem`, `models`,
+    `marginals` and θ are over those. The methods that say so answer for all columns.
+
+    kept: those terms.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        inclusion: Float[np.ndarray, " p"],
+        kept: Bool[np.ndarray, " p"],
+        models: Callable[[], Weighted],
+        exact: Callable[[], MeanAndCovariance | None] = lambda: None,
+    ) -> None:
+        self.kept, self.problem, self._exact = kept, problem.within(kept), functools.cache(exact)
+        self.models = functools.cache(models)
+        self.rows = np.append(0, 1 + np.sort(self.problem.order))
+        """The places of its coefficients among all."""
+        self.inclusion = _by_column(problem, inclusion, 1.0)
+        """Of the intercept and all columns."""
+        units = self.problem.statistics.units
+        self._scale = float(problem.statistics.reference.scale)
+        self._place = np.append(0, 1 + np.argsort(self.problem.order))
+        self._head, self._length = np.asarray(units.head()), np.asarray(units.length)
+        self._unit = (self._scale / np.append(1.0, units.unit))[self._place]
+        self.slope_units = self._scale / np.asarray(units.unit)[problem.always :] / self._length
+        """Takes the slopes in θ to the user's."""
+
+    @functools.cached_property
+    def moments(self) -> _Moments:
+        if (exact := self._exact()) is None:
+            return _listed_moments(self.problem, self.models(), self._head)
+        (mean, covariance), head = exact, self._head
+        return mean, np.append((head @ covariance * head).sum(1), np.diag(covariance)[len(head) :])
+
+    def mean(self) -> Float[np.ndarray, " 1+columns"]:
+        """For all columns."""
+        return self.users(self.moments[0])
+
+    def sd(self) -> Float[np.ndarray, " 1+columns"]:
+        """For all columns."""
+        return self.spread(self._unit * self._arranged(np.sqrt(np.maximum(self.moments[1], 0))))
+
+    def summary(self, level: float) -> Float[np.ndarray, "6 1+columns"]:
+        """The mean, the sd and `Marginals.summary`, for all columns."""
+        table = self.spread(self.marginals.summary(level))
+        table[2:, ~np.isin(np.arange(self.inclusion.size), self.rows)] = (
+            np.delete(self.inclusion, self.rows) / 2
+        )
+        return np.vstack([self.mean(), self.sd(), table])
+
+    def users(self, theta: Float[np.ndarray, "*many d"]) -> Float[np.ndarray, "*many 1+columns"]:
+        """θ as the coefficients of all the user's columns."""
+        values = np.concatenate([theta @ self._head.T, theta[..., len(self._head) :]], -1)
+        return self.spread(self._unit * self._arranged(values))
+
+    def spread(self, values: np.ndarray, fill: float | np.ndarray = 0.0) -> np.ndarray:
+        """Values for its own coefficients, among `fill` for all the others."""
+        whole = np.full((*values.shape[:-1], self.inclusion.size), fill)
+        whole[..., self.rows] = values
+        return whole
+
+    def absence(self) -> Float[np.ndarray, " rows"]:
+        """1 − inclusion, among the models that `moments` sums over."""
+        if self._exact():
+            return 1 - self.inclusion[self.rows]
+        masks, weight = self.models().that_matter()
+        return _by_column(self.problem, np.einsum("pm,m->p", ~masks, weight), 0.0)
+
+    @functools.cached_property
+    @computing()
+    def marginals(self) -> Marginals:
+        normals, (d0, d) = self._normals, self._head.shape
+        mean, variance = np.zeros((2, _COMPONENTS, d + 1))
+        np.put_along_axis(mean, normals.columns, normals.mean, 1)
+        np.put_along_axis(variance, normals.columns, (normals.root**2).sum(2), 1)
+        mean[:, :d0], variance[:, :d0] = (each.T for each in normals.along(self._head))
+        mean, sd = (self._arranged(each[:, :d]).T for each in (mean, np.sqrt(variance)))
+        # Under `LocalEB` a slope may be exactly 0 in a model that holds it.
+        held = np.bincount(normals.columns.ravel(), minlength=d)[self._place]
+        share = np.where(held > 0, (sd > 0).sum(1) / np.maximum(held, 1), 1.0)
+        return Marginals(mean, sd, self.inclusion[self.rows] * share, self._unit)
+
+    def mass(self) -> Float[np.ndarray, " 1+columns"]:
+        """The probability of not being 0, for all columns."""
+        return self.spread(self.marginals.mass, self.inclusion)
+
+    def slab(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """The means and sds of the normal laws of any coefficient, given that it is not 0."""
+        own, laws = self.rows == row, self.marginals
+        mean, sd = (self._unit[own, None] * each[own] for each in (laws.mean, laws.sd))
+        return mean[sd > 0], sd[sd > 0]
+
+    def predict(
+        self, X: Float[np.ndarray, "rows columns"], theta: np.ndarray | None = None
+    ) -> Float[np.ndarray, "rows *many"]:
+        """At the mean of θ, or at each column of `theta`."""
+        theta = self.moments[0] if theta is None else theta
+        parts = self._blocks(X, _MOST_NUMBERS // len(theta))
+        return self._scale * np.concatenate([rows @ theta for _, rows in parts])
+
+    @computing()
+    def predict_interval(
+        self, X: Float[np.ndarray, "rows columns"], noise: Float[np.ndarray, " rows"], level: float
+    ) -> Float[np.ndarray, "2 rows"]:
+        """The interval of each row's mean plus noise of variance σ²·noise."""
+        normals, bounds = self._normals, np.empty((2, len(X)))
+        for block, rows in self._blocks(X, _MOST_NUMBERS // normals.mean.size):
+            mean, variance = normals.along(rows)
+            mean += (rows @ self.moments[0] - mean.mean(1))[:, None]  # the exact mean is known
+            sd = np.sqrt(variance + noise[block, None] * normals.sigma**2)
+            weight = np.full(mean.shape, 1 / _COMPONENTS)
+            for bound, tail in zip(bounds, ((1 - level) / 2, (1 + level) / 2), strict=True):
+                bound[block] = mixture_quantile(mean, sd, weight, np.full(len(rows), tail))
+        return self._scale * bounds
+
+    @computing()
+    def sample(
+        self, masks: Bool[np.ndarray, "p draws"], random: np.random.Generator
+    ) -> Float[np.ndarray, "draws 2+columns"]:
+        """The coefficients and σ², drawn independently for all columns, given each model."""
+        problem, count = self.problem, masks.shape[1]
+        values = np.empty((count, self.inclusion.size + 1))
+        own, within = random.spawn(2)  # batches are made ahead of their turn
+        for places, columns, law in batches.components(
+            problem, masks, own.random((count,)), within
+        ):
+            theta, variance = law.draw(own)
+            theta = by_column(columns, theta, problem.statistics.p)
+            values[places, :-1] = self.users(np.asarray(theta))
+            values[places, -1] = (self._scale * np.sqrt(variance)) ** 2
+        return values
+
+    def _blocks(self, X: np.ndarray, step: int) -> Iterator[tuple[slice, np.ndarray]]:
+        units, order = self.problem.statistics.units, self.problem.order
+        return (
+            (block, np.asarray(units.rows(X[block][:, order]))) for block in blocks(len(X), step)
+        )
+
+    def _arranged(self, values: np.ndarray) -> np.ndarray:
+        """From θ's order, with the head already applied, to the user's."""
+        return (values / np.append(np.ones(len(self._head)), self._length))[..., self._place]
+
+    @functools.cached_property
+    @computing()
+    def _normals(self) -> Normals:
+        model, ridge, noise = lattice(_COMPONENTS)
+        random = stream(self.problem.seed, "coefficients")
+        problem, masks = self.problem, self.models().pick(model)
+        d0, p = problem.always + 1, problem.statistics.p
+        width = d0 + problem.columns(masks).sum(0).max()
+        places, mean = np.full((_COMPONENTS, width), d0 + p), np.zeros((_COMPONENTS, width))
+        root, sigma = np.zeros((_COMPONENTS, width, width)), np.empty(_COMPONENTS)
+        for which, columns, law in batches.components(problem, masks, ridge, random):
+            d = law.mean.shape[1]
+            sigma[which] = np.sqrt(law.scale / gammaincinv(law.shape, noise[which]))
+            places[which, :d], mean[which, :d] = batches.places_in_theta(columns, d0), law.mean
+            root[which, :d, :d] = law.root * sigma[which, None, None]
+        return Normals(places, mean, root, sigma)
+
+
+def lattice(count: int) -> Float[np.ndarray, "3 count"]:
+    """Three uniforms, for a power of two. Each is evenly spread, and so are their pairs."""
+    steps = np.arange(count) * (np.array([[0], [1487], [1779]]) * count // 4096 | 1)
+    return (steps % count + 0.5) / count
+
+
+def _by_column(problem: Problem, by_term: np.ndarray, always: float) -> Float[np.ndarray, " rows"]:
+    values = np.append(np.full(1 + problem.always, always), problem.columns(by_term))
+    return values[np.append(0, 1 + np.argsort(problem.order))]
+
+
+@computing()
+def _listed_moments(problem: Problem, models: Weighted, head: np.ndarray) -> _Moments:
+    """Sums are taken about the heaviest model's mean, so that a small variance keeps its digits."""
+    d0, p, (masks, weights) = problem.always + 1, problem.statistics.p, models.that_matter()
+    ((_, columns, found),) = batches.moments(problem, masks[:, weights.argmax(), None])
+    centre = np.asarray(by_column(columns, found.mean, p))[0]
+    first, second, padded = np.zeros(d0 + p), np.zeros(d0 + p), np.pad(head, ((0, 0), (0, 1)))
+    each = batches.moments(problem, masks, weights) if weights.size > 1 else [(0, columns, found)]
+    for which, columns, found in each:
+        weight, rows = np.atleast_1d(weights[which]), padded.T[batches.places_in_theta(columns, d0)]
+        gaps = by_column(columns, found.mean, p) - centre
+        first += weight @ gaps
+        squares = by_column(columns, np.linalg.diagonal(found.covariance), p) + gaps**2
+        squares[:, :d0] = (found.covariance @ rows * rows).sum(1) + (gaps @ head.T) ** 2
+        second += weight @ squares
+    return centre + first, second - np.append(head @ first, first[d0:]) ** 2

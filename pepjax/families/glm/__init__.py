@@ -1,0 +1,1 @@
+"""Generalised linear models: Newton fits, Bayes factors and posteriors, many at a time."""

@@ -1,0 +1,104 @@
+"""Rao's score test for adding each of many terms to fitted models, as a few matrix products.
+
+With g a term's gradient and I its information, both given the model's own columns, one Newton step
+would gain S/2, for S = gᵀI⁻¹g. This runs on NumPy alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array
+from pepjax.families.glm.likelihood import Beta, Rows, sum_rows
+from pepjax.families.glm.newton import Pull
+from pepjax.families.glm.observations import Columns, Observations
+from pepjax.numerics import linalg
+from pepjax.numerics.arrays import diagonal_matrix
+from pepjax.numerics.neighbourhood import Terms, eliminate
+
+_LEAST_PIVOT = 1e-6
+"""A column that keeps less than this share of the intercept's information may be collinear."""
+
+Added = Int[np.ndarray, " added"] | slice
+"""Some rows of `Observations.Z`."""
+_ByTerm = Float[np.ndarray, "models terms"]
+
+
+class Additions(NamedTuple):
+    score: _ByTerm
+    """S."""
+    surprise: _ByTerm
+    """As in `Preview`."""
+    log_information: _ByTerm
+    """log |I|."""
+    root: Float[np.ndarray, "models slots slots"]
+    """The lower Cholesky factor of the models' own information."""
+
+
+def additions(
+    data: Observations,
+    columns: Columns,
+    beta: Beta,
+    added: Added,
+    terms: Terms,
+    pull: Pull | None = None,
+) -> Additions:
+    """The tests for the terms that the `added` columns make up.
+
+    pull: a prior's. Its ridge acts as that much more weight, spread over the rows.
+    """
+    models, slots = columns.ids.shape
+    ridge, towards = (0.0, 0.0) if pull is None else (each[:, None] / data.n for each in pull[1:])
+
+    def of_rows(rows: Rows) -> tuple[Array, ...]:
+        own, new = rows.design(columns), rows.Z[added]
+        eta = (beta[:, None] @ own)[:, 0]
+        _, mean, variance = data.family.expansion(rows.rate, rows.shifted(eta))
+        weight, fitted = (variance + ridge) * rows.size, (mean + ridge * eta - towards) * rows.size
+        left = np.concatenate([own * weight[:, None], fitted[:, None]], 1)
+        across = (left.reshape(-1, rows.size.size) @ new.T).reshape(models, slots + 1, -1)
+        return left @ own.mT, across, weight @ np.multiply(*terms.sides(new.T))
+
+    within, across, blocks = sum_rows(of_rows, data, costs.PREVIEW_CELLS // beta.size)
+    root = linalg.cholesky(within[:, :-1] + diagonal_matrix(~columns.is_used))
+    whiten = linalg.invert_upper(root.mT).mT
+    loadings = whiten @ across[:, :-1]
+    own_gradient = whiten @ (data.totals[columns.ids] - within[:, -1])[..., None]
+    gradient = data.totals[added] - across[:, -1] - (own_gradient.mT @ loadings)[:, 0]
+    score, log_information, least = _by_term(terms, blocks, loadings, gradient)
+
+    # Where a term moves η far, in the few rows that it rests on, S may be only half of the
+    # likelihood ratio statistic. So it is for an indicator of rows without events.
+    total = within[:, :1, 0]
+    kurtosis = data.kurtosis[added][terms.columns].max(1, where=terms.columns >= 0, initial=1.0)
+    surprise = score * (1 + np.minimum(score * kurtosis / total, 1.0))
+    own_least = np.where(columns.is_used, np.linalg.diagonal(root) ** 2, np.inf).min(1)
+    is_sound = (np.minimum(least, own_least[:, None]) > _LEAST_PIVOT * total) & (surprise >= 0)
+    return Additions(score, np.where(is_sound, surprise, np.inf), log_information, root)
+
+
+def log_gram(data: Observations, columns: Columns, added: Added, terms: Terms) -> _ByTerm:
+    """What each term would add to log |G|."""
+    held, place = np.unique(columns.ids, return_inverse=True)
+    new = data.factor[added].T
+    across = (data.factor[held] @ new)[place]
+    blocks = np.einsum("re,re->e", *terms.sides(new)) if terms.groups else np.ones(1)
+    return _by_term(terms, blocks, linalg.whitening(columns.gram) @ across, across[:, 0])[1]
+
+
+def _by_term(
+    terms: Terms,
+    blocks: Float[Array, "#models entries"],
+    loadings: Float[np.ndarray, "models slots added"],
+    gradient: Float[Array, "models added"],
+) -> tuple[_ByTerm, _ByTerm, _ByTerm]:
+    """gᵀD⁻¹g, log |D| and D's least pivot, where D is a block less what the model explains."""
+    blocks = blocks - np.einsum("mse,mse->me", *terms.sides(loadings))
+    parts = []
+    for group, corner in terms.by_group(blocks[:, None]):
+        fall, pivots = eliminate(corner, gradient[:, None, None, group])
+        parts.append([fall[:, 0, 0, 0], np.log(pivots).sum(0)[:, 0], np.min(pivots, 0)[:, 0]])
+    found = np.concatenate(parts, -1)
+    return tuple(found[..., terms.place] if terms.groups else found)

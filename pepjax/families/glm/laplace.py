@@ -1,0 +1,160 @@
+"""The Bayes factors of `LPEP`: Laplace's method for searches, and importance sampling after it."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pepjax.execution.backend import gammaln, logsumexp, xp
+from pepjax.execution.engine import in_parallel
+from pepjax.families.fitted.coefficients import Drawn
+from pepjax.families.glm.additions import Added, additions, log_gram
+from pepjax.families.glm.importance import Sampler
+from pepjax.families.glm.likelihood import Beta
+from pepjax.families.glm.mixing import Mixing
+from pepjax.families.glm.newton import Mode
+from pepjax.families.glm.observations import Columns, NewRow
+from pepjax.families.glm.rule import GLMRule, Masks, Unfitted, or_larger, rounding
+from pepjax.families.glm.strata import GAIN, Stratum, stratify, that_matter
+from pepjax.integration.monte_carlo import MonteCarloEstimate
+from pepjax.integration.rough import STANDARD_ERROR, RoughRule
+from pepjax.integration.scorer import Preview
+from pepjax.numerics import linalg
+from pepjax.numerics.arrays import LOG_TINY, Estimate
+from pepjax.numerics.neighbourhood import Terms
+from pepjax.numerics.streams import stream
+
+_WORST_ROUNDING = 1e-4
+_REFERENCE_ERROR = STANDARD_ERROR / 4
+"""The reference model's error is in every Bayes factor, to which it then adds 3%."""
+_REFERENCE_DRAWS = 2 ** np.arange(13, 22, 2)
+_RATIO_DRAWS, _FEWEST_RATIO_DRAWS = 2**14, 2**8
+"""For a predictive probability, which is then good to about 0.01; and for any one model in it."""
+_RADII = np.exp(np.arange(-4, 12, 0.02))
+"""Of the shells in `ceiling`."""
+
+
+class LaplaceRule(GLMRule, RoughRule):
+    needs_maximum: ClassVar[bool] = False
+
+    prior: Mixing
+
+    def integrate(self, columns: Columns) -> tuple[Estimate, Mode]:
+        strata = stratify(self.data, self.prior, columns)
+        value = logsumexp(strata.log_mass, 1)
+        is_exact = rounding(self.data, columns, strata.best) < _WORST_ROUNDING
+        is_sound = (
+            (strata.best.distance <= GAIN) & (is_exact | (self.effort > 0)) & (value < np.inf)
+        )
+        return Estimate(value, xp.where(is_sound, 0.0, np.inf)), strata.best
+
+    def gains(self, columns: Columns, beta: Beta, added: Added, terms: Terms) -> Preview:
+        """S/2, and the log ratio of the posterior's volume to the prior's, on the new columns."""
+        pull = self.prior.pull(columns, beta)
+        found = additions(self.data, columns, beta, added, terms, pull)
+        log_precision = terms.widths * np.log(pull.ridge)[:, None]
+        log_precision += log_gram(self.data, columns, added, terms)
+        return Preview((found.score + log_precision - found.log_information) / 2, found.surprise)
+
+    def sample(
+        self, masks: Masks, draws: Int[np.ndarray, " models"], random: np.random.Generator
+    ) -> MonteCarloEstimate:
+        found, is_free = np.zeros((3, masks.shape[1])), masks.any(0)
+        found[2, ~is_free] = np.inf
+        found[:, is_free] = self._sampler(masks[:, is_free]).integrals(draws[is_free], random)
+        found[0, is_free] -= self._accurate_reference
+        return MonteCarloEstimate(*found)
+
+    def draws(
+        self, masks: Masks, counts: Int[np.ndarray, " models"], random: np.random.Generator
+    ) -> Iterator[Drawn]:
+        return self._sampler(masks).draws(counts, random)
+
+    def log_predictive(self, masks: Masks, weight: np.ndarray, row: NewRow, seed: int) -> float:
+        """Each model's marginal likelihood with the row, over that without it.
+
+        Laplace's method gives every ratio, and sampling corrects those that carry the sum.
+        """
+        longer = dataclasses.replace(self, data=self.data.with_row(row))
+        log_ratio = np.empty(weight.size)
+        for places, columns in self.by_size(masks):
+            log_ratio[places] = (
+                longer.integrate(columns)[0].value - self.integrate(columns)[0].value
+            )
+        log_terms = np.log(weight) + np.nan_to_num(log_ratio, nan=np.inf)
+        share = np.nan_to_num(np.exp(log_terms - logsumexp(log_terms)), nan=1.0)
+        draws = (_RATIO_DRAWS * share).astype(int)
+        heavy = draws >= _FEWEST_RATIO_DRAWS
+        random = stream(seed, "importance sampling")
+        after, before = (
+            rule._sampler(masks[:, heavy]).integrals(draws[heavy], random)[0]
+            for rule in (longer, self)
+        )
+        log_terms[heavy] = np.log(weight[heavy]) + after - before
+        return float(logsumexp(log_terms) + row.y * row.offset)
+
+    def ceiling(self, masks: Masks, sizes: Int[np.ndarray, "sizes models"]) -> np.ndarray:
+        """An upper sum over shells about the maximum, of the prior density times the likelihood.
+
+        Since |b‴| ≤ b″, the log likelihood at a distance ρ from its maximum, in the norm of the
+        information H there, is lower by at least ρ²/(2 + R·ρ), where R² is the largest xᵀH⁻¹x
+        (Bach, 2010). A smaller model is a slice, and H ≥ γ·G on it if that holds on the whole.
+        """
+        columns, mode, exists = dataclasses.replace(self, effort=0).maxima(masks)
+        d = np.arange(max(sizes.max(), self.largest) + 1) + self.data.d0
+        integral = np.full((d.size, exists.size), np.inf)
+        alpha = float(max(mode.beta[exists, 0], default=self.data.intercept))
+        log_most, growth = self.data.family.log_most_density(float(self.prior.precision), d, alpha)
+        for model in np.flatnonzero(exists):
+            used = np.flatnonzero(columns.is_used[model])
+            whiten = linalg.invert(mode.root[model][np.ix_(used, used)])
+            reach = np.sqrt(((whiten @ self.data.Z[columns.ids[model, used]]) ** 2).sum(0).max())
+            gram = whiten @ columns.gram[model][np.ix_(used, used)] @ whiten.T
+            # The intercept is off by at most ρ times its standard error.
+            shells = _log_shells(d, reach, growth * np.linalg.norm(whiten[:, 0]))
+            integral[:, model] = log_most + shells + d / 2 * np.log(np.linalg.eigvalsh(gram)[-1])
+        bound = np.take_along_axis(or_larger(integral), sizes, 0)
+        return np.where(exists, mode.value + 2 * mode.gain + bound, np.inf) - self.reference
+
+    def _sampler(self, masks: Masks) -> Sampler:
+        def fitted(batch: tuple[np.ndarray, Columns]) -> tuple[np.ndarray, list[Stratum]]:
+            places, columns = batch
+            strata = stratify(self.data, self.prior, columns)
+            is_sound = (strata.best.distance <= GAIN) & (strata.log_mass < np.inf).all(1)
+            if not is_sound.all():
+                free = columns.ids[is_sound.argmin(), self.data.d0 :] - self.data.d0
+                raise Unfitted(np.asarray(self.data.origin)[free])
+            return places, that_matter(self.data, self.prior, columns, strata)
+
+        return Sampler(self.data, self.prior, in_parallel(fitted, self.by_size(masks)))
+
+    @functools.cached_property
+    def _accurate_reference(self) -> float:
+        sampler = self._sampler(np.zeros((self.data.p, 1), bool))
+        if self.data.d0 == 1:
+            return sampler.intercept_integral()
+        random = np.random.default_rng(0)
+        for draws in _REFERENCE_DRAWS:
+            value, error, _ = sampler.integrals(np.array([draws]), random)[:, 0]
+            if error <= _REFERENCE_ERROR:
+                break
+        return float(value)
+
+
+def _log_shells(
+    d: Int[np.ndarray, " sizes"], reach: float, growth: Float[np.ndarray, " sizes"]
+) -> Float[np.ndarray, " sizes"]:
+    """A bound on log ∫ exp(growth·ρ − ρ²/(2 + reach·ρ)) over any flat slice of d dimensions.
+
+    The integrand is raised to one that falls with ρ, and is constant on each shell. That is a sum
+    of balls, each as high as the fall at its edge, and no slice holds more of one than the middle.
+    """
+    inner = np.append(0, _RADII[:-1])[:, None]
+    height = or_larger(growth * _RADII[:, None] - inner**2 / (2 + reach * inner))
+    fall = height[:-1] + np.log(-np.expm1(np.diff(height, axis=0)))
+    balls = logsumexp(d * np.log(_RADII[:-1, None]) + fall)
+    balls += d / 2 * np.log(np.pi) - gammaln(d / 2 + 1)
+    return np.where(height[-1] + d * np.log(_RADII[-1]) < LOG_TINY, balls, np.inf)

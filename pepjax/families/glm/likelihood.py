@@ -1,0 +1,176 @@
+"""The log likelihoods of many models, with their derivatives, as sums over blocks of rows."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
+from pepjax.execution.batches import blocks
+from pepjax.execution.pytrees import tree_map
+from pepjax.families.glm.observations import Columns, Observations
+from pepjax.numerics.arrays import diagonal_matrix
+
+Result = TypeVar("Result")
+Beta = Float[Array, "models slots"]
+
+
+class Local(NamedTuple):
+    """A log likelihood near a point. Terms that are the same in all models are left out."""
+
+    value: Float[Array, " models"]
+    gradient: Beta
+    information: Float[Array, "models slots slots"]
+
+
+class Rows(NamedTuple):
+    """A block of `Observations`."""
+
+    Z: Float[Array, "columns rows"]
+    size: Float[Array, " rows"]
+    rate: Float[Array, " rows"]
+    offset: Float[Array, " rows"] | None
+
+    def design(
+        self, columns: Columns, some: slice = slice(None)
+    ) -> Float[Array, "models slots rows"]:
+        own = self.Z[columns.ids[some]]
+        return own if columns.basis is None else columns.basis[some].mT @ own
+
+    def shifted(self, eta: Array) -> Array:
+        return eta if self.offset is None else eta + self.offset
+
+
+def local(data: Observations, columns: Columns, beta: Beta) -> Local:
+    """Each model's log likelihood at β, with its gradient and its information."""
+    is_shared = shares_products(data, columns)
+    cumulant, fitted, information = (_shared if is_shared else _apart)(data, columns, beta)
+    totals = _totals(data, columns)
+    information += diagonal_matrix(~columns.is_used)
+    return Local((totals * beta).sum(1) - cumulant, totals - fitted, information)
+
+
+def shares_products(data: Observations, columns: Columns) -> bool:
+    models, slots = columns.ids.shape
+    return columns.basis is None and costs.shares_products(models, slots, len(data.Z))
+
+
+def gradient(data: Observations, columns: Columns, beta: Beta) -> Beta:
+    """The gradient alone, which takes a fifth of the time, for models that `shares_products`."""
+    each = xp.arange(len(beta))[:, None]
+    whole = add_at((len(beta), len(data.Z)), (each, columns.ids), beta)
+
+    def of_rows(rows: Rows) -> Array:
+        return data.family.slope(rows.rate, rows.shifted(whole @ rows.Z)) @ (rows.Z * rows.size).T
+
+    fitted = sum_rows(of_rows, data, costs.GLM_CELLS // 2 // len(beta))
+    return _totals(data, columns) - fitted[each, columns.ids]
+
+
+def at_draws(
+    data: Observations, columns: Columns, beta: Float[Array, "models draws slots"]
+) -> Float[Array, "models draws"]:
+    """The log likelihood at many points of each model."""
+    plain = columns.plain(beta)
+
+    def of_rows(rows: Rows) -> Array:
+        return (
+            data.family.cumulant(rows.rate, rows.shifted(plain @ rows.Z[columns.ids])) @ rows.size
+        )
+
+    step = costs.GLM_CELLS // (len(beta) * max(beta.shape[1:]))
+    return (beta @ _totals(data, columns)[..., None])[..., 0] - sum_rows(of_rows, data, step)
+
+
+def curvature_change(
+    data: Observations, columns: Columns, beta: Beta, spread: Array
+) -> Float[Array, " models"]:
+    """κ = Σ N·b″(η)·var(η)², for β of covariance spread·spreadᵀ.
+
+    It measures how far a posterior is from normal. Laplace's method errs by about κ/8.
+    """
+
+    def of_rows(rows: Rows) -> Array:
+        own = rows.design(columns)
+        variance = data.family.information(rows.shifted((beta[:, None] @ own)[:, 0]))
+        return (variance * ((spread.mT @ own) ** 2).sum(1) ** 2) @ rows.size
+
+    return sum_rows(of_rows, data, costs.GLM_CELLS // beta.size)
+
+
+def sum_rows(function: Callable[[Rows], Result], data: Observations, step: int) -> Result:
+    """The sum of `function` over blocks of rows, so that memory does not grow with their number."""
+    n, rows = data.y.shape[0], Rows(data.Z, data.size, data.y / data.size, data.offset)
+    if n <= (step := max(step, costs.FEWEST_GLM_ROWS)):
+        return function(rows)
+    count = -(-n // step)
+    step = -(-n // count)
+
+    def block(number: Array) -> Result:
+        if not is_tracing():
+            return function(tree_map(lambda x: x[..., number * step : (number + 1) * step], rows))
+        from jax.lax import dynamic_slice_in_dim
+
+        start = xp.minimum(number * step, n - step)  # the last block overlaps its neighbour
+        some = tree_map(lambda x: dynamic_slice_in_dim(x, start, step, -1), rows)
+        return function(some._replace(size=some.size * (start + xp.arange(step) >= number * step)))
+
+    def add(number: Array, total: Result | None) -> Result:
+        return block(number) if total is None else tree_map(xp.add, total, block(number))
+
+    return fori_loop(0, count, add, placeholder(block, 0))
+
+
+def _shared(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ...]:
+    """Three matrix products serve all models: the Hessians are weights times column products."""
+    held, each = np.arange(len(data.Z) - 1), xp.arange(len(beta))[:, None]
+    if is_tracing():
+        ids = columns.ids
+    else:  # shapes may vary, so leave out the columns that no model has
+        held = np.flatnonzero(np.bincount(columns.ids[columns.is_used]))
+        ids = held.searchsorted(np.asarray(columns.ids))
+    count = held.size
+    whole = add_at((len(beta), count), (each, ids), beta)
+    first, second = np.tril_indices(count)
+
+    def of_rows(rows: Rows) -> tuple[Array, ...]:
+        weighted = (Z := rows.Z[held]) * rows.size
+        cumulant, mean, variance = data.family.expansion(rows.rate, rows.shifted(whole @ Z))
+        return cumulant @ rows.size, mean @ weighted.T, variance @ (Z[first] * weighted[second]).T
+
+    cumulant, fitted, products = sum_rows(
+        of_rows, data, costs.GLM_CELLS // max(len(beta), count**2 // 2)
+    )
+    pair = np.full((count + 1, count + 1), first.size)
+    pair[first, second] = pair[second, first] = np.arange(first.size)
+    pairs = xp.asarray(pair)[ids[:, :, None], ids[:, None]]
+    fitted, products = (xp.pad(part, ((0, 0), (0, 1))) for part in (fitted, products))
+    return cumulant, fitted[each, ids], products[each[..., None], pairs]
+
+
+def _apart(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ...]:
+    """Each model has its own small products, which suits a few columns out of many."""
+
+    def of_models(rows: Rows, some: slice) -> tuple[Array, ...]:
+        own = rows.design(columns, some)
+        cumulant, mean, variance = data.family.expansion(
+            rows.rate, rows.shifted(beta[some, None] @ own)
+        )
+        fitted, weighted = (mean * rows.size) @ own.mT, own * (variance * rows.size)
+        return cumulant[:, 0] @ rows.size, fitted[:, 0], weighted @ own.mT
+
+    def of_rows(rows: Rows) -> tuple[Array, ...]:
+        if is_tracing():
+            return of_models(rows, slice(None))
+        step = costs.GLM_CELLS // 2 // (rows.size.size * beta.shape[1])
+        parts = [of_models(rows, some) for some in blocks(len(beta), step)]
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    return sum_rows(of_rows, data, costs.GLM_ROWS_APART // (8 if is_tracing() else 1))
+
+
+def _totals(data: Observations, columns: Columns) -> Beta:
+    totals = xp.asarray(data.totals)[columns.ids]
+    return totals if columns.basis is None else (totals[:, None] @ columns.basis)[:, 0]

@@ -1,0 +1,171 @@
+"""The density of `LPEP`, which is a mixture of normal laws along the constant model's t.
+
+With G = XᵀNX/ΣN and the precision λ(t) = c·v(t), where c = ΣN/(δ + 1),
+
+    π(β) = |G|^(1/2) · ∫ √v(t) · (λ/2π)^(d/2) · exp(−λ·(β − t·e₀)ᵀG(β − t·e₀)/2) dt.
+
+The columns are centred, so the quadratic form is (α − t)² + q, for the intercept α and the slopes'
+part q. All models share the nodes in t, and the integrand's logarithm is one matrix product.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pepjax.execution import costs
+from pepjax.execution.backend import Array, Scalar, is_tracing, xp
+from pepjax.execution.batches import blocks
+from pepjax.execution.pytrees import Module, static
+from pepjax.families.glm.family import GLM
+from pepjax.families.glm.likelihood import Beta
+from pepjax.families.glm.newton import Pull
+from pepjax.families.glm.observations import Columns, Observations
+from pepjax.numerics.arrays import LOG_TINY
+
+BANDS, _BAND_WIDTH = 22, 2.0
+"""Bands of log λ, down from the constant model's. Within one, the prior's sd varies by a factor e.
+The last takes all the rest, and begins where the slopes are 10⁹."""
+_REACH, _FAR_REACH = 20, 56
+"""Nodes go this far past 0 and the intercept. The first serves coefficients of up to 10,000, and
+the second the last band."""
+_GROWTH = 0.25
+"""Near a spike, each gap between nodes is this much wider than the last."""
+_WEAK_DELTA = 50
+"""With a larger δ, the spike shrinks the slopes too little to part two modes."""
+_SLOTS_ALIKE = 8
+"""The integrand narrows as 1/√d. Models within so many columns of each other share their nodes."""
+_TINY = math.exp(LOG_TINY / 2)
+"""Stands for an information of 0, whose logarithm would spoil a matrix product."""
+
+
+class _Nodes(NamedTuple):
+    """With a = α − centre, a node's term has the log `logs`·(1, d, a, a² + q)."""
+
+    logs: Float[Array, "nodes 4"]
+    moments: Float[Array, "3 nodes"]
+    """1, λ and λ·t."""
+    band: Int[Array, " nodes"]
+
+    def within(self, bands: Int[Array, "models 2"]) -> Bool[Array, "nodes models"]:
+        return (self.band[:, None] >= bands[:, 0]) & (self.band[:, None] < bands[:, 1])
+
+
+class _Span(NamedTuple):
+    """How far the nodes go from the centre, and the steepest slope of log v(t) on the way."""
+
+    reach: int
+    steepness: int
+
+    @classmethod
+    def of(cls, data: Observations, fall: int) -> "_Span":
+        """Until log v has fallen by so much. Under a canonical link its slope is at most 1."""
+        gap = np.arange(-fall, fall + 1.0)
+        logs = np.log(np.maximum(data.family.information(data.intercept + gap), _TINY))
+        inside = np.flatnonzero(logs >= logs[fall] - fall)
+        ends = slice(max(inside[0] - 1, 0), inside[-1] + 2)
+        return cls(int(abs(gap[ends]).max()), math.ceil(abs(np.diff(logs[ends])).max() - 1e-6))
+
+
+class Mixing(Module):
+    """With large counts the integrand is a spike at t = α, of width λ^(−1/2), beside a shoulder."""
+
+    family: GLM
+    centre: Scalar
+    precision: Scalar
+    """c."""
+    near: _Span = static()
+    far: _Span = static()
+    """For a whole prior, and for its bands."""
+    narrowing: int = static()
+    """The logarithm of the spike's narrowness, rounded up."""
+    may_split: bool = static()
+    """Whether the spike and the shoulder can each give a posterior a mode, far from the other."""
+
+    @classmethod
+    def build(cls, data: Observations, delta: Scalar) -> "Mixing":
+        precision = data.n / (delta + 1)
+        ridge = precision * float(data.information)
+        narrowing = max(math.ceil(math.log(ridge) / 2 + 0.5), 0)
+        off_centre = 4 * math.ceil(math.fabs(data.intercept) / 4)  # so that few shapes are compiled
+        near, far = (_Span.of(data, off_centre + reach) for reach in (_REACH, _FAR_REACH))
+        may_split = narrowing > 1 and bool(delta < _WEAK_DELTA)
+        return cls(data.family, data.intercept, precision, near, far, narrowing, may_split)
+
+    def ridge(self, t: Array | float) -> Array:
+        """λ(t)."""
+        return self.precision * self.family.information(xp.asarray(t))
+
+    def pull(self, columns: Columns, beta: Beta) -> Pull:
+        """log π(β) without |G|, and its gradient."""
+        slopes = beta[:, 1:]
+        nodes = self._nodes(beta.shape[1], columns.bands is not None)
+        q = (xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], slopes) * slopes).sum(1)
+        a, d = beta[:, 0] - self.centre, columns.is_used.sum(1)
+        logs = nodes.logs @ xp.stack([xp.ones_like(q), d, a, a**2 + q])
+        if columns.bands is not None:
+            logs = xp.where(nodes.within(columns.bands), logs, -np.inf)
+        shift = logs.max(0)
+        total, ridge, towards = nodes.moments @ xp.exp(xp.maximum(logs - shift, LOG_TINY))
+        return Pull(shift + xp.log(total), ridge / total, towards / total)
+
+    def log_density(
+        self, beta: Float[np.ndarray, "*draws d"], bands: Int[Array, "models 2"] | None = None
+    ) -> Float[np.ndarray, "*draws"]:
+        """log π(β), on orthonormal columns; with `bands`, each model's part of it."""
+        nodes = self._nodes(beta.shape[-1], bands is not None)
+        if bands is None:
+            return self._over(nodes.logs, beta)
+        found = np.empty(beta.shape[:-1])
+        for span in np.unique(bands, axis=0):
+            models = (bands == span).all(1)
+            found[models] = self._over(nodes.logs[nodes.within(span[None])[:, 0]], beta[models])
+        return found
+
+    def _over(self, nodes: Array, beta: np.ndarray) -> np.ndarray:
+        """The log of the sum over these nodes. Most draws are spent here, so it works in place."""
+        d = beta.shape[-1]
+        flat = beta.reshape(-1, d)
+        a = flat[:, 0] - self.centre
+        q = np.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
+        points = np.stack([np.ones_like(q), np.full_like(q, d), a, a**2 + q])
+        found = np.empty_like(q)
+        for block in blocks(len(q), costs.GLM_CELLS // 2 // len(nodes)):
+            logs = np.asarray(nodes) @ points[:, block]
+            shift = logs.max(0)
+            logs -= shift
+            terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
+            found[block] = shift + np.log(np.ones(len(nodes)) @ terms)
+        return found.reshape(beta.shape[:-1])
+
+    def _nodes(self, slots: int, is_far: bool) -> _Nodes:
+        key = -(-slots // _SLOTS_ALIKE), self.far if is_far else self.near
+        if is_tracing():
+            return self._placed(*key)
+        if key not in self._known:
+            self._known[key] = self._placed(*key)
+        return self._known[key]
+
+    @functools.cached_property
+    def _known(self) -> dict[tuple[int, _Span], _Nodes]:
+        return {}
+
+    def _placed(self, level: int, span: _Span) -> _Nodes:
+        """The nodes are evenly spaced far from the centre, and close in on it geometrically."""
+        step = 1.1 / math.sqrt(level * _SLOTS_ALIKE / 2 + 2.5) / span.steepness
+        scale, slope = step / _GROWTH, math.exp(-self.narrowing)
+        count = math.ceil(span.reach / step + self.narrowing / _GROWTH)
+        s = _GROWTH * np.arange(-count, count + 1)
+        inner = slope * np.sinh(s)
+        gap, width = scale * np.arcsinh(inner), step * slope * np.cosh(s) / np.hypot(1, inner)
+
+        t = self.centre + gap
+        variance = xp.maximum(self.family.information(t), _TINY)
+        ridge = self.precision * variance
+        constant = np.log(width) + (xp.log(variance) - ridge * gap**2) / 2
+        logs = xp.stack([constant, xp.log(ridge / (2 * np.pi)) / 2, ridge * gap, -ridge / 2], 1)
+        fall = xp.log(self.ridge(self.centre) / ridge)
+        band = xp.clip(xp.round(fall / _BAND_WIDTH), 0, BANDS - 1).astype(int)
+        return _Nodes(logs, xp.stack([xp.ones_like(ridge), ridge, ridge * t]), band)

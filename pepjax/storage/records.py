@@ -1,0 +1,96 @@
+"""The file's records, and the objects that they stand for.
+
+The names on the left of `RECORDS` are the format, and never change within a version. Those on the
+right are the code's, which may.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pepjax.data.expressions import Source, Step
+from pepjax.data.recipe import Recipe, Variable
+from pepjax.data.response import Computed, Response
+from pepjax.errors import InputError
+from pepjax.priors.catalogue import PRIORS, arguments
+from pepjax.problem.methods import MonteCarlo, Quadrature
+from pepjax.search.base import Chains, Correction, Findings, Models
+from pepjax.storage.archive import Record
+
+
+def _named(same: str, **renamed: str) -> dict[str, str]:
+    """Each field's attribute: those that have its own name, and any others."""
+    return {name: name for name in same.split()} | renamed
+
+
+RECORDS: dict[str, tuple[type, dict[str, str]]] = {
+    "Response": (Response, _named("y beside labels")),
+    "Computed": (Computed, _named("source states")),
+    "Recipe": (Recipe, _named("names blocks variables")),
+    "Variable": (Variable, _named("source levels width states is_logical")),
+    "Source": (Source, _named("text steps")),
+    "Step": (Step, _named("kind value keywords")),
+    "Findings": (
+        Findings,
+        _named(
+            "pairwise inclusion_error size log_evidence best covered chains met_deficient "
+            "description correction"
+        ),
+    ),
+    "Models": (Models, _named("mask log_bf rss log_weight")),
+    "Chains": (
+        Chains,
+        _named(
+            "r_hat ess renormalised log_visited iteration bits weight log_weight terms inclusion "
+            "evidence_error is_cut_short missed"
+        ),
+    ),
+    "Correction": (
+        Correction,
+        _named("bits weight standard_error ess inclusion_error log_ratio"),
+    ),
+}
+
+_SETTINGS: dict[str, type] = {**PRIORS, "Quadrature": Quadrature, "MonteCarlo": MonteCarlo}
+"""These are stored by their public names and arguments, which are as fixed as the format."""
+
+Makers = Mapping[str, Callable[..., Any]]
+"""By kind of record, what makes an object from its fields."""
+
+
+def to_records(value: Any) -> Any:
+    """A value with each of its objects turned into a record."""
+    for kind, (cls, attributes) in RECORDS.items():
+        if type(value) is cls:
+            fields = {name: getattr(value, attribute) for name, attribute in attributes.items()}
+            return Record(kind, to_records(fields))
+    kind = type(value).__name__
+    if type(value) is _SETTINGS.get(kind):
+        return Record(kind, arguments(value))
+    if isinstance(value, Mapping):
+        return {key: to_records(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        is_plain = all(isinstance(item, str) for item in value)  # there may be a million names
+        return value if is_plain else [to_records(item) for item in value]
+    if value is None or isinstance(value, str | int | float) or hasattr(value, "shape"):
+        return value
+    raise InputError(f"A fit with {kind} cannot be saved, since loading it would run your code.")
+
+
+def from_records(value: Any, former: Makers) -> Any:
+    """The reverse. former: for the records that were otherwise in the file's version."""
+    if isinstance(value, Record):
+        fields = from_records(value.fields, former)
+        return former[value.kind](**fields) if value.kind in former else made(value.kind, **fields)
+    if isinstance(value, dict):
+        return {key: from_records(item, former) for key, item in value.items()}
+    if isinstance(value, list):
+        return [from_records(item, former) for item in value]
+    return value
+
+
+def made(kind: str, /, **fields: Any) -> Any:
+    """The object for the fields of one of today's records."""
+    if kind in _SETTINGS:
+        return _SETTINGS[kind](**fields)
+    cls, attributes = RECORDS[kind]
+    return cls(**{attributes[name]: value for name, value in fields.items()})

@@ -1,0 +1,96 @@
+"""What a saved fit holds, and the checks that it hangs together."""
+
+import os
+from typing import Any, NamedTuple
+
+from pepjax.data.design import Design
+from pepjax.errors import InputError
+from pepjax.families.catalogue import FAMILIES, find_family
+from pepjax.problem.problem import Problem
+from pepjax.problem.task import Candidates
+from pepjax.search.base import Findings
+from pepjax.search.space import ModelSpace
+from pepjax.storage.archive import read_archive, write_archive
+from pepjax.storage.records import from_records, to_records
+from pepjax.storage.versions import former_records, upgraded
+
+
+class SavedFit(NamedTuple):
+    problem: Problem
+    candidates: Candidates
+    findings: Findings
+    warnings: tuple[str, ...]
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        problem = self.problem
+        design = problem.design
+        space = self.candidates.space
+        name = problem.family.name
+        if name not in FAMILIES or problem.family != find_family(name):
+            raise InputError(
+                f"A fit with {type(problem.family).__name__} cannot be saved, since loading it "
+                "would run your code."
+            )
+        fields = {
+            "family": name,
+            "recipe": design.recipe,
+            "X": design.X,
+            "response_name": design.response_name,
+            "response": design.response,
+            "computed": design.computed,
+            "is_free": problem.is_free,
+            "rows": problem.rows,
+            "prior": problem.prior,
+            "integration": problem.integration,
+            "seed": problem.seed,
+            "space": [space.by_size, space.log_in, space.log_out, space.links],
+            "model_prior": self.candidates.description,
+            "findings": self.findings,
+            "warnings": self.warnings,
+        }
+        write_archive(path, to_records(fields))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "SavedFit":
+        return read_archive(path, _interpreted)
+
+
+def _interpreted(stored: dict[str, Any]) -> SavedFit:
+    fields = upgraded(from_records(stored, former_records(stored["version"])))
+    design = Design(
+        recipe=fields["recipe"],
+        response_name=fields["response_name"],
+        n=len(fields["X"]),
+        rows=(fields["X"], fields["response"]),
+        computed=fields["computed"],
+    )
+    settings = (fields[name] for name in ("is_free", "rows", "prior", "integration", "seed"))
+    problem = Problem(design, find_family(fields["family"]), *settings)
+    by_size, log_in, log_out, links = fields["space"]
+    space = ModelSpace(by_size, log_in, log_out, links, problem.widths)
+    _check(problem, space, fields["findings"])
+    candidates = Candidates(space, fields["model_prior"])
+    return SavedFit(problem, candidates, fields["findings"], tuple(fields["warnings"]))
+
+
+def _check(problem: Problem, space: ModelSpace, findings: Findings) -> None:
+    """Refuse an expression that no formula can hold, and arrays that do not match."""
+    design = problem.design
+    for variable in design.recipe.variables:
+        variable.source.check()
+    for computed in design.computed.values():
+        computed.source.check()
+    p = space.p
+    shapes = {
+        "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
+        "is_free": (problem.is_free.shape, (len(design.names),)),
+        "space": (space.log_in.shape + space.log_out.shape, (p, p)),
+        "size": (findings.size.shape, space.by_size.shape),
+        "inclusion": (findings.inclusion.shape + findings.covered.shape, (p, p)),
+        "best": (findings.best.mask.shape, (p, findings.best.log_bf.size)),
+    }
+    for role, values in design.response.beside.items():
+        shapes[role] = values.shape, design.y.shape
+    for name, (found, expected) in shapes.items():
+        if found != expected:
+            raise ValueError(f"{name} has the shape {found}, not {expected}")
