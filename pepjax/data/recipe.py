@@ -46,8 +46,10 @@ class Variable(NamedTuple):
     @classmethod
     def learn(cls, source: Source, table: Table, may_name_rows: bool = False) -> "Variable":
         states: States = {}
-        value, label = source.evaluate(table, states), _label(source.text)
-        values, levels = value.data, value.levels
+        value = source.evaluate(table, states)
+        label = _label(source.text)
+        values = value.data
+        levels = value.levels
         states = {position: state for position, state in states.items() if state}
         if levels is None:
             if value.is_logical and values.ndim == 1:
@@ -87,7 +89,8 @@ class Variable(NamedTuple):
             if self.is_logical:
                 return np.column_stack([1 - numbers, numbers])
             return numbers.reshape(len(numbers), self.width)
-        found, place = value.labels(), {level: j for j, level in enumerate(self.levels)}
+        found = value.labels()
+        place = {level: j for j, level in enumerate(self.levels)}
         if unseen := [level for level in found.levels if level not in place]:
             raise InputError(
                 f"{label} holds the level {listing(unseen)}, which the fit never saw. "
@@ -163,7 +166,8 @@ class Recipe(NamedTuple):
 
         A ready-made column "a:b" counts as an interaction, if "a" and "b" are terms too.
         """
-        known, parts = set(self.names), []
+        known = set(self.names)
+        parts = []
         for name, term in zip(self.names, self._products(), strict=True):
             if not isinstance(term, str) and len(term) > 1:
                 parts.append({source.text for source in term})
@@ -255,7 +259,8 @@ def _copy(table: Table, names: list[str], matrix: np.ndarray, places: np.ndarray
     """Put columns of the table, which must be finite numbers, in their places in the matrix."""
     is_done = np.zeros(len(names), bool)
     for some, block in table.blocks(names):
-        matrix[:, places[some]], is_done[some] = block, np.isfinite(block).all(0)
+        matrix[:, places[some]] = block
+        is_done[some] = np.isfinite(block).all(0)
     for index in np.flatnonzero(~is_done):
         matrix[:, places[index]] = finite(table[names[index]], _label(names[index]))
 

@@ -26,7 +26,8 @@ def coefficients(
 
     terms: by default all, or those of the 16 most probable columns.
     """
-    law, recipe = fit._posteriors(using), fit._problem.design.recipe
+    law = fit._posteriors(using)
+    recipe = fit._problem.design.recipe
     names = recipe.columns()
     first = int(fit._problem.family.has_intercept)
     inclusion = law.mass()[first:]
@@ -73,7 +74,8 @@ def residuals(fit: Fit, using: Using = "average") -> Figure:
             f"The residuals of a {family.name} response are not meant to be normal. Use "
             "plot.calibration."
         )
-    design, fitted = fit._problem.design, fit.predict(using=using)
+    design = fit._problem.design
+    fitted = fit.predict(using=using)
     weights = fit._new_data(fit._posteriors(using), None, weights=None).beside.get("weights", 1.0)
     residual = (design.y - fitted) * np.sqrt(weights)
     name = "Residual" if design.beside("weights") is None else "Weighted residual"

@@ -18,7 +18,8 @@ _PROBABILITY = "Posterior inclusion probability"
 def inclusion(fit: Fit, ax: Axes | None = None) -> Axes:
     """Inclusion probabilities against their prior, with ±2 standard errors after sampling."""
     names, title = style.shown(fit.inclusion)
-    ax, rows = style.by_term(ax, names, title), np.arange(len(names))
+    ax = style.by_term(ax, names, title)
+    rows = np.arange(len(names))
     ax.barh(rows, fit.inclusion[names], 0.7, color=style.COLOURS[5], label="posterior")
     ax.plot(fit.prior_inclusion[names], rows, "D", ms=3.5, color=style.RED, label="prior")
     if (error := fit.inclusion_error[names]).any():
@@ -50,7 +51,8 @@ def models(fit: Fit, count: int = 20, ax: Axes | None = None) -> Axes:
 
 def model_size(fit: Fit, ax: Axes | None = None) -> Axes:
     """The prior and posterior of the number of terms."""
-    sizes, ax = fit.model_size, style.panel(ax)
+    sizes = fit.model_size
+    ax = style.panel(ax)
     if len(sizes) > 60:
         sizes = sizes.loc[: 2 * sizes.index[sizes["posterior"] > 1e-4].max() + 5]
     ax.bar(sizes.index, sizes["posterior"], color=style.COLOURS[5], label="posterior")
@@ -65,13 +67,15 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The table of `pepjax.compare`. A filled mark is a term of that prior's MAP model."""
     priors = table["inclusion"].columns
     names, title = style.shown(table["inclusion"].max(axis=1))
-    ax, rows = style.by_term(ax, names, title, 0.12 + 0.035 * len(priors)), np.arange(len(names))
+    ax = style.by_term(ax, names, title, 0.12 + 0.035 * len(priors))
+    rows = np.arange(len(names))
     for row in rows[::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", lw=0, zorder=0)
     for j, prior in enumerate(priors):
         colour = style.COLOURS[j % len(style.COLOURS)]
         marker = style.MARKERS[j % len(style.MARKERS)]
-        x, y = table["inclusion"][prior][names], rows + 0.8 * ((j + 0.5) / len(priors) - 0.5)
+        x = table["inclusion"][prior][names]
+        y = rows + 0.8 * ((j + 0.5) / len(priors) - 0.5)
         ax.scatter(
             x,
             y,
@@ -100,7 +104,9 @@ def sensitivity(
         )
     if (fits := fits.dropna(how="all")).empty:
         raise InputError("sensitivity needs at least one fit.")
-    table, ax, quartiles = fits.sort_index(), style.panel(ax, (7.2, 4.6)), []
+    table = fits.sort_index()
+    ax = style.panel(ax, (7.2, 4.6))
+    quartiles = []
     if table.index.nlevels > 1:
         by_size = table.groupby(level="n_star" if "n_star" in table.index.names else -1)
         table, *quartiles = (by_size.quantile(level) for level in (0.5, 0.25, 0.75))

@@ -17,11 +17,15 @@ def chains(fit: Fit) -> Figure:
     """Traces of a few chains, each chain's estimates against the pooled ones, and R-hat."""
     run = fit._chains()
     shown = np.sort(np.argsort(abs(run.inclusion - 0.5) - (run.r_hat > WORST_R_HAT))[:_MOST_TERMS])
-    pooled, masks, weight, sizes = run.inclusion[shown], run.holds(shown), run.weight, run.sizes()
+    pooled = run.inclusion[shown]
+    masks = run.holds(shown)
+    weight = run.weight
+    sizes = run.sizes()
     figure, (posterior, size, agreement, r_hat) = style.panels(2, 2, (9, 6))
     for chain, colour in zip(range(min(weight.shape[1], _TRACES)), style.COLOURS, strict=False):
         some = places(weight[:, chain], (np.arange(200) + 0.5) / 200)  # thinned by weight
-        steps, name = run.iteration[some], f"chain {chain + 1}"
+        steps = run.iteration[some]
+        name = f"chain {chain + 1}"
         terms = sizes[some, chain] + (~fit._problem.is_free).sum()
         posterior.plot(steps, run.log_weight[some, chain], color=colour, lw=0.6, label=name)
         size.plot(steps, terms, color=colour, lw=0.6)

@@ -75,7 +75,8 @@ class Fit(ModelProbabilities):
         errors: add `error`, the Monte-Carlo standard error of `mean` after sampling.
         """
         level = probability("level", level)
-        conditional, signs = flag("conditional", conditional), flag("signs", signs)
+        conditional = flag("conditional", conditional)
+        signs = flag("signs", signs)
         if flag("errors", errors) and conditional:
             raise InputError("errors=True is for the plain average. Leave conditional off.")
         values, cautions = self._posteriors(using).summary(level, conditional)
@@ -184,7 +185,8 @@ class Fit(ModelProbabilities):
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients and of any "sigma2"."""
-        draws, law = whole_number("draws", draws, 1), self._posteriors(using)
+        draws = whole_number("draws", draws, 1)
+        law = self._posteriors(using)
         require_memory("draws", draws, 16 * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         values = law.sample(law.average.models().pick(random.random(draws)), random)
@@ -266,7 +268,9 @@ class Fit(ModelProbabilities):
         return problem.family.read_new(y, problem.design.response, rows.beside)
 
     def _report(self) -> Report:
-        problem, design, chains = self._problem, self._problem.design, self._findings.chains
+        problem = self._problem
+        design = self._problem.design
+        chains = self._findings.chains
         prior = problem.prior.describe(problem.statistics.reference)
         facts = {
             "Data": f"{design.n:,} {'' if design.beside('weights') is None else 'weighted '}rows, "

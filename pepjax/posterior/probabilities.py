@@ -24,7 +24,9 @@ class ModelProbabilities:
     """The half of `Fit` that needs no coefficients."""
 
     def __init__(self, problem: Problem, candidates: Candidates, findings: Findings) -> None:
-        self._problem, self._candidates, self._findings = problem, candidates, findings
+        self._problem = problem
+        self._candidates = candidates
+        self._findings = findings
         self._posteriors = Posteriors(problem, candidates.space, findings)
 
     @property
@@ -77,7 +79,8 @@ class ModelProbabilities:
     @property
     def model_size_error(self) -> pd.Series:
         """The chains' Monte-Carlo standard error of each size's posterior; 0 without chains."""
-        chains, sizes = self._findings.chains, self.model_size.index
+        chains = self._findings.chains
+        sizes = self.model_size.index
         error = 0.0 if chains is None else size_errors(chains, len(sizes))
         return pd.Series(error, sizes, name="model_size_error")
 
@@ -117,8 +120,10 @@ class ModelProbabilities:
 
         errors: add `error`, the chains' Monte-Carlo standard error of `probability`.
         """
-        count, best = whole_number("count", count, 0), self._findings.best
-        masks, log_weight = best.mask[:, :count], best.log_weight[:count]
+        count = whole_number("count", count, 0)
+        best = self._findings.best
+        masks = best.mask[:, :count]
+        log_weight = best.log_weight[:count]
         terms = [self._problem.terms(mask) for mask in masks.T]
         columns = {
             "terms": pd.Series(terms, dtype=object),
@@ -148,7 +153,8 @@ class ModelProbabilities:
         Correlated terms share their probability, so that each alone looks weak. After an
         enumeration it is exact, which for three terms or more may take an eighth of that again.
         """
-        chosen, is_free = term_mask(self._problem.names, terms), self._problem.is_free
+        chosen = term_mask(self._problem.names, terms)
+        is_free = self._problem.is_free
         if (chosen & ~is_free).any():
             return 1.0
         return any_of(self._posteriors.task, self._findings, np.flatnonzero(chosen[is_free]))
@@ -195,14 +201,16 @@ class ModelProbabilities:
     def _credible_sets(self, level: float, most_work: float) -> list[tuple[tuple[str, ...], float]]:
         with computing():
             sets = credible_sets(self._posteriors.task, self._findings, level, most_work)
-        names, places = self._problem.names, np.flatnonzero(self._problem.is_free)
+        names = self._problem.names
+        places = np.flatnonzero(self._problem.is_free)
         return [
             (tuple(names[j] for j in sorted(places[terms])), float(each)) for terms, each in sets
         ]
 
     def _both(self, places: np.ndarray) -> np.ndarray:
         """The pairwise probabilities of the terms at these places."""
-        inclusion, is_free = self.inclusion.to_numpy()[places], self._problem.is_free
+        inclusion = self.inclusion.to_numpy()[places]
+        is_free = self._problem.is_free
         both = np.outer(inclusion, inclusion)  # right wherever one term is always in
         free = (np.cumsum(is_free) - 1)[places[is_free[places]]]
         both[np.ix_(is_free[places], is_free[places])] = pairwise(self._findings, free)

@@ -78,7 +78,8 @@ class MonteCarlo(Integration):
     def with_key(self, key: Key, statistics: Statistics, prior: Prior, largest: int) -> Scorer:
         """The scorer as a pure function of a key, or of a Threefry key's two words."""
         self.require(statistics, prior)
-        pep, reference = _simulated(prior), statistics.reference
+        pep = _simulated(prior)
+        reference = statistics.reference
         settings = pep.power(reference), pep.simulated_baseline(reference)
         rule = MonteCarloRule.draw(key, statistics, *settings, largest, self.scheme, self.draws)
         if statistics.training is None:

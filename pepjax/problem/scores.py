@@ -37,7 +37,8 @@ def score_models(
     problem: Problem, masks: Bool[np.ndarray, "p models"], roughly: bool = False
 ) -> Scores:
     """Score any models that `Problem.require_rows` allows; `roughly`, as a search would."""
-    columns, count = problem.columns(masks), masks.shape[1]
+    columns = problem.columns(masks)
+    count = masks.shape[1]
     # Sizes are rounded up, so that requests share their compiled code.
     slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
     with computing(), problem.regression.explaining():
@@ -71,16 +72,19 @@ def weight_cautions(
     problem: Problem, scores: Scores, shares: np.ndarray | None = None
 ) -> list[str]:
     """A warning if Monte-Carlo weights are too uneven, for models of these posterior shares."""
-    integration, ess = problem.integration, np.asarray(scores.estimate.ess)
+    integration = problem.integration
+    ess = np.asarray(scores.estimate.ess)
     if not isinstance(integration, MonteCarlo):
         return _unsettled(np.asarray(scores.estimate.standard_error))
     untrusted = integration.untrusted(problem.statistics, problem.prior, scores.size, ess)
     untrusted &= ~scores.deficient
     if shares is None:
-        matters, which = untrusted.any(), f"{untrusted.sum()} of {untrusted.size} models"
+        matters = untrusted.any()
+        which = f"{untrusted.sum()} of {untrusted.size} models"
     else:
         share = shares[untrusted].sum() / shares.sum()
-        matters, which = share > UNEVEN_SHARE, f"{share:.0%} of the best models, by probability"
+        matters = share > UNEVEN_SHARE
+        which = f"{share:.0%} of the best models, by probability"
     if not matters:
         return []
     least = f"{ess[untrusted].min():.1f} of {integration.draws:,} draws"

@@ -37,7 +37,8 @@ class Candidates(NamedTuple):
         is_capped = max_size is None and problem.is_wide
         if is_capped:
             max_size = default_cap(problem)
-        largest, description = _largest(problem, max_size), model_prior.describe()
+        largest = _largest(problem, max_size)
+        description = model_prior.describe()
         if largest < len(problem.widths):
             description += f", up to {max_size} terms"
             if is_capped:
@@ -77,7 +78,8 @@ def make_task(problem: Problem, space: ModelSpace) -> Task:
 
 def _largest(problem: Problem, max_size: int | None) -> int:
     """The most free terms in a model, once the rows are known to support such models."""
-    p, always = len(problem.widths), int((~problem.is_free).sum())
+    p = len(problem.widths)
+    always = int((~problem.is_free).sum())
     largest = p if max_size is None else min(whole_number("max_size", max_size, 0) - always, p)
     if largest < 0:
         raise InputError(
@@ -89,7 +91,8 @@ def _largest(problem: Problem, max_size: int | None) -> int:
 
 
 def _links(problem: Problem) -> np.ndarray | None:
-    links, is_free = problem.design.recipe.links(), problem.is_free
+    links = problem.design.recipe.links()
+    is_free = problem.is_free
     if (left_out := np.isin(np.flatnonzero(is_free), links[1, ~is_free[links[0]]])).any():
         raise InputError(
             "With heredity, an interaction in always needs its lower-order terms there too. "

@@ -39,7 +39,8 @@ class Batch(NamedTuple):
 
 def moments(problem: Problem, masks: _Masks, weight: np.ndarray | None = None) -> Iterator[Batch]:
     """The models' `Moments`, as accurately as any shares `weight` of an average need."""
-    posterior, columns = problem.prior.posterior(problem.statistics), _columns(problem, masks)
+    posterior = problem.prior.posterior(problem.statistics)
+    columns = _columns(problem, masks)
     if len(columns) > _FEW:
         posterior = posterior.for_many(columns.shape[1])
     return _batches(
@@ -104,8 +105,10 @@ def _batches(
     An accelerator takes many batches in one call. Their noise is still drawn one batch at a time,
     so that it does not depend on the device.
     """
-    (count, largest), p = columns.shape, posterior.statistics.p
-    sizes, tolerance = (columns < p).sum(1), np.broadcast_to(TOLERANCE * slack, count)
+    count, largest = columns.shape
+    p = posterior.statistics.p
+    sizes = (columns < p).sum(1)
+    tolerance = np.broadcast_to(TOLERANCE * slack, count)
     order = np.lexsort((*columns.T, sizes))  # equal models come together
     size = max(min(size, _MOST_NUMBERS // (largest + 1) ** 2), 1)
     groups = pieces(order, size)

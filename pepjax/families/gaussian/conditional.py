@@ -22,7 +22,9 @@ from pepjax.problem.scores import score_models
 from pepjax.search.models import Weighted, places
 from pepjax.search.space import ModelSpace
 
-_PROBABLE, _FREQUENT, _RARE = 0.25, 0.01, 1e-4
+_PROBABLE = 0.25
+_FREQUENT = 0.01
+_RARE = 1e-4
 _FEWEST_MODELS = 100
 """A term between `_RARE` and `_FREQUENT` is rare if fewer of the listed models hold it."""
 
@@ -40,8 +42,11 @@ def conditional_summary(
 
     covered: the terms that the search let in.
     """
-    problem, models, absence = law.problem, law.models(), law.absence()
-    space, covered = space.restricted(law.kept), covered[law.kept]
+    problem = law.problem
+    models = law.models()
+    absence = law.absence()
+    space = space.restricted(law.kept)
+    covered = covered[law.kept]
     share = models.masks @ models.weight
     is_rare = (share < _RARE) | ((share < _FREQUENT) & (models.masks.sum(1) < _FEWEST_MODELS))
     with np.errstate(all="ignore"):
@@ -49,7 +54,8 @@ def conditional_summary(
         sd = np.sqrt(np.maximum(law.sd()[law.rows] ** 2 / (1 - absence) - mean**2 * absence, 0))
     table = np.vstack([mean, sd, law.marginals.given(law.inclusion[law.rows]).summary(level)])
 
-    owners, rows = space.owners(), np.searchsorted(law.rows, 1 + problem.order[problem.always :])
+    owners = space.owners()
+    rows = np.searchsorted(law.rows, 1 + problem.order[problem.always :])
     table[:, rows[is_rare[owners]]] = np.nan
     terms = np.flatnonzero((share < _PROBABLE) & covered)
     count = int(np.clip(_ALL_TERMS >> terms.size.bit_length(), _LEAST_EACH, _MOST_EACH))
@@ -134,7 +140,9 @@ class _OwnSlopes:
     def __init__(
         self, problem: Problem, owners: np.ndarray, whose: Int[np.ndarray, " models"]
     ) -> None:
-        self._owners, self._whose, self._d0 = owners, whose, problem.always + 1
+        self._owners = owners
+        self._whose = whose
+        self._d0 = problem.always + 1
         self._values = np.zeros((2, max(problem.widths), whose.size))
 
     def take(
@@ -142,7 +150,8 @@ class _OwnSlopes:
     ) -> None:
         is_own: Bool[np.ndarray, "models slots"]
         is_own = np.append(self._owners, -1)[columns] == self._whose[which, None]
-        within, models = is_own.cumsum(1)[is_own] - 1, which[is_own.nonzero()[0]]
+        within = is_own.cumsum(1)[is_own] - 1
+        models = which[is_own.nonzero()[0]]
         self._values[:, within, models] = np.stack([mean, variance])[..., self._d0 :][:, is_own]
 
     def of(self, term: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -85,7 +85,8 @@ def spiked_quantile(
 ) -> Float[np.ndarray, " laws"]:
     """Quantiles of laws that are 0 unless included. A component with sd = 0 is one that is not."""
     is_in = sd > 0
-    sd, weight = np.where(is_in, sd, 1.0), is_in / np.maximum(is_in.sum(1, keepdims=True), 1)
+    sd = np.where(is_in, sd, 1.0)
+    weight = is_in / np.maximum(is_in.sum(1, keepdims=True), 1)
     below = inclusion * (ndtr(-mean / sd) * weight).sum(1)
     is_above = level > below + 1 - inclusion
     is_off = ((level < below) | is_above) & is_in.any(1)

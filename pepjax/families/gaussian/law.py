@@ -61,7 +61,9 @@ class CoefficientLaw:
         models: Callable[[], Weighted],
         exact: Callable[[], MeanAndCovariance | None] = lambda: None,
     ) -> None:
-        self.kept, self.problem, self._exact = kept, problem.within(kept), functools.cache(exact)
+        self.kept = kept
+        self.problem = problem.within(kept)
+        self._exact = functools.cache(exact)
         self.models = functools.cache(models)
         self.rows = np.append(0, 1 + np.sort(self.problem.order))
         """The places of its coefficients among all."""
@@ -70,7 +72,8 @@ class CoefficientLaw:
         units = self.problem.statistics.units
         self._scale = float(problem.statistics.reference.scale)
         self._place = np.append(0, 1 + np.argsort(self.problem.order))
-        self._head, self._length = np.asarray(units.head()), np.asarray(units.length)
+        self._head = np.asarray(units.head())
+        self._length = np.asarray(units.length)
         self._unit = (self._scale / np.append(1.0, units.unit))[self._place]
         self.slope_units = self._scale / np.asarray(units.unit)[problem.always :] / self._length
         """Takes the slopes in θ to the user's."""
@@ -79,7 +82,8 @@ class CoefficientLaw:
     def moments(self) -> _Moments:
         if (exact := self._exact()) is None:
             return _listed_moments(self.problem, self.models(), self._head)
-        (mean, covariance), head = exact, self._head
+        mean, covariance = exact
+        head = self._head
         return mean, np.append((head @ covariance * head).sum(1), np.diag(covariance)[len(head) :])
 
     def mean(self) -> Float[np.ndarray, " 1+columns"]:
@@ -119,7 +123,8 @@ class CoefficientLaw:
     @functools.cached_property
     @computing()
     def marginals(self) -> Marginals:
-        normals, (d0, d) = self._normals, self._head.shape
+        normals = self._normals
+        d0, d = self._head.shape
         mean, variance = np.zeros((2, _COMPONENTS, d + 1))
         np.put_along_axis(mean, normals.columns, normals.mean, 1)
         np.put_along_axis(variance, normals.columns, (normals.root**2).sum(2), 1)
@@ -136,7 +141,8 @@ class CoefficientLaw:
 
     def slab(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """The means and sds of the normal laws of any coefficient, given that it is not 0."""
-        own, laws = self.rows == row, self.marginals
+        own = self.rows == row
+        laws = self.marginals
         mean, sd = (self._unit[own, None] * each[own] for each in (laws.mean, laws.sd))
         return mean[sd > 0], sd[sd > 0]
 
@@ -153,7 +159,8 @@ class CoefficientLaw:
         self, X: Float[np.ndarray, "rows columns"], noise: Float[np.ndarray, " rows"], level: float
     ) -> Float[np.ndarray, "2 rows"]:
         """The interval of each row's mean plus noise of variance σ²·noise."""
-        normals, bounds = self._normals, np.empty((2, len(X)))
+        normals = self._normals
+        bounds = np.empty((2, len(X)))
         for block, rows in self._blocks(X, _MOST_NUMBERS // normals.mean.size):
             mean, variance = normals.along(rows)
             mean += (rows @ self.moments[0] - mean.mean(1))[:, None]  # the exact mean is known
@@ -168,7 +175,8 @@ class CoefficientLaw:
         self, masks: Bool[np.ndarray, "p draws"], random: np.random.Generator
     ) -> Float[np.ndarray, "draws 2+columns"]:
         """The coefficients and σ², drawn independently for all columns, given each model."""
-        problem, count = self.problem, masks.shape[1]
+        problem = self.problem
+        count = masks.shape[1]
         values = np.empty((count, self.inclusion.size + 1))
         own, within = random.spawn(2)  # batches are made ahead of their turn
         for places, columns, law in batches.components(
@@ -181,7 +189,8 @@ class CoefficientLaw:
         return values
 
     def _blocks(self, X: np.ndarray, step: int) -> Iterator[tuple[slice, np.ndarray]]:
-        units, order = self.problem.statistics.units, self.problem.order
+        units = self.problem.statistics.units
+        order = self.problem.order
         return (
             (block, np.asarray(units.rows(X[block][:, order]))) for block in blocks(len(X), step)
         )
@@ -195,15 +204,20 @@ class CoefficientLaw:
     def _normals(self) -> Normals:
         model, ridge, noise = lattice(_COMPONENTS)
         random = stream(self.problem.seed, "coefficients")
-        problem, masks = self.problem, self.models().pick(model)
-        d0, p = problem.always + 1, problem.statistics.p
+        problem = self.problem
+        masks = self.models().pick(model)
+        d0 = problem.always + 1
+        p = problem.statistics.p
         width = d0 + problem.columns(masks).sum(0).max()
-        places, mean = np.full((_COMPONENTS, width), d0 + p), np.zeros((_COMPONENTS, width))
-        root, sigma = np.zeros((_COMPONENTS, width, width)), np.empty(_COMPONENTS)
+        places = np.full((_COMPONENTS, width), d0 + p)
+        mean = np.zeros((_COMPONENTS, width))
+        root = np.zeros((_COMPONENTS, width, width))
+        sigma = np.empty(_COMPONENTS)
         for which, columns, law in batches.components(problem, masks, ridge, random):
             d = law.mean.shape[1]
             sigma[which] = np.sqrt(law.scale / gammaincinv(law.shape, noise[which]))
-            places[which, :d], mean[which, :d] = batches.places_in_theta(columns, d0), law.mean
+            places[which, :d] = batches.places_in_theta(columns, d0)
+            mean[which, :d] = law.mean
             root[which, :d, :d] = law.root * sigma[which, None, None]
         return Normals(places, mean, root, sigma)
 
@@ -222,13 +236,18 @@ def _by_column(problem: Problem, by_term: np.ndarray, always: float) -> Float[np
 @computing()
 def _listed_moments(problem: Problem, models: Weighted, head: np.ndarray) -> _Moments:
     """Sums are taken about the heaviest model's mean, so that a small variance keeps its digits."""
-    d0, p, (masks, weights) = problem.always + 1, problem.statistics.p, models.that_matter()
+    d0 = problem.always + 1
+    p = problem.statistics.p
+    masks, weights = models.that_matter()
     ((_, columns, found),) = batches.moments(problem, masks[:, weights.argmax(), None])
     centre = np.asarray(by_column(columns, found.mean, p))[0]
-    first, second, padded = np.zeros(d0 + p), np.zeros(d0 + p), np.pad(head, ((0, 0), (0, 1)))
+    first = np.zeros(d0 + p)
+    second = np.zeros(d0 + p)
+    padded = np.pad(head, ((0, 0), (0, 1)))
     each = batches.moments(problem, masks, weights) if weights.size > 1 else [(0, columns, found)]
     for which, columns, found in each:
-        weight, rows = np.atleast_1d(weights[which]), padded.T[batches.places_in_theta(columns, d0)]
+        weight = np.atleast_1d(weights[which])
+        rows = padded.T[batches.places_in_theta(columns, d0)]
         gaps = by_column(columns, found.mean, p) - centre
         first += weight @ gaps
         squares = by_column(columns, np.linalg.diagonal(found.covariance), p) + gaps**2

@@ -66,7 +66,8 @@ def log_predictive(models: PredictiveModels, new: ObservedRows) -> tuple[_Rows, 
     """Each row's log density, for noise of variance σ²/weight; and any warnings."""
     if not new.y.size:
         return np.empty(0), []
-    problem, (masks, weight) = models.law.problem, models.law.models()
+    problem = models.law.problem
+    masks, weight = models.law.models()
     listed = _heaviest_first(Listed(problem, masks, np.log(weight)))
     found, log_error = _quickly(listed, new)
     is_far = found < _log_peak(listed, new) - _FAR

@@ -84,7 +84,8 @@ class PredictiveModels(abc.ABC):
 class OneModel(PredictiveModels):
     @functools.cached_property
     def usual(self) -> Listed:
-        problem, masks = self.law.problem, self.law.models().masks
+        problem = self.law.problem
+        masks = self.law.models().masks
         rough = score_models(problem, masks, roughly=True).estimate.value
         accurate = score_models(problem, masks).estimate.value
         return Listed(problem, masks, np.asarray(rough - accurate))
@@ -138,7 +139,8 @@ class AllModels(PredictiveModels):
         if self.complete is not None:
             return self.complete
         longer = _with_row(self.problem, row)
-        before, after = self._posterior, self._search(longer)
+        before = self._posterior
+        after = self._search(longer)
         kept = before.kept | after.kept
         masks, weight = _merged(
             np.hstack([before.masks(kept), after.masks(kept)]),

@@ -53,10 +53,12 @@ def additions(
     ridge, towards = (0.0, 0.0) if pull is None else (each[:, None] / data.n for each in pull[1:])
 
     def of_rows(rows: Rows) -> tuple[Array, ...]:
-        own, new = rows.design(columns), rows.Z[added]
+        own = rows.design(columns)
+        new = rows.Z[added]
         eta = (beta[:, None] @ own)[:, 0]
         _, mean, variance = data.family.expansion(rows.rate, rows.shifted(eta))
-        weight, fitted = (variance + ridge) * rows.size, (mean + ridge * eta - towards) * rows.size
+        weight = (variance + ridge) * rows.size
+        fitted = (mean + ridge * eta - towards) * rows.size
         left = np.concatenate([own * weight[:, None], fitted[:, None]], 1)
         across = (left.reshape(-1, rows.size.size) @ new.T).reshape(models, slots + 1, -1)
         return left @ own.mT, across, weight @ np.multiply(*terms.sides(new.T))

@@ -28,8 +28,11 @@ _PILOT_NOISE = 3
 """Adapting a parameter adds about this much, over the pilot's pairs, to the weights' variance."""
 _NORMAL = 0.01
 """Below this `curvature_change`, a posterior's draws need no weights."""
-_PILOTS, _FEWEST_PILOT_PAIRS, _MOST_PILOT_PAIRS = 3, 64, 1024
-_FEWEST_DRAWS, _LEAST_SHARE = 8, 1 / 64
+_PILOTS = 3
+_FEWEST_PILOT_PAIRS = 64
+_MOST_PILOT_PAIRS = 1024
+_FEWEST_DRAWS = 8
+_LEAST_SHARE = 1 / 64
 _FEWEST_UNEVEN, _MORE_IF_UNEVEN = 256, 4
 """Weights that are scaled within a model need enough draws to be free of bias."""
 _CHEAP_ROWS, _ENOUGH_TO_ADAPT = 2000, 512

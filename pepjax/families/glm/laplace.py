@@ -62,7 +62,8 @@ class LaplaceRule(GLMRule, RoughRule):
     def sample(
         self, masks: Masks, draws: Int[np.ndarray, " models"], random: np.random.Generator
     ) -> MonteCarloEstimate:
-        found, is_free = np.zeros((3, masks.shape[1])), masks.any(0)
+        found = np.zeros((3, masks.shape[1]))
+        is_free = masks.any(0)
         found[2, ~is_free] = np.inf
         found[:, is_free] = self._sampler(masks[:, is_free]).integrals(draws[is_free], random)
         found[0, is_free] -= self._accurate_reference

@@ -102,7 +102,8 @@ def curvature_change(
 
 def sum_rows(function: Callable[[Rows], Result], data: Observations, step: int) -> Result:
     """The sum of `function` over blocks of rows, so that memory does not grow with their number."""
-    n, rows = data.y.shape[0], Rows(data.Z, data.size, data.y / data.size, data.offset)
+    n = data.y.shape[0]
+    rows = Rows(data.Z, data.size, data.y / data.size, data.offset)
     if n <= (step := max(step, costs.FEWEST_GLM_ROWS)):
         return function(rows)
     count = -(-n // step)
@@ -125,7 +126,8 @@ def sum_rows(function: Callable[[Rows], Result], data: Observations, step: int) 
 
 def _shared(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ...]:
     """Three matrix products serve all models: the Hessians are weights times column products."""
-    held, each = np.arange(len(data.Z) - 1), xp.arange(len(beta))[:, None]
+    held = np.arange(len(data.Z) - 1)
+    each = xp.arange(len(beta))[:, None]
     if is_tracing():
         ids = columns.ids
     else:  # shapes may vary, so leave out the columns that no model has
@@ -158,7 +160,8 @@ def _apart(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ...
         cumulant, mean, variance = data.family.expansion(
             rows.rate, rows.shifted(beta[some, None] @ own)
         )
-        fitted, weighted = (mean * rows.size) @ own.mT, own * (variance * rows.size)
+        fitted = (mean * rows.size) @ own.mT
+        weighted = own * (variance * rows.size)
         return cumulant[:, 0] @ rows.size, fitted[:, 0], weighted @ own.mT
 
     def of_rows(rows: Rows) -> tuple[Array, ...]:

@@ -103,7 +103,8 @@ class Mixing(Module):
         slopes = beta[:, 1:]
         nodes = self._nodes(beta.shape[1], columns.bands is not None)
         q = (xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], slopes) * slopes).sum(1)
-        a, d = beta[:, 0] - self.centre, columns.is_used.sum(1)
+        a = beta[:, 0] - self.centre
+        d = columns.is_used.sum(1)
         logs = nodes.logs @ xp.stack([xp.ones_like(q), d, a, a**2 + q])
         if columns.bands is not None:
             logs = xp.where(nodes.within(columns.bands), logs, -np.inf)
@@ -155,11 +156,13 @@ class Mixing(Module):
     def _placed(self, level: int, span: _Span) -> _Nodes:
         """The nodes are evenly spaced far from the centre, and close in on it geometrically."""
         step = 1.1 / math.sqrt(level * _SLOTS_ALIKE / 2 + 2.5) / span.steepness
-        scale, slope = step / _GROWTH, math.exp(-self.narrowing)
+        scale = step / _GROWTH
+        slope = math.exp(-self.narrowing)
         count = math.ceil(span.reach / step + self.narrowing / _GROWTH)
         s = _GROWTH * np.arange(-count, count + 1)
         inner = slope * np.sinh(s)
-        gap, width = scale * np.arcsinh(inner), step * slope * np.cosh(s) / np.hypot(1, inner)
+        gap = scale * np.arcsinh(inner)
+        width = step * slope * np.cosh(s) / np.hypot(1, inner)
 
         t = self.centre + gap
         variance = xp.maximum(self.family.information(t), _TINY)

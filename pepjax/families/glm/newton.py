@@ -25,7 +25,8 @@ from pepjax.numerics.arrays import EPSILON, diagonal_matrix
 
 _MOST_STEPS = 80
 _BACKTRACK = 0.3
-_ANCHOR_STEPS, _CHORD_STEPS = 6, 3
+_ANCHOR_STEPS = 6
+_CHORD_STEPS = 3
 _LONGEST_CHORD_STEP = 0.5
 _SLACK = 1e4 * EPSILON
 """A loss of this share of the objective may be rounding."""
@@ -204,15 +205,19 @@ def anchored(data: Observations) -> Observations:
     count = len(data.Z) - 1
     columns = data.columns(np.ones((data.p, 1), bool), data.p)
     ridge = data.information * (np.arange(count) > 0) * max(1.0, count**2 / data.n)
-    beta, step, best = data.intercept * np.eye(count)[0], np.zeros(count), -np.inf
+    beta = data.intercept * np.eye(count)[0]
+    step = np.zeros(count)
+    best = -np.inf
     quadratic = np.zeros((count + 2, count + 1))
     for _ in range(_ANCHOR_STEPS):
         value, slope, curvature = (each[0] for each in local(data, columns, (beta + step)[None]))
         if not (value := value - ridge @ (beta + step) ** 2 / 2) >= best:
             step *= _BACKTRACK
             continue
-        beta, best = beta + step, value
-        quadratic[:count, :count], quadratic[-1, :count] = curvature, slope + curvature @ beta
+        beta = beta + step
+        best = value
+        quadratic[:count, :count] = curvature
+        quadratic[-1, :count] = slope + curvature @ beta
         step = linalg.invert(curvature + np.diag(ridge)) @ (slope - ridge * beta)
     return dataclasses.replace(data, quadratic=quadratic)
 
@@ -221,7 +226,8 @@ def solve(root: Float[Array, "models d d"], right: Beta) -> Beta:
     """(root·rootᵀ)⁻¹·right. For many models, substitution along all of them at once is quickest."""
     if not is_tracing() and len(right) <= costs.MOST_SOLVED_APART:
         return np.linalg.solve(root.mT, np.linalg.solve(root, right[..., None]))[..., 0]
-    d, diagonal = right.shape[1], xp.linalg.diagonal(root)
+    d = right.shape[1]
+    diagonal = xp.linalg.diagonal(root)
 
     def substituted(triangle: Array, right: Array, order: Callable[[Array], Array]) -> Array:
         def step(count: Array, x: Array) -> Array:
@@ -249,7 +255,8 @@ def _start(data: Observations, columns: Columns, constant: Beta, steps: int) -> 
     curvature = columns.block(data.quadratic)
     slope: Array = xp.asarray(data.quadratic)[-1][columns.ids]
     if (basis := columns.basis) is not None:
-        curvature, slope = basis.mT @ curvature @ basis, times(basis.mT, slope)
+        curvature = basis.mT @ curvature @ basis
+        slope = times(basis.mT, slope)
     start = solve(root := linalg.cholesky(curvature), slope)
     for _ in range(steps if shares_products(data, columns) else 0):
         step = solve(root, gradient(data, columns, start))

@@ -91,7 +91,8 @@ class Observations(Module):
         n = float(size.sum())
         factor = inner_product_factor(Z, size)
         gram = factor @ factor.T if len(Z) <= costs.MOST_GLM_GRAM else None
-        intercept, origin = float(family.link(y.sum() / n)), np.arange(len(Z) - 1 - d0)
+        intercept = float(family.link(y.sum() / n))
+        origin = np.arange(len(Z) - 1 - d0)
         extent = np.maximum(Z.max(1), -Z.min(1))
         return cls(
             family, Z, y, size, offset, n, intercept, Z @ y, factor, gram, None, extent, origin, d0
@@ -163,7 +164,8 @@ class Observations(Module):
         columns = Columns(ids, is_used, xp.broadcast_to(xp.eye(d), (len(ids), d, d)))
         if self.gram is not None and not orthonormal:
             return columns._replace(gram=columns.block(self.gram))
-        own, unused = xp.asarray(self.factor)[ids], diagonal_matrix(~is_used)
+        own = xp.asarray(self.factor)[ids]
+        unused = diagonal_matrix(~is_used)
         if not orthonormal:
             return columns._replace(gram=own @ own.mT + unused)
         upper = linalg.r_factor(xp.concatenate([own, unused], 2).mT)

@@ -84,12 +84,16 @@ class Proposal(NamedTuple):
         return self._replace(share=np.broadcast_to(1.0 * (_KIND[:, 0] == _CORE), self.share.shape))
 
     def draw(self, pairs: int, random: np.random.Generator) -> Draws:
-        (models, d), moves = self.centre.shape, (self.shift - 1) * self.centre[:, None]
+        models, d = self.centre.shape
+        moves = (self.shift - 1) * self.centre[:, None]
         uniform = (np.arange(pairs) + random.random((models, 1))) / pairs
         which = (self.share.cumsum(1)[:, :-1, None] < uniform[:, None]).sum(1)
-        noise, own = random.standard_normal((models, pairs, d)), (np.arange(models)[:, None], which)
-        moved, scaled = moves[own], self.scale[own] * noise
-        gap, precision = np.hstack([moved + scaled, moved - scaled]), self.scale**-2
+        noise = random.standard_normal((models, pairs, d))
+        own = (np.arange(models)[:, None], which)
+        moved = moves[own]
+        scaled = self.scale[own] * noise
+        gap = np.hstack([moved + scaled, moved - scaled])
+        precision = self.scale**-2
         constant = np.log(self.share) + (np.log(precision) - precision * moves**2).sum(2) / 2
         logs = np.dstack([-precision / 2, precision * moves]) @ np.dstack([gap**2, gap]).mT
         logs += constant[..., None]
@@ -113,7 +117,8 @@ class Proposal(NamedTuple):
         share += (cone.sum(1, keepdims=True) * _CAUCHY / _CAUCHY.sum() - cone) / 2
         share = self.share + ess / (ess + 8) * (share - self.share)
 
-        noise, own = np.hstack([draws.noise, -draws.noise]), np.tile(draws.which, 2)
+        noise = np.hstack([draws.noise, -draws.noise])
+        own = np.tile(draws.which, 2)
         pull = (self.shift / self.scale)[np.arange(models)[:, None], own]
         move = (weight[:, None] @ (pull * noise) / (weight[:, None] @ pull**2))[:, 0]
         noise -= pull * move[:, None]

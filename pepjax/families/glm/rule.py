@@ -105,7 +105,8 @@ class GLMRule(Rule):
 
     def calibrated(self) -> Self:
         """The rule with its `reference` set."""
-        null, rule = np.zeros((self.data.p, 1), bool), self.finer()
+        null = np.zeros((self.data.p, 1), bool)
+        rule = self.finer()
         while rule is not None:
             value, error = rule.integrate(rule.columns(null))[0]
             if error[0] <= _CONVERGED / 10:
@@ -122,7 +123,8 @@ class GLMRule(Rule):
 
     def linear_predictor(self, mask: Bool[np.ndarray, " p"]) -> tuple[Float[Array, " n"], int]:
         """At one model's `fit`, with its number of coefficients."""
-        ((_, columns),), offset = self.by_size(mask[:, None]), self.data.offset
+        ((_, columns),) = self.by_size(mask[:, None])
+        offset = self.data.offset
         beta = columns.plain(self.fit(columns).beta)[0]
         return beta @ self.data.Z[columns.ids[0]] + (0.0 if offset is None else offset), beta.size
 

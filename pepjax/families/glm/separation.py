@@ -24,7 +24,8 @@ def is_separated(data: Observations, free: Int[np.ndarray, " size"]) -> bool:
     design = _orthonormal(design / np.linalg.norm(design, axis=1, keepdims=True))
     is_full = data.y == data.size * data.family.largest_mean
     sign = 1.0 * is_full - (data.y == 0)
-    moving, fixed = (design * sign[:, None])[sign != 0], design[sign == 0]
+    moving = (design * sign[:, None])[sign != 0]
+    fixed = design[sign == 0]
     if not len(moving):
         return False
     equal = _span(fixed)

@@ -120,7 +120,8 @@ class WaldRule(GLMRule):
 
     def integrate(self, columns: Columns) -> tuple[Estimate, Mode]:
         mode = self.fit(columns)
-        k, wald = columns.is_used.sum(1) - 1.0, _wald(mode.root, mode.beta + mode.step)
+        k = columns.is_used.sum(1) - 1.0
+        wald = _wald(mode.root, mode.beta + mode.step)
         u, log_terms = self.law.nodes(k, wald, self.effort)
         shares = xp.exp(log_terms - (total := logsumexp(log_terms)))
         sensitivity = (1 + (shares * u).sum(0) * wald) / 2
@@ -133,7 +134,8 @@ class WaldRule(GLMRule):
     def gains(self, columns: Columns, beta: Beta, added: Added, terms: Terms) -> Preview:
         """A term adds about S/2 to ℓ̂, and S to Q. The rest is taken as linear in k and in Q."""
         found = additions(self.data, columns, beta, added, terms)
-        k, wald = columns.is_used.sum(1) - 1.0, _wald(found.root, beta)
+        k = columns.is_used.sum(1) - 1.0
+        wald = _wald(found.root, beta)
         nodes = self.law.nodes(np.r_[k, k + 1, k + 1], np.r_[wald, wald, wald + _TYPICAL_SCORE], 0)
         now, larger, stronger = logsumexp(nodes.log_terms).reshape(3, -1, 1)
         by_width = terms.widths * (larger - np.where(k[:, None] > 0, now, 0.0))
@@ -142,7 +144,8 @@ class WaldRule(GLMRule):
 
     def ceiling(self, masks: Masks, sizes: Int[np.ndarray, "sizes models"]) -> np.ndarray:
         """No model fits better than one that holds it, J has a lower bound, and Q ≥ 0."""
-        data, (_, mode, exists) = self.data, self.maxima(masks)
+        data = self.data
+        _, mode, exists = self.maxima(masks)
         best = mode.value + 2 * mode.gain
         if self.law.counts_intercept:
             # The value leaves out y·offset, and the entropies lack it for the fitted means.
