@@ -37,7 +37,8 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 @contextmanager
 def _sending(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    yield (content := io.BytesIO())
+    content = io.BytesIO()
+    yield content
     with open(path, "ab") as stream:
         stream.write(content.getbuffer())
 

@@ -28,9 +28,8 @@ def compare(
         pep = find_family(options.get("family", "gaussian")).default_prior()
         priors = pep, GPrior(), HyperG(), Robust(), BIC()
     is_list = isinstance(priors, Iterable) and not isinstance(priors, str)
-    if not is_list or not (
-        listed := list(priors.values() if isinstance(priors, Mapping) else priors)
-    ):
+    listed = list(priors.values() if isinstance(priors, Mapping) else priors) if is_list else []
+    if not listed:
         raise InputError("priors must list at least one prior, such as [JPEP(), GPrior()].")
     fits = [select(X, y, prior=prior, **options) for prior in listed]
     labels = list(priors) if isinstance(priors, Mapping) else _labels(fits)

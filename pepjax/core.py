@@ -64,7 +64,8 @@ def statistics(
     rows: the distinct row numbers of X*. For IBF and EIBF, one list of them a sample.
     always: how many of the first columns are in every model. Masks cover the p others.
     """
-    X, y = xp.asarray(X, float), xp.asarray(y, float)
+    X = xp.asarray(X, float)
+    y = xp.asarray(y, float)
     if X.ndim != 2 or y.shape != X.shape[:1]:
         raise InputError(f"X must have shape (n, p) and y (n,), not {X.shape} and {y.shape}.")
     weights = None if weights is None else weights / xp.mean(weights)
@@ -129,7 +130,8 @@ def enumerate_models(
     It has `log_evidence`, `inclusion`, `pairwise`, `size`, `map_model`, `map_log_bf`, `map_rss`
     (1 − R²) and `error`, which also covers rounding in ill-conditioned columns.
     """
-    prior, space = _checked(statistics, prior), _space(statistics.p, model_prior, None)
+    prior = _checked(statistics, prior)
+    space = _space(statistics.p, model_prior, None)
     if space.p > 40:
         raise InputError(f"2^{space.p} models are too many to enumerate. Use mc3.")
     scorer = for_many(_scorer(statistics, prior, space.p, effort), statistics, space.p, final=True)
@@ -189,7 +191,8 @@ def mc3(
     else:
         key, scheme = integration
         scorer = scheme.with_key(key, statistics, _checked(statistics, prior), space.slots)
-    terms, n = Terms.of(space.widths), statistics.reference.n
+    terms = Terms.of(space.widths)
+    n = statistics.reference.n
     target = Target.build(GaussianNeighbours.by_qr(scorer, terms, space.slots, n), space)
     return Kernel(target, SAMPLERS[one_of("moves", moves, tuple(SAMPLERS))]())
 
@@ -213,8 +216,11 @@ def posterior_draws(
     draws: int = 1000,
 ) -> Draws:
     """Draws within one model. Use `vmap` over keys, models or data sets for more."""
-    p, scale, draws = statistics.p, statistics.reference.scale, whole_number("draws", draws, 1)
-    posterior, random = _checked(statistics, prior).posterior(statistics), _Generator(key)
+    p = statistics.p
+    scale = statistics.reference.scale
+    draws = whole_number("draws", draws, 1)
+    posterior = _checked(statistics, prior).posterior(statistics)
+    random = _Generator(key)
     columns = slots(_masks(statistics, model)[:, 0], p)[0]
 
     def component(uniform: Array, noise: Any) -> Conjugate:  # vmap decomposes the model once
@@ -222,7 +228,8 @@ def posterior_draws(
         return tree_map(lambda leaf: leaf[0], posterior.components(columns[None], *alone))
 
     law = jax.vmap(component, -1)(random.random((draws,)), posterior.noise(random, draws, p))
-    (theta, variance), (change, unit) = law.draw(random), statistics.units.coefficients()
+    theta, variance = law.draw(random)
+    change, unit = statistics.units.coefficients()
     coefficients = by_column(xp.tile(columns, (draws, 1)), theta, p) @ change.T * scale / unit
     error = xp.where(xp.isfinite(coefficients).all(), law.error.max(), np.inf)
     return Draws(coefficients, variance * scale**2, error)

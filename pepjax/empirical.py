@@ -77,7 +77,8 @@ def empirical_bayes(
     candidates = Candidates.build(problem, model_prior, max_size, heredity)
     candidates.require_rank(problem)
     space = candidates.space
-    statistics, prior = problem.statistics, problem.prior
+    statistics = problem.statistics
+    prior = problem.prior
     if not (starts := prior.tunable(statistics.reference)):
         raise InputError(
             f"{type(prior).__name__} has no g or delta. Use GPrior(), JPEP() or ZPEP()."
@@ -87,7 +88,8 @@ def empirical_bayes(
     require_time("Tuning", _PASSES * Schedule.of(task).work, 24, "Limit the models with max_size.")
 
     with computing(), jax.enable_x64():
-        plan, level = Schedule.of(task, Engine.jax()).plan.prepared(None), 1
+        plan = Schedule.of(task, Engine.jax()).plan.prepared(None)
+        level = 1
 
         def evaluate(place: float) -> tuple[float, float]:
             nonlocal level
@@ -116,7 +118,8 @@ def _descend(
     Returns the last place, the loss there, and whether that is a minimum.
     """
     optimiser = optax.chain(optax.scale_by_lbfgs(memory_size=1), optax.clip(_LONGEST_STEP))
-    state, (low, high) = optimiser.init(xp.asarray(place)), (-math.inf, math.inf)
+    state = optimiser.init(xp.asarray(place))
+    low, high = (-math.inf, math.inf)
     for _ in range(_STEPS):
         loss, slope = evaluate(place)
         low, high = (low, place) if slope > 0 else (place, high)

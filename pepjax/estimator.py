@@ -54,7 +54,8 @@ class _Selecting(BaseEstimator):
         # cap instead, since large models separate their responses.
         if self.max_size is None and (kind.is_least_squares or self._varies.sum() <= len(X) - 2):
             options["max_size"] = len(X) - 2
-        frame, y = frame.loc[:, self._varies], np.asarray(y, float)
+        frame = frame.loc[:, self._varies]
+        y = np.asarray(y, float)
         try:
             with warnings.catch_warnings():  # the choice of estimator has settled the family
                 warnings.filterwarnings("ignore", ".* takes only two values", PepjaxWarning)
@@ -92,8 +93,13 @@ class _Predicting(_Selecting):
         using: Any = "average",
         seed: int = 0,
     ) -> None:
-        self.prior, self.model_prior, self.search = prior, model_prior, search
-        self.always, self.max_size, self.using, self.seed = always, max_size, using, seed
+        self.prior = prior
+        self.model_prior = model_prior
+        self.search = search
+        self.always = always
+        self.max_size = max_size
+        self.using = using
+        self.seed = seed
 
 
 class PEPRegressor(RegressorMixin, _Predicting):
@@ -159,8 +165,13 @@ class PEPSelector(SelectorMixin, _Selecting):
         max_size: int | None = None,
         seed: int = 0,
     ) -> None:
-        self.prior, self.threshold, self.model_prior = prior, threshold, model_prior
-        self.search, self.always, self.max_size, self.seed = search, always, max_size, seed
+        self.prior = prior
+        self.threshold = threshold
+        self.model_prior = model_prior
+        self.search = search
+        self.always = always
+        self.max_size = max_size
+        self.seed = seed
         self.family = family
 
     def fit(self, X: Any, y: Any) -> Self:

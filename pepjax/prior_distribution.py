@@ -35,7 +35,8 @@ class PriorDistribution:
         problem.require_rows(sum(problem.widths), "use at most {most} terms")
         with contextlib.suppress(ExactFit):  # of a y that the prior never sees
             problem.require_model(problem.is_free, "Drop one of them.")
-        reference, design = problem.statistics.reference, problem.design
+        reference = problem.statistics.reference
+        design = problem.design
         training = design.X if problem.rows is None else design.X[problem.rows]
         self._names = pd.Index(["Intercept", *design.recipe.columns()], name="column")
         self._root = np.linalg.inv(np.linalg.qr(np.insert(training, 0, 1.0, 1), mode="r"))
@@ -44,7 +45,8 @@ class PriorDistribution:
         self._a = float(prior.a)
         self._b = float(prior.b)
         self._g = float(prior.simulated_baseline(reference).g)
-        self._w, self._shape = self._g / (self._g + self._delta), self._a + self._n_star / 2
+        self._w = self._g / (self._g + self._delta)
+        self._shape = self._a + self._n_star / 2
 
     def mean(self) -> pd.Series:
         """Of the coefficients, which is 0 if a > 1/2."""
@@ -67,7 +69,9 @@ class PriorDistribution:
     def sigma2_variance(self) -> float:
         """If a > 2."""
         self._require(2, "variance of σ²")
-        (mean, variance), b, null = self._t(), self._b, self._null()
+        mean, variance = self._t()
+        b = self._b
+        null = self._null()
         square = b**2 + b * null * mean + null * b / (self._a - 2) * (variance + mean**2) / 4
         return square / (self._shape - 1) / (self._shape - 2) - self.sigma2_mean() ** 2
 
@@ -102,7 +106,8 @@ class PriorDistribution:
 
     def _t(self) -> tuple[float, float]:
         """The mean and variance of T."""
-        whole, shrunk = self._n_star - self._k, 1 - self._w
+        whole = self._n_star - self._k
+        shrunk = 1 - self._w
         return whole + shrunk * self._k, 2 * (whole + shrunk**2 * self._k)
 
     def _require(self, least: float, what: str) -> None:

@@ -105,7 +105,8 @@ def _good_model(problem: Problem, candidates: Candidates) -> Mask:
     """One that fits well whatever the prior, which may have drowned the evidence for it."""
     if candidates.has_rank:
         return np.ones(candidates.space.p, bool)
-    (ranking, useful), space = forward_selection(problem.statistics), candidates.space
+    ranking, useful = forward_selection(problem.statistics)
+    space = candidates.space
     terms = space.owners()[ranking[: min(useful, space.largest)]]
     return np.isin(np.arange(space.p), terms) & (np.array(space.widths) == 1)
 
@@ -139,7 +140,8 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
 def _sampling_cautions(problem: Problem, findings: Findings) -> list[str]:
     if (chains := findings.chains) is None:
         return []
-    cautions, error = [], findings.inclusion_error
+    cautions = []
+    error = findings.inclusion_error
     if (r_hat := chains.r_hat).max() > WORST_R_HAT:
         worst = problem.terms(r_hat == r_hat.max(), always=False)[0]
         cautions.append(

@@ -104,12 +104,6 @@ CHORD_ROW = Cost(4e-9, 9e-9, 0.0)
 LEAST_THREAD_CELLS = 2**18
 """Models times rows. With fewer in each, threads only queue for Python's lock."""
 MOST_SOLVED_APART = 64
-GLM_MODELS, GLM_PAIRS = 512, 1024
-"""The models that are fitted at once, and the pairs of draws that are weighed at once."""
-GLM_CELLS, FEWEST_GLM_ROWS, GLM_ROWS_APART = 2**17, 64, 1024
-"""A block of rows has about so many numbers in each array, and so fits a core's cache."""
-PREVIEW_CELLS = 2**18
-MOST_GLM_GRAM = 256
 
 
 def newton(rows: int, slots: int) -> Cost:

@@ -17,6 +17,7 @@ from pepjax.posterior.using import Using
 
 _MOST_PANELS = 16
 _MOST_POINTS = 5000
+"""More would not be legible on a page."""
 
 
 def coefficients(

@@ -10,6 +10,7 @@ from pepjax.search.models import places
 
 _TRACES = 4
 _MOST_TERMS = 300
+"""More lines than these could not be told apart."""
 """Of more terms, those are shown on which the chains disagree, and those most in doubt."""
 
 

@@ -16,6 +16,7 @@ MARKERS = "osD^v<>PX*"
 
 _MOST_TERMS = 60
 _LONGEST = 44
+"""The rows of one axis, and the characters of a label, that stay legible."""
 
 
 def label(name: object) -> str:

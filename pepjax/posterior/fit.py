@@ -84,7 +84,8 @@ class Fit(ModelProbabilities):
         table = pd.DataFrame(values.T, pd.Index(self._coefficients(), name="column"), columns)
         if errors:
             table["error"] = self._posteriors(using).standard_errors()
-        if (absent := table.index[table["mean"].isna()]).size:
+        absent = table.index[table["mean"].isna()]
+        if absent.size:
             cautions.append(
                 f"No model that counts holds {listing(absent)}, so the conditional posterior is "
                 "NaN. Name a model with it in using."

@@ -8,8 +8,11 @@ from typing import NamedTuple
 import pandas as pd
 
 _WIDTH = 100
+"""Of wrapped text, in characters."""
 _MOST_TERMS = 60
+"""About a screen. Of more terms, only the most probable are shown."""
 _BAR = 20
+"""The characters that stand for a probability of 1."""
 
 _MODELS = "Most probable models (log BF is against the model without optional terms)"
 _SETS = "Sets of correlated terms that hold an effect, though each term alone is in doubt"

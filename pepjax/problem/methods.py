@@ -16,6 +16,7 @@ from pepjax.priors.pep import PEP
 
 _FEWEST_EFFECTIVE = 50
 _LEAST_EFFECTIVE_SHARE = 0.1
+"""With fewer effective draws than either allows, a standard error cannot be trusted."""
 
 
 class Integration(abc.ABC):

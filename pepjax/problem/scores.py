@@ -24,7 +24,7 @@ _MANY = 500
 """From this many models on, a table or shared nodes repay their set-up."""
 
 
-class Scores(NamedTuple):
+class ScoredModels(NamedTuple):
     """Some models' log Bayes factors. Those of rank-deficient models are −inf."""
 
     estimate: MonteCarloEstimate
@@ -35,7 +35,7 @@ class Scores(NamedTuple):
 
 def score_models(
     problem: Problem, masks: Bool[np.ndarray, "p models"], roughly: bool = False
-) -> Scores:
+) -> ScoredModels:
     """Score any models that `Problem.require_rows` allows; `roughly`, as a search would."""
     columns = problem.columns(masks)
     count = masks.shape[1]
@@ -49,9 +49,12 @@ def score_models(
         assert singular is not None
         if singular.any():
             raise SingularTraining(masks[:, singular.argmax()])
-        if (is_exact := ~deficient & ~(summary.rss > RANK_TOLERANCE**2)).any():
+        is_exact = ~deficient & ~(summary.rss > RANK_TOLERANCE**2)
+        if is_exact.any():
             problem.regression.require_answer(masks[:, is_exact.argmax()])
-        if isinstance(rule := scorer.rule, MonteCarloRule):
+        rule = scorer.rule
+        rough = rule.rough()
+        if isinstance(rule, MonteCarloRule):
             estimate = run_batches(
                 MonteCarloRule.estimate,
                 rule,
@@ -59,17 +62,17 @@ def score_models(
                 bytes_each=rule.bytes_each,
                 cost_each=rule.cost,
             )
-        elif (rough := rule.rough()) is not None and not roughly:
+        elif rough is not None and not roughly:
             estimate = settle(rough, columns & ~deficient, problem.seed)
         else:
             value = refine(rule, summary, score_in_batches(rule, summary), ~deficient)
             estimate = MonteCarloEstimate(value, np.zeros(count), np.full(count, np.inf))
     estimate = estimate._replace(value=np.where(deficient, -np.inf, estimate.value))
-    return Scores(estimate, columns.sum(0), np.asarray(summary.rss), np.asarray(deficient))
+    return ScoredModels(estimate, columns.sum(0), np.asarray(summary.rss), np.asarray(deficient))
 
 
 def weight_cautions(
-    problem: Problem, scores: Scores, shares: np.ndarray | None = None
+    problem: Problem, scores: ScoredModels, shares: np.ndarray | None = None
 ) -> list[str]:
     """A warning if Monte-Carlo weights are too uneven, for models of these posterior shares."""
     integration = problem.integration
@@ -99,7 +102,8 @@ def uneven_weights(which: str) -> str:
 
 
 def _unsettled(standard_error: Float[np.ndarray, " models"]) -> list[str]:
-    if not (count := (standard_error > WORST_ERROR).sum()):
+    count = (standard_error > WORST_ERROR).sum()
+    if not count:
         return []
     return [
         f"Importance sampling left {count:,} of {standard_error.size:,} log Bayes factors with "

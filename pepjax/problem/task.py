@@ -93,7 +93,8 @@ def _largest(problem: Problem, max_size: int | None) -> int:
 def _links(problem: Problem) -> np.ndarray | None:
     links = problem.design.recipe.links()
     is_free = problem.is_free
-    if (left_out := np.isin(np.flatnonzero(is_free), links[1, ~is_free[links[0]]])).any():
+    left_out = np.isin(np.flatnonzero(is_free), links[1, ~is_free[links[0]]])
+    if left_out.any():
         raise InputError(
             "With heredity, an interaction in always needs its lower-order terms there too. "
             f"Add {listing(problem.terms(left_out, always=False))}."

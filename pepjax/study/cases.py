@@ -126,7 +126,8 @@ class Cases:
 
     def fit(self, case: int) -> Fit:
         """What `select` gives."""
-        (r, k), template = divmod(case, len(self.priors)), self.template
+        r, k = divmod(case, len(self.priors))
+        template = self.template
         always = template.terms(np.zeros(len(template.widths), bool))
         settings = self.priors[k], template.integration, self.seeds[r], always
         problem = Problem.build(self.data.design(r), template.family, *settings)
@@ -146,7 +147,9 @@ class Cases:
 
     def inputs(self, cases: Indices, has_rows: bool) -> Case:
         """These cases for a kernel. Without rows, X* must be X."""
-        (sets, kinds), data, weights = divmod(cases, len(self.priors)), self.data, None
+        sets, kinds = divmod(cases, len(self.priors))
+        data = self.data
+        weights = None
         if data.weights is not None:
             weights = data.weights[sets] / data.weights[sets].max(1, keepdims=True)
             weights /= weights.mean(1, keepdims=True)

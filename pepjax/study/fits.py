@@ -24,7 +24,9 @@ class Fits:
     """Results by replicate. `fits[r]` is replicate r's whole `Fit`."""
 
     def __init__(self, cases: Cases, progress: bool | None) -> None:
-        self._cases, self._template, self._progress = cases, cases.template, progress
+        self._cases = cases
+        self._template = cases.template
+        self._progress = progress
         self._outcome = Outcome(cases, progress, "data sets")
         self.failures = {r: str(fault) for r, fault in self._outcome.failures.items()}
         """Why each replicate that failed did so."""
@@ -72,7 +74,8 @@ class Fits:
 
         offset: of the new rows, for a family that has one; by replicate, or for all.
         """
-        new, p = real_array(new, "The new data"), len(self._template.names)
+        new = real_array(new, "The new data")
+        p = len(self._template.names)
         if new.ndim < 2 or new.shape[-1] != p or new.shape[:-2] not in ((), (len(self),)):
             raise InputError(
                 f"The new data need the shape ({len(self)}, rows, {p}) or (rows, {p})."
@@ -119,7 +122,8 @@ class Fits:
         return pd.Series(models, self._index, object, name)
 
     def _coefficients(self, using: Any) -> np.ndarray:
-        outcome, means = self._outcome, np.full((len(self), 1 + len(self._template.names)), np.nan)
+        outcome = self._outcome
+        means = np.full((len(self), 1 + len(self._template.names)), np.nan)
         models = {"map": outcome.map_model, "median": outcome.inclusion >= 0.5}.get(using)
         if isinstance(using, tuple):
             models = np.broadcast_to(self._template.mask(using), outcome.map_model.shape)

@@ -21,9 +21,11 @@ class Outcome:
     """By case, over the free terms."""
 
     def __init__(self, cases: Cases, progress: bool | None, unit: str) -> None:
-        self.cases, self._unit = cases, unit
+        self.cases = cases
+        self._unit = unit
         shape = len(cases), cases.candidates.space.p
-        self.inclusion, self.map_model = np.full(shape, np.nan), np.zeros(shape, bool)
+        self.inclusion = np.full(shape, np.nan)
+        self.map_model = np.zeros(shape, bool)
         self.log_evidence = np.full(len(cases), np.nan)
         self.failures: dict[int, InputError | AccuracyError] = {}
         self.warnings: dict[int, tuple[str, ...]] = {}
@@ -58,12 +60,14 @@ class Outcome:
         return values
 
     def _together(self, attempt: Attempt, bar: ProgressBar) -> None:
-        cases, pending = self.cases, np.flatnonzero(~self._is_done)
+        cases = self.cases
+        pending = np.flatnonzero(~self._is_done)
         sets, kinds = divmod(pending, len(cases.priors))
         chosen = pending[np.isin(kinds, attempt.kinds) & cases.data.is_plain(sets)]
         if not chosen.size or (planned := attempt.batches(select_kernel, chosen.size)) is None:
             return
-        (batches, shared), before = planned, len(cases) - pending.size
+        batches, shared = planned
+        before = len(cases) - pending.size
         found: Selected = batches.run(
             select_kernel,
             shared,

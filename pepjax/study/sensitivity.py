@@ -63,7 +63,8 @@ def sensitivity(
     """
     kind = find_family(family)
     kind.require_least_squares("LPEP has no n*. To vary its δ, give several to compare.")
-    prior, is_many = _unsized(prior), _is_many(X, y)
+    prior = _unsized(prior)
+    is_many = _is_many(X, y)
     if is_many:
         weights = None if weights is None else real_array(weights, "The weights")
         data = DataSets.of_arrays(
@@ -71,7 +72,9 @@ def sensitivity(
         )
     else:
         data = DataSets.one(read_design(X, y, kind, missing, weights=weights), kind)
-    design, seeds, n = data.typical, _seeds(seed, len(data.y)), data.y.shape[1]
+    design = data.typical
+    seeds = _seeds(seed, len(data.y))
+    n = data.y.shape[1]
     always = () if always is None else always
     always = [design.names[j] for j in np.flatnonzero(term_mask(design.names, always))]
     with computing():

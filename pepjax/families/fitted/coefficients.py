@@ -16,6 +16,7 @@ from pepjax.data.new_data import NewData
 from pepjax.data.response import Column
 from pepjax.execution.backend import Array
 from pepjax.execution.batches import blocks
+from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.runtime import computing
 from pepjax.numerics import linalg
 from pepjax.numerics.streams import stream
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
 
 _DRAWS = 2**15
 """In all. A mean is then good to about 0.6% of its sd."""
-_FEWER_DRAWS, _MANY_ROWS = 2**13, 5000
+_FEWER_DRAWS = 2**13
+_MANY_ROWS = 5000
 """A draw costs a pass over the rows, and with many rows the posteriors are normal."""
 _FEWEST_DRAWS = 8
 """For any model: four antithetic pairs."""
@@ -36,20 +38,22 @@ _FOR_RARE_TERMS = 0.25
 """This share of the draws is spread evenly over the terms, and not by the models' probabilities."""
 _POOL = 8
 """An independent draw is picked from so many weighted ones, so that few are picked twice."""
-_CANDIDATES, _DRAWS_EACH = 256, 128
+_CANDIDATES = 256
+_DRAWS_EACH = 128
 """The "best" model is sought among so many of the most probable, by so many draws each."""
 
 _TRIMMED = 5e-4
 """Of each tail under separation. The draws still hold about 16 beyond it."""
-_HEAVY, _MOST_HEAVY = 1e-3, 32
+_MOST_HEAVY = 32
+_HEAVY = 1e-3
 """So many models are tested for separation, if they have at least this probability."""
 _NOISY = 0.05
 """A mean with a larger relative standard error rests on a few draws from its far tail."""
-_SLAB_POINTS, _SLAB_BLUR = 512, 0.25
+_SLAB_POINTS = 512
+_SLAB_BLUR = 0.25
 """A picture's density is so many quantiles, each blurred by about Silverman's share of the sd."""
 _ALL_BUT_ROUNDING = 1 - 1e-13
 """Rounding in a weighted mean must not take a probability past 1."""
-_MOST_NUMBERS = 2**21
 
 
 class Drawn(NamedTuple):
@@ -213,7 +217,7 @@ class DrawnCoefficients(Coefficients):
     ) -> Iterator[tuple[slice, Float[np.ndarray, "rows draws"]]]:
         """Blocks of rows, with their η in every draw."""
         offset = new.beside.get("offset", np.zeros(len(new.X))) - self._regression.offset_level
-        for block in blocks(len(new.X), _MOST_NUMBERS // self.weight.size):
+        for block in blocks(len(new.X), how_many(NUMBER * self.weight.size)):
             Z = self._regression.standardised(new.X[block])
             parts = ((Z[each.ids].mT @ each.beta.mT).swapaxes(0, 1) for each in self._draws)
             eta = np.hstack([part.reshape(len(part), np.prod(part.shape[1:])) for part in parts])

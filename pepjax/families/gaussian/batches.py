@@ -14,6 +14,7 @@ from pepjax.execution.batches import pieces, take_models
 from pepjax.execution.costs import Cost
 from pepjax.execution.dispatch import Job, Kernel, call
 from pepjax.execution.engine import Engine
+from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.pytrees import tree_map
 from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics.arrays import slots
@@ -24,11 +25,11 @@ _Masks = Bool[np.ndarray, "p models"]
 _FEW = 8
 """So few models do not repay the set-up of a quicker rule."""
 
-_DRAWS, _MOST_NUMBERS = 2048, 2**20
-"""A batch has at most this many draws, and at most this many numbers in its matrices."""
+_DRAWS = 2048
+"""The most in a batch. Noise is drawn by the batch, so this is part of what a seed gives."""
 
 
-class Batch(NamedTuple):
+class ModelBatch(NamedTuple):
     """Some of the models, which were taken in order of size."""
 
     places: Int[np.ndarray, " models"]
@@ -37,7 +38,9 @@ class Batch(NamedTuple):
     found: Any
 
 
-def moments(problem: Problem, masks: _Masks, weight: np.ndarray | None = None) -> Iterator[Batch]:
+def moments(
+    problem: Problem, masks: _Masks, weight: np.ndarray | None = None
+) -> Iterator[ModelBatch]:
     """The models' `Moments`, as accurately as any shares `weight` of an average need."""
     posterior = problem.prior.posterior(problem.statistics)
     columns = _columns(problem, masks)
@@ -59,7 +62,7 @@ def components(
     masks: _Masks,
     uniform: Float[np.ndarray, " models"],
     random: np.random.Generator,
-) -> Iterator[Batch]:
+) -> Iterator[ModelBatch]:
     """One random `Conjugate` component of each model's posterior."""
     posterior = problem.prior.posterior(problem.statistics)
 
@@ -99,7 +102,7 @@ def _batches(
     randomness: Callable[[np.ndarray, int, int], tuple[Any, ...]],
     cost: Callable[[Posterior], Cost],
     slack: np.ndarray | float = 1.0,
-) -> Iterator[Batch]:
+) -> Iterator[ModelBatch]:
     """NumPy fits each batch's shape to its models. Compiled batches are padded to one shape.
 
     An accelerator takes many batches in one call. Their noise is still drawn one batch at a time,
@@ -110,14 +113,14 @@ def _batches(
     sizes = (columns < p).sum(1)
     tolerance = np.broadcast_to(TOLERANCE * slack, count)
     order = np.lexsort((*columns.T, sizes))  # equal models come together
-    size = max(min(size, _MOST_NUMBERS // (largest + 1) ** 2), 1)
+    size = min(size, how_many(2 * NUMBER * (largest + 1) ** 2))  # a matrix and its factor
     groups = pieces(order, size)
     padded = min(8 * (largest // 8 + 1), p), size if count > _FEW else _FEW
     engine = Engine.choose(kernel, (posterior, np.empty(padded, bool)), cost(posterior) * count)
     columns = np.pad(columns, ((0, 0), (0, padded[0] - largest)), constant_values=p)
     together = engine.device.side_by_side(len(groups), costs.CASE_BYTES)
 
-    def job(parts: list[tuple[np.ndarray, Any]]) -> Job[list[Batch]]:
+    def job(parts: list[tuple[np.ndarray, Any]]) -> Job[list[ModelBatch]]:
         if not engine.compiles:
             return [finish(*parts[0], (yield from call(parts[0][1])))]
         filled = [take_models(own, np.arange(padded[1]) % places.size) for places, own in parts]
@@ -128,13 +131,13 @@ def _batches(
             for j, part in enumerate(parts)
         ]
 
-    def finish(places: np.ndarray, own: tuple[Any, ...], found: Any) -> Batch:
+    def finish(places: np.ndarray, own: tuple[Any, ...], found: Any) -> ModelBatch:
         found = tree_map(lambda leaf: np.array(leaf[: places.size]), found)
         _redo_inaccurate(kernel, posterior, own, found, tolerance[places], cost)
         most = int(sizes[places[-1]])
         kept = slice(posterior.statistics.reference.dimension + most)
         found = tree_map(lambda leaf: leaf[(slice(None), *[kept] * (leaf.ndim - 1))], found)
-        return Batch(places, own[0].T[:, :most], found)
+        return ModelBatch(places, own[0].T[:, :most], found)
 
     def inputs(places: np.ndarray) -> tuple[Any, ...]:
         most = int(sizes[places[-1]])

@@ -12,9 +12,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import expit, gammaincinv
 
 from pepjax.execution.batches import pieces
+from pepjax.execution.memory import how_many
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian import batches
-from pepjax.families.gaussian.intervals import Marginals
+from pepjax.families.gaussian.intervals import NormalMixtures
 from pepjax.families.gaussian.law import CoefficientLaw, lattice
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
@@ -23,22 +24,23 @@ from pepjax.search.models import Weighted, places
 from pepjax.search.space import ModelSpace
 
 _PROBABLE = 0.25
+"""A less probable term is in too few of the average's components, and gets some of its own."""
 _FREQUENT = 0.01
 _RARE = 1e-4
 _FEWEST_MODELS = 100
 """A term between `_RARE` and `_FREQUENT` is rare if fewer of the listed models hold it."""
 
-_ALL_TERMS, _LEAST_EACH, _MOST_EACH = 2**16, 32, 2048
-"""Improbable terms share so many components, or neighbours."""
-
-_MOST_BOOLEANS = 2**24
+_ALL_TERMS = 2**16
+_LEAST_EACH = 32
+_MOST_EACH = 2048
+"""Improbable terms share so many components, or neighbours, within these limits for each."""
 
 
 @computing()
 def conditional_summary(
     space: ModelSpace, law: CoefficientLaw, covered: np.ndarray, level: float
 ) -> Float[np.ndarray, "6 1+columns"]:
-    """The mean, the sd and `Marginals.summary`. A term that is in no model has NaN.
+    """The mean, the sd and `NormalMixtures.summary`. A term that is in no model has NaN.
 
     covered: the terms that the search let in.
     """
@@ -59,7 +61,7 @@ def conditional_summary(
     table[:, rows[is_rare[owners]]] = np.nan
     terms = np.flatnonzero((share < _PROBABLE) & covered)
     count = int(np.clip(_ALL_TERMS >> terms.size.bit_length(), _LEAST_EACH, _MOST_EACH))
-    for group in pieces(terms, _MOST_BOOLEANS // (count * owners.size)):
+    for group in pieces(terms, how_many(count * owners.size)):
         given = _with_neighbours(problem, space, models, group[is_rare[group]], count)
         for columns, (mean, sd) in _moments(problem, owners, given):
             table[:2, rows[columns]] = law.slope_units[columns] * np.stack([mean, sd])
@@ -118,7 +120,7 @@ def _moments(
 
 def _marginals(
     problem: Problem, owners: np.ndarray, given: dict[int, Weighted], count: int
-) -> Iterator[tuple[np.ndarray, Marginals]]:
+) -> Iterator[tuple[np.ndarray, NormalMixtures]]:
     """Each term's columns, with `count` normal laws for each in θ."""
     if not given:
         return
@@ -131,7 +133,7 @@ def _marginals(
         own.take(which, columns, law.mean, variance[:, None] * (law.root**2).sum(2))
     for term in given:
         columns, means, variances = own.of(term)
-        yield columns, Marginals(means, np.sqrt(variances), (variances > 0).mean(1))
+        yield columns, NormalMixtures(means, np.sqrt(variances), (variances > 0).mean(1))
 
 
 class _OwnSlopes:

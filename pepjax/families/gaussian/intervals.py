@@ -11,13 +11,15 @@ _NEAR = 0.02
 _SHORT = 0.1
 """That holds only for a step below this share of every component's sd. A longer one may pass over
 a narrow component that the slope does not show."""
-_FREE_STEPS, _MOST_STEPS = 8, 200
+_MOST_STEPS = 200
+"""Their halvings alone take a bracket down to rounding."""
+_FREE_STEPS = 8
 """After the first so many steps, every other one halves the bracket, since Halley's may creep."""
 
 _Parts = Float[np.ndarray, "laws components"]
 
 
-class Marginals(NamedTuple):
+class NormalMixtures(NamedTuple):
     """Laws that are 0, or else one of the equally likely normal laws whose sd is positive."""
 
     mean: _Parts
@@ -27,10 +29,10 @@ class Marginals(NamedTuple):
     unit: Float[np.ndarray, " laws"] | float = 1.0
     """Kept apart, since its square may overflow."""
 
-    def scaled(self, unit: Float[np.ndarray, " laws"]) -> "Marginals":
+    def scaled(self, unit: Float[np.ndarray, " laws"]) -> "NormalMixtures":
         return self._replace(unit=self.unit * unit)
 
-    def given(self, probability: Float[np.ndarray, " laws"]) -> "Marginals":
+    def given(self, probability: Float[np.ndarray, " laws"]) -> "NormalMixtures":
         """Given events of these probabilities, outside which the laws are 0."""
         return self._replace(mass=self.mass / np.where(probability > 0, probability, 1.0))
 
@@ -75,7 +77,8 @@ def mixture_quantile(
         is_taken = is_last | (is_inside & (step < _FREE_STEPS or step % 2 == 1))
         moved = np.where(is_taken, moved, (low[pending] + high[pending]) / 2)
         x[pending] = np.where(is_there, x[pending], moved)
-        if not (pending := pending[~(is_last | is_there)]).size:
+        pending = pending[~(is_last | is_there)]
+        if not pending.size:
             break
     return x
 

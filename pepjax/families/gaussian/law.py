@@ -9,16 +9,18 @@ from jaxtyping import Bool, Float
 from scipy.special import gammaincinv
 
 from pepjax.execution.batches import blocks
+from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian import batches
-from pepjax.families.gaussian.intervals import Marginals, mixture_quantile
+from pepjax.families.gaussian.intervals import NormalMixtures, mixture_quantile
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
 from pepjax.search.models import Weighted
 from pepjax.within.base import by_column
 
 _COMPONENTS = 4096
-_MOST_NUMBERS = 2**21
+"""The normal laws that stand for a posterior in its intervals. Their probabilities then err by
+about the inverse of this, since they come from a lattice."""
 
 MeanAndCovariance = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
 _Moments = tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]
@@ -95,7 +97,7 @@ class CoefficientLaw:
         return self.spread(self._unit * self._arranged(np.sqrt(np.maximum(self.moments[1], 0))))
 
     def summary(self, level: float) -> Float[np.ndarray, "6 1+columns"]:
-        """The mean, the sd and `Marginals.summary`, for all columns."""
+        """The mean, the sd and `NormalMixtures.summary`, for all columns."""
         table = self.spread(self.marginals.summary(level))
         table[2:, ~np.isin(np.arange(self.inclusion.size), self.rows)] = (
             np.delete(self.inclusion, self.rows) / 2
@@ -122,7 +124,7 @@ class CoefficientLaw:
 
     @functools.cached_property
     @computing()
-    def marginals(self) -> Marginals:
+    def marginals(self) -> NormalMixtures:
         normals = self._normals
         d0, d = self._head.shape
         mean, variance = np.zeros((2, _COMPONENTS, d + 1))
@@ -133,7 +135,7 @@ class CoefficientLaw:
         # Under `LocalEB` a slope may be exactly 0 in a model that holds it.
         held = np.bincount(normals.columns.ravel(), minlength=d)[self._place]
         share = np.where(held > 0, (sd > 0).sum(1) / np.maximum(held, 1), 1.0)
-        return Marginals(mean, sd, self.inclusion[self.rows] * share, self._unit)
+        return NormalMixtures(mean, sd, self.inclusion[self.rows] * share, self._unit)
 
     def mass(self) -> Float[np.ndarray, " 1+columns"]:
         """The probability of not being 0, for all columns."""
@@ -151,7 +153,7 @@ class CoefficientLaw:
     ) -> Float[np.ndarray, "rows *many"]:
         """At the mean of θ, or at each column of `theta`."""
         theta = self.moments[0] if theta is None else theta
-        parts = self._blocks(X, _MOST_NUMBERS // len(theta))
+        parts = self._blocks(X, how_many(NUMBER * len(theta)))
         return self._scale * np.concatenate([rows @ theta for _, rows in parts])
 
     @computing()
@@ -161,7 +163,7 @@ class CoefficientLaw:
         """The interval of each row's mean plus noise of variance σ²·noise."""
         normals = self._normals
         bounds = np.empty((2, len(X)))
-        for block, rows in self._blocks(X, _MOST_NUMBERS // normals.mean.size):
+        for block, rows in self._blocks(X, how_many(NUMBER * normals.mean.size)):
             mean, variance = normals.along(rows)
             mean += (rows @ self.moments[0] - mean.mean(1))[:, None]  # the exact mean is known
             sd = np.sqrt(variance + noise[block, None] * normals.sigma**2)

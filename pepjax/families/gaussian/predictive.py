@@ -13,9 +13,10 @@ from jaxtyping import Float, Int
 from pepjax.errors import InputError
 from pepjax.execution.backend import logsumexp
 from pepjax.execution.batches import blocks, take_models
+from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian import batches
-from pepjax.families.gaussian.predictive_models import Listed, ObservedRows, PredictiveModels
+from pepjax.families.gaussian.predictive_models import ListedModels, ObservedRows, PredictiveModels
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
 from pepjax.within.base import NewRows, Predictive, log_student
@@ -23,10 +24,9 @@ from pepjax.within.base import NewRows, Predictive, log_student
 _Rows = Float[np.ndarray, " rows"]
 
 _COMPONENTS = 4096
+"""The Student laws that the models share, by their probabilities. Each model gets at least one."""
 _GOLDEN = (5**0.5 - 1) / 2
-_MOST_NUMBERS = 2**19
-_MOST_PAIRS = 2**21
-"""Of a model and a row. Each block of rows decomposes the models anew, so blocks are large."""
+"""Multiples of this spread most evenly over (0, 1), so the models' nodes do not line up."""
 
 _LEADERS = 16
 """So many of the best models get the ratio for every row. It costs about as much as the mixture."""
@@ -68,7 +68,7 @@ def log_predictive(models: PredictiveModels, new: ObservedRows) -> tuple[_Rows, 
         return np.empty(0), []
     problem = models.law.problem
     masks, weight = models.law.models()
-    listed = _heaviest_first(Listed(problem, masks, np.log(weight)))
+    listed = _heaviest_first(ListedModels(problem, masks, np.log(weight)))
     found, log_error = _quickly(listed, new)
     is_far = found < _log_peak(listed, new) - _FAR
     is_unsure = (log_error > found + np.log(_TOLERANCE)) & ~is_far
@@ -100,13 +100,13 @@ def _ratio(problem: Problem) -> Predictive | None:
     return problem.prior.posterior(problem.statistics).predictive()
 
 
-def _heaviest_first(listed: Listed) -> Listed:
+def _heaviest_first(listed: ListedModels) -> ListedModels:
     order = np.argsort(-listed.log_weight, kind="stable")
     return _some(listed, order[listed.log_weight[order] > -np.inf])
 
 
-def _some(listed: Listed, index: slice | np.ndarray) -> Listed:
-    return Listed(listed.problem, listed.masks[:, index], listed.log_weight[index])
+def _some(listed: ListedModels, index: slice | np.ndarray) -> ListedModels:
+    return ListedModels(listed.problem, listed.masks[:, index], listed.log_weight[index])
 
 
 def _standardised(problem: Problem, new: ObservedRows) -> NewRows:
@@ -115,7 +115,7 @@ def _standardised(problem: Problem, new: ObservedRows) -> NewRows:
     return NewRows(x, new.y / float(statistics.reference.scale), 1 / new.weights)
 
 
-def _quickly(listed: Listed, new: ObservedRows) -> _Sum:
+def _quickly(listed: ListedModels, new: ObservedRows) -> _Sum:
     """The ratio for the best models, if it is exact, and the mixture for the rest."""
     ratio = _ratio(listed.problem)
     if ratio is None or ratio.is_rough:
@@ -127,7 +127,7 @@ def _quickly(listed: Listed, new: ObservedRows) -> _Sum:
     return _Sum(np.logaddexp(leaders.density, rest.density), rest.error)
 
 
-def _accurately(listed: Listed, new: ObservedRows) -> _Sum:
+def _accurately(listed: ListedModels, new: ObservedRows) -> _Sum:
     """Its error is that of the models that are in the list by chance."""
     ratio = _ratio(listed.problem)
     parts = _students(listed, new) if ratio is None else _ratios(ratio, listed, new)
@@ -140,7 +140,7 @@ def _accurately(listed: Listed, new: ObservedRows) -> _Sum:
     return _Sum(log_sum, log_squares / 2)
 
 
-def _by_mixture(listed: Listed, new: ObservedRows) -> _Sum:
+def _by_mixture(listed: ListedModels, new: ObservedRows) -> _Sum:
     """Its error is that of independent components: Σ share²·(density − their mean)²."""
     log_sum, log_squares, log_products = np.full((3, new.y.size), -np.inf)
     share_squares = np.zeros(new.y.size)
@@ -160,7 +160,7 @@ def _add(log_sums: _Rows, rows: slice, log_terms: Float[np.ndarray, "terms some"
         log_sums[rows] = np.logaddexp(log_sums[rows], logsumexp(log_terms))
 
 
-def _ratios(ratio: Predictive, listed: Listed, new: ObservedRows) -> Iterator[_Part]:
+def _ratios(ratio: Predictive, listed: ListedModels, new: ObservedRows) -> Iterator[_Part]:
     """One term for each model."""
     rows = _standardised(listed.problem, new)
     if max(abs(rows.y).max(), abs(rows.x).max()) > _LARGEST:
@@ -170,12 +170,13 @@ def _ratios(ratio: Predictive, listed: Listed, new: ObservedRows) -> Iterator[_P
         )
     masks = listed.problem.columns(listed.masks)
     weight = np.exp(listed.log_weight)
-    for block in blocks(new.y.size, _MOST_PAIRS // weight.size):
+    # Each block of rows decomposes the models anew, so blocks are large.
+    for block in blocks(new.y.size, how_many(NUMBER * weight.size)):
         log_density = ratio(masks, weight, take_models(rows, block))
         yield _Part(np.arange(weight.size), listed.log_weight, block, log_density)
 
 
-def _students(listed: Listed, new: ObservedRows) -> Iterator[_Part]:
+def _students(listed: ListedModels, new: ObservedRows) -> Iterator[_Part]:
     """One term for each component. Every model has at least one, and they share its weight."""
     problem = listed.problem
     counts = np.maximum(np.ceil(np.exp(listed.log_weight) * _COMPONENTS), 1).astype(int)
@@ -189,7 +190,7 @@ def _students(listed: Listed, new: ObservedRows) -> Iterator[_Part]:
     for which, columns, law in batches.components(problem, listed.masks[:, model], uniform, random):
         places = batches.places_in_theta(columns, problem.always + 1)
         shape = law.shape[:, None]
-        for block in blocks(new.y.size, _MOST_NUMBERS // law.mean.size):
+        for block in blocks(new.y.size, how_many(NUMBER * law.mean.size)):
             taken = x[:, block][places]
             residual = rows.y[block] - (law.mean[:, None] @ taken)[:, 0]
             leverage = ((law.root.mT @ taken) ** 2).sum(1)
@@ -198,7 +199,7 @@ def _students(listed: Listed, new: ObservedRows) -> Iterator[_Part]:
             yield _Part(model[which], log_share[which], block, log_density)
 
 
-def _log_peak(listed: Listed, new: ObservedRows) -> _Rows:
+def _log_peak(listed: ListedModels, new: ObservedRows) -> _Rows:
     """About the most that a good model can give a row: no residual, and no leverage."""
     random = stream(listed.problem.seed, "predictive density")
     ((_, _, law),) = batches.components(

@@ -44,7 +44,7 @@ class ObservedRows(NamedTuple):
         return ObservedRows(*(field[index] for field in self))
 
 
-class Listed(NamedTuple):
+class ListedModels(NamedTuple):
     """Models and their posterior weights.
 
     Under a `RoughRule` a weight is prior × rough Bayes factor, over the accurate evidence.
@@ -67,15 +67,15 @@ class PredictiveModels(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def usual(self) -> Listed:
+    def usual(self) -> ListedModels:
         """Enough for any row that is not far out."""
 
     @property
     @abc.abstractmethod
-    def complete(self) -> Listed | None:
+    def complete(self) -> ListedModels | None:
         """Every model, if they are few enough."""
 
-    def for_row(self, row: ObservedRows) -> Listed:
+    def for_row(self, row: ObservedRows) -> ListedModels:
         """Enough for this row, however far out."""
         assert self.complete is not None
         return self.complete
@@ -83,15 +83,15 @@ class PredictiveModels(abc.ABC):
 
 class OneModel(PredictiveModels):
     @functools.cached_property
-    def usual(self) -> Listed:
+    def usual(self) -> ListedModels:
         problem = self.law.problem
         masks = self.law.models().masks
         rough = score_models(problem, masks, roughly=True).estimate.value
         accurate = score_models(problem, masks).estimate.value
-        return Listed(problem, masks, np.asarray(rough - accurate))
+        return ListedModels(problem, masks, np.asarray(rough - accurate))
 
     @property
-    def complete(self) -> Listed:
+    def complete(self) -> ListedModels:
         return self.usual
 
 
@@ -115,22 +115,22 @@ class AllModels(PredictiveModels):
     findings: Findings
 
     @functools.cached_property
-    def usual(self) -> Listed:
+    def usual(self) -> ListedModels:
         kept, (masks, weight), _ = self._posterior
         log_weight = np.log(weight[weight > 0]) - self._log_correction
-        return Listed(self.problem.within(kept), masks[:, weight > 0], log_weight)
+        return ListedModels(self.problem.within(kept), masks[:, weight > 0], log_weight)
 
     @functools.cached_property
-    def complete(self) -> Listed | None:
+    def complete(self) -> ListedModels | None:
         if (count := self.space.restricted(self.findings.covered).count()) > MOST_MODELS:
             return None
         found = _run(Enumerate(keep=count), self._task(self.problem))
         masks = np.zeros((self.space.p, found.best.log_weight.size), bool)
         masks[self.findings.covered] = found.best.mask
         log_weight = found.best.log_weight - found.log_evidence - self._log_correction
-        return Listed(self.problem, masks, log_weight)
+        return ListedModels(self.problem, masks, log_weight)
 
-    def for_row(self, row: ObservedRows) -> Listed:
+    def for_row(self, row: ObservedRows) -> ListedModels:
         """Importance sampling from both w and q, the posterior of the data with the new row.
 
         The two lists together stand for w + q, so a model's weight in them is multiplied by
@@ -155,7 +155,7 @@ class AllModels(PredictiveModels):
         has_rank = log_w > -np.inf
         log_weight -= logsumexp(log_weight[has_rank]) + self._log_correction
         is_by_chance = weight[has_rank] < 2 / MOST_MODELS
-        return Listed(problem, masks[:, has_rank], log_weight[has_rank], is_by_chance)
+        return ListedModels(problem, masks[:, has_rank], log_weight[has_rank], is_by_chance)
 
     @property
     def _log_correction(self) -> float:

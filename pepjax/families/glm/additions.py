@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from pepjax.execution import costs
 from pepjax.execution.backend import Array
+from pepjax.execution.memory import NUMBER
 from pepjax.families.glm.likelihood import Beta, Rows, sum_rows
 from pepjax.families.glm.newton import Pull
 from pepjax.families.glm.observations import Columns, Observations
@@ -63,7 +63,7 @@ def additions(
         across = (left.reshape(-1, rows.size.size) @ new.T).reshape(models, slots + 1, -1)
         return left @ own.mT, across, weight @ np.multiply(*terms.sides(new.T))
 
-    within, across, blocks = sum_rows(of_rows, data, costs.PREVIEW_CELLS // beta.size)
+    within, across, blocks = sum_rows(of_rows, data, NUMBER * beta.size / 2)
     root = linalg.cholesky(within[:, :-1] + diagonal_matrix(~columns.is_used))
     whiten = linalg.invert_upper(root.mT).mT
     loadings = whiten @ across[:, :-1]

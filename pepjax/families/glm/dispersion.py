@@ -9,7 +9,8 @@ from scipy.special import ndtri
 from pepjax.execution.backend import Array
 from pepjax.families.glm.observations import Observations
 
-_LEAST_RATIO, _LEVEL = 1.25, 1e-3
+_LEAST_RATIO = 1.25
+_LEVEL = 1e-3
 """Counts are overdispersed if the ratio is at least so large, and significant at this level."""
 _LEAST_VARIANCE = 0.05
 """A row with a smaller one says little, and adds noise."""

@@ -1,4 +1,4 @@
-"""Importance sampling of the posteriors under `LPEP`, from a `Proposal`. It runs on NumPy alone."""
+"""Importance sampling of the posteriors under `LPEP`, from a `MixtureProposal`."""
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs
 from pepjax.execution.backend import Array, logsumexp
 from pepjax.execution.batches import pieces
 from pepjax.execution.engine import in_parallel
@@ -16,40 +15,53 @@ from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.likelihood import at_draws, curvature_change
 from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.observations import Columns, Observations
-from pepjax.families.glm.proposal import Draws, Proposal, unadapted
+from pepjax.families.glm.proposal import MixtureProposal, ProposedDraws, unadapted
 from pepjax.families.glm.strata import Stratum
 from pepjax.numerics import linalg
 
 Result = TypeVar("Result")
 
-_UNEVEN, _VERY_UNEVEN = 0.3, 1.0
+_UNEVEN = 0.3
+_VERY_UNEVEN = 1.0
 """Of the typical variance of a row's η. Past the second, a model may be separated."""
-_PILOT_NOISE = 3
-"""Adapting a parameter adds about this much, over the pilot's pairs, to the weights' variance."""
 _NORMAL = 0.01
 """Below this `curvature_change`, a posterior's draws need no weights."""
+_PAIRS_A_BATCH = 1024
+"""They fit the cache. Each batch has its own stream, so this is part of what a seed gives."""
+
 _PILOTS = 3
+"""Rounds of adapting. A long run has a few more."""
+_PILOT_NOISE = 3
+"""Adapting a parameter adds about this much, over the pilot's pairs, to the weights' variance."""
 _FEWEST_PILOT_PAIRS = 64
 _MOST_PILOT_PAIRS = 1024
+"""A pilot is an eighth of its run, within these limits: enough to estimate a covariance."""
+
 _FEWEST_DRAWS = 8
+"""Four antithetic pairs, from which a standard error can be told."""
 _LEAST_SHARE = 1 / 64
-_FEWEST_UNEVEN, _MORE_IF_UNEVEN = 256, 4
+"""Of the draws that are asked for, however near to normal a posterior is."""
+_FEWEST_UNEVEN = 256
+_MORE_IF_UNEVEN = 4
 """Weights that are scaled within a model need enough draws to be free of bias."""
-_CHEAP_ROWS, _ENOUGH_TO_ADAPT = 2000, 512
+_CHEAP_ROWS = 2000
+_ENOUGH_TO_ADAPT = 512
 """With more rows an estimate gets fewer draws. Its standard error tells if it needs more."""
-_INTERCEPT_STEP, _INTERCEPT_REACH = 0.05, 5.0
+
+_INTERCEPT_STEP = 0.05
+_INTERCEPT_REACH = 5.0
 """Of a trapezoid rule in arcsinh(α), for α in units of its posterior's width."""
 
 _Each = Float[np.ndarray, " models"]
 
 
-class _Batch(NamedTuple):
+class _StrataBatch(NamedTuple):
     """Strata of models of one size. Most models are a single stratum."""
 
     places: Int[np.ndarray, " strata"]
     """Of their models."""
     columns: Columns
-    proposal: Proposal
+    proposal: MixtureProposal
     change: _Each
     """Their `curvature_change`."""
     allotted: _Each
@@ -59,11 +71,11 @@ class _Batch(NamedTuple):
     def unevenness(self) -> _Each:
         return self.change / self.columns.ids.shape[1]
 
-    def take(self, some: np.ndarray) -> "_Batch":
+    def take(self, some: np.ndarray) -> "_StrataBatch":
         return tree_map(lambda leaf: leaf[some], self)
 
 
-class Sampler:
+class ImportanceSampler:
     """For some fitted models. They come in batches, on orthonormal columns, with their places."""
 
     def __init__(
@@ -79,7 +91,7 @@ class Sampler:
     ) -> Float[np.ndarray, "3 models"]:
         """Log marginal likelihoods, their standard errors, and the effective numbers of draws."""
 
-        def pairs_for(batch: _Batch) -> _Each:
+        def pairs_for(batch: _StrataBatch) -> _Each:
             """The draws of a nearly normal posterior are worth many each."""
             least = _LEAST_SHARE if batch.columns.bands is None else 1.0
             wanted = draws[batch.places] * batch.allotted * np.clip(batch.change, least, 1)
@@ -102,7 +114,7 @@ class Sampler:
     ) -> Iterator[Drawn]:
         """At least so many weighted draws from each model's posterior."""
 
-        def pairs_for(batch: _Batch) -> _Each:
+        def pairs_for(batch: _StrataBatch) -> _Each:
             count = counts[batch.places]
             more = np.maximum(_MORE_IF_UNEVEN * count, _FEWEST_UNEVEN) * batch.allotted
             is_uneven = (batch.unevenness > _UNEVEN) | (batch.columns.bands is not None)
@@ -129,7 +141,7 @@ class Sampler:
         log_step = proposal.log_volume[:, None] + np.log(_INTERCEPT_STEP * np.cosh(s))
         return float(logsumexp(self._log_posterior(columns, beta) + log_step, (0, 1)))
 
-    def _prepared(self, places: np.ndarray, strata: Stratum) -> _Batch:
+    def _prepared(self, places: np.ndarray, strata: Stratum) -> _StrataBatch:
         owner, columns, mode, share = strata
         beta = mode.beta + mode.step
         spread = linalg.invert_upper(mode.root.mT)
@@ -138,8 +150,8 @@ class Sampler:
         root = self._free_intercept(columns, beta, mode.root, unevenness < _UNEVEN)
         # By the root of the share, in case Laplace's method underrates a stratum.
         allotted = np.sqrt(share) / np.bincount(owner, np.sqrt(share))[owner]
-        proposal = Proposal.around(beta, root, unevenness)
-        return _Batch(places[owner], columns, proposal, change, allotted)
+        proposal = MixtureProposal.around(beta, root, unevenness)
+        return _StrataBatch(places[owner], columns, proposal, change, allotted)
 
     def _free_intercept(
         self, columns: Columns, beta: Array, root: Array, is_even: Bool[np.ndarray, " strata"]
@@ -155,23 +167,23 @@ class Sampler:
 
     def _each(
         self,
-        pairs_for: Callable[[_Batch], _Each],
-        work: Callable[[_Batch, int, np.random.Generator], Result],
+        pairs_for: Callable[[_StrataBatch], _Each],
+        work: Callable[[_StrataBatch, int, np.random.Generator], Result],
         random: np.random.Generator,
     ) -> Iterator[Result]:
         """`work` on batches of models that have one number of pairs, with adapted proposals."""
 
-        def jobs() -> Iterator[tuple[_Batch, int, np.random.Generator]]:
+        def jobs() -> Iterator[tuple[_StrataBatch, int, np.random.Generator]]:
             for batch in self._batches:
                 pairs = pairs_for(batch).astype(int)
                 for count in np.unique(pairs).tolist():
-                    for some in pieces(np.flatnonzero(pairs == count), costs.GLM_PAIRS // count):
+                    for some in pieces(np.flatnonzero(pairs == count), _PAIRS_A_BATCH // count):
                         yield batch.take(some), count, random.spawn(1)[0]
 
         return in_parallel(lambda job: work(self._adapted(*job), *job[1:]), jobs())
 
     def _estimated(
-        self, batch: _Batch, pairs: int, random: np.random.Generator
+        self, batch: _StrataBatch, pairs: int, random: np.random.Generator
     ) -> tuple[np.ndarray, _Each, _Each, _Each]:
         tiles = np.stack([logs for _, logs in self._tiles(batch, pairs, random)], 1)
         shift = tiles.max((1, 2))
@@ -183,9 +195,9 @@ class Sampler:
         return batch.places, shift + np.log(mean), error, ess
 
     def _drawn(
-        self, batch: _Batch, pairs: int, random: np.random.Generator
-    ) -> tuple[_Batch, np.ndarray, np.ndarray]:
-        """Draws, and log weights that add up to an estimate of each stratum's mass."""
+        self, batch: _StrataBatch, pairs: int, random: np.random.Generator
+    ) -> tuple[_StrataBatch, np.ndarray, np.ndarray]:
+        """ProposedDraws, and log weights that add up to an estimate of each stratum's mass."""
         if batch.change.max() < _NORMAL and batch.columns.bands is None:
             beta = batch.proposal.core().draw(pairs, random).beta
             log_weight = np.zeros(beta.shape[:2])
@@ -194,7 +206,9 @@ class Sampler:
             beta, log_weight = map(np.hstack, zip(*parts, strict=True))
         return batch, np.asarray(batch.columns.plain(beta)), log_weight - np.log(2 * pairs)
 
-    def _adapted(self, batch: _Batch, pairs: int, random: np.random.Generator) -> _Batch:
+    def _adapted(
+        self, batch: _StrataBatch, pairs: int, random: np.random.Generator
+    ) -> _StrataBatch:
         """The pilot draws are thrown away, so the estimates stay unbiased."""
         d = batch.columns.ids.shape[1]
         pilot = int(np.clip(pairs // 8, _FEWEST_PILOT_PAIRS, _MOST_PILOT_PAIRS))
@@ -214,11 +228,11 @@ class Sampler:
         return batch._replace(proposal=whole)
 
     def _tiles(
-        self, batch: _Batch, pairs: int, random: np.random.Generator
-    ) -> Iterator[tuple[Draws, Float[np.ndarray, "models draws"]]]:
+        self, batch: _StrataBatch, pairs: int, random: np.random.Generator
+    ) -> Iterator[tuple[ProposedDraws, Float[np.ndarray, "models draws"]]]:
         """Draws and their log weights, so few at a time that they stay in the cache."""
-        for _ in range(-(-pairs // costs.GLM_PAIRS)):
-            draws = batch.proposal.draw(min(pairs, costs.GLM_PAIRS), random)
+        for _ in range(-(-pairs // _PAIRS_A_BATCH)):
+            draws = batch.proposal.draw(min(pairs, _PAIRS_A_BATCH), random)
             yield draws, self._log_posterior(batch.columns, draws.beta) - draws.log_density
 
     def _log_posterior(

@@ -12,7 +12,7 @@ from pepjax.execution.backend import gammaln, logsumexp, xp
 from pepjax.execution.engine import in_parallel
 from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.additions import Added, additions, log_gram
-from pepjax.families.glm.importance import Sampler
+from pepjax.families.glm.importance import ImportanceSampler
 from pepjax.families.glm.likelihood import Beta
 from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.newton import Mode
@@ -28,10 +28,13 @@ from pepjax.numerics.neighbourhood import Terms
 from pepjax.numerics.streams import stream
 
 _WORST_ROUNDING = 1e-4
+"""Of the curvature. With more, a model is fitted again on orthonormal columns."""
 _REFERENCE_ERROR = STANDARD_ERROR / 4
 """The reference model's error is in every Bayes factor, to which it then adds 3%."""
 _REFERENCE_DRAWS = 2 ** np.arange(13, 22, 2)
-_RATIO_DRAWS, _FEWEST_RATIO_DRAWS = 2**14, 2**8
+"""Tried in turn. Each halves the error."""
+_RATIO_DRAWS = 2**14
+_FEWEST_RATIO_DRAWS = 2**8
 """For a predictive probability, which is then good to about 0.01; and for any one model in it."""
 _RADII = np.exp(np.arange(-4, 12, 0.02))
 """Of the shells in `ceiling`."""
@@ -120,7 +123,7 @@ class LaplaceRule(GLMRule, RoughRule):
         bound = np.take_along_axis(or_larger(integral), sizes, 0)
         return np.where(exists, mode.value + 2 * mode.gain + bound, np.inf) - self.reference
 
-    def _sampler(self, masks: Masks) -> Sampler:
+    def _sampler(self, masks: Masks) -> ImportanceSampler:
         def fitted(batch: tuple[np.ndarray, Columns]) -> tuple[np.ndarray, list[Stratum]]:
             places, columns = batch
             strata = stratify(self.data, self.prior, columns)
@@ -130,7 +133,7 @@ class LaplaceRule(GLMRule, RoughRule):
                 raise Unfitted(np.asarray(self.data.origin)[free])
             return places, that_matter(self.data, self.prior, columns, strata)
 
-        return Sampler(self.data, self.prior, in_parallel(fitted, self.by_size(masks)))
+        return ImportanceSampler(self.data, self.prior, in_parallel(fitted, self.by_size(masks)))
 
     @functools.cached_property
     def _accurate_reference(self) -> float:

@@ -9,12 +9,16 @@ from jaxtyping import Float
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
 from pepjax.execution.batches import blocks
+from pepjax.execution.memory import CACHE, NUMBER, how_many
 from pepjax.execution.pytrees import tree_map
 from pepjax.families.glm.observations import Columns, Observations
 from pepjax.numerics.arrays import diagonal_matrix
 
 Result = TypeVar("Result")
 Beta = Float[Array, "models slots"]
+
+_FEWEST_ROWS = 64
+"""In a block. With fewer, the matrix products are too thin to be quick."""
 
 
 class Local(NamedTuple):
@@ -65,7 +69,7 @@ def gradient(data: Observations, columns: Columns, beta: Beta) -> Beta:
     def of_rows(rows: Rows) -> Array:
         return data.family.slope(rows.rate, rows.shifted(whole @ rows.Z)) @ (rows.Z * rows.size).T
 
-    fitted = sum_rows(of_rows, data, costs.GLM_CELLS // 2 // len(beta))
+    fitted = sum_rows(of_rows, data, 2 * NUMBER * len(beta))
     return _totals(data, columns) - fitted[each, columns.ids]
 
 
@@ -80,8 +84,8 @@ def at_draws(
             data.family.cumulant(rows.rate, rows.shifted(plain @ rows.Z[columns.ids])) @ rows.size
         )
 
-    step = costs.GLM_CELLS // (len(beta) * max(beta.shape[1:]))
-    return (beta @ _totals(data, columns)[..., None])[..., 0] - sum_rows(of_rows, data, step)
+    cumulant = sum_rows(of_rows, data, NUMBER * len(beta) * max(beta.shape[1:]))
+    return (beta @ _totals(data, columns)[..., None])[..., 0] - cumulant
 
 
 def curvature_change(
@@ -97,14 +101,15 @@ def curvature_change(
         variance = data.family.information(rows.shifted((beta[:, None] @ own)[:, 0]))
         return (variance * ((spread.mT @ own) ** 2).sum(1) ** 2) @ rows.size
 
-    return sum_rows(of_rows, data, costs.GLM_CELLS // beta.size)
+    return sum_rows(of_rows, data, NUMBER * beta.size)
 
 
-def sum_rows(function: Callable[[Rows], Result], data: Observations, step: int) -> Result:
-    """The sum of `function` over blocks of rows, so that memory does not grow with their number."""
+def sum_rows(function: Callable[[Rows], Result], data: Observations, bytes_each: float) -> Result:
+    """The sum of `function` over blocks of rows that fit the cache, at so many bytes a row."""
     n = data.y.shape[0]
     rows = Rows(data.Z, data.size, data.y / data.size, data.offset)
-    if n <= (step := max(step, costs.FEWEST_GLM_ROWS)):
+    step = max(how_many(bytes_each, CACHE), _FEWEST_ROWS)
+    if n <= step:
         return function(rows)
     count = -(-n // step)
     step = -(-n // count)
@@ -138,13 +143,12 @@ def _shared(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ..
     first, second = np.tril_indices(count)
 
     def of_rows(rows: Rows) -> tuple[Array, ...]:
-        weighted = (Z := rows.Z[held]) * rows.size
+        Z = rows.Z[held]
+        weighted = Z * rows.size
         cumulant, mean, variance = data.family.expansion(rows.rate, rows.shifted(whole @ Z))
         return cumulant @ rows.size, mean @ weighted.T, variance @ (Z[first] * weighted[second]).T
 
-    cumulant, fitted, products = sum_rows(
-        of_rows, data, costs.GLM_CELLS // max(len(beta), count**2 // 2)
-    )
+    cumulant, fitted, products = sum_rows(of_rows, data, NUMBER * max(len(beta), count**2 // 2))
     pair = np.full((count + 1, count + 1), first.size)
     pair[first, second] = pair[second, first] = np.arange(first.size)
     pairs = xp.asarray(pair)[ids[:, :, None], ids[:, None]]
@@ -167,11 +171,12 @@ def _apart(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ...
     def of_rows(rows: Rows) -> tuple[Array, ...]:
         if is_tracing():
             return of_models(rows, slice(None))
-        step = costs.GLM_CELLS // 2 // (rows.size.size * beta.shape[1])
+        step = how_many(2 * NUMBER * rows.size.size * beta.shape[1], CACHE)
         parts = [of_models(rows, some) for some in blocks(len(beta), step)]
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
-    return sum_rows(of_rows, data, costs.GLM_ROWS_APART // (8 if is_tracing() else 1))
+    # NumPy takes a few models at a time, and compiled code all of them.
+    return sum_rows(of_rows, data, NUMBER * (1024 if is_tracing() else 128))
 
 
 def _totals(data: Observations, columns: Columns) -> Beta:

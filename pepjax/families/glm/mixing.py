@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, is_tracing, xp
 from pepjax.execution.batches import blocks
+from pepjax.execution.memory import CACHE, NUMBER, how_many
 from pepjax.execution.pytrees import Module, static
 from pepjax.families.glm.family import GLM
 from pepjax.families.glm.likelihood import Beta
@@ -25,10 +25,12 @@ from pepjax.families.glm.newton import Pull
 from pepjax.families.glm.observations import Columns, Observations
 from pepjax.numerics.arrays import LOG_TINY
 
-BANDS, _BAND_WIDTH = 22, 2.0
+BANDS = 22
+_BAND_WIDTH = 2.0
 """Bands of log λ, down from the constant model's. Within one, the prior's sd varies by a factor e.
 The last takes all the rest, and begins where the slopes are 10⁹."""
-_REACH, _FAR_REACH = 20, 56
+_REACH = 20
+_FAR_REACH = 56
 """Nodes go this far past 0 and the intercept. The first serves coefficients of up to 10,000, and
 the second the last band."""
 _GROWTH = 0.25
@@ -41,7 +43,7 @@ _TINY = math.exp(LOG_TINY / 2)
 """Stands for an information of 0, whose logarithm would spoil a matrix product."""
 
 
-class _Nodes(NamedTuple):
+class _MixingNodes(NamedTuple):
     """With a = α − centre, a node's term has the log `logs`·(1, d, a, a² + q)."""
 
     logs: Float[Array, "nodes 4"]
@@ -133,7 +135,7 @@ class Mixing(Module):
         q = np.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
         points = np.stack([np.ones_like(q), np.full_like(q, d), a, a**2 + q])
         found = np.empty_like(q)
-        for block in blocks(len(q), costs.GLM_CELLS // 2 // len(nodes)):
+        for block in blocks(len(q), how_many(2 * NUMBER * len(nodes), CACHE)):
             logs = np.asarray(nodes) @ points[:, block]
             shift = logs.max(0)
             logs -= shift
@@ -141,7 +143,7 @@ class Mixing(Module):
             found[block] = shift + np.log(np.ones(len(nodes)) @ terms)
         return found.reshape(beta.shape[:-1])
 
-    def _nodes(self, slots: int, is_far: bool) -> _Nodes:
+    def _nodes(self, slots: int, is_far: bool) -> _MixingNodes:
         key = -(-slots // _SLOTS_ALIKE), self.far if is_far else self.near
         if is_tracing():
             return self._placed(*key)
@@ -150,10 +152,10 @@ class Mixing(Module):
         return self._known[key]
 
     @functools.cached_property
-    def _known(self) -> dict[tuple[int, _Span], _Nodes]:
+    def _known(self) -> dict[tuple[int, _Span], _MixingNodes]:
         return {}
 
-    def _placed(self, level: int, span: _Span) -> _Nodes:
+    def _placed(self, level: int, span: _Span) -> _MixingNodes:
         """The nodes are evenly spaced far from the centre, and close in on it geometrically."""
         step = 1.1 / math.sqrt(level * _SLOTS_ALIKE / 2 + 2.5) / span.steepness
         scale = step / _GROWTH
@@ -171,4 +173,4 @@ class Mixing(Module):
         logs = xp.stack([constant, xp.log(ridge / (2 * np.pi)) / 2, ridge * gap, -ridge / 2], 1)
         fall = xp.log(self.ridge(self.centre) / ridge)
         band = xp.clip(xp.round(fall / _BAND_WIDTH), 0, BANDS - 1).astype(int)
-        return _Nodes(logs, xp.stack([xp.ones_like(ridge), ridge, ridge * t]), band)
+        return _MixingNodes(logs, xp.stack([xp.ones_like(ridge), ridge, ridge * t]), band)

@@ -24,18 +24,26 @@ from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON, diagonal_matrix
 
 _MOST_STEPS = 80
+"""A separated row moves out by about 1 a step, and is lost in rounding after 36."""
 _BACKTRACK = 0.3
+"""A step that loses is cut to this share."""
 _ANCHOR_STEPS = 6
+"""For `anchored`, which need only be near the full model's fit."""
 _CHORD_STEPS = 3
+"""Each costs a fifth of a Newton step, and together they save about one."""
 _LONGEST_CHORD_STEP = 0.5
+"""In any standardised coefficient. Further out, the shared quadratic is no guide."""
 _SLACK = 1e4 * EPSILON
 """A loss of this share of the objective may be rounding."""
 
 _SETTLED = 0.05
 """A change in ½·log |H|. A row that is still being pushed out changes that by ½ a step."""
-_STRETCH, _STRETCHES = 12.0, 3
+_STRETCH = 12.0
+_STRETCHES = 3
 """Together they push a row's η out by 36, where its weight is lost in rounding."""
-_FLAT, _RISE, _DIP = 1e-3, 0.05, 1.0
+_FLAT = 1e-3
+_DIP = 1.0
+_RISE = 0.05
 """A step that would gain under `_FLAT` is stretched. Overshooting then costs at most 11² times as
 much, well within the `_DIP` that is allowed. A `_RISE` is more than pushed rows can give."""
 _DAMPING = 64 * EPSILON
@@ -211,7 +219,8 @@ def anchored(data: Observations) -> Observations:
     quadratic = np.zeros((count + 2, count + 1))
     for _ in range(_ANCHOR_STEPS):
         value, slope, curvature = (each[0] for each in local(data, columns, (beta + step)[None]))
-        if not (value := value - ridge @ (beta + step) ** 2 / 2) >= best:
+        value -= ridge @ (beta + step) ** 2 / 2
+        if not value >= best:
             step *= _BACKTRACK
             continue
         beta = beta + step
@@ -254,10 +263,11 @@ def _start(data: Observations, columns: Columns, constant: Beta, steps: int) -> 
         return constant
     curvature = columns.block(data.quadratic)
     slope: Array = xp.asarray(data.quadratic)[-1][columns.ids]
-    if (basis := columns.basis) is not None:
-        curvature = basis.mT @ curvature @ basis
-        slope = times(basis.mT, slope)
-    start = solve(root := linalg.cholesky(curvature), slope)
+    if columns.basis is not None:
+        curvature = columns.basis.mT @ curvature @ columns.basis
+        slope = times(columns.basis.mT, slope)
+    root = linalg.cholesky(curvature)
+    start = solve(root, slope)
     for _ in range(steps if shares_products(data, columns) else 0):
         step = solve(root, gradient(data, columns, start))
         start += xp.where(xp.abs(step).max(1, keepdims=True) < _LONGEST_CHORD_STEP, step, 0.0)

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, is_tracing, look_up, xp
 from pepjax.execution.pytrees import Module, static
 from pepjax.families.fitted.coefficients import inner_product_factor
 from pepjax.families.glm.family import GLM
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import diagonal_matrix, slots
+
+_MOST_GRAM_COLUMNS = 256
+"""With more, fitting the full model for the sake of a good start costs more than it saves."""
 
 
 class Columns(NamedTuple):
@@ -90,7 +92,7 @@ class Observations(Module):
     ) -> "Observations":
         n = float(size.sum())
         factor = inner_product_factor(Z, size)
-        gram = factor @ factor.T if len(Z) <= costs.MOST_GLM_GRAM else None
+        gram = factor @ factor.T if len(Z) <= _MOST_GRAM_COLUMNS else None
         intercept = float(family.link(y.sum() / n))
         origin = np.arange(len(Z) - 1 - d0)
         extent = np.maximum(Z.max(1), -Z.min(1))

@@ -42,7 +42,7 @@ def _law_of_g(prior: Prior, reference: Reference) -> wald.LawOfG:
         case GPrior():
             return wald.OneG(prior.mixture(reference).g)
         case LocalEB():
-            return wald.BestG()
+            return wald.EmpiricalG()
         case GMixturePrior():
             intercept_only = dataclasses.replace(reference, mean=np.zeros(1))
             return wald.MixedG(prior.mixture(intercept_only))

@@ -17,6 +17,7 @@ from pepjax.numerics.arrays import LOG_TINY
 _WIDER = np.array([1.4, 2.2, 5.0, 15.0])
 _CONE = 1.6 ** np.array([-1, *range(1, 15)])
 _TUBE = 1.6 ** np.array([1, 2, 3, 4, 5.5, 7, 9])
+"""The scales of the components. Neighbours overlap, and the cone reaches 700 times as far as Σ."""
 _SCALE = np.concatenate([[1.0], _WIDER, _CONE, _TUBE])[:, None]
 _CORE, _IS_WIDER, _IS_CONE, _IS_TUBE = range(4)
 _KIND = np.repeat(np.arange(4), [1, _WIDER.size, _CONE.size, _TUBE.size])[:, None]
@@ -27,10 +28,12 @@ _KEPT_SHARE = 0.1
 _CAUCHY = np.where(_KIND == _IS_CONE, np.minimum(_SCALE, 4) * _SCALE**-0.8, 0)[:, 0]
 """Pilot draws seldom go far, so half of the cone's share is spread as its tail is known to be."""
 
-_HALF_IN_TAILS, _HALF_FAR = 1.3, 0.5
+_HALF_IN_TAILS = 1.3
+_HALF_FAR = 0.5
 """At this `unadapted` variance half of the draws go to the tails; and at this unevenness, half of
 those go to the cone and the tube."""
 _FLATTENINGS = 7
+"""Each raises the weights to the power 0.8, so that they can fall to their fifth root."""
 
 _ByAxis = Float[np.ndarray, "models components d"]
 
@@ -40,7 +43,7 @@ def unadapted(unevenness: np.ndarray) -> np.ndarray:
     return unevenness**1.5
 
 
-class Draws(NamedTuple):
+class ProposedDraws(NamedTuple):
     """Draw j and draw j + draws/2 are an antithetic pair."""
 
     beta: Float[np.ndarray, "models draws d"]
@@ -51,7 +54,7 @@ class Draws(NamedTuple):
     """Each component's part of the density, on some scale."""
 
 
-class Proposal(NamedTuple):
+class MixtureProposal(NamedTuple):
     """β = spread·(shift·centre + scale·z), for a random component and a standard normal z."""
 
     spread: Float[np.ndarray, "models d d"]
@@ -63,7 +66,7 @@ class Proposal(NamedTuple):
     first_share: Float[np.ndarray, "models components"]
 
     @classmethod
-    def around(cls, mode: Array, root: Array, unevenness: np.ndarray) -> "Proposal":
+    def around(cls, mode: Array, root: Array, unevenness: np.ndarray) -> "MixtureProposal":
         """root: the Cholesky factor of Σ⁻¹. unevenness: the typical variance of a row's η."""
         tilt = 1e-5 * np.sqrt(np.arange(1, mode.shape[1] + 1))  # or rounding would break ties
         axes, precision, _ = np.linalg.svd(root * (1 + tilt))  # the longest comes last
@@ -79,11 +82,11 @@ class Proposal(NamedTuple):
         shift = np.where(_KIND <= _IS_WIDER, 1.0, scale)
         return cls(spread, -np.log(precision).sum(1), abs(centre), shift, scale, share, share)
 
-    def core(self) -> "Proposal":
+    def core(self) -> "MixtureProposal":
         """The first component alone."""
         return self._replace(share=np.broadcast_to(1.0 * (_KIND[:, 0] == _CORE), self.share.shape))
 
-    def draw(self, pairs: int, random: np.random.Generator) -> Draws:
+    def draw(self, pairs: int, random: np.random.Generator) -> ProposedDraws:
         models, d = self.centre.shape
         moves = (self.shift - 1) * self.centre[:, None]
         uniform = (np.arange(pairs) + random.random((models, 1))) / pairs
@@ -97,13 +100,16 @@ class Proposal(NamedTuple):
         constant = np.log(self.share) + (np.log(precision) - precision * moves**2).sum(2) / 2
         logs = np.dstack([-precision / 2, precision * moves]) @ np.dstack([gap**2, gap]).mT
         logs += constant[..., None]
-        logs -= (top := logs.max(1))[:, None]
+        top = logs.max(1)
+        logs -= top[:, None]
         terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
         log_density = top + np.log(terms.sum(1)) - d / 2 * np.log(2 * np.pi)
         beta = (gap + self.centre[:, None]) @ self.spread.mT
-        return Draws(beta, log_density - self.log_volume[:, None], which, noise, terms)
+        return ProposedDraws(beta, log_density - self.log_volume[:, None], which, noise, terms)
 
-    def adapted(self, draws: Draws, log_weight: Float[np.ndarray, "models draws"]) -> "Proposal":
+    def adapted(
+        self, draws: ProposedDraws, log_weight: Float[np.ndarray, "models draws"]
+    ) -> "MixtureProposal":
         """Matched to the weighted draws, as far as their effective number warrants."""
         models, count, d = draws.beta.shape
         weight = np.exp(log_weight - log_weight.max(1, keepdims=True))

@@ -29,9 +29,17 @@ from pepjax.numerics.neighbourhood import Terms
 Masks = Bool[np.ndarray, "p models"]
 
 _FINEST = 4
+"""The last effort. Past it, the tolerance of a fit would be below rounding."""
 _CONVERGED = 1e-6
+"""Of a root mean square change in η: the accuracy of every other Bayes factor."""
 _USABLE = 1e-3
 """With a larger error in its score, a fit is no basis for a preview."""
+_MODELS_A_BATCH = 512
+_FEW_SLOTS = 24
+"""So many models share the products of pairs of columns; and half as many, if they are larger."""
+_ENTRIES_A_BATCH = 2**15
+"""In the matrices of `by_size`. Each batch has its own random stream, so this is part of what a
+seed gives."""
 
 
 class Unfitted(Exception):
@@ -97,8 +105,9 @@ class GLMRule(Rule):
         own = self.data.columns(masks, self.data.p)
         slots = own.ids.shape[1]
         beta = np.pad(coefficients, ((0, 0), (0, slots)))[:, :slots]
-        is_all, d0 = columns.size == self.data.p, self.data.d0  # a slice copies nothing
-        return self.gains(own, beta, slice(d0, -1) if is_all else d0 + columns, Terms.of(widths))
+        d0 = self.data.d0
+        added = slice(d0, -1) if columns.size == self.data.p else d0 + columns  # a slice is no copy
+        return self.gains(own, beta, added, Terms.of(widths))
 
     def columns(self, masks: Bool[Array, "p models"]) -> Columns:
         return self.data.columns(masks, self.largest, self.effort > 0)
@@ -133,7 +142,7 @@ class GLMRule(Rule):
         sizes = masks.sum(0)
         for size in np.unique(sizes).tolist():
             places = np.flatnonzero(sizes == size)
-            for some in pieces(places, costs.GLM_CELLS // (self.data.d0 + size + 8) ** 2 // 4):
+            for some in pieces(places, _ENTRIES_A_BATCH // (self.data.d0 + size + 8) ** 2):
                 yield some, self.data.columns(masks[:, some], size, orthonormal=True)
 
     def maxima(self, masks: Masks) -> tuple[Columns, Mode, Bool[Array, " models"]]:
@@ -144,7 +153,7 @@ class GLMRule(Rule):
 
     @property
     def batch(self) -> int:
-        return costs.GLM_MODELS // (1 if self.data.d0 + self.largest <= 24 else 2)
+        return _MODELS_A_BATCH // (1 if self.data.d0 + self.largest <= _FEW_SLOTS else 2)
 
     @property
     def cost(self) -> Cost:

@@ -7,6 +7,7 @@ from pepjax.families.glm.far_values import typical
 from pepjax.families.glm.observations import Observations
 
 _MARGIN = 1e-6
+"""A row must move by more than this, which is above the linear program's tolerance of 1e-7."""
 
 
 def is_separated(data: Observations, free: Int[np.ndarray, " size"]) -> bool:

@@ -103,7 +103,8 @@ def that_matter(
     is_heavy = np.asarray(log_share > _LIGHT)
     is_whole = np.asarray(strata.used == 1)
     found = []
-    if (owner := np.flatnonzero(is_whole)).size:
+    if is_whole.any():
+        owner = np.flatnonzero(is_whole)
         own, mode = tree_map(lambda leaf: leaf[owner], (columns, strata.best))
         found.append(Stratum(owner, own, mode, np.ones(owner.size)))
     if not is_whole.all():

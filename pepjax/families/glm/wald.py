@@ -34,18 +34,20 @@ from pepjax.numerics.neighbourhood import Terms
 from pepjax.numerics.trapezoid import line_error, line_nodes
 
 _TOLERANCE = 3e-8
+"""Of the change in η. Times a typical Wald statistic, it leaves a log Bayes factor good to 1e-6."""
 _TYPICAL_SCORE = 4.0
+"""About where a term starts to matter. A preview is linear in Q, and exact at this rise."""
 _Each = Float[Array, " models"]
 
 
-class Nodes(NamedTuple):
+class ShrinkageNodes(NamedTuple):
     """The values of u, and their terms in E[u^(k/2)·exp(−u·Q/2)]."""
 
     u: Float[Array, "nodes models"]
     log_terms: Float[Array, "nodes models"]
 
     @classmethod
-    def at(cls, log_u: Array, k: _Each, wald: _Each) -> "Nodes":
+    def at(cls, log_u: Array, k: _Each, wald: _Each) -> "ShrinkageNodes":
         u = xp.exp(log_u)
         return cls(u, (k * log_u - u * wald) / 2)
 
@@ -55,36 +57,36 @@ class LawOfG(Module):
     """Whether log m has the term −½·log J."""
 
     @abc.abstractmethod
-    def nodes(self, k: _Each, wald: _Each, effort: int) -> Nodes:
+    def nodes(self, k: _Each, wald: _Each, effort: int) -> ShrinkageNodes:
         """For models of k slopes."""
 
 
 class OneG(LawOfG):
     g: Scalar
 
-    def nodes(self, k: _Each, wald: _Each, effort: int) -> Nodes:
-        return Nodes.at(0 * k[None] - xp.log1p(self.g), k, wald)
+    def nodes(self, k: _Each, wald: _Each, effort: int) -> ShrinkageNodes:
+        return ShrinkageNodes.at(0 * k[None] - xp.log1p(self.g), k, wald)
 
 
-class BestG(LawOfG):
+class EmpiricalG(LawOfG):
     """g = max(Q/k − 1, 0)."""
 
-    def nodes(self, k: _Each, wald: _Each, effort: int) -> Nodes:
-        return Nodes.at(-xp.log(xp.maximum(wald / xp.maximum(k, 1), 1.0))[None], k, wald)
+    def nodes(self, k: _Each, wald: _Each, effort: int) -> ShrinkageNodes:
+        return ShrinkageNodes.at(-xp.log(xp.maximum(wald / xp.maximum(k, 1), 1.0))[None], k, wald)
 
 
 class MixedG(LawOfG):
     mixture: GMixture
 
-    def nodes(self, k: _Each, wald: _Each, effort: int) -> Nodes:
-        def along(t: Array) -> Nodes:
+    def nodes(self, k: _Each, wald: _Each, effort: int) -> ShrinkageNodes:
+        def along(t: Array) -> ShrinkageNodes:
             log_ridge, log_density = self.mixture.along(t, k)
-            u, log_terms = Nodes.at(log_sigmoid(log_ridge), k, wald)
-            return Nodes(u, log_terms + log_density)
+            u, log_terms = ShrinkageNodes.at(log_sigmoid(log_ridge), k, wald)
+            return ShrinkageNodes(u, log_terms + log_density)
 
         t, log_weights = line_nodes(lambda t: along(t).log_terms, 64 * 2**effort + 1, len(k))
         u, log_terms = along(t)
-        return Nodes(u, log_terms + log_weights)
+        return ShrinkageNodes(u, log_terms + log_weights)
 
 
 class Schwarz(LawOfG):
@@ -93,8 +95,8 @@ class Schwarz(LawOfG):
     n: Scalar
     counts_intercept: ClassVar[bool] = False
 
-    def nodes(self, k: _Each, wald: _Each, effort: int) -> Nodes:
-        return Nodes(0 * k[None], -k[None] / 2 * xp.log(self.n))
+    def nodes(self, k: _Each, wald: _Each, effort: int) -> ShrinkageNodes:
+        return ShrinkageNodes(0 * k[None], -k[None] / 2 * xp.log(self.n))
 
 
 class _NormalLaws(NamedTuple):
@@ -123,7 +125,8 @@ class WaldRule(GLMRule):
         k = columns.is_used.sum(1) - 1.0
         wald = _wald(mode.root, mode.beta + mode.step)
         u, log_terms = self.law.nodes(k, wald, self.effort)
-        shares = xp.exp(log_terms - (total := logsumexp(log_terms)))
+        total = logsumexp(log_terms)
+        shares = xp.exp(log_terms - total)
         sensitivity = (1 + (shares * u).sum(0) * wald) / 2
         error = sensitivity * (mode.distance + rounding(self.data, columns, mode))
         if len(shares) > 1:
