@@ -5,7 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import pepjax as pj
-from pepjax.posterior import predictive_models
+from pepjax.families.gaussian import predictive_models
 from tests.examples import all_models, ignore_cautions, small
 from tests.oracles import dense
 from tests.oracles import predictive as oracle
