@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 
 STUDIES := nott_kohn_sweep monte_carlo_error best_models posterior_boxplots training_stability \
-	ozone_prediction method_comparison consistency jpep_diagnostic
+	ozone_prediction method_comparison consistency jpep_diagnostic parsimony
 
 .PHONY: run test test-quick lint results benchmark wheel
 
@@ -25,6 +25,7 @@ lint: $(READY)
 
 results: $(READY)
 	$(BIN)/python experiments/ozone_search.py $(ARGS)
+	$(BIN)/python experiments/ozone_noise.py $(ARGS)
 	for name in $(STUDIES); do $(BIN)/python experiments/$$name.py --restart $(ARGS) || exit; done
 
 wheel: $(READY)
