@@ -43,9 +43,9 @@ def analyse(data: pd.DataFrame, seed: int, method: str, runs: int) -> pd.DataFra
 
 def main(options: argparse.Namespace) -> None:
     methods = [f"Z-PEP ({scheme})" for scheme in "1234"] + [f"J-PEP ({scheme})" for scheme in "124"]
-    one_method = functools.partial(analyse, runs=3 if options.quick else 100)
+    one_method = functools.partial(analyse, runs=20 if options.quick else 100)
     table = common.study(
-        options, "monte_carlo", one_method, method=methods[-1:] if options.quick else methods
+        options, "monte_carlo", one_method, method=["J-PEP (2)"] if options.quick else methods
     )
     common.save_table(options, "monte_carlo_by_data_set", table, show=False)
     groups = table.drop(columns="replicate").groupby(["method", "model"], sort=False)

@@ -59,7 +59,9 @@ def main(options: argparse.Namespace) -> None:
     print(f"Screening keeps {len(own)} terms: {', '.join(own)}")
 
     tops, odds, sizes = {}, [], {}
-    spaces = {"paper": paper_terms} if options.quick else {"ours": own, "paper": paper_terms}
+    spaces = {"ours": own, "paper": paper_terms}
+    if options.quick:
+        spaces = {"paper": ozone_models.BEST["Z-PEP"][1.77]}  # it holds the other four
     for space, terms in spaces.items():
         for name in priors:
             fit = select(terms, name, pj.Enumerate())

@@ -1,7 +1,6 @@
 """The full model's posterior at n = 20 and n* = 17: EPP, Z-PEP and the MLE."""
 
 import argparse
-import functools
 
 import common
 import matplotlib.pyplot as plt
@@ -10,14 +9,15 @@ import pandas as pd
 
 import pepjax as pj
 
+DRAWS = 4000
 QUANTILES = {"whislo": 0.025, "q1": 0.25, "med": 0.5, "q3": 0.75, "whishi": 0.975}
 
 
-def analyse(data: pd.DataFrame, seed: int, prior: str, draws: int) -> pd.DataFrame:
+def analyse(data: pd.DataFrame, seed: int, prior: str) -> pd.DataFrame:
     X, y = data.drop(columns="y")[:20], data["y"][:20]
     chosen = pj.JEPP(n_star=17) if prior == "EPP" else pj.ZPEP(n_star=17)
     fit = pj.select(X, y, prior=chosen, max_size=0, seed=seed)  # one model is wanted, so no search
-    sample = fit.sample(draws, seed, using=X.columns).drop(columns="sigma2")
+    sample = fit.sample(DRAWS, seed, using=X.columns).drop(columns="sigma2")
     design = np.insert(X.to_numpy(), 0, 1.0, 1)
     mle, (rss,), *_ = np.linalg.lstsq(design, y, rcond=None)
     table = sample.quantile(list(QUANTILES.values())).T.set_axis(list(QUANTILES), axis=1)
@@ -26,9 +26,8 @@ def analyse(data: pd.DataFrame, seed: int, prior: str, draws: int) -> pd.DataFra
 
 
 def main(options: argparse.Namespace) -> None:
-    one_prior = functools.partial(analyse, draws=100 if options.quick else 4000)
     priors = ["EPP"] if options.quick else ["EPP", "Z-PEP"]
-    table = common.study(options, "posterior_boxplots", one_prior, prior=priors)
+    table = common.study(options, "posterior_boxplots", analyse, prior=priors)
     first = table[table.replicate == 0]
     common.save_table(options, "posterior_boxplots", first.drop(columns="replicate"), show=False)
     figure, ax = plt.subplots(figsize=(10, 4.5))
