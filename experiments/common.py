@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import pepjax as pj
+from pepjax.messages import message_of
 
 TRUE_MODEL = ("X1", "X5", "X7", "X11", "X13")
 BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
@@ -47,7 +48,7 @@ def start(main: Callable[[argparse.Namespace], None], parser: argparse.ArgumentP
         options.out.mkdir(parents=True, exist_ok=True)
         main(options)
     except (pj.InputError, OSError) as fault:
-        sys.exit("error: " + str(fault).replace("restart it", "pass --restart"))
+        sys.exit("error: " + message_of(fault).for_command())
     except KeyboardInterrupt:
         sys.exit("Stopped. The same command goes on from here.")
 

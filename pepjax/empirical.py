@@ -16,6 +16,7 @@ from pepjax.execution.runtime import computing
 from pepjax.execution.work import require_time
 from pepjax.families.catalogue import find_family
 from pepjax.integration.quadrature import for_many
+from pepjax.messages import Option
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
 from pepjax.priors.closed_form import GPrior
@@ -85,7 +86,12 @@ def empirical_bayes(
         )
     name = one_of("parameter", parameter or next(iter(starts)), tuple(starts))
     task = make_task(problem, space)
-    require_time("Tuning", _PASSES * Schedule.of(task).work, 24, "Limit the models with max_size.")
+    require_time(
+        "Tuning",
+        _PASSES * Schedule.of(task).work,
+        24,
+        "Limit the models with " + Option("max_size") + ".",
+    )
 
     with computing(), jax.enable_x64():
         plan = Schedule.of(task, Engine.jax()).plan.prepared(None)

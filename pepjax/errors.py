@@ -11,9 +11,16 @@ from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from pepjax.messages import message_of
+
 
 class InputError(ValueError):
     """The data or a setting cannot be used. The message names the cause and the way out."""
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The keywords that the message offers as a way out."""
+        return tuple(dict.fromkeys(option.name for option in message_of(self).options))
 
 
 class ExactFit(InputError):

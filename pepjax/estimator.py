@@ -9,6 +9,7 @@ import pandas as pd
 from pepjax.data.tables import is_constant
 from pepjax.errors import ExactFit, InputError, PepjaxWarning, probability, require_extra, warn
 from pepjax.families.catalogue import find_family
+from pepjax.messages import message_of
 from pepjax.selection import select
 
 require_extra("sklearn", "sklearn")
@@ -57,9 +58,10 @@ class _Selecting(BaseEstimator):
         frame = frame.loc[:, self._varies]
         y = np.asarray(y, float)
         try:
-            with warnings.catch_warnings():  # the choice of estimator has settled the family
-                warnings.filterwarnings("ignore", ".* takes only two values", PepjaxWarning)
+            with warnings.catch_warnings(action="ignore", category=PepjaxWarning):
                 self.fit_ = select(frame, y, family=family, progress=False, **options)
+            # The choice of estimator has settled the family.
+            warn(each for each in self.fit_.warnings if not message_of(each).offers("family"))
         except ExactFit:
             warn([f"y is an exact function of the features. Noise of {_JITTER:g} sd was added."])
             noise = _JITTER * y.std() * np.random.default_rng(self.seed).standard_normal(len(y))

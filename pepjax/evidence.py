@@ -100,7 +100,7 @@ def _evaluate(problem: Problem, models: Any) -> tuple[MonteCarloEstimate, list[s
     if masks.size == 0:
         return MonteCarloEstimate(*np.zeros((3, 0))), []
     slots = problem.columns(masks).sum(0).max()
-    problem.require_rows(slots, "ask for models of at most {most} terms")
+    problem.require_rows(slots)
     scores = score_models(problem, masks)
     if scores.deficient.any():
         problem.require_model(masks[:, scores.deficient.argmax()], "Drop one of them.")

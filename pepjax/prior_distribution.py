@@ -32,7 +32,7 @@ class PriorDistribution:
             )
         n = len(next(iter(read_table(X, "X").values()), ()))
         problem = read_problem(X, np.arange(n), prior=prior, seed=seed)  # any y that varies will do
-        problem.require_rows(sum(problem.widths), "use at most {most} terms")
+        problem.require_rows(sum(problem.widths))
         with contextlib.suppress(ExactFit):  # of a y that the prior never sees
             problem.require_model(problem.is_free, "Drop one of them.")
         reference = problem.statistics.reference

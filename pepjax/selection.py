@@ -9,6 +9,7 @@ import numpy as np
 from pepjax.data.names import listing
 from pepjax.errors import instance_of, warn
 from pepjax.execution.runtime import computing
+from pepjax.messages import Call, Option
 from pepjax.numerics.forward import forward_selection
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
@@ -127,8 +128,11 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
         cautions.append(
             f"The posterior presses against the default cap on size: models of "
             f"{candidates.space.largest} optional terms, the most allowed, have a probability of "
-            f"{findings.size[-1]:.2f}. So the result depends on the cap. Set max_size, or favour "
-            f"small models, as with BetaBinomial(1, {candidates.space.p})."
+            f"{findings.size[-1]:.2f}. So the result depends on the cap. Set "
+            + Option("max_size")
+            + ", or favour small models, as with "
+            + Option("model_prior", Call("BetaBinomial", f"1, {candidates.space.p}"))
+            + "."
         )
     cautions += _sampling_cautions(problem, findings)
     if isinstance(problem.integration, MonteCarlo):
@@ -146,19 +150,26 @@ def _sampling_cautions(problem: Problem, findings: Findings) -> list[str]:
         worst = problem.terms(r_hat == r_hat.max(), always=False)[0]
         cautions.append(
             f"The chains disagree (R-hat is {r_hat.max():.2f} for {worst!r}), so the probabilities "
-            "and their errors may be far off. Run more iterations, or set MC3(tolerance=...)."
+            "and their errors may be far off. Run more iterations, or set "
+            + Option("search", Call("MC3", "tolerance=..."))
+            + "."
         )
     if chains.is_cut_short:
         worst = problem.terms(error == error.max(), always=False)[0]
         cautions.append(
             f"The sampler stopped at its cap on work, with an error of {error.max():.4f} for "
-            f"{worst!r} where it aims for {TOLERANCE}. To go on, set MC3(tolerance={TOLERANCE})."
+            f"{worst!r} where it aims for {TOLERANCE}. To go on, set "
+            + Option("search", Call("MC3", f"tolerance={TOLERANCE}"))
+            + "."
         )
     if chains.missed is not None:
         model = listing(problem.terms(chains.missed, always=False), 20) or "no optional terms"
         cautions.append(
             f"The chains missed a mode: the model of {model} outweighs what they found. The "
-            "probabilities and their errors may be far off. Use MC3(start=[...]) with that "
-            "model, more iterations and the informed moves, or Enumerate()."
+            "probabilities and their errors may be far off. Use "
+            + Option("search", Call("MC3", "start=[...]"))
+            + " with that model, more iterations and the informed moves, or "
+            + Option("search", Call("Enumerate"))
+            + "."
         )
     return cautions

@@ -6,6 +6,7 @@ import pandas as pd
 
 import pepjax
 from pepjax.errors import AccuracyError
+from pepjax.messages import message_of
 
 _MOST_PRINTED = 60
 
@@ -14,9 +15,9 @@ def averaged(fit: "pepjax.Fit") -> tuple[pd.DataFrame | None, list[str]]:
     """The table and its warnings. If it cannot be had, the selection still stands."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            return fit.coef(signs=True), [str(each.message) for each in caught]
+            return fit.coef(signs=True), [message_of(each.message) for each in caught]
         except AccuracyError as fault:
-            return None, [str(fault)]
+            return None, [message_of(fault)]
 
 
 def shown(table: pd.DataFrame, most: int) -> tuple[str, pd.DataFrame]:

@@ -5,6 +5,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +13,35 @@ import click
 
 from pepjax import __version__
 from pepjax.families.catalogue import FAMILIES
+from pepjax.messages import Option, message_of
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
 
-_AS_FLAGS = {
-    'missing="drop"': "--missing drop",
-    "sensitivity's n_star": "--n-star",
-    "max_size": "--max-size",
-    "prior=BIC()": "--prior bic",
-    "prior=LPEP()": "--prior lpep",
-    'family="binomial"': "--family binomial",
-    "trials=": "--trials",
-    "offset=": "--offset",
-    "weights=": "--weights",
-    'kind="mean"': "--kind mean",
-    "search=MC3()": "--search mc3",
-    "astype('category'), or with C(...) in a formula": "--factor",
-    "Drop it": "Leave it out with --drop",
-}
+
+@dataclass
+class _Invocation:
+    """What was asked before the command's own flags."""
+
+    command: str | None = None
+    cache: str | None = None
+
+    def spell(self, option: Option) -> str:
+        """As a flag; after the command that takes it, if this one does not."""
+        takers = [
+            name
+            for name, command in pepjax.commands.items()
+            if any(option.flag in parameter.opts for parameter in command.params)
+        ]
+        if self.command in takers or not takers:
+            return option.as_flag()
+        return f"`pepjax {takers[0]} {option.as_flag()}`"
+
+    def tell(self, kind: str, source: object) -> None:
+        """One line on standard error, with nothing in it that a terminal would act on."""
+        message = message_of(source).for_command(self.spell)
+        line = re.sub(r"(?<!\s)\s*?[\t\n]\s*", " ", message.strip())
+        click.echo(f"{kind}: " + "".join(filter(str.isprintable, line)), err=True)
 
 
 def _file_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -123,7 +134,8 @@ def _require_selection(options: dict[str, Any], *outputs: Path | None) -> None:
 @click.pass_context
 def pepjax(context: click.Context, cache: str | None) -> None:
     """Bayesian variable selection for linear, logistic and Poisson models, with PEP priors."""
-    context.obj = cache
+    context.obj.cache = cache
+    context.obj.command = context.invoked_subcommand
 
 
 @pepjax.command()
@@ -153,7 +165,7 @@ def pepjax(context: click.Context, cache: str | None) -> None:
 @click.option("--report", type=_OUTPUT, help="Write an HTML page of tables and plots.")
 @_file_options
 @click.pass_obj
-def select(cache: str | None, **options: Any) -> None:
+def select(invocation: _Invocation, **options: Any) -> None:
     """Find the terms that explain a response, in a data FILE.
 
     It may be text, Excel, Parquet, or from R, Stata, SPSS or SAS, and it may be compressed.
@@ -167,7 +179,7 @@ def select(cache: str | None, **options: Any) -> None:
         raise click.UsageError("--save and --report need different names.")
     from pepjax.cli.commands import run_select
 
-    run_select(cache=cache, **options)
+    run_select(cache=invocation.cache, **options)
 
 
 @pepjax.command()
@@ -186,14 +198,14 @@ def select(cache: str | None, **options: Any) -> None:
 @click.option("--plot", type=_OUTPUT, help="Draw the table too, as .png, .pdf or .svg.")
 @_file_options
 @click.pass_obj
-def sensitivity(cache: str | None, **options: Any) -> None:
+def sensitivity(invocation: _Invocation, **options: Any) -> None:
     """Write CSV with each term's inclusion probability at each n*, the imaginary sample's size."""
     _require_selection(options, plot := options["plot"])
     if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.UsageError("--plot needs a name that ends in .png, .pdf or .svg.")
     from pepjax.cli.commands import run_sensitivity
 
-    run_sensitivity(cache=cache, **options)
+    run_sensitivity(cache=invocation.cache, **options)
 
 
 @pepjax.command()
@@ -218,39 +230,33 @@ def sensitivity(cache: str | None, **options: Any) -> None:
 @click.option("--offset", metavar="COLUMN", help="The new rows', if not under the fit's own name.")
 @_file_options
 @click.pass_obj
-def predict(cache: str | None, **options: Any) -> None:
+def predict(invocation: _Invocation, **options: Any) -> None:
     """Write CSV with the mean, lower and upper of each row of FILE, from a saved FIT."""
     from pepjax.cli.commands import run_predict
 
-    run_predict(cache=cache, **options)
+    run_predict(cache=invocation.cache, **options)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Results go to standard output, and all else to standard error."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    invocation = _Invocation()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            pepjax.main(arguments, "pepjax", standalone_mode=False)
+            warnings.showwarning = lambda message, *_, **__: invocation.tell("warning", message)
+            pepjax.main(arguments, "pepjax", standalone_mode=False, obj=invocation)
     except click.exceptions.NoArgsIsHelpError as fault:
         fault.show()
         sys.exit(2)
     except click.ClickException as fault:
-        _tell("error", fault.format_message())
+        invocation.tell("error", fault.format_message())
         sys.exit(2)
     except click.Abort:
         sys.exit(130)
     except (ValueError, OSError) as fault:
-        _tell("error", fault)
+        invocation.tell("error", fault)
         sys.exit(1)
     except Exception as fault:
-        _tell("error", f"{type(fault).__name__}: {fault}")
+        invocation.tell("error", f"{type(fault).__name__}: {fault}")
         sys.exit(1)
-
-
-def _tell(kind: str, message: object) -> None:
-    text = re.sub(r"(?<!\s)\s*?[\t\n]\s*", " ", str(message).strip())
-    for python, flag in _AS_FLAGS.items():
-        text = re.sub(rf"(?<!['\w])(?<!--drop )(?<!--factor ){re.escape(python)}", flag, text)
-    click.echo(f"{kind}: " + "".join(each for each in text if each.isprintable()), err=True)

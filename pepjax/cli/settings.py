@@ -8,6 +8,7 @@ from typing import Any
 
 import pepjax
 from pepjax.errors import InputError
+from pepjax.messages import Option
 from pepjax.priors.catalogue import PRIORS
 
 CHOICES = {
@@ -20,7 +21,8 @@ CHOICES = {
 
 def read_setting(option: str, text: str) -> Any:
     """The prior, search or other setting that the text of this option names."""
-    flag, (name, bracket, rest) = "--" + option.replace("_", "-"), text.partition("(")
+    flag = Option(option).flag
+    name, bracket, rest = text.partition("(")
     kinds = {kind.lower(): kind for kind in CHOICES[option].split()}
     if (kind := kinds.get(re.sub("[^a-z0-9]", "", name.lower()))) is None:
         raise InputError(f"{flag} must be one of {', '.join(kinds)}, not {name!r}.")

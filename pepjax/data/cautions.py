@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from pepjax.data.contrasts import Effect, effects
 from pepjax.data.names import listing
 from pepjax.data.recipe import Recipe
+from pepjax.messages import Option
 
 
 def alike_levels(recipe: Recipe) -> list[str]:
@@ -60,20 +61,20 @@ def reference_levels(
             elif not has_heredity:
                 apart.append((place, factor, recipe.names[owner]))
 
-    def caution(faults: list[tuple[int, int, str]], reason: str) -> list[str]:
+    def caution(faults: list[tuple[int, int, str]], subject: str, remedy: str) -> list[str]:
         if not faults:
             return []
         places, variables, lower = zip(*sorted(faults), strict=True)
         names = _once(recipe.variables[v].source.text for v in variables)
         terms = _once(recipe.names[place] for place in places)
-        start = f"The result depends on the reference level of {names}, since "
-        return [start + reason.format(terms, _once(lower))]
+        return [
+            f"The result depends on the reference level of {names}, since {subject} {terms} "
+            f"without {_once(lower)}. {remedy} " + Option("heredity", True) + "."
+        ]
 
     return [
-        *caution(apart, "a model may hold {} without {}. Set heredity=True."),
-        *caution(
-            absent, "the formula has {} without {}. Add what it lacks, and set heredity=True."
-        ),
+        *caution(apart, "a model may hold", "Set"),
+        *caution(absent, "the formula has", "Add what it lacks, and set"),
     ]
 
 

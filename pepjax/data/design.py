@@ -10,11 +10,12 @@ from jaxtyping import Bool, Float
 from pepjax.data import tables
 from pepjax.data.expressions import Source
 from pepjax.data.formula import Formula, Product, columns_of, parse_formula
-from pepjax.data.names import listing
+from pepjax.data.names import DROP_IT, listing
 from pepjax.data.recipe import Recipe, read_response
 from pepjax.data.response import Column, Computed, Response, ResponseReader
 from pepjax.data.tables import Table
 from pepjax.errors import InputError, one_of
+from pepjax.messages import Option
 
 _NUMBERS = ResponseReader()
 _RESPONSE = "response y"
@@ -182,12 +183,12 @@ def _complete_rows(
     has_gap, where = find_gaps(table, names, apart)
     if not has_gap.any() or (missing == "drop" and (~has_gap).sum() >= 3):
         return ~has_gap
-    advice = 'Fill them in, or drop those rows with missing="drop".'
+    advice = "Fill them in, or drop those rows with " + Option("missing", "drop") + "."
     if missing == "drop":
         left = "No rows" if has_gap.all() else "Too few rows"
         advice = f"{left} are left without them. Drop the emptiest columns."
     raise InputError(
-        f"{has_gap.sum()} of {has_gap.size} rows have missing (NaN) values: {where}. {advice}"
+        f"{has_gap.sum()} of {has_gap.size} rows have missing (NaN) values: {where}. " + advice
     )
 
 
@@ -230,5 +231,5 @@ def _require_varying(matrix: Float[np.ndarray, "n columns"], recipe: Recipe) -> 
         names = listing(np.array(recipe.columns(), object)[constant])
         cause = " Does some combination of levels never occur?" if "]:" in names else ""
         raise InputError(
-            f"Column {names} is constant.{cause} Drop it: every model has an intercept."
+            f"Column {names} is constant.{cause} " + DROP_IT + ": every model has an intercept."
         )

@@ -2,21 +2,26 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Bool
 
 from pepjax.errors import InputError
+from pepjax.messages import Either, Option
 
 _LONGEST = 60
+"""Characters of a name that a message shows: with its quotes, it fits a line."""
+
+DROP_IT = Either("Drop it", "Leave it out with " + Option("drop"))
+"""The remedy for a column that cannot be a term."""
 
 
-def listing(names: Iterable[object], most: int = 8) -> str:
+def listing(names: Iterable[object], most: int = 8, quote: Callable[[str], str] = repr) -> str:
     """Names for a message."""
     texts = list(names)
     shown = map(str, texts[:most])
-    quoted = [repr(text[:_LONGEST] + "…" * (len(text) > _LONGEST)) for text in shown]
+    quoted = [quote(text[:_LONGEST] + "…" * (len(text) > _LONGEST)) for text in shown]
     return ", ".join(quoted) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
@@ -38,10 +43,11 @@ def term_mask(names: Sequence[str], terms: str | Iterable[str]) -> Bool[np.ndarr
     return mask
 
 
-def require_distinct(names: Iterable[str], fault: str) -> None:
-    """Refuse repeated names. `fault` says where they are, and `{}` in it stands for them."""
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(fault.format(listing(repeated)))
+def require_distinct(names: Iterable[str], fault: Callable[[str], str]) -> None:
+    """Refuse repeated names. `fault` makes the message from a listing of them."""
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(fault(listing(repeated)))
 
 
 def _loose(name: str) -> list[str]:

@@ -19,7 +19,7 @@ from pepjax.data import tables
 from pepjax.data.contrasts import Block, contrasts
 from pepjax.data.expressions import Source, States
 from pepjax.data.formula import Product, columns_of
-from pepjax.data.names import listing, require_distinct
+from pepjax.data.names import DROP_IT, listing, require_distinct
 from pepjax.data.tables import Labels, Table, finite
 from pepjax.errors import InputError
 
@@ -61,11 +61,11 @@ class Variable(NamedTuple):
             tables.refuse_numbers_in_text(values, label)
             levels = value.labels().levels
         if len(levels) == 1:
-            raise InputError(f"{label} is constant. Drop it: every model has an intercept.")
+            raise InputError(f"{label} is constant. " + DROP_IT + ": every model has an intercept.")
         if len(levels) == len(values) and not may_name_rows:
             raise InputError(
                 f"{label} has a different value in every row, like a name or an identifier, so it "
-                "cannot be a factor. Drop it."
+                "cannot be a factor. " + DROP_IT + "."
             )
         return cls(source, levels, len(levels), states)
 
@@ -134,9 +134,10 @@ class Recipe(NamedTuple):
         recipe = cls(names, dict(zip(products, blocks, strict=True)), variables)
         recipe._require_room(table.rows)
         if products or any(name in table for name in _RESERVED):
-            require_distinct(names, "Two terms are named {}. Rename a column.")
+            require_distinct(names, lambda twice: f"Two terms are named {twice}. Rename a column.")
             require_distinct(
-                recipe.columns(), "Two columns of the design are named {}. Rename one."
+                recipe.columns(),
+                lambda twice: f"Two columns of the design are named {twice}. Rename one.",
             )
         return recipe
 

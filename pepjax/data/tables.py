@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.data.names import listing, require_distinct
 from pepjax.errors import InputError, refusing_tracers
+from pepjax.messages import Either, Option
 
 _CELLS_AT_ONCE = 2**19
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
@@ -107,8 +108,12 @@ def read_table(data: Any, label: str) -> Table:
     if isinstance(data, pd.DataFrame):
         table = Table(names := list(map(str, data.columns.tolist())), data)
         if len(table) < len(names):
-            fault = label + " has more than one column named {}. Rename or drop one."
-            require_distinct(names, fault)
+            require_distinct(
+                names,
+                lambda twice: (
+                    f"{label} has more than one column named {twice}. Rename or drop one."
+                ),
+            )
         return table
     matrix = as_array(data, label)
     if matrix.ndim not in (1, 2):
@@ -222,15 +227,16 @@ def refuse_numbers_in_text(column: Any, label: str) -> None:
     codes, levels = pd.factorize(series)
     parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
     is_word = np.isnan(parsed)[codes]
-    advice = "If it is a factor, say so with astype('category'), or with C(...) in a formula."
+    way = Either("astype('category'), or with C(...) in a formula", Option("factor"))
+    advice = "If it is a factor, say so with " + way + "."
     if 0 < is_word.mean() < 0.5:
         row = int(is_word.argmax())
         raise InputError(
             f"{label} holds numbers, but row {series.index[row]} holds "
-            f"{listing([series.iloc[row]])}. Correct it. {advice}"
+            f"{listing([series.iloc[row]])}. Correct it. " + advice
         )
     if not is_word.any() and ((parsed % 1).any() or len(levels) > 12):
-        raise InputError(f"{label} holds numbers as text. Use pandas.to_numeric. {advice}")
+        raise InputError(f"{label} holds numbers as text. Use pandas.to_numeric. " + advice)
 
 
 def label(value: Any) -> str:

@@ -70,7 +70,7 @@ def require_time(task: str, amount: float, max_hours: float, advice: str) -> Non
     """Refuse a task whose `amount` of work would take longer than is allowed."""
     seconds = amount / SECOND
     if seconds > 3600 * max_hours:
-        raise InputError(f"{task} would take about {_duration(seconds)} on two cores. {advice}")
+        raise InputError(f"{task} would take about {_duration(seconds)} on two cores. " + advice)
 
 
 def _duration(seconds: float) -> str:

@@ -15,6 +15,7 @@ from pepjax.data.response import Column, Computed, Response
 from pepjax.errors import InputError
 from pepjax.execution.backend import Array, log_sigmoid, sigmoid, xp
 from pepjax.families.glm.family import GLM, read_counts, require_variation
+from pepjax.messages import Option
 from pepjax.numerics.logarithm import fast_log
 from pepjax.problem.family import Binning
 
@@ -86,9 +87,10 @@ class Binomial(GLM):
         if trials is None or is_from_failures or response.y.max() > 1 or trials.max() == 1:
             return []
         return [
-            f"The response {listing([name])} is only ever 0 or 1, and with trials= that means at "
-            "most one success in all of a row's trials. If each row stands for so many equal ones, "
-            "give those numbers in weights=."
+            f"The response {listing([name])} is only ever 0 or 1, and with "
+            + Option("trials", ...)
+            + " that means at most one success in all of a row's trials. If each row stands for "
+            "so many equal ones, give those numbers in " + Option("weights", ...) + "."
         ]
 
     def describe(self, response: Response) -> str:
@@ -161,7 +163,8 @@ def _successes(values: Any, label: str, labels: list[str] | None, trials: Column
         raise InputError(
             f"{label} has more successes than trials in {is_over.sum()} of {y.size} rows (first at "
             f"position {row}: {y[row]:g} of {trials[row]:g}). Give each row's number of trials in "
-            "trials=."
+            + Option("trials", ...)
+            + "."
         )
     return y
 
@@ -175,7 +178,7 @@ def _labels(values: Any, label: str) -> list[str] | None:
         if (numbers % 1).any():
             raise InputError(
                 f"{label} holds fractions, such as {numbers[(numbers % 1).argmax()]:g}. Give 0 "
-                "and 1, or numbers of successes with trials=."
+                "and 1, or numbers of successes with " + Option("trials", ...) + "."
             )
     levels = tables.as_labels(values).levels
     if len(levels) == 1:
@@ -183,6 +186,8 @@ def _labels(values: Any, label: str) -> list[str] | None:
     if len(levels) > 2:
         raise InputError(
             f"{label} has {len(levels)} different values ({listing(levels)}), but a binomial one "
-            "needs two labels. Merge some, or give numbers of successes with trials=."
+            "needs two labels. Merge some, or give numbers of successes with "
+            + Option("trials", ...)
+            + "."
         )
     return levels

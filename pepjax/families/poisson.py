@@ -12,6 +12,7 @@ from pepjax.execution.backend import Array, logsumexp, xp
 from pepjax.families.glm.family import GLM, read_counts, require_variation
 from pepjax.families.glm.regression import GLMRegression
 from pepjax.families.glm.traps import trap_cautions
+from pepjax.messages import Option
 from pepjax.problem.family import Binning
 from pepjax.search.base import Findings
 
@@ -94,8 +95,14 @@ class Poisson(GLM):
 
     def refusal(self, role: str) -> str:
         return (
-            'trials has a meaning only with family="binomial", and cbind(successes, failures) '
-            'needs family="binomial" too. For an exposure, give its logarithm in offset=.'
+            Option("trials")
+            + " has a meaning only with "
+            + Option("family", "binomial")
+            + ", and cbind(successes, failures) needs "
+            + Option("family", "binomial")
+            + " too. For an exposure, give its logarithm in "
+            + Option("offset", ...)
+            + "."
         )
 
     def read(self, values: Any, label: str, beside: Mapping[str, Column]) -> Response:

@@ -1,8 +1,7 @@
-"""One message for all the columns that need attention, with flags that get past them."""
+"""One message for all the columns that need attention, with options that get past them."""
 
 import itertools
 import re
-import shlex
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -11,10 +10,10 @@ import pandas as pd
 
 from pepjax.data.names import listing
 from pepjax.data.tables import is_constant
-from pepjax.errors import warn
+from pepjax.errors import InputError, warn
 from pepjax.files.cells import NEVER_NUMBERS
 from pepjax.files.columns import Column, ColumnFault
-from pepjax.files.refusal import FileRefusal
+from pepjax.messages import Option, joined, together
 
 _MOST_NAMED = 1000
 _MOST_COUNTED = 100
@@ -32,13 +31,13 @@ class Use(NamedTuple):
     numbers: Collection[str] = ()
     """Those that cannot be factors."""
     needed: Collection[str] = ()
-    """Those that --drop cannot take out."""
+    """Those that `drop` cannot take out."""
     missing: str | None = None
-    """What --missing is, where there is such a flag."""
+    """What `missing` is, where there is such an option."""
     has_factor_flag: bool = True
 
 
-class _Findings(NamedTuple):
+class _Attention(NamedTuple):
     """What needs attention, by column."""
 
     faults: dict[str, ColumnFault]
@@ -59,10 +58,10 @@ def checked_frame(columns: Mapping[str, Column], index: Any, use: Use) -> pd.Dat
     return pd.DataFrame({name: column.values for name, column in columns.items()}, index)
 
 
-def _examine(columns: Mapping[str, Column], use: Use) -> _Findings:
+def _examine(columns: Mapping[str, Column], use: Use) -> _Attention:
     faults = {name: column.fault for name, column in columns.items() if column.fault}
     if use.missing is None:
-        return _Findings(faults, {})
+        return _Attention(faults, {})
     sound = {name: column.values for name, column in columns.items() if name not in faults}
     gaps = {name: np.asarray(pd.isna(values)) for name, values in sound.items()}
     gaps = {name: is_gap for name, is_gap in gaps.items() if is_gap.any()}
@@ -78,7 +77,7 @@ def _examine(columns: Mapping[str, Column], use: Use) -> _Findings:
         other = sparse | _losses(_without(sound, gone), _without(gaps, gone), use)
         losses = min(losses, other, key=lambda each: len(_without(each, sparse)))
     faults |= losses
-    return _Findings(faults, _without(gaps, faults), len(losses))
+    return _Attention(faults, _without(gaps, faults), len(losses))
 
 
 def _without(by_name: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
@@ -96,7 +95,7 @@ def _losses(sound: dict[str, Any], gaps: dict[str, np.ndarray], use: Use) -> dic
     return faults
 
 
-def _refuse_if_gaps_are_levels(columns: Mapping[str, Column], found: _Findings, use: Use) -> None:
+def _refuse_if_gaps_are_levels(columns: Mapping[str, Column], found: _Attention, use: Use) -> None:
     """Where NA means "none", as for a house without a pool, no column need go for its sake."""
     spelled = {name: column for name, column in columns.items() if column.as_written is not None}
     as_levels = {**columns, **{name: Column(each.as_written) for name, each in spelled.items()}}
@@ -105,7 +104,7 @@ def _refuse_if_gaps_are_levels(columns: Mapping[str, Column], found: _Findings, 
         opening = (
             f"{listing(words)} was read as missing in {listing(spelled, _MOST_COUNTED)}, which "
             "leaves too few whole rows. If it does mean missing, leave out the emptiest of those "
-            "columns. The flags below keep it as a level."
+            "columns. The options below keep it as a level."
         )
         raise _refusal(as_levels, other, use, opening, words)
 
@@ -167,11 +166,11 @@ def _emptiest(gaps: dict[str, np.ndarray], needed: Collection[str]) -> dict[str,
 
 def _refusal(
     columns: Mapping[str, Column],
-    found: _Findings,
+    found: _Attention,
     use: Use,
     opening: str = "",
     kept: Collection[str] = (),
-) -> FileRefusal:
+) -> InputError:
     """The `kept` words are no longer to mean missing."""
     faults = found.faults
     gaps = found.gaps if use.missing == "raise" else {}
@@ -198,23 +197,24 @@ def _refusal(
         parts.append(
             f"Correct {listing(stuck, _MOST_NAMED)} in the file{taken * use.has_factor_flag}."
         )
-    if flags := _flags(columns, faults, bool(gaps), use, kept):
-        parts.append(f"{'For the rest, add' if stuck else 'Correct the file, or add'} `{flags}`.")
+    options = _options(columns, faults, bool(gaps), use, kept)
+    if options:
+        lead = "For the rest, add" if stuck else "Correct the file, or add"
+        parts.append(f"{lead} `" + options + "`.")
     if any(fault.decimals == (".", ",") for fault in faults.values()):
         commas = {name: each._replace(decimals=each.decimals[-1:]) for name, each in faults.items()}
-        other = _flags(columns, commas, bool(gaps), use, kept)
-        parts.append(f"If the decimal mark is a comma, add `{other}` instead.")
+        other = _options(columns, commas, bool(gaps), use, kept)
+        parts.append("If the decimal mark is a comma, add `" + other + "` instead.")
     factors = {
         name: fault._replace(gap_words=())
         for name, fault in faults.items()
         if fault.gap_words and _remedy(name, fault._replace(gap_words=()), use) == "factor"
     }
     if factors:
-        other = _flags(columns, faults | factors, bool(gaps), use, kept)
-        parts.append(f"If the words are levels, add `{other}` instead.")
-    message = " ".join([opening, *parts, *_as_levels(columns, gaps, use, faults, kept)]).strip()
-    remedies = [_remedy(name, fault, use) for name, fault in (*faults.items(), *factors.items())]
-    return FileRefusal(message, filter(None, [*remedies, "missing_values" if kept else None]))
+        other = _options(columns, faults | factors, bool(gaps), use, kept)
+        parts.append("If the words are levels, add `" + other + "` instead.")
+    parts += _as_levels(columns, gaps, use, faults, kept)
+    return InputError(joined(" ", filter(None, [opening, *parts])))
 
 
 def _remedy(name: str, fault: ColumnFault, use: Use) -> str | None:
@@ -226,7 +226,7 @@ def _remedy(name: str, fault: ColumnFault, use: Use) -> str | None:
     return None if name in use.needed else "drop"
 
 
-def _flags(
+def _options(
     columns: Mapping[str, Column],
     faults: dict[str, ColumnFault],
     has_gaps: bool,
@@ -234,24 +234,26 @@ def _flags(
     kept: Collection[str] = (),
 ) -> str:
     """All that one more run needs. The `kept` words are no longer to mean missing."""
-    flags = [
-        _each(f"--{option}", [n for n, fault in faults.items() if _remedy(n, fault, use) == option])
-        for option in ("drop", "factor")
-    ]
-    flags += sorted({f"--decimal {each.decimals[0]}" for each in faults.values() if each.decimals})
+    options: list[str | Option] = []
+    for remedy in "drop", "factor":
+        names = [name for name, fault in faults.items() if _remedy(name, fault, use) == remedy]
+        if names:
+            options.append(_naming(remedy, names))
+    marks = {fault.decimals[0] for fault in faults.values() if fault.decimals}
+    options += [Option("decimal", mark) for mark in sorted(marks)]
     words = [word for fault in faults.values() for word in fault.gap_words]
     if words or kept:
-        # The flag replaces the usual spellings, so it must repeat those that are still needed.
+        # The option replaces the usual spellings, so it must repeat those that are still needed.
         needed = [
             word
             for column in columns.values()
             for word in column.gap_words
             if word not in kept or (_is_numbers(column) and word not in NEVER_NUMBERS)
         ]
-        flags.append(f"--missing-values {shlex.quote(','.join(dict.fromkeys(words + needed)))}")
+        options.append(Option("missing_values", ",".join(dict.fromkeys(words + needed))))
     if use.missing == "raise" and (has_gaps or words):
-        flags.append("--missing drop")
-    return " ".join(filter(None, flags))
+        options.append(Option("missing", "drop"))
+    return together(options)
 
 
 def _as_levels(
@@ -281,14 +283,14 @@ def _as_levels(
     advice = []
     if labels:
         sentence, words = reading(labels)
-        flags = _flags(columns, faults, has_gaps_beside(labels), use, words)
-        advice.append(f"{sentence} If it is a level, keep it with `{flags}`.")
+        options = _options(columns, faults, has_gaps_beside(labels), use, words)
+        advice.append(f"{sentence} If it is a level, keep it with `" + options + "`.")
     if zeros:
         advice.append(f"{reading(zeros)[0]} If it means 0, write 0.")
         if use.has_factor_flag and set(use.numbers).isdisjoint(zeros):
             as_factors = faults | dict.fromkeys(zeros, ColumnFault("", may_be_factor=True))
-            flags = _flags(columns, as_factors, has_gaps_beside(zeros), use, kept)
-            advice.append(f"If it is a level, use `{flags}`.")
+            options = _options(columns, as_factors, has_gaps_beside(zeros), use, kept)
+            advice.append("If it is a level, use `" + options + "`.")
     return advice
 
 
@@ -307,12 +309,13 @@ def _cautions(columns: Mapping[str, Column], use: Use) -> list[str]:
             dated.append(name)
     cautions = [column.caution for column in columns.values() if column.caution]
     if dated:
-        cautions.append(
+        caution = (
             f"The dates in {listing(dated)} make a factor, with a level for each. For a trend, "
-            f"save them as numbers of days. Confirm with `{_each('--factor', dated)}`"
-            + f", or add `{_each('--drop', dated)}`" * set(use.needed).isdisjoint(dated)
-            + "."
+            f"save them as numbers of days. Confirm with `" + _naming("factor", dated) + "`"
         )
+        if set(use.needed).isdisjoint(dated):
+            caution += ", or add `" + _naming("drop", dated) + "`"
+        cautions.append(caution + ".")
     return cautions + _as_levels(columns, doubtful, use, {})
 
 
@@ -327,6 +330,7 @@ def _are_codes(labels: Any) -> bool:
     )
 
 
-def _each(flag: str, names: list[str]) -> str:
-    flags = [f"{flag} {shlex.quote(name)}" for name in names[:_MOST_NAMED]]
-    return " ".join(flags + ["…"] * (len(names) > _MOST_NAMED))
+def _naming(option: str, names: list[str]) -> str:
+    """An option that lists these columns."""
+    more = " …" if len(names) > _MOST_NAMED else ""
+    return Option(option, tuple(names[:_MOST_NAMED])) + more

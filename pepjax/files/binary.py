@@ -4,14 +4,15 @@ import re
 import tempfile
 from pathlib import Path
 
+from pepjax.errors import InputError
 from pepjax.files.columns import Labelled
 from pepjax.files.header import FileColumns
 from pepjax.files.limits import MOST_FILE_CELLS, require_size
 from pepjax.files.parquet import read_parquet
 from pepjax.files.r_data import R_START, read_r_data
-from pepjax.files.refusal import FileRefusal
 from pepjax.files.typed import library_for, typed_column, typed_columns
 from pepjax.files.unpacking import Unpacked
+from pepjax.messages import Option
 
 _READSTAT = {
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00\x01]": ("Stata", "read_dta"),
@@ -55,10 +56,8 @@ def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -
                 labels = {name: formats[key] for name, key in keys.items() if key in formats}
         except (library.ReadstatError, library.PyreadstatError, UnicodeError, TypeError) as fault:
             is_encoding = isinstance(fault, UnicodeError) or "encoding" in str(fault)
-            advice = "Set --encoding." if is_encoding else "Is it damaged?"
-            raise FileRefusal(
-                f"Cannot read this {program} file: {fault}. {advice}", ["encoding"] * is_encoding
-            ) from None
+            advice = "Set " + Option("encoding", ...) + "." if is_encoding else "Is it damaged?"
+            raise InputError(f"Cannot read this {program} file: {fault}. " + advice) from None
     require_size(*frame.shape)
     columns = [
         Labelled(column.mask(column == ""), labels[name])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pepjax.data.names import listing
 from pepjax.files.cells import OTHER_MARK, Words
+from pepjax.messages import Option
 
 _MOST_GAP_WORDS = 3
 
@@ -153,7 +154,7 @@ def from_labelled(
             pairs = ", ".join(f"{code:g} = {listing([labels[code]])}" for code in named[:8])
             caution = (
                 f"Column {listing([name])} is read as numbers, though some have labels: {pairs}. "
-                "Name any that mean missing with --missing-values."
+                "Name any that mean missing with " + Option("missing_values", ...) + "."
             )
         return Column(codes.array, caution=caution)
     plain = [code if is_text else f"{code:.15g}" for code in found]

@@ -4,7 +4,6 @@ import contextlib
 import re
 import warnings
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,22 +23,15 @@ from pepjax.files.header import (
 )
 from pepjax.files.limits import require_size
 from pepjax.files.lines import BLANKS, double_quotes, rows_of, single_blanks
-from pepjax.files.refusal import FileRefusal
 from pepjax.files.regular import is_regular, standard_text
+from pepjax.messages import Option
 
 _BLOCK_BYTES = 2**22
 _BYTES_A_COLUMN = 2**15
 """Arrow makes an array of each column in each block, so wide files need large blocks."""
-_FLAGS = {"\t": "tab", BLANKS: "space", ",": ",", ";": "';'", "|": "'|'", ":": ":"}
+_DELIMITER_WORDS = {"\t": "tab", BLANKS: "space", ",": ",", ";": ";", "|": "|", ":": ":"}
 _MOST_TRIED_BYTES = 2**20
 _MOST_TITLE_ROWS = 30
-
-
-class _Mend(NamedTuple):
-    """An option, and the flag that sets it so that the file is read."""
-
-    option: str
-    flag: str
 
 
 def read_delimited(
@@ -61,21 +53,17 @@ def read_delimited(
         if delimiter == "\t" and told is None and _is_spaced_further_down(content, header_row):
             with contextlib.suppress(InputError):
                 return _columns(content, BLANKS, header_row, labels), BLANKS
-        if not fault.options and (mend := next(_mends(content, delimiter, header_row), None)):
-            raise FileRefusal(
-                f"{fault} Or set `{mend.flag}`, with which the rows make a table.",
-                options=[mend.option],
+        mend = None if fault.options else next(_mends(content, delimiter, header_row), None)
+        if mend:
+            raise InputError(
+                f"{fault} Or set `" + mend + "`, with which the rows make a table."
             ) from None
         raise
-    if len(columns.by_name) == 1 and (flag := _parts_further(content, delimiter, header_row)):
-        warn([f"The file was read as a single column. With `{flag}` it has several."])
+    if len(columns.by_name) == 1:
+        mend = next(_mends(content, delimiter, header_row), None)
+        if mend and mend.name == "delimiter":
+            warn(["The file was read as a single column. With `" + mend + "` it has several."])
     return columns, delimiter
-
-
-def _parts_further(content: bytes, delimiter: str, header_row: int | None) -> str | None:
-    mends = _mends(content, delimiter, header_row)
-    first = next(mends, None)
-    return first.flag if first and first.option == "delimiter" else None
 
 
 def _columns(
@@ -176,17 +164,16 @@ def _is_spaced_further_down(content: bytes, header_row: int | None) -> bool:
     return False
 
 
-def _mends(content: bytes, delimiter: str, header_row: int | None) -> Iterator[_Mend]:
-    """The flags that have been tried, and that make a table of several columns."""
+def _mends(content: bytes, delimiter: str, header_row: int | None) -> Iterator[Option]:
+    """The options that have been tried, and that make a table of several columns."""
     tries = [
-        (_Mend("delimiter", f"--delimiter {word}"), sign, header_row)
-        for sign, word in _FLAGS.items()
+        (Option("delimiter", word), sign, header_row) for sign, word in _DELIMITER_WORDS.items()
     ]
     start = content[:_MOST_TRIED_BYTES].rpartition(b"\n")[0] or content
     with contextlib.suppress(InputError):
         lines = start.split(b"\n", _MOST_TITLE_ROWS)[:-1]
         tries += [
-            (_Mend("header_row", f"--header-row {number}"), delimiter, number)
+            (Option("header_row", number), delimiter, number)
             for number, line in enumerate(lines, 1)
             if line.strip()
         ]

@@ -11,8 +11,8 @@ from pepjax.errors import InputError, warn
 from pepjax.files.cells import is_number
 from pepjax.files.header import Header, find_header, first_rows, fitted
 from pepjax.files.lines import BLANKS, rows_of, single_blanks
-from pepjax.files.refusal import FileRefusal
 from pepjax.files.regular import is_regular, standard_text
+from pepjax.messages import Option
 
 SIGNS = "\t;|,"
 """The delimiters that need no flag, beside blanks. The rarest inside a cell comes first."""
@@ -33,9 +33,8 @@ class _Split(NamedTuple):
 def told_delimiter(word: str) -> str:
     delimiter = {"tab": "\t", "\\t": "\t", "space": BLANKS}.get(word, word)
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise FileRefusal(
-            f"--delimiter must be one character, 'tab' or 'space', not {word!r}.",
-            options=["delimiter"],
+        raise InputError(
+            Option("delimiter") + f" must be one character, 'tab' or 'space', not {word!r}."
         )
     return delimiter
 
@@ -76,12 +75,12 @@ def find_delimiter(content: bytes, header_row: int | None) -> str:
             BLANKS: ("any blanks", "space", by_blanks.header),
         }
         taken, _, header = kinds.pop(choice)
-        _, flag, other = kinds.popitem()[1]
+        _, word, other = kinds.popitem()[1]
         warn(
             [
-                f"Read the columns {listing(filter(None, header.names))}, between {taken}. With "
-                f"`--delimiter {flag}` the file splits otherwise, into "
-                f"{listing(filter(None, other.names))}."
+                f"Read the columns {listing(filter(None, header.names))}, between {taken}. With `"
+                + Option("delimiter", word)
+                + f"` the file splits otherwise, into {listing(filter(None, other.names))}."
             ]
         )
     return choice

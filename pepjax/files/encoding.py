@@ -5,7 +5,7 @@ import itertools
 import re
 
 from pepjax.errors import InputError, warn
-from pepjax.files.refusal import FileRefusal
+from pepjax.messages import Option
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -31,8 +31,10 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
             content = content.decode(encoding).lstrip("\ufeff").encode()
         except (LookupError, UnicodeError) as fault:
             _require_text(content[:_SAMPLE].replace(b"\0", b""))
-            raise FileRefusal(
-                f"The file cannot be read as {encoding} ({fault}). Set --encoding.", ["encoding"]
+            raise InputError(
+                f"The file cannot be read as {encoding} ({fault}). Set "
+                + Option("encoding", ...)
+                + "."
             ) from None
     content = content.rstrip(b"\x1a\0")
     _require_text(content[:_SAMPLE])
@@ -66,9 +68,10 @@ def _encoding(content: bytes) -> str:
         lenient = content[:_SAMPLE].decode("utf-8", "replace")
         if len(re.findall("[\x80-\ufffc]", lenient)) > 2 * lenient.count("\ufffd"):
             row = 1 + content.count(b"\n", 0, fault.start)
-            raise FileRefusal(
-                f"The file is mostly UTF-8, but row {row} is not. Correct it, or set --encoding.",
-                ["encoding"],
+            raise InputError(
+                f"The file is mostly UTF-8, but row {row} is not. Correct it, or set "
+                + Option("encoding", ...)
+                + "."
             ) from None
     else:
         return "utf-8"
@@ -80,9 +83,17 @@ def _encoding(content: bytes) -> str:
         from charset_normalizer import from_bytes
 
         if (guess := from_bytes(sample, cp_isolation=_CODE_PAGES).best()) is None:
-            raise FileRefusal(
-                "The file is not UTF-8, and its code page is unclear. Set --encoding.", ["encoding"]
+            raise InputError(
+                "The file is not UTF-8, and its code page is unclear. Set "
+                + Option("encoding", ...)
+                + "."
             )
         name = guess.encoding
-    warn([f"The file is not UTF-8, and was read as {name}. If names look wrong, set --encoding."])
+    warn(
+        [
+            f"The file is not UTF-8, and was read as {name}. If names look wrong, set "
+            + Option("encoding", ...)
+            + "."
+        ]
+    )
     return name

@@ -13,7 +13,7 @@ from pepjax.data.names import listing, require_distinct
 from pepjax.errors import InputError
 from pepjax.files.cells import PADDING, is_blank, is_number, is_word
 from pepjax.files.limits import require_size
-from pepjax.files.refusal import FileRefusal
+from pepjax.messages import Option
 
 Row = tuple[int, list[str]]
 """Its number in the file, and its cells."""
@@ -24,7 +24,7 @@ _FEWEST_ROWS = 4
 _ROW_NAMES = "", "Unnamed: 0", "__index_level_0__"
 
 
-class Misshapen(FileRefusal):
+class Misshapen(InputError):
     """The rows do not make a table, which may be because they were split in the wrong way."""
 
 
@@ -98,14 +98,13 @@ def find_header(start: list[Row], is_told: bool) -> Header:
     elif not is_told and is_data(names, body[0][1]):
         raise Misshapen(
             f"Row {number} holds numbers, not names. Add a header, or if those are the names, "
-            f"set `--header-row {number}`.",
-            options=["header_row"],
+            "set `" + Option("header_row", number) + "`."
         )
     if not place:
         return Header(number, names)
     caution = (
         f"The names were read from row {number}, and what stands above was skipped as a title. "
-        f"Confirm with `--header-row {number}`, or name another row."
+        "Confirm with `" + Option("header_row", number) + "`, or name another row."
     )
     return Header(number, names, (caution,))
 
@@ -137,12 +136,12 @@ def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> Fil
     ]
     row_names = kept.pop(0)[2] if kept and kept[0][1] in _ROW_NAMES else None
     if unnamed := [str(place) for place, name, _ in kept if not name]:
-        which = "Column {} has" if len(unnamed) == 1 else "Columns {} have"
-        places = listing(unnamed, 30).replace("'", "")
-        raise Misshapen(f"{which.format(places)} no name. Give every column one.")
+        places = listing(unnamed, 30, quote=str)
+        which = f"Column {places} has" if len(unnamed) == 1 else f"Columns {places} have"
+        raise Misshapen(f"{which} no name. Give every column one.")
     require_distinct(
         (name for _, name, _ in kept),
-        "The file has more than one column named {}. Rename or delete one.",
+        lambda names: f"The file has more than one column named {names}. Rename or delete one.",
     )
     by_name = {name: column for _, name, column in kept}
     if row_names is None and kept and kept[0][1] == "rownames":

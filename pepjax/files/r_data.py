@@ -15,9 +15,9 @@ from pepjax.files.columns import Labelled
 from pepjax.files.header import FileColumns
 from pepjax.files.limits import require_size
 from pepjax.files.r_objects import NO_TABLE, find_table
-from pepjax.files.refusal import FileRefusal
 from pepjax.files.typed import library_for, typed_column, typed_columns
 from pepjax.files.unpacking import Unpacked
+from pepjax.messages import Option
 
 _WORKSPACE = rb"RD[XAB][23]\r?\n"
 R_START = _WORKSPACE + rb"|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}"
@@ -118,8 +118,10 @@ def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
     if pd.api.types.infer_dtype(series) == "bytes" or (
         series.dtype == object and any(isinstance(each, bytes) for each in series)
     ):
-        raise FileRefusal(
-            f"The text in column {listing([name])} is not UTF-8. Set --encoding.", ["encoding"]
+        raise InputError(
+            f"The text in column {listing([name])} is not UTF-8. Set "
+            + Option("encoding", ...)
+            + "."
         )
     return [(name, typed_column(series))]
 

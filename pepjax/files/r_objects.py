@@ -6,7 +6,7 @@ from typing import Any
 
 from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
-from pepjax.files.refusal import FileRefusal
+from pepjax.messages import Option
 
 NO_TABLE = "The R file holds no data frame, and no matrix with column names."
 _READ_ATTRIBUTES = "names", "row.names", "class", "levels", "dim", "dimnames", "labels"
@@ -36,12 +36,18 @@ def _choose(objects: dict[str, Any], wanted: str | None) -> Any:
             raise InputError(f"The R file has no table {wanted!r}, only {names}.")
         return tables[wanted]
     if len(levels[0]) > 1:
-        raise FileRefusal(
-            f"The R file holds the tables {names}. Choose one with --sheet.", ["sheet"]
+        raise InputError(
+            f"The R file holds the tables {names}. Choose one with " + Option("sheet", ...) + "."
         )
     name = next(iter(tables))
     if len(tables) > 1:
-        warn([f"Read the table {name!r}, of {names}. Choose another with --sheet."])
+        warn(
+            [
+                f"Read the table {name!r}, of {names}. Choose another with "
+                + Option("sheet", ...)
+                + "."
+            ]
+        )
     elif len(objects) > 1:
         warn([f"Read the table {names}, of the objects {listing(objects)}."])
     return tables[name]

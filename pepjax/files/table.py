@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 
 from pepjax.errors import InputError, instance_of, one_of, whole_number
 from pepjax.files.cells import PADDING
-from pepjax.files.refusal import FileRefusal
 from pepjax.files.sheet import Hints, as_texts, read_sheet, spellings
 
 
@@ -53,16 +52,10 @@ def read_table(
     )
     dropped = as_texts(drop)
     factors = as_texts(factor)
-    try:
-        found = read_sheet(Path(path).expanduser(), hints, [*dropped, *factors])
-        found.require(dropped)
-        aside = {*dropped, *found.index_names}
-        frame = found.frame([name for name in found.columns if name not in aside], factors)
-    except FileRefusal as refusal:
-        if refusal.options:
-            keywords = ", ".join(f"{option}=" for option in refusal.options)
-            refusal.add_note(f"In read_table, flags are keywords: {keywords}")
-        raise
+    found = read_sheet(Path(path).expanduser(), hints, [*dropped, *factors])
+    found.require(dropped)
+    aside = {*dropped, *found.index_names}
+    frame = found.frame([name for name in found.columns if name not in aside], factors)
     frame.index = _index(found.row_names, len(found.rows))
     return frame
 

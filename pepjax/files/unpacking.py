@@ -17,7 +17,7 @@ import numpy as np
 from pepjax.data.names import listing
 from pepjax.errors import InputError, warn
 from pepjax.files import limits
-from pepjax.files.refusal import FileRefusal
+from pepjax.messages import Option
 
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -136,9 +136,17 @@ def _choose(names: list[str], wanted: str | None) -> str:
         return named[0]
     tables = [name for name in names if not _NOT_DATA.search(name)] or names
     if len(tables) > 1:
-        raise FileRefusal(
-            f"The archive holds {listing(tables, 30)}. Choose one with --sheet.", ["sheet"]
+        raise InputError(
+            f"The archive holds {listing(tables, 30)}. Choose one with "
+            + Option("sheet", ...)
+            + "."
         )
     if len(names) > 1:
-        warn([f"Read {listing(tables)} from the archive. Choose another file with --sheet."])
+        warn(
+            [
+                f"Read {listing(tables)} from the archive. Choose another file with "
+                + Option("sheet", ...)
+                + "."
+            ]
+        )
     return tables[0]

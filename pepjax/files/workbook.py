@@ -13,8 +13,8 @@ from pepjax.errors import InputError, warn
 from pepjax.files.cells import is_number
 from pepjax.files.header import Row, first_rows
 from pepjax.files.limits import require_sheet_size
-from pepjax.files.refusal import FileRefusal
 from pepjax.files.workbook_size import require_small
+from pepjax.messages import Option
 
 _DAMAGE = zipfile.BadZipFile, zlib.error, expat.ExpatError, OSError, EOFError, ValueError
 
@@ -53,10 +53,16 @@ def _choose(book: Any) -> str | None:
     names = listing(holds_data, 30)
     tables = [name for name in holds_data if holds_data[name]]
     if len(tables) != 1:
-        raise FileRefusal(
-            f"The workbook has the sheets {names}. Choose one with --sheet.", ["sheet"]
+        raise InputError(
+            f"The workbook has the sheets {names}. Choose one with " + Option("sheet", ...) + "."
         )
-    warn([f"Read the sheet {tables[0]!r}, of {names}. Choose another with --sheet."])
+    warn(
+        [
+            f"Read the sheet {tables[0]!r}, of {names}. Choose another with "
+            + Option("sheet", ...)
+            + "."
+        ]
+    )
     return tables[0]
 
 

@@ -71,7 +71,7 @@ class Posteriors:
     def _of_model(self, key: bytes) -> Coefficients:
         problem = self._problem
         mask = np.frombuffer(key, bool)
-        problem.require_rows(problem.columns(mask).sum(), "use a model of at most {most} terms")
+        problem.require_rows(problem.columns(mask).sum())
         problem.require_model(mask, "Use a model without one of them.")
         kept = _worked_within(mask)
         models = functools.partial(Weighted.single, mask[kept])

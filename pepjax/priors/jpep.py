@@ -12,6 +12,7 @@ from pepjax.integration.g_mixture import GMixture, without_atom
 from pepjax.integration.mixture import Mixture, NarrowMixture, Nodes, Sizes
 from pepjax.integration.ridge_path import Ridged
 from pepjax.integration.series import Expansion, Moments, SeriesMixture
+from pepjax.messages import Call, Option
 from pepjax.numerics.statistics import Reference
 from pepjax.numerics.trapezoid import DROP
 from pepjax.priors.pep import PEP
@@ -52,7 +53,7 @@ class JPEP(PEP):
         if self.baseline == "dependence":
             raise InputError(
                 "The Monte-Carlo schemes are not defined for the dependence-Jeffreys baseline. "
-                "Use integration=Quadrature(), which is exact."
+                "Use " + Option("integration", Call("Quadrature")) + ", which is exact."
             )
 
     def describe(self, reference: Reference) -> str:

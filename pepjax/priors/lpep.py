@@ -4,6 +4,7 @@ from typing import NoReturn
 
 from pepjax.errors import InputError, positive_number
 from pepjax.execution.backend import Scalar
+from pepjax.messages import Call, Either, Option
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import Prior
 
@@ -35,5 +36,10 @@ class LPEP(Prior):
 
     def posterior(self, statistics: Statistics) -> NoReturn:
         raise InputError(
-            'LPEP is for family="binomial" or "poisson". For a Gaussian response, use JPEP().'
+            "LPEP is for "
+            + Option("family", "binomial")
+            + Either(' or "poisson"', " or poisson")
+            + ". For a Gaussian response, use "
+            + Option("prior", Call("JPEP"))
+            + "."
         )

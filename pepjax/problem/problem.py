@@ -12,6 +12,7 @@ from pepjax.data import cautions
 from pepjax.data.design import Design
 from pepjax.data.names import listing, term_mask
 from pepjax.errors import InputError, instance_of, whole_number
+from pepjax.messages import Option
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
 from pepjax.problem.conditioning import collinearity
@@ -150,28 +151,31 @@ class Problem:
     def mask(self, terms: str | Iterable[str]) -> Mask:
         """The model of these terms, if the rows can support it."""
         mask = term_mask(self.names, terms)[self.is_free]
-        self.require_rows(self.columns(mask).sum(), "ask for a model of at most {most} terms")
+        self.require_rows(self.columns(mask).sum())
         return mask
 
     def columns(self, masks: Bool[np.ndarray, "p *models"]) -> Bool[np.ndarray, "columns *models"]:
         """Masks over the free terms, as masks over their columns."""
         return np.repeat(masks, np.array(self.widths, int), 0)
 
-    def require_rows(self, slots: int, advice: str) -> None:
+    def require_rows(self, slots: int, is_for_search: bool = False) -> None:
         """Refuse models of `slots` free columns, if there is no room for them."""
         if slots <= self.room:
             return
         size = slots + self.always
         needed = self._rows_needed(slots)
-        advice = advice.format(most=self.most_free_terms + self.is_always.sum())
+        most = self.most_free_terms + self.is_always.sum()
+        advice = f"use a model of at most {most} terms."
+        if is_for_search:
+            advice = "set " + Option("max_size") + f" to at most {most}."
         if needed > self.design.n:
             raise InputError(
                 f"Too few rows: a model of {size} columns needs at least {needed}, and the data "
-                f"have {self.design.n}. Add rows, or {advice}."
+                f"have {self.design.n}. Add rows, or " + advice
             )
         raise InputError(
             f"Too few rows in X*: a model of {size} columns needs n_star ≥ {needed}, and "
-            f"n_star is {self.n_star}. Raise n_star, or {advice}."
+            f"n_star is {self.n_star}. Raise n_star, or " + advice
         )
 
     def collinearity(self, mask: Mask) -> str | None:
@@ -184,7 +188,7 @@ class Problem:
         """Refuse a model whose columns are collinear, or that has no answer in this family."""
         fault = self.collinearity(mask)
         if fault:
-            raise InputError(f"X is rank-deficient: {fault}. {advice}")
+            raise InputError(f"X is rank-deficient: {fault}. " + advice)
         self.regression.require_answer(mask)
 
     def design_cautions(self, has_heredity: bool) -> list[str]:

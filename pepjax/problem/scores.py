@@ -11,6 +11,7 @@ from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.integration.quadrature import for_many
 from pepjax.integration.rough import WORST_ERROR, settle
 from pepjax.integration.scorer import refine, score_in_batches
+from pepjax.messages import Call, Option
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
@@ -97,7 +98,9 @@ def weight_cautions(
 def uneven_weights(which: str) -> str:
     return (
         f"The Monte-Carlo weights are too uneven to trust for {which}, so both the estimates and "
-        "their standard errors may be far off. Use integration=Quadrature(), which is exact."
+        "their standard errors may be far off. Use "
+        + Option("integration", Call("Quadrature"))
+        + ", which is exact."
     )
 
 

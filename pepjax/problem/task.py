@@ -6,6 +6,7 @@ import numpy as np
 
 from pepjax.data.names import listing
 from pepjax.errors import InputError, instance_of, whole_number
+from pepjax.messages import Option
 from pepjax.problem.problem import Problem
 from pepjax.search.base import Task
 from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
@@ -52,7 +53,9 @@ class Candidates(NamedTuple):
         """Without `max_size`, refuse data whose full model is collinear or has no answer."""
         if self.has_rank:
             full = np.ones(len(problem.widths), bool)
-            problem.require_model(full, "Drop one of them, or set max_size to skip such models.")
+            problem.require_model(
+                full, "Drop one of them, or set " + Option("max_size") + " to skip such models."
+            )
 
 
 def default_cap(problem: Problem) -> int:
@@ -83,10 +86,11 @@ def _largest(problem: Problem, max_size: int | None) -> int:
     largest = p if max_size is None else min(whole_number("max_size", max_size, 0) - always, p)
     if largest < 0:
         raise InputError(
-            f"max_size is {max_size}, but it counts the {always} terms in always. Raise it."
+            Option("max_size")
+            + f" is {max_size}, but it counts the {always} terms in always. Raise it."
         )
     slots = sum(sorted(problem.widths, reverse=True)[:largest])
-    problem.require_rows(slots, "set max_size to at most {most}")
+    problem.require_rows(slots, is_for_search=True)
     return largest
 
 

@@ -17,6 +17,7 @@ from pepjax.execution.batches import take_models
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import FEWEST_DRAWS, WORST_ERROR, draws_needed
 from pepjax.integration.scorer import refine, score_in_batches
+from pepjax.messages import Call, Option
 from pepjax.numerics.streams import stream
 from pepjax.search.base import Chains, Correction, Findings, Models, Progress, Search, Task
 from pepjax.search.enumeration.best import PrioritySample
@@ -79,7 +80,10 @@ def correction_cautions(findings: Findings) -> list[str]:
         return [
             "The chains followed an approximation that overrated their models by "
             f"{-correction.log_ratio:.0f} in the log, so they may have missed better ones. Use "
-            "search=Enumerate(), or limit the models with max_size."
+            + Option("search", Call("Enumerate"))
+            + ", or limit the models with "
+            + Option("max_size")
+            + "."
         ]
     error = correction.standard_error[:LEADERS].max()
     allowed = max(WORST_INCLUSION_ERROR, findings.inclusion_error.max(initial=0) / 2)
@@ -88,7 +92,9 @@ def correction_cautions(findings: Findings) -> list[str]:
     return [
         f"Importance sampling left standard errors of up to {correction.inclusion_error:.3f} in "
         f"the inclusion probabilities, and {error:.3f} in the best models' log Bayes factors. Read "
-        "inclusion_error and the standard_error of top, or limit the models with max_size."
+        "inclusion_error and the standard_error of top, or limit the models with "
+        + Option("max_size")
+        + "."
     ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.errors import InputError
+from pepjax.messages import Option
 
 _MOST_PIECES = 20_000
 
@@ -106,5 +107,9 @@ def _independent_parts(piece: _Piece) -> list[list[int]]:
 def _too_tangled() -> InputError:
     return InputError(
         "The interactions are too many and too tangled to normalise the model prior under "
-        "heredity. Use fewer interactions, set max_size, or leave heredity off."
+        "heredity. Use fewer interactions, set "
+        + Option("max_size")
+        + ", or leave "
+        + Option("heredity")
+        + " off."
     )

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pepjax.errors import InputError
 from pepjax.execution.backend import Array, add_at, is_tracing, set_at, xp
 from pepjax.execution.pytrees import Module, static
+from pepjax.messages import Option
 from pepjax.search.heredity import sums_by_size
 from pepjax.search.model_priors import Layout, ModelPrior
 
@@ -42,8 +43,11 @@ class ModelSpace(Module):
         total = np.logaddexp.reduce(space.log_size_mass())
         if total == -np.inf:
             raise InputError(
-                "The model prior gives probability 0 to every model that max_size and heredity "
-                "allow. Raise max_size, or change the model prior."
+                "The model prior gives probability 0 to every model that "
+                + Option("max_size")
+                + " and heredity allow. Raise "
+                + Option("max_size")
+                + ", or change the model prior."
             )
         return dataclasses.replace(space, by_size=space.by_size - total)
 

@@ -21,6 +21,7 @@ import pyarrow.parquet as pq
 from pepjax import __version__
 from pepjax.atomic import atomic_file
 from pepjax.errors import InputError, warn
+from pepjax.messages import Option
 
 FORMAT, VERSION = "pepjax study", 2
 
@@ -149,8 +150,9 @@ class Folder:
             if json.dumps(before := found["study"].get(name)) != json.dumps(value):
                 raise InputError(
                     f"{self._path} holds a study with different settings: its {name} is "
-                    f"{_short(before)}, not {_short(value)}. Use another folder, or restart it, "
-                    "which deletes its results."
+                    f"{_short(before)}, not {_short(value)}. Use another folder, or pass "
+                    + Option("restart", True)
+                    + ", which deletes its results."
                 )
         if found["versions"] != versions:
             warn([f"{self._path} was begun with {found['versions']}; last digits may differ now."])

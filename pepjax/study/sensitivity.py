@@ -14,6 +14,7 @@ from pepjax.data.tables import as_array
 from pepjax.errors import InputError, instance_of, warn, whole_number
 from pepjax.execution.runtime import computing
 from pepjax.families.catalogue import find_family
+from pepjax.messages import Either, Option, message_of
 from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
 from pepjax.priors.training import with_n_star
@@ -86,7 +87,7 @@ def sensitivity(
         for each in priors[np.argmax(sizes)], priors[np.argmin(sizes)]:
             rows = each.training_rows(n, design.X.shape[1], seeds[0])
             extreme = dataclasses.replace(template, rows=rows)
-            extreme.require_rows(candidates.space.slots, "set max_size to at most {most}")
+            extreme.require_rows(candidates.space.slots, is_for_search=True)
     outcome = Outcome(Cases(data, seeds, priors, template, candidates, search), progress, "fits")
     if len(outcome.failures) == len(outcome.cases):
         raise outcome.failures[0]
@@ -98,7 +99,8 @@ def sensitivity(
         )
     of_design = [] if is_many else template.design_cautions(candidates.space.links is not None)
     failures = {
-        case: [f"NaN stands for a fit that failed. {why}"] for case, why in outcome.failures.items()
+        case: ["NaN stands for a fit that failed. " + message_of(why)]
+        for case, why in outcome.failures.items()
     }
     found = {c: [w for w in each if w not in of_design] for c, each in outcome.warnings.items()}
     warn([*of_design, *_by_kind(failures, index), *_by_kind(found, index)])
@@ -123,7 +125,9 @@ def _unsized(prior: Prior | None) -> Prior:
         )
     if prior.n_star is not None or getattr(prior, "rows", None) is not None:
         raise InputError(
-            "The prior must leave n_star and rows unset. Give the sizes as sensitivity's n_star."
+            "The prior must leave n_star and rows unset. Give the sizes as "
+            + Either("sensitivity's n_star", Option("n_star"))
+            + "."
         )
     return prior
 
@@ -161,5 +165,5 @@ def _by_kind(messages: dict[int, list[str]], index: pd.Index) -> list[str]:
     for text, cases in kinds.values():
         label = "(replicate, n*)" if index.nlevels > 1 else "n*"
         shown = ", ".join(map(str, index[cases[:6]].tolist())) + ", …" * (len(cases) > 6)
-        found.append(f"At {label} = {shown} ({len(cases):,} of {len(index):,} rows): {text}")
+        found.append(f"At {label} = {shown} ({len(cases):,} of {len(index):,} rows): " + text)
     return found

@@ -72,7 +72,7 @@ def test_archives_of_several_files(read):
     with pytest.warns(pj.PepjaxWarning, match=r"Read 'in/a\.csv'"):
         assert read(zipped(TEXT, README=b"About")).equals(PLAIN)
     content = zipped(TEXT, b=b"u,v\n1,2\n")
-    with pytest.raises(pj.InputError, match=r"'in/a\.csv', 'b'.*--sheet"):
+    with pytest.raises(pj.InputError, match=r"'in/a\.csv', 'b'.*sheet="):
         read(content)
     assert list(read(content, sheet="b")) == ["u", "v"]
     assert read(content, sheet="a.csv").equals(PLAIN)
@@ -105,7 +105,7 @@ def test_value_labels(tmp_path, write):
     frame = pd.DataFrame({"g": [2, 1, np.nan, 3], "age": [30.0, 99, 41, 52], "s": [*"aba", ""]})
     labels = {"g": {1: "low", 2: "high", 3: "high", 4: "unused"}, "age": {99: "refused"}}
     write(frame, path := tmp_path / "data", variable_value_labels=labels)
-    with pytest.warns(pj.PepjaxWarning, match="99 = 'refused'.*--missing-values"):
+    with pytest.warns(pj.PepjaxWarning, match="99 = 'refused'.*missing_values="):
         found = pj.read_table(path)
     assert list(found.g.cat.categories) == ["low", "high (2)", "high (3)"]
     assert (list(found.g.cat.codes), list(found.age)) == ([1, 0, -1, 2], [30, 99, 41, 52])
@@ -156,7 +156,7 @@ def test_the_kinds_of_column_that_r_saves():
 
 def test_r_workspaces():
     path = SAMPLES / "two_tables.rda"
-    with pytest.raises(pj.InputError, match=r"'first', 'second'.*--sheet"):
+    with pytest.raises(pj.InputError, match=r"'first', 'second'.*sheet="):
         pj.read_table(path)
     assert pj.read_table(path, sheet="first").to_dict("list") == {"y": [1, 2], "a": [3, 5]}
     assert pj.read_table(path, sheet="second").to_dict("list") == {"y": [7, 8], "b": [9, 9.5]}
@@ -211,7 +211,7 @@ def test_a_data_frame_among_other_objects(name):
 
 def test_data_frames_inside_lists():
     """The file holds study = list(note = "x", data = <frame>, more = list(<model frame>))."""
-    with pytest.warns(pj.PepjaxWarning, match=r"Read the table 'study\$data', of .*--sheet"):
+    with pytest.warns(pj.PepjaxWarning, match=r"Read the table 'study\$data', of .*sheet="):
         assert list(pj.read_table(SAMPLES / "list.rda")) == ["y", "a"]
     found = pj.read_table(SAMPLES / "list.rda", sheet="study$more$1")
     assert found.to_dict("list") == {"a": [3, 5, 2, 8, 1, 9]}

@@ -147,4 +147,4 @@ def test_a_refusal_names_its_keywords(read):
     with pytest.raises(pj.InputError) as caught:
         read("1,2\n3,4\n")
     assert caught.value.options == ("header_row",)
-    assert "header_row=" in caught.value.__notes__[0]
+    assert "header_row=" in str(caught.value)

@@ -73,7 +73,7 @@ def test_files_as_people_save_them(tmp_path, content):
 
 def test_a_guessed_code_page_is_reported(tmp_path):
     text = "доход,город\n1,Москва\n2,Новосибирск\n3,Екатеринбург\n"
-    with pytest.warns(pj.PepjaxWarning, match="cp1251.*--encoding"):
+    with pytest.warns(pj.PepjaxWarning, match="cp1251.*encoding="):
         assert list(read(tmp_path, text.encode("cp1251"))) == ["доход", "город"]
 
 
@@ -91,11 +91,11 @@ def test_spellings_of_a_missing_value(tmp_path):
     ("content", "message"),
     [
         ("a,b\n1,2\n3,oops\n5,6\n", "column 'b', row 3 holds 'oops'"),
-        ("a;b\n1.234;2\n3.456;4\n", "row 2 holds '1.234'.*--decimal"),
-        ('a,b\n"1,234",2\n5,4\n', "--decimal"),
+        ("a;b\n1.234;2\n3.456;4\n", "row 2 holds '1.234'.*decimal="),
+        ('a,b\n"1,234",2\n5,4\n', "decimal="),
         ("a,b\n1,5%\n2,5%\n3,6%\n", "unit"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "Row 3 has 2 cells"),
-        ("1,2\n3,4\n", "--header-row"),
+        ("1,2\n3,4\n", "header_row="),
         ("a,a\n1,2\n", "more than one column named 'a'"),
         ("a,,b\n1,2,3\n4,5,6\n", "Column 2 has no name"),
         ("", "no data"),
@@ -124,7 +124,7 @@ def test_workbooks(tmp_path):
         for row in ["a", "b"], [1.234, "0,5"], [2.345, "1,5"]:
             sheet.append(row)
     book.save(stream := io.BytesIO())
-    with pytest.raises(pj.InputError, match="--sheet"):
+    with pytest.raises(pj.InputError, match="sheet="):
         read(tmp_path, stream.getvalue())
     assert read(tmp_path, stream.getvalue(), sheet="second").to_numpy().tolist() == [
         [1.234, 0.5],

@@ -103,7 +103,7 @@ def test_signs_that_have_two_meanings(read, text, expected):
 
 def test_a_close_call_is_reported(read):
     text = "y\tnote\ta\n1\t5\t\t2\n2\t7\t\t4\n"  # R's row names, and an empty column
-    with pytest.warns(pj.PepjaxWarning, match="--delimiter space"):
+    with pytest.warns(pj.PepjaxWarning, match="delimiter=.space"):
         same(read(text), {"y": [5, 7], "note": np.nan, "a": [2, 4]})
     same(read(text, delimiter="space"), {"y": [1, 2], "note": [5, 7], "a": [2, 4]})
 

@@ -19,6 +19,7 @@ from pepjax.errors import InputError
 from pepjax.execution.runtime import computing
 from pepjax.families.fitted.coefficients import Drawn, DrawnCoefficients
 from pepjax.integration.scorer import MaskSummariser, Rule, Scorer
+from pepjax.messages import Option
 from pepjax.numerics.statistics import Statistics
 from pepjax.numerics.wide import statistics_by_blocks
 from pepjax.problem.conditioning import require_reference_rank, unit_columns
@@ -76,7 +77,9 @@ class FittedRegression(Regression):
 
     def observation_interval(self, law: DrawnCoefficients, new: NewData, level: float) -> Cautioned:
         """The rows mean, lower and upper, of new responses."""
-        raise InputError('This family has no law of a new observation. Use kind="mean".')
+        raise InputError(
+            "This family has no law of a new observation. Use " + Option("kind", "mean") + "."
+        )
 
     def log_predictive(self, law: DrawnCoefficients, new: NewData, y: Column) -> Cautioned:
         raise InputError("This family has no law of a new observation.")

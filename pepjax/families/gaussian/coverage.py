@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.special import stdtr, stdtrit
 
 from pepjax.execution.runtime import computing
+from pepjax.messages import Call, Either, Option
 from pepjax.problem.problem import Problem
 
 LEAST_COVERAGE = 0.89
@@ -33,6 +34,11 @@ def coverage_cautions(
     return [
         f"The intervals are too narrow: {left} {probability @ spare:.0f} spare rows of "
         f"{reference.n:.0f}, so a 95% interval may cover only about {coverage:.0%} of the time. "
-        "For the classical intervals of one model, fit with prior=BIC() and name its terms in "
-        "using. For an average, limit the models with max_size."
+        "For the classical intervals of one model, fit with "
+        + Option("prior", Call("BIC"))
+        + " and "
+        + Either("name its terms in using", "predict with " + Option("using", "map"))
+        + ". For an average, limit the models with "
+        + Option("max_size")
+        + "."
     ]

@@ -9,6 +9,7 @@ from pepjax.data.response import Column, Computed, Response
 from pepjax.errors import InputError
 from pepjax.families.gaussian.regression import GaussianRegression
 from pepjax.families.gaussian.weights import relative
+from pepjax.messages import Either, Option
 from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
 from pepjax.problem.family import Family
@@ -34,12 +35,19 @@ class Gaussian(Family):
     def refusal(self, role: str) -> str:
         if role == "offset":
             return (
-                'offset is for family="binomial" or "poisson". Subtract it from a Gaussian '
-                "response, as in I(y - z) ~ x."
+                Option("offset")
+                + " is for "
+                + Option("family", "binomial")
+                + Either(' or "poisson"', " or poisson")
+                + ". Subtract it from a Gaussian response, as in I(y - z) ~ x."
             )
         return (
-            'trials has a meaning only with family="binomial". There can be only one response '
-            'here, so cbind(successes, failures) needs family="binomial" too.'
+            Option("trials")
+            + " has a meaning only with "
+            + Option("family", "binomial")
+            + ". There can be only one response here, so cbind(successes, failures) needs "
+            + Option("family", "binomial")
+            + " too."
         )
 
     def read_beside(self, role: str, values: Any, fitted: Column | None = None) -> Column:
@@ -58,7 +66,7 @@ class Gaussian(Family):
             if len(levels) == 2:
                 raise InputError(
                     f"{label} must be real numbers, but holds the labels {listing(levels)}. "
-                    'For a logistic regression, set family="binomial".'
+                    "For a logistic regression, set " + Option("family", "binomial") + "."
                 )
         return super().read(values, label, beside)
 
@@ -71,5 +79,5 @@ class Gaussian(Family):
             return []
         return [
             f"The response {listing([name])} takes only two values, and was fitted by least "
-            'squares. For a logistic regression, set family="binomial".'
+            "squares. For a logistic regression, set " + Option("family", "binomial") + "."
         ]

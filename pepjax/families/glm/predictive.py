@@ -11,6 +11,7 @@ from pepjax.data.response import Column
 from pepjax.families.fitted.coefficients import DrawnCoefficients, tails
 from pepjax.families.glm.family import GLM
 from pepjax.families.glm.observations import NewRow
+from pepjax.messages import Option
 from pepjax.problem.family import Cautioned
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def count_interval(family: GLM, law: DrawnCoefficients, new: NewData, level: flo
     if trials.size and (trials * family.largest_mean == 1).all() and (lower < upper).any():
         cautions.append(
             "A new binary response is 0 or 1, so its interval says little. For the interval of "
-            'its probability, use kind="mean".'
+            "its probability, use " + Option("kind", "mean") + "."
         )
     return np.stack([trials * mean, lower, upper]), cautions
 

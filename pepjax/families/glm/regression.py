@@ -26,6 +26,7 @@ from pepjax.families.glm.priors import glm_rule
 from pepjax.families.glm.rule import GLMRule, Unfitted
 from pepjax.families.glm.separation import is_separated
 from pepjax.integration.scorer import Summary, refine
+from pepjax.messages import Call, Option
 from pepjax.problem.family import Cautioned, Mask
 from pepjax.problem.problem import Problem
 from pepjax.search.base import Findings, Models
@@ -224,6 +225,7 @@ class GLMRegression(FittedRegression):
         return InputError(
             f"The response is separated by {listing(names[term] for term in needed)}: some "
             "maximum-likelihood estimates are infinite, and "
-            f"{type(problem.prior).__name__} is built on them. Use prior=LPEP(), which has an "
-            "answer under separation."
+            f"{type(problem.prior).__name__} is built on them. Use "
+            + Option("prior", Call("LPEP"))
+            + ", which has an answer under separation."
         )

@@ -18,6 +18,7 @@ from pepjax.data.names import listing
 from pepjax.execution.backend import Scalar
 from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.regression import GLMRegression
+from pepjax.messages import Call, Option
 from pepjax.priors.lpep import LPEP
 from pepjax.search.base import Models
 
@@ -54,7 +55,11 @@ def trap_cautions(regression: GLMRegression, best: Models) -> list[str]:
         found.append(
             f"With a mean count of {events / data.n:.3g} the prior is narrow, and the larger "
             "effects lie in its tail, where it is much harder on every other term. That is likely "
-            f"to be why {in_the_tail} fell below one half. Check with prior=BIC() or GPrior()."
+            f"to be why {in_the_tail} fell below one half. Check with "
+            + Option("prior", Call("BIC"))
+            + " or "
+            + Option("prior", Call("GPrior"))
+            + "."
         )
     by_events = Mixing.build(data, max(events, data.n)).pull(columns, beta).ridge[0]
     by_few_rows = crossing(inclusion(min(by_events, ridge)), inclusion(ridge))
@@ -62,7 +67,9 @@ def trap_cautions(regression: GLMRegression, best: Models) -> list[str]:
         found.append(
             f"The prior's δ is the number of rows, {data.n:,.0f}, so it depends on how finely the "
             f"{events:,.0f} events were tabulated. With δ as the number of events, {by_few_rows} "
-            f"would probably fall below one half. Check with LPEP(delta={events:.0f})."
+            f"would probably fall below one half. Check with "
+            + Option("prior", Call("LPEP", f"delta={events:.0f}"))
+            + "."
         )
     return found
 

@@ -14,6 +14,7 @@ from pepjax.execution.dispatch import Job
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.work import require_time
 from pepjax.integration.scorer import TOLERANCE, Scorer, refine
+from pepjax.messages import Call, Option
 from pepjax.numerics.arrays import Estimate
 from pepjax.search.base import Findings, Models, Progress, Search, SingularTraining, Task
 from pepjax.search.enumeration.best import Best, PrioritySample
@@ -55,7 +56,13 @@ class Enumerate(Search):
             f"Enumerating {models} models",
             Schedule.of(task).work,
             self.max_hours,
-            "Use search=MC3(), limit the models with max_size, or raise Enumerate(max_hours=...).",
+            "Use "
+            + Option("search", Call("MC3"))
+            + ", limit the models with "
+            + Option("max_size")
+            + ", or allow longer with "
+            + Option("search", Call("Enumerate", "max_hours=..."))
+            + ".",
         )
         require_memory("keep", min(self.keep, space.count()), 80 + space.p)  # a `Kept`, twice
         plan, sums = _fold(reduced := without_large_models(task), best, progress)

@@ -9,6 +9,7 @@ from pepjax.errors import InputError, require_memory
 from pepjax.execution import costs, memory
 from pepjax.execution.batches import take_models
 from pepjax.execution.work import SECOND, require_time
+from pepjax.messages import Call, Option
 from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Models, Progress, Task
 from pepjax.search.mc3.block import Trace
 from pepjax.search.mc3.errors import LEAST_BATCHES
@@ -124,7 +125,7 @@ class Run:
         if not tally.size.any():
             raise InputError(
                 "The chains never reached a model size that the model prior allows. "
-                "Use more iterations, or search=Enumerate()."
+                "Use more iterations, or " + Option("search", Call("Enumerate")) + "."
             )
         return tally, tally.estimates()
 

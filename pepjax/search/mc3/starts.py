@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from pepjax.errors import InputError
+from pepjax.messages import Option
 from pepjax.numerics.backward import backward_elimination, promising_groups
 from pepjax.numerics.forward import PATIENCE
 from pepjax.numerics.refit import refit
@@ -43,12 +44,16 @@ def starting_models(
 def _checked(task: Task, neighbours: Neighbours, terms: Sequence[str]) -> Bool[np.ndarray, " p"]:
     mask = task.find_model(terms)
     if task.space.log_prior(mask) == -np.inf:
-        fault = "has a prior probability of 0, by the model prior, max_size or heredity"
+        fault = (
+            "has a prior probability of 0, by the model prior, "
+            + Option("max_size")
+            + " or heredity"
+        )
     elif not neighbours.has_rank(mask[None])[0]:
         fault = "is rank-deficient"
     else:
         return mask
-    raise InputError(f"The model {list(terms)} in start {fault}. Start from another.")
+    raise InputError(f"The model {list(terms)} in start " + fault + ". Start from another.")
 
 
 def _guesses(task: Task, random: np.random.Generator) -> _Masks:
