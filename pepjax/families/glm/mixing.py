@@ -103,13 +103,18 @@ class Mixing(Module):
     def pull(self, columns: Columns, beta: Beta) -> Pull:
         """log π(β) without |G|, and its gradient."""
         slopes = beta[:, 1:]
-        nodes = self._nodes(beta.shape[1], columns.bands is not None)
         q = (xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], slopes) * slopes).sum(1)
-        a = beta[:, 0] - self.centre
-        d = columns.is_used.sum(1)
+        return self.pull_at(beta[:, 0], q, columns.is_used.sum(1), beta.shape[1], columns.bands)
+
+    def pull_at(
+        self, alpha: Array, q: Array, d: Array, slots: int, bands: Int[Array, "#models 2"] | None
+    ) -> Pull:
+        """The same from α and q, for models of d columns, which is at most `slots`."""
+        nodes = self._nodes(slots, bands is not None)
+        a = alpha - self.centre
         logs = nodes.logs @ xp.stack([xp.ones_like(q), d, a, a**2 + q])
-        if columns.bands is not None:
-            logs = xp.where(nodes.within(columns.bands), logs, -np.inf)
+        if bands is not None:
+            logs = xp.where(nodes.within(bands), logs, -np.inf)
         shift = logs.max(0)
         total, ridge, towards = nodes.moments @ xp.exp(xp.maximum(logs - shift, LOG_TINY))
         return Pull(shift + xp.log(total), ridge / total, towards / total)
