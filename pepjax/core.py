@@ -19,6 +19,7 @@ from pepjax.execution.backend import Array, eagerly, stop_gradient, tracing, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.device import current_device
 from pepjax.execution.pytrees import tree_map
+from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
 from pepjax.integration.quadrature import for_many
 from pepjax.integration.rough import RoughRule
@@ -33,8 +34,7 @@ from pepjax.problem.methods import MonteCarlo
 from pepjax.search.enumeration.traced import Enumeration, enumerate_all
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.fitting import fit_models
-from pepjax.search.mc3.gaussian import GaussianNeighbours
-from pepjax.search.mc3.moves import SAMPLERS, Info, Sampler
+from pepjax.search.mc3.moves import SAMPLERS, Info, ModelSampler
 from pepjax.search.mc3.target import Target
 from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
 from pepjax.search.space import ModelSpace
@@ -146,7 +146,7 @@ class Kernel(eqx.Module):
     """MC³ for one chain. Use `vmap` for more, and `scan` for a run."""
 
     target: Target
-    sampler: Sampler
+    sampler: ModelSampler
 
     @tracing()
     def init(self, model: Bool[Array, " p"]) -> Neighbourhood:

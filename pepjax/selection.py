@@ -20,7 +20,7 @@ from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
 from pepjax.request import read_problem
 from pepjax.search.automatic import choose
-from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Search
+from pepjax.search.base import DEFAULT_STANDARD_ERROR, WORST_R_HAT, Findings, Search
 from pepjax.search.correction import correction_cautions, run_corrected
 from pepjax.search.model_priors import ModelPrior
 
@@ -158,8 +158,8 @@ def _sampling_cautions(problem: Problem, findings: Findings) -> list[str]:
         worst = problem.terms(error == error.max(), always=False)[0]
         cautions.append(
             f"The sampler stopped at its cap on work, with an error of {error.max():.4f} for "
-            f"{worst!r} where it aims for {TOLERANCE}. To go on, set "
-            + Option("search", Call("MC3", f"tolerance={TOLERANCE}"))
+            f"{worst!r} where it aims for {DEFAULT_STANDARD_ERROR}. To go on, set "
+            + Option("search", Call("MC3", f"tolerance={DEFAULT_STANDARD_ERROR}"))
             + "."
         )
     if chains.missed is not None:

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
-from pepjax.execution import costs
 from pepjax.execution.pytrees import leaves
+from pepjax.families.gaussian import neighbours
 from pepjax.numerics import wide
 from pepjax.numerics.statistics import sufficient_statistics
 from pepjax.posterior import using
@@ -39,7 +39,7 @@ def test_a_posterior_that_presses_against_the_default_cap_is_warned_of():
 
 
 def test_rows_that_are_not_kept_give_the_same_posterior(monkeypatch):
-    monkeypatch.setattr(costs, "MOST_GRAM_ROWS", 8)
+    monkeypatch.setattr(neighbours, "MOST_GRAM_ROWS", 8)
     data, options = small(n=50, p=300), {"prior": pj.GPrior(), "max_size": 2}
     exact = pj.select(*data, search=pj.Enumerate(), **options)
     fit = pj.select(*data, search=pj.MC3(iterations=300), **options)
@@ -53,7 +53,7 @@ def test_rows_that_are_not_kept_give_the_same_posterior(monkeypatch):
 def test_working_within_the_terms_held_changes_nothing(monkeypatch, search):
     X, y = small(n=30, p=40)
     frame = pd.DataFrame(X).add_prefix("x").assign(g=np.resize(list("abc"), 30))
-    monkeypatch.setattr("pepjax.search.mc3.runner.MOST_TRACKED", 4)
+    monkeypatch.setattr("pepjax.search.mc3.chains.MOST_TRACKED", 4)
 
     def results():
         fit = pj.select(frame, y, always="x7", max_size=3, search=search, model_prior=prior)

@@ -68,17 +68,8 @@ INVERSE_ENTRY = Cost(1.5e-9, 1e-8, 0.0)
 """For each entry of the inverse of a model's own block."""
 GRAM_ROW_ENTRY = Cost(6e-12, 6e-12, 0.0)
 """For each entry of the data, in the few flips whose column's row of XᵀX is not kept."""
-MOST_SWEPT_COLUMNS = 80
-MOST_GRAM_ROWS = 1024
 COMPILED_BLOCK = 4e-3
 """What it takes to hand a block to compiled code, and to get it back."""
-JUMP_FLIPS = 5
-"""A jump starts two blocks afresh, which costs about as much as so many flips on NumPy."""
-BLOCK_SECONDS = 4.0
-FIRST_ROUND_SECONDS = 0.03
-LONG_RUN_SECONDS = 20.0
-MOST_DEFAULT_SECONDS = 60.0
-MOST_DEFAULT_ITERATIONS = 100_000
 ACCELERATED_ITERATION = 3e-4
 """An iteration is about 50 launches. One that two cores do in less than this stays on the CPU."""
 
@@ -111,12 +102,12 @@ def newton(rows: int, slots: int) -> Cost:
     return (NEWTON_ROW + NEWTON_PRODUCT * slots**2) * rows + NEWTON_SOLVES
 
 
-def glm_steps(rows: int, columns: int, surveys: int, fits: int) -> Cost:
+def glm_steps(rows: int, columns: int, previews: int, fits: int) -> Cost:
     """Of previewing the neighbours of so many models in MC³, and of so many fits in small batches.
 
     Compiled code remembers nothing and fits every neighbour, which on a CPU never pays.
     """
-    seconds = surveys * (7e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
+    seconds = previews * (7e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
     return Cost(seconds, seconds, math.inf)
 
 

@@ -44,11 +44,13 @@ GIVENS_FACTOR = 4
 
 # Sampling. Each has the meaning of its namesake in `costs.py`.
 MOVE = 400.0
-NEIGHBOUR = 1.0
 SWEPT_ENTRY = 0.02
 GRAM_ENTRY = 0.02
 INVERSE_ENTRY = 0.15
 GRAM_ROW_ENTRY = 6e-4
+JUMP = 3.5e5
+JUMP_ITERATIONS = 5
+"""A jump leaves the kernel, and starts two blocks afresh: this much, and this many iterations."""
 
 
 def newton(rows: int, slots: int) -> float:

@@ -18,8 +18,8 @@ from pepjax.numerics.statistics import Statistics
 from pepjax.search.neighbours import Neighbours
 from pepjax.search.space import ModelSpace
 
-TOLERANCE = 0.005
-"""By default, chains run until every inclusion probability has a smaller error."""
+DEFAULT_STANDARD_ERROR = 0.005
+"""By default, chains run until every inclusion probability has a smaller standard error."""
 
 WORST_R_HAT = 1.05
 """Above this, the chains are said to disagree."""
@@ -39,7 +39,7 @@ class Task:
     seed: int
     find_model: Callable[[Iterable[str]], Bool[np.ndarray, " p"]]
     """The mask of the terms of these names."""
-    make_neighbours: Callable[["Task"], Neighbours] | None = None
+    make_neighbours: Callable[["Task"], Neighbours]
     """What chains need of the family. They use `statistics` only to start."""
     whole: "Task | None" = None
     """The task that this one is a restriction of, whose table serves both."""
@@ -120,7 +120,7 @@ class Chains(NamedTuple):
     evidence_error: float | None
     """The standard error of `Findings.log_evidence`. Files of version 1 lack it."""
     is_cut_short: bool = False
-    """Whether the run met the default cap on work before `TOLERANCE`."""
+    """Whether the run met the default cap on work before `DEFAULT_STANDARD_ERROR`."""
     missed: Bool[np.ndarray, " p"] | None = None
     """A model that outweighs what the chains found."""
 

@@ -1,8 +1,8 @@
 """The contract between a sampler and a family of models.
 
 A chain asks one thing: the log Bayes factors of its model, and of the models that differ from it by
-one term. `MaskNeighbours` answers from any function that scores masks. The Gaussian family answers
-by sweeps, in `mc3/gaussian.py`. No sampler knows which it has.
+one term. `MaskNeighbours` answers from any function that scores masks. A family may answer more
+quickly, as the Gaussian does by sweeps. No sampler knows which it has.
 """
 
 import abc
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.errors import AccuracyError
+from pepjax.execution import work
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
@@ -73,7 +74,8 @@ class Neighbours(Module):
     """
 
     least_seconds: ClassVar[float] = 0.0
-    """The least that a default run should spend, since very short ones understate their errors."""
+    """The least that a default run should spend, in units of `work.SECOND`. Very short ones
+    understate their errors."""
 
     @abc.abstractmethod
     def init(self, masks: Masks) -> State:
@@ -101,7 +103,11 @@ class Neighbours(Module):
 
     @abc.abstractmethod
     def cost(self, scored: int, flips: int) -> Cost:
-        """To one chain, of so many scores and flips."""
+        """To one chain, of this many scores and flips. Timings choose only the engine."""
+
+    def work(self, scored: int, flips: int) -> float:
+        """The count of work, by which a run is planned. A shipped class has its own."""
+        return work.declared(self.cost(scored, flips))
 
     def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
         """Check any approximations near a good model, and mend them. Tells if one needed it."""

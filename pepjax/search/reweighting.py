@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.search.base import Chains
-from pepjax.search.mc3.errors import LEAST_BATCHES, batch_numbers
+from pepjax.search.mc3.batch_means import LEAST_BATCHES, batch_numbers
 
 
 class Reweighting(NamedTuple):

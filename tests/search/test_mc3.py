@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import pepjax as pj
-from pepjax.execution import costs, dispatch
+from pepjax.execution import dispatch
 from pepjax.execution.device import Device, assuming
 from pepjax.execution.engine import Engine
-from pepjax.search.mc3 import tally
+from pepjax.families.gaussian import neighbours
+from pepjax.search.mc3 import control, plan
 from pepjax.search.mc3.runner import Runner
 from tests.examples import crime, ignore_cautions, mixed, small, split, within_errors
 
@@ -91,7 +92,7 @@ def test_the_reported_error_is_honest():
 
 def test_control_variates_at_least_halve_the_variance(monkeypatch):
     corrected = pj.select(*crime(), search=QUICK)
-    monkeypatch.setattr(tally, "correction", lambda gaps, *_: (0 * gaps[0], 0 * gaps[0]))
+    monkeypatch.setattr(control, "adjustment", lambda gaps, *_: (0 * gaps[0], 0 * gaps[0]))
     plain = pj.select(*crime(), search=QUICK)
     assert (corrected.inclusion_error**2).sum() < (plain.inclusion_error**2).sum() / 2
     within_errors(corrected.inclusion, plain.inclusion, plain.inclusion_error)
@@ -135,8 +136,8 @@ def test_select_samples_a_large_space_until_the_errors_are_small():
 
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_the_cap_on_work_is_warned_of(monkeypatch):
-    monkeypatch.setattr(costs, "FIRST_ROUND_SECONDS", 1e-9)
-    monkeypatch.setattr(costs, "MOST_DEFAULT_ITERATIONS", 100)
+    monkeypatch.setattr(plan, "FIRST_ROUND_WORK", 1e-9)
+    monkeypatch.setattr(plan, "MOST_DEFAULT_ITERATIONS", 100)
     with pytest.warns(pj.PepjaxWarning, match="cap on work"):
         fit = pj.select(*crime(), search=pj.MC3())
     assert fit.inclusion_error.max() > 0.005
@@ -151,7 +152,7 @@ def test_the_cap_on_work_is_warned_of(monkeypatch):
     ],
 )
 def test_numpy_and_compiled_code_give_the_same_bits(monkeypatch, data, options):
-    monkeypatch.setattr(costs, "MOST_GRAM_ROWS", 40)
+    monkeypatch.setattr(neighbours, "MOST_GRAM_ROWS", 40)
     options = options | {"prior": pj.GPrior(), "search": pj.MC3(iterations=100, burn_in=0)}
     with warnings.catch_warnings(action="ignore", category=pj.PepjaxWarning):
         plain = pj.select(*data, **options)

@@ -10,6 +10,7 @@ import pepjax as pj
 from pepjax.execution import costs
 from pepjax.execution.backend import xp
 from pepjax.execution.runtime import computing
+from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.integration.scorer import Scorer, score
 from pepjax.numerics.gram_rows import GramRows
 from pepjax.numerics.neighbourhood import Terms
@@ -17,7 +18,6 @@ from pepjax.numerics.sweeps import GramSolver, QRSolver, SweepSolver
 from pepjax.problem.task import Candidates, make_task
 from pepjax.request import read_problem
 from pepjax.search.fitting import fit_models
-from pepjax.search.mc3.gaussian import GaussianNeighbours
 from pepjax.search.neighbours import MaskNeighbours, ModelScores
 from tests.examples import all_models, crime, small, within_errors
 

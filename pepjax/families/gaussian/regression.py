@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from pepjax.errors import InputError
 from pepjax.families.gaussian.coefficients import GaussianCoefficients
+from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.families.gaussian.rounding import rounding_cautions
 from pepjax.families.gaussian.weights import precisions
 from pepjax.integration.scorer import Scorer
@@ -18,7 +19,6 @@ from pepjax.numerics.wide import statistics_by_blocks
 from pepjax.problem.conditioning import collinearity, require_reference_rank, unit_columns
 from pepjax.problem.family import Mask, ModelAverage, Regression
 from pepjax.search.base import Models, SingularTraining, Task
-from pepjax.search.mc3.gaussian import GaussianNeighbours
 
 
 class GaussianRegression(Regression):

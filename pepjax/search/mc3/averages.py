@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pepjax.search.base import Chains
-from pepjax.search.mc3.errors import batch_numbers, variance_of_sum
+from pepjax.search.mc3.batch_means import batch_numbers, variance_of_sum
 
 
 def size_errors(chains: Chains, sizes: int) -> Float[np.ndarray, " sizes"]:

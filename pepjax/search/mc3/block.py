@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.backend import Array, fori_loop, set_at, xp
 from pepjax.execution.pytrees import Module, tree_map
-from pepjax.search.mc3.moves import Sampler
+from pepjax.search.mc3.moves import ModelSampler
 from pepjax.search.mc3.target import Target
 from pepjax.search.neighbours import Diagnostics, State
 
@@ -16,7 +16,7 @@ class Setup(Module):
     """What all chains share."""
 
     target: Target
-    sampler: Sampler
+    sampler: ModelSampler
     tracked: Int[Array, " tracked"] | None
     """The terms that have control variates; None for all."""
 

@@ -12,6 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+BETWEEN_JUMPS = 6
+"""Even, so that the flips between jumps are odd in number, and change the parity of the size."""
+FAR_BETWEEN_JUMPS = 48
+"""For a long run, in which this many flips are about as much work as one jump."""
+
 _MOST_MODES = 12
 _APART = 0.5
 """Chains are in different modes if their means differ by this much in two terms. One is a flip."""

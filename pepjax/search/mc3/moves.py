@@ -47,7 +47,7 @@ A loop that makes that flip first, on its next pass, can update its matrices in 
 """
 
 
-class Sampler(Module):
+class ModelSampler(Module):
     """A Markov kernel on the models, for several chains at once."""
 
     @abc.abstractmethod
@@ -59,11 +59,11 @@ class Sampler(Module):
         """One iteration, but for its last flip."""
 
     @abc.abstractmethod
-    def work(self, p: int) -> tuple[int, int]:
+    def per_iteration(self, p: int) -> tuple[int, int]:
         """The numbers of models scored and of flips in one iteration."""
 
 
-class Informed(Sampler):
+class Informed(ModelSampler):
     """Weighted tempered Gibbs sampling (Zanella and Roberts, 2019). It never rejects.
 
     Term j is flipped at the rate (P(j in | rest) + c/p) / P(j as it is | rest), and a draw is
@@ -101,11 +101,11 @@ class Informed(Sampler):
         info = _info(seen, weight, inclusion, rate * (1 / total), log_density)
         return state, xp.where(can_move[:, 0], terms, -1), info
 
-    def work(self, p: int) -> tuple[int, int]:
+    def per_iteration(self, p: int) -> tuple[int, int]:
         return p + 1, 1
 
 
-class Metropolis(Sampler):
+class Metropolis(ModelSampler):
     """The paper's sampler: an iteration proposes to flip each term once, in random order."""
 
     def noise(
@@ -129,7 +129,7 @@ class Metropolis(Sampler):
         info = _info(seen, weight, mask.astype(float), xp.zeros(mask.shape), seen.log_weight)
         return state, xp.full(len(mask), -1, np.int32), info
 
-    def work(self, p: int) -> tuple[int, int]:
+    def per_iteration(self, p: int) -> tuple[int, int]:
         return 2 * p, p
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtri
 
-from pepjax.execution import costs, memory
+from pepjax.execution import costs, memory, work
 from pepjax.execution.backend import Array, is_tracing, xp
 from pepjax.execution.batches import call_batches, pieces
 from pepjax.execution.costs import Cost
@@ -111,7 +111,7 @@ class RememberedNeighbours(MaskNeighbours):
     def scores(self, state: Masks, terms: Int[Array, "chains flips"] | None) -> Scores:
         if is_tracing() or terms is not None:
             return super().scores(state, terms)
-        log_bf, overrating = np.stack(self._surveys(np.asarray(state)), 1)
+        log_bf, overrating = np.stack(self._previews(np.asarray(state)), 1)
         faults, ones = Fault.DEFICIENT.where(np.isnan(log_bf[:, :-1])), np.ones(len(state))
         return Scores(
             np.nan_to_num(log_bf), np.zeros_like(log_bf), faults, ones, overrating[:, :-1]
@@ -122,10 +122,20 @@ class RememberedNeighbours(MaskNeighbours):
         return refine(self._rule, models, score_in_batches(self._rule, models)), np.ones(len(masks))
 
     def cost(self, scored: int, flips: int) -> Cost:
-        """By what the chains have needed so far, as if they had begun with one new model."""
-        steps = self._surveys.asked + 1
-        surveys, fits = self._surveys.learnt + 1, self._fits.learnt + _FIRST_FITS
-        return costs.glm_steps(self.rows, sum(self.space.widths), surveys, fits) * (flips / steps)
+        return self._flip_in(costs) * flips
+
+    def work(self, scored: int, flips: int) -> float:
+        return self._flip_in(work) * flips
+
+    def _flip_in(self, table: Any) -> Any:
+        """The mean that a flip has taken so far, in the units of `table`: `costs` or `work`.
+
+        It counts as if the chains had begun with one new model.
+        """
+        previews = self._previews.learnt + 1
+        fits = self._fits.learnt + _FIRST_FITS
+        total = table.glm_steps(self.rows, sum(self.space.widths), previews, fits)
+        return total * (1 / (self._previews.asked + 1))
 
     def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
         """A term whose preview underrates it is always fitted from now on.
@@ -134,13 +144,13 @@ class RememberedNeighbours(MaskNeighbours):
         addition is fitted here: to the empty model, and to this one less its weakest term, which
         may be standing in for the hidden one.
         """
-        ((log_bf, _),), smaller = self._surveys(mask[None]), mask.copy()
+        ((log_bf, _),), smaller = self._previews(mask[None]), mask.copy()
         can_go = mask if self.space.links is None else mask & ~self.space.blocked(mask[None])[0]
         smaller[np.where(can_go, log_bf[:-1], -np.inf).argmax()] = False
         is_underrated = self._underrated(smaller) | self._underrated(np.zeros_like(mask))
         if is_underrated.any():
             self._least_surprise[is_underrated] = -np.inf
-            self._surveys.forget()
+            self._previews.forget()
         return bool(is_underrated.any())
 
     def more_careful(
@@ -163,22 +173,22 @@ class RememberedNeighbours(MaskNeighbours):
         return _Memory(self._fit, _ENTRY_BYTES + self.space.p // 8)
 
     @functools.cached_property
-    def _surveys(self) -> _Memory:
-        return _Memory(self._survey, _ENTRY_BYTES + 16 * self.space.p)
+    def _previews(self) -> _Memory:
+        return _Memory(self._all_flips, _ENTRY_BYTES + 16 * self.space.p)
 
     @functools.cached_property
     def _least_surprise(self) -> Float[np.ndarray, " p"]:
         return chdtri(self.space.widths, min(_IDLE_FITS / self.space.p, _MOST_IDLE_SHARE))
 
     def _underrated(self, mask: Bool[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
-        ((previewed, _),), found = self._surveys(mask[None]), np.zeros(self.space.p, bool)
+        ((previewed, _),), found = self._previews(mask[None]), np.zeros(self.space.p, bool)
         for terms in pieces(np.flatnonzero(~mask), memory.how_many(self.space.p)):
             larger = _flipped(mask[None], np.zeros_like(terms), terms)
             gap = _log_bfs(self._fits(larger)) - previewed[terms]
             found[terms] = self.space.allows(larger) & (gap > _MOST_UNDERRATING)
         return found
 
-    def _survey(self, masks: _Models) -> Float[np.ndarray, "models 2 p+1"]:
+    def _all_flips(self, masks: _Models) -> Float[np.ndarray, "models 2 p+1"]:
         """`log_bf` and `overrating`, for all flips and then for the model itself."""
         count, (model, term) = len(masks), np.nonzero(masks)
         smaller = _flipped(masks, model, term)

@@ -1,126 +1,140 @@
-"""One run of MC³: starts, a pilot, the burn-in, and then rounds until the errors are small."""
+"""One run of MC³, stage by stage. `plan.py` says how long each lasts."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from pepjax.errors import InputError, require_memory
-from pepjax.execution import costs, memory
+from pepjax.execution import memory, work
 from pepjax.execution.batches import take_models
-from pepjax.execution.work import SECOND, require_time
 from pepjax.messages import Call, Option
-from pepjax.search.base import TOLERANCE, WORST_R_HAT, Findings, Models, Progress, Task
+from pepjax.numerics.streams import stream
+from pepjax.search.base import DEFAULT_STANDARD_ERROR, Findings, Models, Progress, Task
+from pepjax.search.mc3.batch_means import LEAST_BATCHES
 from pepjax.search.mc3.block import Trace
-from pepjax.search.mc3.errors import LEAST_BATCHES
-from pepjax.search.mc3.jumps import Jumps
+from pepjax.search.mc3.chains import MarkovChains, iteration_work
+from pepjax.search.mc3.jumps import FAR_BETWEEN_JUMPS, Jumps
 from pepjax.search.mc3.moves import SAMPLERS
-from pepjax.search.mc3.runner import BETWEEN_JUMPS, FAR_BETWEEN_JUMPS, Runner
+from pepjax.search.mc3.pilot import find_modes
+from pepjax.search.mc3.plan import LONG_RUN_WORK, RunPlan, pilot_chains
 from pepjax.search.mc3.starts import starting_models
-from pepjax.search.mc3.tally import Estimates, Tally, rounded, rounded_up
-from pepjax.search.mc3.warmup import find_modes
+from pepjax.search.mc3.tally import InclusionEstimates, Tally, rounded, rounded_up
+from pepjax.search.mc3.target import Target
 
-_PILOT_CHAINS = 32
+if TYPE_CHECKING:
+    from pepjax.search.mc3.search import MC3
+
+_CHAIN_BYTES = 400
+"""For each term: a chain's state, and its running sums."""
 _MOST_AUDITS = 3
-_LONG_ENOUGH = 1024
-_SLOW, _STUCK = 30_000, 1.3
+"""Mending one approximation can lead the chains to where another fails, but seldom twice."""
+_SLOW = 30_000
+_STUCK = 1.3
 """A run that would need more iterations, or has a larger R-hat, looks for modes again."""
-_ROUGH_AIM, _CHEAP_ROUGH_AIM = 0.8 * TOLERANCE, TOLERANCE / 2
-"""Rough scores leave room for the correction's own error; and more, unless that takes long."""
-_FEWEST_JUMPS = 48
-"""For each chain and pair of modes, before the errors are believed."""
+_MOST_GROWTH = 4
+"""In one round, since a forecast from few draws can be far too long."""
+_TRUSTED_FORECAST = 1000
+"""A run is not refused on a forecast from fewer iterations."""
+_LEAST_KEPT = 100
+"""Of the best models, however many terms their masks have."""
 _MISSED = 0.02
 """A known model was missed if it would add this much to some term's probability, in or out."""
 
 
 class Run:
-    """`settings` is an `MC3`. All lengths follow from the data and the seed, never from a clock."""
+    """Starts, a pilot, the burn-in, and then rounds until the plan is met."""
 
-    def __init__(self, settings: Any, task: Task, progress: Progress) -> None:
-        self._settings, self._task, self._progress = settings, task, progress
-        chains, self._is_informed = settings.chains, settings.moves == "informed"
-        require_memory("chains", chains, 400 * task.space.p)
+    def __init__(self, settings: "MC3", task: Task, progress: Progress) -> None:
+        require_memory("chains", settings.chains, _CHAIN_BYTES * task.space.p)
+        self._settings = settings
+        self._task = task
+        self._progress = progress
+        self._is_informed = settings.moves == "informed"
+
+        neighbours = task.make_neighbours(task)
+        target = Target.build(neighbours, task.space)
+        sampler = SAMPLERS[settings.moves]()
+        each = iteration_work(target, sampler, settings.chains)
+        asked = (settings.iterations or 0) + (settings.burn_in or 0)
+        self._require_time(asked, each, "Use fewer iterations")
+
+        given = tuple(settings.start or ())
+        self._pilot_chains = pilot_chains(settings.chains, each)
+        starts = starting_models(task, neighbours, given, self._pilot_chains)
+        least_work = neighbours.least_seconds * work.SECOND
+        self._plan = RunPlan.of(settings, each, starts[len(given)], task.is_rough, least_work)
+        random = stream(task.seed, "chains")
+        self._chains = MarkovChains(
+            target, sampler, settings.chains, self._plan.block_length, random
+        )
+
+        self._masks = starts
+        """Where the chains stand."""
+        self._known = starts
+        """Models that the findings must have room for."""
         self._jumps: Jumps | None = None
-        self._runner = runner = Runner(task, SAMPLERS[settings.moves](), chains)
-        self._require_time(
-            (settings.iterations or 0) + (settings.burn_in or 0), "Use fewer iterations"
-        )
-        affordable = costs.FIRST_ROUND_SECONDS / runner.seconds()
-        self._pilots = (
-            _PILOT_CHAINS if affordable * chains > 32 * _PILOT_CHAINS else _PILOT_CHAINS // 2
-        )
-        self._known = self._masks = starting_models(
-            task, runner.target.neighbours, settings.start or (), self._pilots
-        )
-        # In about this many iterations, a chain reconsiders each of its terms once.
-        sweep = (
-            2 * (int(self._masks[len(settings.start or ())].sum()) + 2) if self._is_informed else 4
-        )
-        period = min(affordable, max((settings.iterations or math.inf) / 8, 3 * sweep))
-        self._period = int(np.clip(period, 2 * sweep, max(128, 4 * sweep)))
-        self._least = int(np.clip(affordable * 5, 3 * sweep, max(_LONG_ENOUGH, 16 * sweep)))
         self._planned = 0
+        """Iterations of all chains, for the progress bar."""
 
     def findings(self) -> Findings:
-        settings, runner = self._settings, self._runner
-        first = settings.iterations or self._least
-        runner.expect(2 * self._period + first)
-        self._planned = 2 * self._period * self._pilots + first * settings.chains
         if self._is_informed:
-            self._settle()
-            self._find_modes(eager=False)
-        self._masks = self._masks[np.arange(settings.chains) % len(self._masks)]
+            self._pilot()
         tally, estimates = self._first_round()
         may_look_again = self._is_informed
         while (wanted := self._wanted(tally, estimates)) > tally.iterations:
             if may_look_again and (wanted > _SLOW or estimates.r_hat.max() > _STUCK):
-                may_look_again, masks, jumps = False, self._masks, self._jumps
-                self._masks = masks[np.arange(self._pilots) % len(masks)]
-                self._find_modes(eager=True)
-                if self._jumps is not jumps:
-                    self._masks = self._masks[np.arange(settings.chains) % self._pilots]
+                may_look_again = False
+                if self._finds_new_jumps():
                     tally, estimates = self._first_round()
                     continue
-                self._masks = masks
-            if (wanted - tally.iterations) * runner.seconds(self._jumps) > costs.LONG_RUN_SECONDS:
-                runner.between_jumps = FAR_BETWEEN_JUMPS
-            if tally.iterations >= 1000:  # a shorter run says too little about what is needed
-                self._require_time(wanted, "Raise the tolerance")
-            runner.expect(wanted - tally.iterations)
-            self._planned = runner.done + settings.chains * (wanted - tally.iterations)
-            self._advance(min(wanted, 4 * tally.iterations) - tally.iterations, tally)
+            self._next_round(tally, wanted)
             estimates = tally.estimates()
         return self._report(tally, estimates)
 
-    def _settle(self) -> None:
-        """Let the pilot's chains reach good models, and check there what steers them."""
+    def _pilot(self) -> None:
+        """Let a few chains reach good models, check there what steers them, and seek the modes."""
+        length = self._plan.pilot_length
+        first = self._settings.iterations or self._plan.shortest_round
+        self._chains.runner.expect(2 * length + first)
+        self._planned = 2 * length * self._pilot_chains + first * self._settings.chains
         for _ in range(_MOST_AUDITS):
-            trace = self._advance(self._period)
+            trace = self._advance(length)
             assert trace is not None
             best = np.unravel_index(trace.log_weight.argmax(), trace.log_weight.shape)
-            if not self._runner.target.neighbours.audit(trace.masks(best, self._task.space.p)):
-                return
+            if not self._chains.target.neighbours.audit(trace.masks(best, self._task.space.p)):
+                break
+        self._find_modes(eager=False)
 
     def _find_modes(self, eager: bool) -> None:
-        pilot = find_modes(self._runner, self._masks, self._period, eager)
-        self._masks, self._known = pilot.masks, np.vstack([self._known, pilot.best])
+        pilot = find_modes(self._chains, self._masks, self._plan.pilot_length, eager)
+        self._masks = pilot.masks
+        self._known = np.vstack([self._known, pilot.best])
         if pilot.jumps is not None:
             self._jumps = pilot.jumps.joined(self._jumps)
 
-    def _first_round(self) -> tuple[Tally, Estimates]:
-        settings, pairs = self._settings, 0 if self._jumps is None else len(self._jumps.ends)
-        jumping = _FEWEST_JUMPS * BETWEEN_JUMPS * pairs
-        stretches = math.ceil(LEAST_BATCHES / settings.chains)
-        first = settings.iterations or max(self._least, jumping) * stretches
-        burn_in = settings.burn_in
-        if burn_in is None:
-            is_short = self._is_informed and settings.iterations is None
-            burn_in = max(first // 10, self._period // 2 if is_short else 100, jumping // 4)
-        self._require_time(burn_in + first, "Use fewer iterations")
-        self._runner.expect(burn_in + first)
-        self._planned = self._runner.done + settings.chains * (burn_in + first)
+    def _finds_new_jumps(self) -> bool:
+        """A second pilot. If it finds none, the chains go on from where they stood."""
+        masks = self._masks
+        jumps = self._jumps
+        self._masks = _cycled(masks, self._pilot_chains)
+        self._find_modes(eager=True)
+        if self._jumps is jumps:
+            self._masks = masks
+        return self._jumps is not jumps
+
+    def _first_round(self) -> tuple[Tally, InclusionEstimates]:
+        chains = self._settings.chains
+        pairs = 0 if self._jumps is None else len(self._jumps.ends)
+        burn_in = self._plan.burn_in(pairs)
+        first = self._plan.first_round(pairs)
+        self._require_time(burn_in + first, self._iteration_work(), "Use fewer iterations")
+        self._expect(burn_in + first)
+
+        self._masks = _cycled(self._masks, chains)
         self._advance(burn_in)
-        tally = Tally(self._task.space, settings.chains, self._runner.tracked)
+        tally = Tally(self._task.space, chains, self._chains.tracked)
         self._advance(first, tally)
         if not tally.size.any():
             raise InputError(
@@ -129,102 +143,121 @@ class Run:
             )
         return tally, tally.estimates()
 
-    def _advance(self, iterations: int, tally: Tally | None = None) -> Trace | None:
-        """Gives the last block's draws.
+    def _next_round(self, tally: Tally, wanted: int) -> None:
+        done = tally.iterations
+        if (wanted - done) * self._iteration_work() > LONG_RUN_WORK:
+            self._chains.between_jumps = FAR_BETWEEN_JUMPS
+        if done >= _TRUSTED_FORECAST:
+            self._require_time(wanted, self._iteration_work(), "Raise the tolerance")
+        self._expect(wanted - done)
+        self._advance(min(wanted, _MOST_GROWTH * done) - done, tally)
 
-        Errors and R-hat come from equal stretches of the run, so it is cut into enough.
-        """
-        runner, chains, step, trace = self._runner, len(self._masks), max(iterations, 1), None
-        if tally is not None:
-            pieces = 2 * -(-LEAST_BATCHES // 2 // chains)
-            blocks = pieces * -(-(tally.iterations + iterations) // (pieces * runner.length))
-            step = -(-(tally.iterations + iterations) // blocks)
-        self._planned = max(self._planned, runner.done + chains * iterations)
+    def _advance(self, iterations: int, tally: Tally | None = None) -> Trace | None:
+        """Run the chains, and give the last block's draws."""
+        chains = self._chains
+        step = max(iterations, 1) if tally is None else self._stretch(tally.iterations + iterations)
+        self._planned = max(self._planned, chains.done + len(self._masks) * iterations)
+        trace = None
         for start in range(0, iterations, step):
-            for block in runner.blocks(self._masks, min(step, iterations - start), self._jumps):
-                self._masks, trace = np.asarray(block.mask), block.trace
+            for block in chains.blocks(self._masks, min(step, iterations - start), self._jumps):
+                self._masks = np.asarray(block.mask)
+                trace = block.trace
                 if tally is not None:
                     tally.add(block)
-                self._progress(min(runner.done, self._planned), self._planned, "iterations")
+                self._progress(min(chains.done, self._planned), self._planned, "iterations")
         return trace
 
-    def _wanted(self, tally: Tally, estimates: Estimates) -> int:
-        """How many iterations the run seems to need in all."""
-        settings, done = self._settings, tally.iterations
-        if settings.tolerance is None and settings.iterations is not None:
-            return done
+    def _stretch(self, total: int) -> int:
+        """The length of equal blocks that make up `total` iterations.
 
-        def needed(aim: float) -> int:
-            ratio = (estimates.error.max() / aim) ** 2
-            return done if ratio < 1 else math.ceil(done * min(max(1.1 * ratio, 1.2), 1e30))
+        Their number is even, for split R-hat, and gives each chain its share of the batch means.
+        """
+        parts = 2 * math.ceil(LEAST_BATCHES / 2 / self._settings.chains)
+        blocks = parts * math.ceil(total / (parts * self._plan.block_length))
+        return math.ceil(total / blocks)
 
-        wanted, seconds = needed(settings.tolerance or TOLERANCE), self._runner.seconds(self._jumps)
-        if self._task.is_rough and settings.tolerance is None:
-            cheap = int(costs.LONG_RUN_SECONDS / seconds)
-            wanted = max(needed(_ROUGH_AIM), min(needed(_CHEAP_ROUGH_AIM), cheap))
-        if settings.iterations is None:
-            least = min(int(self._runner.target.neighbours.least_seconds / seconds), _LONG_ENOUGH)
-            wanted = max(wanted, least) if least > 1.2 * done else wanted
-        affordable = costs.MOST_DEFAULT_SECONDS / seconds
-        most = int(max(min(costs.MOST_DEFAULT_ITERATIONS, affordable), 4 * self._least))
-        if settings.iterations is None and estimates.r_hat.max() > WORST_R_HAT:
-            wanted = max(wanted, min(2 * done, most))
-        return min(wanted, most) if settings.tolerance is None else wanted
+    def _wanted(self, tally: Tally, estimates: InclusionEstimates) -> int:
+        worst = estimates.standard_error.max(), estimates.r_hat.max()
+        return self._plan.wanted(tally.iterations, *worst, self._iteration_work())
 
-    def _require_time(self, iterations: float, advice: str) -> None:
+    def _iteration_work(self) -> float:
+        return self._chains.iteration_work(self._jumps)
+
+    def _expect(self, iterations: int) -> None:
+        self._chains.runner.expect(iterations)
+        self._planned = self._chains.done + self._settings.chains * iterations
+
+    def _require_time(self, iterations: float, each: float, advice: str) -> None:
         settings = self._settings
-        work = f"Running {settings.chains} chains for {iterations:.3g} iterations"
-        seconds = iterations * self._runner.seconds(self._jumps)
-        require_time(work, seconds * SECOND, settings.max_hours, f"{advice}, or raise max_hours.")
+        work.require_time(
+            f"Running {settings.chains} chains for {iterations:.3g} iterations",
+            iterations * each,
+            settings.max_hours,
+            f"{advice}, or raise max_hours.",
+        )
 
-    def _report(self, tally: Tally, estimates: Estimates) -> Findings:
-        settings, space = self._settings, self._task.space
-        keep = min(settings.keep, max(memory.how_many(2 * space.p, memory.BUDGET), 100))
+    def _report(self, tally: Tally, estimates: InclusionEstimates) -> Findings:
+        settings = self._settings
+        p = self._task.space.p
+        keep = min(settings.keep, max(memory.how_many(2 * p, memory.BUDGET), _LEAST_KEPT))
         best = self._scored(tally.vocabulary.unpack(tally.visited.best(keep).bits))
-        log_evidence = max(
-            rounded_up(tally.visited.log_evidence()), float(np.logaddexp.reduce(best.log_weight))
-        )
-        # No run can see a model that is rarer than one draw, so its error is never less.
-        least = 1.0 * (estimates.error > 0)
-        if self._jumps is not None:
-            differing = self._jumps.terms[self._jumps.differs.any(0)]
-            least[differing] = self._runner.between_jumps * len(self._jumps.ends)
-        error = np.maximum(estimates.error, least / (settings.chains * tally.iterations))
+        log_listed = float(np.logaddexp.reduce(best.log_weight))
+        log_evidence = max(rounded_up(tally.visited.log_evidence()), log_listed)
+
+        standard_error = self._floored(estimates.standard_error, tally.iterations)
         is_default = settings.iterations is None and settings.tolerance is None
+        is_imprecise = estimates.standard_error.max() >= DEFAULT_STANDARD_ERROR
         chains = tally.chains(estimates)._replace(
-            is_cut_short=bool(is_default and estimates.error.max() >= TOLERANCE),
-            missed=_missed(self._scored(self._known), log_evidence, estimates.mean, error),
+            is_cut_short=bool(is_default and is_imprecise),
+            missed=_missed(self._scored(self._known), log_evidence, estimates.mean, standard_error),
         )
+        size = rounded(tally.size)
         kind = "informed" if self._is_informed else "plain Metropolis"
         jumping = "" if self._jumps is None else ", with jumps between modes"
         return Findings(
             pairwise=None,
-            inclusion_error=error,
-            size=(size := rounded(tally.size)) / size.sum(),
+            inclusion_error=standard_error,
+            size=size / size.sum(),
             log_evidence=log_evidence,
             best=best,
-            covered=np.ones(space.p, bool),
+            covered=np.ones(p, bool),
             chains=chains,
-            met_deficient=self._runner.met_deficient,
+            met_deficient=self._chains.met_deficient,
             description=(
                 f"MC³ sampling, {settings.chains} chains of {tally.iterations:,} {kind} iterations"
                 + jumping
             ),
         )
 
-    def _scored(self, masks: np.ndarray) -> Models:
+    def _floored(self, standard_error: np.ndarray, iterations: int) -> Float[np.ndarray, " p"]:
+        """No run can see what is rarer than one draw; or, between modes, than one jump."""
+        draws_missed = 1.0 * (standard_error > 0)
+        if self._jumps is not None:
+            differing = self._jumps.terms[self._jumps.differs.any(0)]
+            draws_missed[differing] = self._chains.between_jumps * len(self._jumps.ends)
+        return np.maximum(standard_error, draws_missed / (self._settings.chains * iterations))
+
+    def _scored(self, masks: Bool[np.ndarray, "models p"]) -> Models:
         """Best first, and to full accuracy, which steering a chain does not need."""
-        log_bf, rss = self._runner.target.neighbours.exact(masks)
+        log_bf, rss = self._chains.target.neighbours.exact(masks)
         models = Models(masks.T, log_bf, rss, log_bf + self._task.space.log_prior(masks))
         return take_models(models, np.argsort(-models.log_weight, kind="stable"))
 
 
+def _cycled(masks: Bool[np.ndarray, "models p"], count: int) -> Bool[np.ndarray, "count p"]:
+    return masks[np.arange(count) % len(masks)]
+
+
 def _missed(
-    known: Models, log_evidence: float, inclusion: np.ndarray, error: np.ndarray
-) -> np.ndarray | None:
-    """A model that is known, and whose weight the chains' findings have no room for."""
+    known: Models, log_evidence: float, inclusion: np.ndarray, standard_error: np.ndarray
+) -> Bool[np.ndarray, " p"] | None:
+    """A model that is known, and whose weight the chains' findings have no room for.
+
+    No model is more probable than any of its terms being as it has them, in or out. That bound is
+    given four standard errors, and a fifth more for the error of the evidence.
+    """
     for mask, log_weight in zip(known.mask.T, known.log_weight, strict=True):
-        room = (np.where(mask, inclusion, 1 - inclusion) + 4 * error).min()
+        room = (np.where(mask, inclusion, 1 - inclusion) + 4 * standard_error).min()
         if log_weight - log_evidence > np.log(1.2 * min(room, 1.0) + _MISSED):
             return mask.copy()
     return None

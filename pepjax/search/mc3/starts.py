@@ -1,6 +1,6 @@
 """Where the chains start: at each kind of good model that is cheap to find, and at random ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -29,7 +29,7 @@ _Masks = Bool[np.ndarray, "models p"]
 
 
 def starting_models(
-    task: Task, neighbours: Neighbours, given: Sequence[Sequence[str]], count: int
+    task: Task, neighbours: Neighbours, given: Sequence[Iterable[str]], count: int
 ) -> _Masks:
     """At least `count` models of positive prior and full rank: the user's, guesses, random ones."""
     random = stream(task.seed, "starts")
@@ -41,7 +41,7 @@ def starting_models(
     return np.vstack([own.reshape(-1, task.space.p), guesses, drawn])
 
 
-def _checked(task: Task, neighbours: Neighbours, terms: Sequence[str]) -> Bool[np.ndarray, " p"]:
+def _checked(task: Task, neighbours: Neighbours, terms: Iterable[str]) -> Bool[np.ndarray, " p"]:
     mask = task.find_model(terms)
     if task.space.log_prior(mask) == -np.inf:
         fault = (

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from pepjax.execution import memory
 from pepjax.execution.backend import logsumexp
 from pepjax.numerics.arrays import all_masks, read_bits
-from pepjax.search.mc3.errors import batch_mean
+from pepjax.search.mc3.batch_means import batch_mean
 
 _MOST_BYTES = memory.BUDGET // 2
 """Past this the least probable models are forgotten. Merging them takes as much again."""
@@ -105,7 +105,9 @@ class Visited:
         estimate = shift + np.log(found.sum() / (recaptured / self._sampled[::-1]).sum())
         return max(float(estimate), self.log_total())
 
-    def evidence_error(self, bits: _Bits, weight: Float[np.ndarray, "draws chains"]) -> float:
+    def evidence_standard_error(
+        self, bits: _Bits, weight: Float[np.ndarray, "draws chains"]
+    ) -> float:
         """The standard error of `log_evidence`, from how the chains differ in their recaptures."""
         models, (draws, chains) = self._distinct(), weight.shape
         keys, wanted = _fingerprints(models.bits), _fingerprints(bits.reshape(weight.size, -1))

@@ -1,12 +1,12 @@
 """The neighbours of Gaussian linear models, by the cheapest arithmetic that proves accurate."""
 
 import dataclasses
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import costs, memory
+from pepjax.execution import costs, memory, work
 from pepjax.execution.backend import Array, Scalar, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.integration.scorer import Scorer, refine, score, score_in_batches
@@ -25,6 +25,12 @@ from pepjax.search.neighbours import (
     Neighbours,
     Scores,
 )
+
+MOST_SWEPT_COLUMNS = 80
+"""With more, updating the whole p × p matrix takes longer than updating a model's rows of it."""
+
+MOST_GRAM_ROWS = 1024
+"""Of XᵀX, that are kept when the data are wide. Chains seldom hold more terms than these."""
 
 _DOUBTFUL_PIVOT = 1e-9
 """With a smaller squared residual, a Gram matrix costs more digits than a chain can spare."""
@@ -50,13 +56,13 @@ class GaussianNeighbours(Neighbours):
         scorer, terms, most = task.scorer, Terms.of(task.space.widths), task.space.slots
         factors = np.asarray(scorer.factors)
         solver: Solver
-        if scorer.p <= costs.MOST_SWEPT_COLUMNS:
+        if scorer.p <= MOST_SWEPT_COLUMNS:
             solver = SweepSolver(terms, most, factors.mT @ factors)
         else:
             likely = None
-            if scorer.p > max(factors.shape[1], costs.MOST_GRAM_ROWS):
+            if scorer.p > max(factors.shape[1], MOST_GRAM_ROWS):
                 fitting = memory.how_many(factors[:, 0].nbytes, memory.BUDGET // 4)
-                count = min(costs.MOST_GRAM_ROWS, max(fitting, 32))
+                count = min(MOST_GRAM_ROWS, max(fitting, 32))
                 likely = task.forward[0][: min(count, 2 * factors.shape[1])]
             solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
         # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
@@ -114,18 +120,27 @@ class GaussianNeighbours(Neighbours):
         return ~singular[0]
 
     def cost(self, scored: int, flips: int) -> Cost:
-        solver, (count, rows, columns) = self.solver, self.scorer.factors.shape
+        rule = self.scorer.rule
+        each = costs.NEIGHBOUR if rule.work == work.TABLE else rule.cost
+        return each * scored + self._flip_in(costs) * (flips * len(self.scorer.factors))
+
+    def work(self, scored: int, flips: int) -> float:
+        return self.scorer.rule.work * scored + self._flip_in(work) * flips * len(
+            self.scorer.factors
+        )
+
+    def _flip_in(self, table: Any) -> Any:
+        """What one flip of one factor takes, in the units of `table`: `costs` or `work`."""
+        solver = self.solver
+        _, rows, columns = self.scorer.factors.shape
         if isinstance(solver, SweepSolver):
-            flip = costs.SWEPT_ENTRY * columns**2
-        elif isinstance(solver, GramSolver):
-            flip = costs.GRAM_ENTRY * (solver.slots * columns)
-            flip += costs.INVERSE_ENTRY * solver.slots**2
-            if solver.rows.factors is not None:
-                flip += costs.GRAM_ROW_ENTRY * (rows * columns)
-        else:
-            flip = costs.PROJECTION * (rows * columns * solver.slots / 4)
-        each = costs.NEIGHBOUR if self.scorer.rule.cost == costs.TABLE else self.scorer.rule.cost
-        return each * scored + flip * (flips * count)
+            return table.SWEPT_ENTRY * columns**2
+        if not isinstance(solver, GramSolver):
+            return table.PROJECTION * (rows * columns * solver.slots / 4)
+        flip = table.GRAM_ENTRY * (solver.slots * columns) + table.INVERSE_ENTRY * solver.slots**2
+        if solver.rows.factors is not None:
+            flip += table.GRAM_ROW_ENTRY * (rows * columns)
+        return flip
 
     def sized_for(self, masks: Masks) -> "GaussianNeighbours":
         if isinstance(self.solver, SweepSolver):
