@@ -133,6 +133,14 @@ def test_a_new_search_finds_those_models_among_too_many_to_list(name, search, mo
     np.testing.assert_allclose(case.found(), expected, rtol=0, atol=0.045)
 
 
+def test_that_search_may_be_a_sampler(monkeypatch):
+    expected = Case("JPEP", 6, SIGMAS[4:], signal=10).found()
+    monkeypatch.setattr(predictive_models, "MOST_MODELS", 32)
+    monkeypatch.setattr(predictive_models, "choose", lambda task: pj.MC3())
+    found = Case("JPEP", 6, SIGMAS[4:], signal=10).found()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.045)
+
+
 @pytest.mark.parametrize("using", ["map", "median", "best", 1])
 def test_every_way_to_name_one_model(using):
     case = Case("HyperG", 3, SIGMAS)

@@ -139,7 +139,7 @@ class AllModels(PredictiveModels):
         if self.complete is not None:
             return self.complete
         longer = _with_row(self.problem, row)
-        before = self._posterior
+        before = self._thorough
         after = self._search(longer)
         kept = before.kept | after.kept
         masks, weight = _merged(
@@ -167,6 +167,13 @@ class AllModels(PredictiveModels):
         if self.findings.correction is None:
             return _Found(self.law.kept, self.law.models(), self.findings.log_evidence)
         return self._search(self.problem)
+
+    @functools.cached_property
+    def _thorough(self) -> _Found:
+        """A far row magnifies the error of short chains, so the default search replaces them."""
+        if self.findings.chains is not None and self.findings.correction is None:
+            return self._search(self.problem)
+        return self._posterior
 
     def _task(self, problem: Problem) -> Task:
         return make_task(problem, self.space).restricted(self.findings.covered)
