@@ -20,8 +20,8 @@ from pepjax.execution.batches import map_batches
 from pepjax.execution.device import current_device
 from pepjax.execution.pytrees import tree_map
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
+from pepjax.fast.choice import quickest_scorer
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
-from pepjax.integration.quadrature import for_many
 from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer, score
 from pepjax.numerics.arrays import Estimate, slots
@@ -134,7 +134,8 @@ def enumerate_models(
     space = _space(statistics.p, model_prior, None)
     if space.p > 40:
         raise InputError(f"2^{space.p} models are too many to enumerate. Use mc3.")
-    scorer = for_many(_scorer(statistics, prior, space.p, effort), statistics, space.p, final=True)
+    plain = _scorer(statistics, prior, space.p, effort)
+    scorer = quickest_scorer("trace", plain, statistics, space.p)
     each = work.TABLE if statistics.training is None else work.ADAPTIVE
     with eagerly():
         plan = TreePlan.sized(space, each, True, current_device())
@@ -187,7 +188,7 @@ def mc3(
     space = _space(statistics.p, model_prior, max_size)
     if integration is None:
         plain = _scorer(statistics, prior, space.slots, effort)
-        scorer = for_many(plain, statistics, space.slots, final=True)
+        scorer = quickest_scorer("trace", plain, statistics, space.slots)
     else:
         key, scheme = integration
         scorer = scheme.with_key(key, statistics, _checked(statistics, prior), space.slots)

@@ -15,7 +15,7 @@ from pepjax.execution.engine import Engine
 from pepjax.execution.runtime import computing
 from pepjax.execution.work import require_time
 from pepjax.families.catalogue import find_family
-from pepjax.integration.quadrature import for_many
+from pepjax.fast.choice import quickest_scorer
 from pepjax.messages import Option
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
@@ -152,6 +152,6 @@ def _loss(
 ) -> tuple[Array, Array]:
     prior = _with(prior, name, xp.exp(place))
     plain = prior.scorer(statistics, plan.space.slots, level)
-    found = enumerate_all(plan, for_many(plain, statistics, plan.space.slots, final=True))
+    found = enumerate_all(plan, quickest_scorer("trace", plain, statistics, plan.space.slots))
     shared = prior.log_reference_marginal(statistics.reference) if isinstance(prior, ZPEP) else 0.0
     return -found.log_evidence - shared, found.error

@@ -181,6 +181,15 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return _join(_split(tree)[1], [tree_map(function, *group) for group in children])
 
 
+def with_fields(module: Any, **changes: Any) -> Any:
+    """A new module with some fields changed. Its `__init__`, which may be anything, is not run."""
+    cls: Any = type(module)
+    fields = _fields(cls)
+    fixed = [changes.get(name, getattr(module, name)) for name in fields.static]
+    children = [changes.get(name, getattr(module, name)) for name in fields.traced]
+    return _join((cls, *fixed), children)
+
+
 def leaves(tree: Any) -> Iterator[Any]:
     """The arrays and numbers in a tree."""
     if _is_branch(tree):

@@ -28,7 +28,11 @@ if TYPE_CHECKING:
 TOLERANCE = 2e-7
 """The largest error estimate that is accepted. The promise is 1e-6; rounding gets the rest."""
 
+ALL_AT_ONCE = 2**24
+"""The `batch` of a rule that is a few operations a model, and so gains nothing from the cache."""
+
 _MOST_AT_ONCE = 1024
+"""Caps a compiled batch, which is padded, so that a request for a few models stays small."""
 
 
 class Summary(NamedTuple):
@@ -178,24 +182,42 @@ def refine(
     wanted: Bool[Array, " models"] | bool = True,
     tolerance: Float[np.ndarray, " models"] | float = TOLERANCE,
 ) -> NDArray[np.float64]:
-    """The values of `rule`'s estimate, the inaccurate ones redone by finer and finer rules.
+    """The values of `refined`, or an error with advice if a wanted one is still inaccurate."""
+    (value, error), failed, finest = refined(rule, models, estimate, wanted, tolerance)
+    if failed.size:
+        finest.refuse(take_models(models, failed[0]))
+        raise AccuracyError(
+            f"The log Bayes factor of a model with {models.size[failed[0]]} terms and "
+            f"1 − R² = {models.rss[failed[0]]:.3g} could not be computed to 1e-6 "
+            f"(its error estimate is {error[failed[0]]:.1e}). Standardise y, and use "
+            "hyper-parameters nearer to their defaults."
+        )
+    return np.asarray(value)
+
+
+def refined(
+    rule: Rule,
+    models: Summary,
+    estimate: Estimate,
+    wanted: Bool[Array, " models"] | bool = True,
+    tolerance: Float[np.ndarray, " models"] | float = TOLERANCE,
+) -> tuple[Estimate, Int[np.ndarray, " failed"], Rule]:
+    """`rule`'s estimate, with the inaccurate values redone by finer and finer rules; the places of
+    those that even the finest could not do; and the last rule that was used.
 
     This is the loop that raises the effort. It looks at the errors, so it cannot be traced.
+    A model may have several values, along leading axes.
     """
-    value, error = np.array(estimate.value), np.array(estimate.error)
-    while (pending := np.flatnonzero(wanted & ~((error <= tolerance) & np.isfinite(value)))).size:
-        finer = rule.finer()
+    value = np.array(estimate.value)
+    error = np.array(estimate.error)
+    while True:
+        is_finite = np.isfinite(value).all(tuple(range(value.ndim - 1)))
+        pending = np.flatnonzero(wanted & ~((error <= tolerance) & is_finite))
+        finer = rule.finer() if pending.size else None
         if finer is None:
-            rule.refuse(take_models(models, pending[0]))
-            raise AccuracyError(
-                f"The log Bayes factor of a model with {models.size[pending[0]]} terms and "
-                f"1 − R² = {models.rss[pending[0]]:.3g} could not be computed to 1e-6 "
-                f"(its error estimate is {error[pending[0]]:.1e}). Standardise y, and use "
-                "hyper-parameters nearer to their defaults."
-            )
+            return Estimate(value, error), pending, rule
         rule = finer
-        value[pending], error[pending] = score_in_batches(rule, take_models(models, pending))
-    return value
+        value[..., pending], error[pending] = score_in_batches(rule, take_models(models, pending))
 
 
 def exact_at_null(models: Summary, value: Array, error: Array) -> Estimate:

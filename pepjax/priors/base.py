@@ -1,19 +1,16 @@
 """What every prior on the coefficients provides."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Int
 
 from pepjax.errors import InputError
-from pepjax.execution import costs, memory
-from pepjax.execution.backend import Array, Scalar, xp
-from pepjax.execution.batches import run_batches
-from pepjax.execution.pytrees import Module, static, tree_map
-from pepjax.integration.g_mixture import GMixture
-from pepjax.integration.mixture import Mixture, Sizes
-from pepjax.integration.quadrature import mixture_scorer
+from pepjax.execution.backend import Array, Scalar
+from pepjax.execution.pytrees import Module
+from pepjax.integration.declared import DeclaredMixture
+from pepjax.integration.mixture import GMixture, Mixture, mixture_scorer
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.within.base import Posterior
@@ -87,33 +84,13 @@ class GMixturePrior(MixturePrior):
 
         size: the model's number of columns beyond the reference model's d0.
 
-        Outside pepjax, write it for one t with `jax.numpy`. Inside, write it with `xp`, for
-        arrays of t and sizes that broadcast.
+        Write it for one t with `jax.numpy`. Or, to run without JAX, write it with `xp` for arrays
+        of t and of sizes, and mark it `@broadcasts`.
         """
 
     def mixture(self, reference: Reference) -> GMixture:
-        return _OfPrior(reference.n - reference.dimension, self, reference.n, reference.dimension)
-
-
-class _OfPrior(GMixture):
-    prior: GMixturePrior
-    n: Scalar
-    d0: int = static()
-
-    def along(self, t: Array, size: Sizes) -> tuple[Array, Array]:
-        if self.prior.along.__module__.startswith("pepjax."):
-            return self.prior.along(t, size, self.n, self.d0)
-        points = tuple(each.ravel() for each in xp.broadcast_arrays(t, size))
-        found = run_batches(
-            _along_in_jax, self, points, bytes_each=2 * memory.NUMBER, cost_each=costs.JAX_ONLY
-        )
-        return tree_map(lambda values: values.reshape(t.shape), found)
-
-
-def _along_in_jax(mixture: _OfPrior, points: tuple[Any, ...]) -> Any:
-    import jax
-
-    return tuple(jax.vmap(lambda t, k: mixture.prior.along(t, k, mixture.n, mixture.d0))(*points))
+        d0 = reference.dimension
+        return DeclaredMixture(reference.n - d0, self, reference.n, d0)
 
 
 def saturation(reference: Reference, rss: float, ridge: Scalar, advice: str) -> list[str]:

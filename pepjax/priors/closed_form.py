@@ -1,10 +1,28 @@
 """The two scores that need no integral: Zellner's g-prior and BIC."""
 
 from pepjax.errors import positive_number
-from pepjax.execution.backend import Scalar
-from pepjax.integration.g_mixture import FixedG, Unshrunk
+from pepjax.execution.backend import Scalar, xp
+from pepjax.execution.pytrees import static
+from pepjax.integration.mixture import FitAt, Mixture, MixtureNodes, Sizes
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import MixturePrior, saturation
+
+
+class FixedG(Mixture):
+    """The mixture that is a single g."""
+
+    freedom: Scalar
+    """n − d₀."""
+    g: Scalar
+
+    def nodes(self, size: Sizes, fit: FitAt, effort: int) -> MixtureNodes:
+        ridge = 1 / self.g + 0 * size
+        ridged = fit(ridge)
+        log_volume = size * xp.log(ridge) + ridged.log_det
+        return MixtureNodes.atom(ridge, (log_volume - self.freedom * xp.log(ridged.rss)) / 2)
+
+    def variance_shape(self, size: Scalar) -> Scalar:
+        return self.freedom / 2 + 0 * size
 
 
 class GPrior(MixturePrior):
@@ -30,6 +48,22 @@ class GPrior(MixturePrior):
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         ridge = 1 / max(self.mixture(reference).g, reference.n)
         return saturation(reference, rss, ridge, "Check with HyperGN() or Robust(), which do not.")
+
+
+class Unshrunk(Mixture):
+    """The Jeffreys posterior, which centres on least squares, scored by BIC."""
+
+    n: Scalar
+    d0: int = static()
+
+    def nodes(self, size: Sizes, fit: FitAt, effort: int) -> MixtureNodes:
+        """The paper's equation (33), which is also J-PEP's limit for a large n."""
+        ridge = 0 * size
+        bic = self.n * xp.log(fit(ridge).rss) + size * xp.log(self.n)
+        return MixtureNodes.atom(ridge, -bic / 2)
+
+    def variance_shape(self, size: Scalar) -> Scalar:
+        return (self.n - self.d0 - size) / 2
 
 
 class BIC(MixturePrior):

@@ -2,6 +2,7 @@
 
 from pepjax.errors import InputError, positive_number
 from pepjax.execution.backend import Array, Scalar, log_sigmoid, xp
+from pepjax.integration.declared import broadcasts
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 
@@ -16,6 +17,7 @@ class HyperG(GMixturePrior):
         if isinstance(self.alpha, float) and self.alpha <= 2:
             raise InputError(f"alpha must exceed 2, or the prior is improper; it is {alpha!r}.")
 
+    @broadcasts
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
         return t, xp.log(self.alpha / 2 - 1) + self.alpha / 2 * log_sigmoid(t) - t
 
@@ -29,6 +31,7 @@ class HyperGN(HyperG):
     def __init__(self, alpha: Scalar = 3.0) -> None:
         super().__init__(alpha)
 
+    @broadcasts
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
         return t - xp.log(n), super().along(t, size, n, d0)[1]
 

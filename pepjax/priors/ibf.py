@@ -1,22 +1,18 @@
-"""Intrinsic Bayes factors (Berger and Pericchi, 1996), batched over training samples."""
+"""Intrinsic Bayes factors (Berger and Pericchi, 1996), from real training samples."""
 
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from pepjax.errors import require_memory, whole_number
-from pepjax.execution import costs, work
-from pepjax.execution.backend import Array, gammaln, logsumexp, xp
-from pepjax.execution.costs import Cost
+from pepjax.execution.memory import NUMBER
 from pepjax.execution.pytrees import static
-from pepjax.integration.g_mixture import Unshrunk
-from pepjax.integration.scorer import Rule, Scorer, Summariser, Summary, exact_at_null
-from pepjax.numerics.arrays import Estimate
-from pepjax.numerics.logarithm import fast_log
-from pepjax.numerics.projection import Projection
+from pepjax.integration.scorer import Scorer
+from pepjax.integration.training_samples import intrinsic_scorer
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import MixturePrior
+from pepjax.priors.closed_form import Unshrunk
 from pepjax.priors.training import read_training, training_samples
 
 
@@ -34,16 +30,7 @@ class _Trained(MixturePrior):
         return Unshrunk(reference.n, reference.dimension)
 
     def scorer(self, statistics: Statistics, largest: int, effort: int = 0) -> Scorer:
-        assert statistics.samples is not None
-        reference, samples = statistics.reference, statistics.samples
-        missing = statistics.data.shape[0] - samples.shape[1]
-        factors = xp.concatenate(
-            [statistics.data[None], xp.pad(samples, ((0, 0), (0, missing), (0, 0)))]
-        )
-        rows = xp.append(reference.n, xp.full(len(samples), reference.n_star))
-        totals = (factors[:, :, -1] ** 2).sum(1)
-        ratios = _Ratios(rows - reference.dimension, totals, statistics.p)
-        return Scorer(factors, ratios, _AsSummarised(len(factors)), statistics.p)
+        return intrinsic_scorer(statistics)
 
 
 class IBF(_Trained):
@@ -77,45 +64,9 @@ class EIBF(_Trained):
         self.samples = whole_number("samples", samples, 1)
 
     def training_rows(self, n: int, p: int, seed: int) -> Int[np.ndarray, "samples n_star"]:
-        require_memory("samples", self.samples, 32 * (p + 2) ** 2)  # copies of each triangle
+        triangle = NUMBER * (p + 2) ** 2
+        require_memory("samples", self.samples, 4 * triangle)  # scoring makes a few copies
         return training_samples(n, self.n_star or p + 2, None, seed, self.samples)
 
     def describe(self, reference: Reference) -> str:
         return f"EIBF ({self.samples} training samples, n* = {reference.n_star:.0f})"
-
-
-class _Ratios(Summariser):
-    """Keeps the log Bayes factor itself, which needs no integral."""
-
-    freedom: Float[Array, " factors"]
-    totals: Float[Array, " factors"]
-    p: int = static()
-
-    def summarise(self, models: Projection) -> Summary:
-        freedom = self.freedom[:, None]
-        by_size = gammaln(xp.maximum(freedom - np.arange(self.p + 1), 1) / 2)
-        by_size += freedom / 2 * xp.log(self.totals[:, None]) - gammaln(freedom / 2)
-        powers = (freedom - models.size) * fast_log(models.residual[:, 0, 0])
-        log_bf = by_size[:, models.size] - (models.log_det + powers) / 2
-        correction = logsumexp(-log_bf[1:], 0) - np.log(len(log_bf) - 1)
-        return super().summarise(models)._replace(detail=log_bf[0] + correction)
-
-
-class _AsSummarised(Rule):
-    fits: int = static()
-
-    def __call__(self, models: Summary) -> Estimate:
-        assert models.detail is not None
-        return exact_at_null(models, models.detail, xp.zeros_like(models.detail))
-
-    @property
-    def batch(self) -> int:
-        return 2**24
-
-    @property
-    def cost(self) -> Cost:
-        return costs.TRAINING_SAMPLE * self.fits
-
-    @property
-    def work(self) -> float:
-        return work.TRAINING_SAMPLE * self.fits

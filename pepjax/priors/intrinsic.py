@@ -4,7 +4,8 @@ import dataclasses
 
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.pytrees import static
-from pepjax.integration.g_mixture import GMixture
+from pepjax.integration.declared import broadcasts
+from pepjax.integration.mixture import GMixture
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 from pepjax.priors.jpep import jeffreys_density, read_baseline
@@ -23,6 +24,7 @@ class Intrinsic(GMixturePrior):
     def __init__(self, baseline: str = "independence") -> None:
         self.baseline = read_baseline(baseline)
 
+    @broadcasts
     def along(self, t: Array, size: Scalar, n: Scalar, d0: int) -> tuple[Array, Array]:
         n_star = size + d0 + 1
         log_u, log_density = jeffreys_density(t, n_star, size, d0, self.baseline == "dependence")

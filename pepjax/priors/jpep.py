@@ -1,20 +1,24 @@
-"""The priors on a Jeffreys baseline: J-PEP, and J-EPP, its ancestor without the power."""
+"""The priors on a Jeffreys baseline: J-PEP, and J-EPP, its ancestor without the power.
+
+Equation numbers are those of Fouskakis, Ntzoufras and Draper (2015); see docs/mathematics.md.
+The paper's d_ℓ is k + d₀ here: a model has k columns beyond the d₀ of the reference model.
+
+The baseline is (9), and (10) gives the prior as an integral over the imaginary data y*. Given the
+reference model's variance σ₀², the paper does that integral, in (31). There the slopes are normal
+with the covariance δ·(σ² + σ₀²)·(X*ᵀX*)⁻¹, and u = σ²/(σ² + σ₀²) has a Beta law. That is a g-prior
+with g = δ/u. So this file gives only the law of 1/g, and `GMixture`, in `integration/mixture.py`,
+integrates over it.
+"""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
-
-import numpy as np
+from typing import Any
 
 from pepjax.errors import InputError, one_of
-from pepjax.execution.backend import Array, Scalar, gammaln, log_sigmoid, logsumexp, xp
+from pepjax.execution.backend import Array, Scalar, gammaln, log_sigmoid, xp
 from pepjax.execution.pytrees import static
-from pepjax.integration.g_mixture import GMixture, without_atom
-from pepjax.integration.mixture import Mixture, NarrowMixture, Nodes, Sizes
-from pepjax.integration.ridge_path import Ridged
-from pepjax.integration.series import Expansion, Moments, SeriesMixture
+from pepjax.integration.mixture import GMixture, Mixture, Sizes
 from pepjax.messages import Call, Option
 from pepjax.numerics.statistics import Reference
-from pepjax.numerics.trapezoid import DROP
 from pepjax.priors.pep import PEP
 
 
@@ -45,9 +49,9 @@ class JPEP(PEP):
 
     def mixture(self, reference: Reference) -> Mixture:
         d0 = reference.dimension
-        extra = d0 if self.baseline == "dependence" else 0
-        freedom = reference.n - d0 + extra
-        return JeffreysMixture(freedom, reference.n_star, self.power(reference), d0, bool(extra))
+        dependence = self.baseline == "dependence"
+        freedom = reference.n if dependence else reference.n - d0
+        return JeffreysMixture(freedom, reference.n_star, self.power(reference), d0, dependence)
 
     def simulated_baseline(self, reference: Reference) -> None:
         if self.baseline == "dependence":
@@ -91,10 +95,8 @@ class JEPP(JPEP):
         return []
 
 
-class JeffreysMixture(GMixture, SeriesMixture):
-    """g = δ/u, with the u of `jeffreys_density`."""
-
-    degrees: ClassVar[tuple[int, ...]] = (16,)
+class JeffreysMixture(GMixture):
+    """The law of the ridge ε = 1/g = u/δ, along t = logit u."""
 
     n_star: Scalar
     delta: Scalar
@@ -108,60 +110,27 @@ class JeffreysMixture(GMixture, SeriesMixture):
     def largest_ridge(self) -> Scalar:
         return 1 / self.delta
 
-    def bend(self, n: Scalar) -> Scalar | None:
-        return None
-
-    def measure(self) -> NarrowMixture:
-        return self
-
-    def measure_nodes(self, size: Sizes, effort: int) -> Nodes:
-        """A Beta law's place and tails are known, so these nodes need no search."""
-        count = 256 * 2**effort + 1
-        first, second = _shapes(self.n_star, size, self.d0, self.dependence)
-        width, least = xp.sqrt(1 / first + 1 / second), xp.minimum(first, second)
-        reach = xp.arcsinh(xp.sqrt(2 * DROP) + DROP / least / width)
-        t = reach * np.linspace(-1, 1, count)[:, None]
-        logit = xp.log(first / second) + width * xp.sinh(t)
-        log_u, log_rest = log_sigmoid(logit), log_sigmoid(-logit)
-        log_terms = first * log_u + second * log_rest + xp.log(xp.cosh(t))
-        log_terms -= logsumexp(log_terms)
-        ridge = xp.exp(log_u) / self.delta
-        return without_atom(ridge, log_terms + size / 2 * (log_u - xp.log(self.delta)))
-
-    def moments(self, size: Sizes, degree: int) -> Moments:
-        """t is u, and the factor ε^(k/2) makes its law Beta(first + k/2, second)."""
-        first, second = _shapes(self.n_star, size, self.d0, self.dependence)
-        total = first + size / 2 + second
-        log_mass = gammaln(first + size / 2) - gammaln(first) - size / 2 * xp.log(self.delta)
-        log_mass += gammaln(first + second) - gammaln(total)
-        mean = (first + size / 2) / total
-        central = [xp.ones_like(size), xp.zeros_like(size)]
-        for i in range(1, degree):  # by parts, from the Beta density
-            both = (1 - 2 * mean) * central[i] + mean * (1 - mean) * central[i - 1]
-            central.append(i * both / (total + i))
-        return Moments(log_mass, mean, 0 * size, xp.stack(central)[:, None])
-
-    def expansion(self, fit: Ridged, r: Array) -> Expansion:
-        return Expansion(self.freedom / 2, fit.rss, [xp.exp(fit.log_det / 2)])
-
 
 def jeffreys_density(
     logit: Array, n_star: Scalar, size: Scalar, d0: int, dependence: bool
 ) -> tuple[Array, Array]:
-    """log u and the log density of logit u, where u = σ²/(σ² + σ₀²).
+    """log u, and the log density of logit u.
 
-    u ~ Beta(m/2, m/2) with m = n* − k − d₀, or Beta((n* − k)/2, (n* − d₀)/2) with `dependence`.
+    This is the density of σ² given σ₀² in equation (31), written for u = σ²/(σ² + σ₀²).
     """
-    first, second = _shapes(n_star, size, d0, dependence)
-    log_u, log_rest = log_sigmoid(logit), log_sigmoid(-logit)
+    first, second = beta_shapes(n_star, size, d0, dependence)
+    log_u = log_sigmoid(logit)
+    log_rest = log_sigmoid(-logit)  # of 1 − u
     constant = gammaln(first + second) - gammaln(first) - gammaln(second)
     return log_u, constant + first * log_u + second * log_rest
 
 
-def _shapes(n_star: Scalar, size: Scalar, d0: int, dependence: bool) -> tuple[Scalar, Scalar]:
+def beta_shapes(n_star: Scalar, size: Scalar, d0: int, dependence: bool) -> tuple[Scalar, Scalar]:
+    """u ~ Beta(m/2, m/2) with m = n* − k − d₀; with `dependence`, Beta((n* − k)/2, (n* − d₀)/2)."""
     if dependence:
         return (n_star - size) / 2, (n_star - d0) / 2
-    return (n_star - size - d0) / 2, (n_star - size - d0) / 2
+    m = n_star - size - d0
+    return m / 2, m / 2
 
 
 def read_baseline(baseline: str) -> str:

@@ -5,13 +5,14 @@ They apply to the slopes of standardised columns, with y centred and σ² ~ IG(0
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pepjax.errors import one_of, positive_number
 from pepjax.execution.backend import Array, Scalar, gammaln, xp
 from pepjax.execution.pytrees import static
 from pepjax.integration.product import Product, SlopePrior
 from pepjax.integration.product_rule import ProductRule
+from pepjax.integration.product_slopes import InverseMomentSlope, MomentSlope
 from pepjax.integration.scorer import MaskSummariser, Scorer
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import Prior
@@ -19,6 +20,7 @@ from pepjax.within.base import Posterior
 from pepjax.within.product import ProductPosterior
 
 _VAGUE = 0.005
+"""The shape and the scale of σ²'s inverse-gamma prior."""
 
 
 class NonLocal(Prior):
@@ -76,7 +78,7 @@ class PMOM(NonLocal):
         self.tau = {1: 0.348, 2: 0.072}[self.r] if tau is None else positive_number("tau", tau)
 
     def _slope(self, tau: Scalar) -> SlopePrior:
-        return _Moment(tau, self.r)
+        return MomentSlope(tau, self.r)
 
     def describe(self, reference: Reference) -> str:
         return f"pMOM (r = {self.r}, τ = {self.tau:g})"
@@ -89,62 +91,7 @@ class PIMOM(NonLocal):
         self.tau = 0.133 if tau is None else positive_number("tau", tau)
 
     def _slope(self, tau: Scalar) -> SlopePrior:
-        return _InverseMoment(tau)
+        return InverseMomentSlope(tau)
 
     def describe(self, reference: Reference) -> str:
         return f"piMOM (τ = {self.tau:g})"
-
-
-class _Moment(SlopePrior):
-    """The factor is (x²/τ)^r / ((2r − 1)·√(2πτ)), for r = 1 or 2."""
-
-    tau: Scalar
-    r: int = static()
-
-    @property
-    def precision(self) -> Scalar:
-        return 1 / self.tau
-
-    def outline(self, variance: Array) -> tuple[int, Array]:
-        return self.r, variance
-
-    def magnitude(self, t: Array, sd: Array, e: Array) -> tuple[Array, Array, Any]:
-        """z is normal, just above the mode of z^(2r)·exp(−z²/2)·cosh(t·z). Below 0 it is void."""
-        pull = t * xp.tanh(1.5 * t)
-        centre = (pull + xp.sqrt(pull**2 + (8 * self.r + 2))) / 2
-        width = centre / xp.sqrt(centre**2 + 2 * self.r)
-        z = centre + width * e
-        constant = (sd**2 / self.tau) ** self.r / ((2 * self.r - 1) * xp.sqrt(math.tau * self.tau))
-        return abs(z), (xp.maximum(z, 0.0) ** 2) ** self.r * width * constant, 0.0
-
-
-class _InverseMoment(SlopePrior):
-    """The factor is √(τ/π)·x⁻²·exp(−τ/x²)."""
-
-    tau: Scalar
-
-    @property
-    def precision(self) -> Scalar:
-        return 0.0
-
-    def outline(self, variance: Array) -> tuple[int, Array]:
-        return -1, self.tau + variance
-
-    def magnitude(self, t: Array, sd: Array, e: Array) -> tuple[Array, Array, Any]:
-        """w = z − κ/z is normal, with κ = √(2τ)/sd, since exp(−w²/2) has both of z's tails.
-
-        Its log density is t·z − w²/2 − log(z² + κ). Two steps lead near enough to the mode.
-        """
-        kappa = xp.sqrt(2 * self.tau) / sd
-        pull = t * xp.tanh(t * xp.sqrt(xp.minimum(kappa, kappa**2) + 0.3))
-        w = 0.75 * pull
-        for _ in range(2):
-            root = xp.sqrt(w**2 + 4 * kappa)
-            w = (pull - 2 / root) * (w + root) / (2 * root)
-        width = 1 / xp.sqrt(xp.maximum(1 - 2 * kappa * pull / (root * root**2), 0.6))
-        w = w + width * e
-        root = xp.sqrt(w**2 + 4 * kappa)
-        larger = (abs(w) + root) / 2
-        z = xp.where(w > 0, larger, kappa / larger)
-        constant = xp.sqrt(self.tau / math.pi) / sd**2
-        return z, width * constant / (z * root), -((kappa / z) ** 2) / 2

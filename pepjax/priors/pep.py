@@ -18,7 +18,8 @@ from pepjax.priors.training import read_training, training_samples
 class PEP(MixturePrior):
     """A baseline prior updated with n* imaginary rows, at the power 1/δ, and averaged over them.
 
-    The imaginary responses come from the reference model, and their design X* is rows of X.
+    The imaginary responses come from the reference model, and their design X* is rows of X. This is
+    equation (3) of Fouskakis, Ntzoufras and Draper (2015), with the power likelihood (5).
     """
 
     n_star: int | None = static()
@@ -51,10 +52,11 @@ class PEP(MixturePrior):
         """The baseline of the Monte-Carlo schemes; None stands for the Jeffreys prior 1/σ²."""
 
     def may_caution(self, reference: Reference, rss: Scalar) -> Any:
-        """False if there are no `cautions`. A kernel can tell, so a batch seldom has to ask."""
+        """False if there are no `cautions`. Unlike them, it is arithmetic that JAX can trace."""
         return rss < self._own_ridge(reference)
 
     def _own_ridge(self, reference: Reference) -> Scalar:
+        """About the prior's precision over the data's, since X*ᵀX* is near (n*/n)·XᵀX."""
         return reference.n_star / (reference.n * self.power(reference))
 
     def _saturation(self, reference: Reference, rss: float) -> list[str]:

@@ -1,6 +1,5 @@
 """Which rows of the data make a training sample."""
 
-import copy
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from pepjax.errors import InputError, whole_number
+from pepjax.execution.pytrees import with_fields
 from pepjax.numerics.streams import stream
 
 AnyPrior = TypeVar("AnyPrior")
@@ -24,9 +24,7 @@ def read_training(n_star: Any, rows: Any) -> tuple[int | None, tuple[int, ...] |
 
 def with_n_star(prior: AnyPrior, n_star: int | None) -> AnyPrior:
     """The same prior, with a training sample of this size that is drawn from the seed."""
-    changed = copy.copy(prior)
-    vars(changed).update(n_star=n_star, **({"rows": None} if hasattr(prior, "rows") else {}))
-    return changed
+    return with_fields(prior, n_star=n_star, rows=None)
 
 
 def training_samples(

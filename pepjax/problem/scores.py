@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 
 from pepjax.execution.batches import run_batches
 from pepjax.execution.runtime import computing
+from pepjax.fast.choice import quickest_scorer
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
-from pepjax.integration.quadrature import for_many
 from pepjax.integration.rough import WORST_ERROR, settle
 from pepjax.integration.scorer import refine, score_in_batches
 from pepjax.messages import Call, Option
@@ -44,7 +44,8 @@ def score_models(
     slots = min(max(2 ** int(columns.sum(0).max()).bit_length(), 32), problem.room)
     with computing(), problem.regression.explaining():
         scorer = problem.regression.scorer(problem.statistics, slots)
-        scorer = for_many(scorer, problem.statistics, slots) if count >= _MANY else scorer
+        if count >= _MANY:
+            scorer = quickest_scorer("search", scorer, problem.statistics, slots)
         summary, deficient, singular = fit_in_batches(scorer, columns)
         assert deficient is not None
         assert singular is not None

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.costs import Cost
-from pepjax.integration.quadrature import cost_for_many, for_many, is_tabulated, work_for_many
+from pepjax.fast.choice import quickest_way
+from pepjax.fast.ways import Way
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.arrays import read_bits
 from pepjax.numerics.forward import forward_selection
@@ -47,23 +48,23 @@ class Task:
     @functools.cached_property
     def cost(self) -> Cost:
         """Of scoring one model. A search that refuses the task need not wait for `scorer`."""
-        return cost_for_many(self._plain_scorer.rule, self.statistics)
+        return self._way.cost(self.plain_scorer.rule)
 
     @functools.cached_property
     def work(self) -> float:
         """The same as a count of work, which is all that a search's answer may depend on."""
-        return work_for_many(self._plain_scorer.rule, self.statistics)
+        return self._way.work(self.plain_scorer.rule)
 
     @property
     def is_rough(self) -> bool:
         """Whether a search's findings need `correction.run_corrected`."""
-        return self._plain_scorer.rule.rough() is not None
+        return self.plain_scorer.rule.rough() is not None
 
     @functools.cached_property
     def scorer(self) -> Scorer:
-        if self.whole is not None and is_tabulated(self._plain_scorer.rule, self.statistics):
-            return dataclasses.replace(self._plain_scorer, rule=self.whole.scorer.rule)
-        return for_many(self._plain_scorer, self.statistics, self.space.slots)
+        if self.whole is not None and self._way.is_table:
+            return dataclasses.replace(self.plain_scorer, rule=self.whole.scorer.rule)
+        return self._way.scorer(self.plain_scorer, self.statistics, self.space.slots)
 
     @functools.cached_property
     def forward(self) -> tuple[Int[np.ndarray, " columns"], int]:
@@ -71,8 +72,12 @@ class Task:
         return forward_selection(self.statistics)
 
     @functools.cached_property
-    def _plain_scorer(self) -> Scorer:
+    def plain_scorer(self) -> Scorer:
         return self.make_scorer(self.statistics, self.space.slots)
+
+    @functools.cached_property
+    def _way(self) -> Way:
+        return quickest_way("search", self.plain_scorer.rule, self.statistics)
 
     def restricted(self, kept: Bool[np.ndarray, " p"]) -> "Task":
         """The task for the models within `kept`."""

@@ -14,9 +14,12 @@ from pepjax.execution.costs import Cost
 from pepjax.execution.dispatch import Kernel
 from pepjax.execution.engine import Engine
 from pepjax.execution.pytrees import tree_map
-from pepjax.integration.grid import FINE, MEDIUM, shared_grid
-from pepjax.integration.quadrature import is_narrow
-from pepjax.integration.series import BATCH, SeriesMixture, moment_table, series_cost
+from pepjax.fast.choice import ways_to_score
+from pepjax.fast.series import BATCH
+from pepjax.fast.ways import PowerSeries, Way
+from pepjax.integration.mixture import Mixture
+from pepjax.numerics.statistics import Reference
+from pepjax.priors.base import MixturePrior
 from pepjax.priors.pep import PEP
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.task import make_task
@@ -26,9 +29,9 @@ from pepjax.search.enumeration.plan import Plan
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.enumeration.tree_plan import TreePlan
-from pepjax.study import scoring
 from pepjax.study.batch import Batches, Case, Scoring, Shared
 from pepjax.study.cases import Cases, Indices
+from pepjax.study.scoring import ByIntegration, BySimulation
 
 _LONGEST_SECONDS = 0.5
 """A case that takes a device longer fills it alone. A single fit then adds a progress bar, prompt
@@ -49,16 +52,17 @@ class Attempt(NamedTuple):
     scoring: Scoring
     each: Cost
     """Of one model."""
-    given: Callable[[int, int], Any] | None = None
-    """For a data set and a prior."""
+    given: Callable[[int, int], Any]
+    """What `scoring` needs beside the data, for a data set and a prior."""
 
     @property
     def is_series(self) -> bool:
-        return isinstance(self.scoring, scoring.BySeries | scoring.BySeriesTable)
+        scoring = self.scoring
+        return isinstance(scoring, ByIntegration) and isinstance(scoring.way.innermost, PowerSeries)
 
     @property
     def is_simulation(self) -> bool:
-        return isinstance(self.scoring, scoring.BySimulation)
+        return isinstance(self.scoring, BySimulation)
 
     @property
     def has_rows(self) -> bool:
@@ -66,8 +70,6 @@ class Attempt(NamedTuple):
 
     def inputs(self, chosen: Indices) -> Case:
         own = self.cases.inputs(chosen, self.has_rows)
-        if self.given is None:
-            return own
         given = [self.given(*divmod(case, len(self.cases.priors))) for case in chosen.tolist()]
         return own._replace(given=tree_map(lambda *row: np.stack(row), *given))
 
@@ -98,46 +100,63 @@ class Attempt(NamedTuple):
 
     @property
     def _sums_every_model(self) -> bool:
-        return isinstance(self.scoring, scoring.BySeries)
+        return isinstance(self.scoring, ByIntegration) and isinstance(self.scoring.way, PowerSeries)
 
     def _shared(self, plan: Plan, together: int) -> Shared:
         prior, template = self.cases.common_prior, self.cases.template
         return Shared(plan, prior, self.scoring, template.order, template.always, together)
 
 
+class _Group(NamedTuple):
+    """Priors that `select` treats alike."""
+
+    kinds: list[int]
+    task: Task
+    ways: tuple[Way, ...]
+
+
 def attempts(cases: Cases) -> Iterator[Attempt]:
-    """The batches that suit these cases, the quickest first."""
-    is_pep, integration = isinstance(cases.common_prior, PEP), cases.template.integration
-    groups = [group for group in _groups(cases) if _is_enumerated(cases, group[1])]
+    """One batch for each of the `ways_to_score` that some prior has, the quickest first."""
+    groups = [group for group in _groups(cases) if _is_enumerated(cases, group.task)]
+    integration = cases.template.integration
     if isinstance(integration, MonteCarlo):
-        simulation, key = scoring.BySimulation(integration), functools.partial(_key, cases)
-        yield from (Attempt(cases, *group, simulation, group[1].cost, key) for group in groups)
+        for kinds, task, _ in groups:
+            key = functools.partial(_key, cases)
+            yield Attempt(cases, kinds, task, BySimulation(integration), task.cost, key)
         return
-    if is_pep:
-        yield from _by_series(cases, groups)
-    for kinds, task in groups:
-        n, mixture = cases.data.X.shape[1], _mixture(cases, kinds[0]) if is_pep else None
-        if mixture is not None and is_narrow(mixture, n):
-            order = MEDIUM if task.statistics.training is None else FINE
-            grid = functools.partial(_grid, cases, order)
-            yield Attempt(cases, kinds, task, scoring.BySharedNodes(), task.cost, grid)
-        elif mixture is None or not mixture.has_contour:
-            yield Attempt(cases, kinds, task, scoring.ByOwnRule(), task.cost)
+
+    # A kernel reads a PEP prior's n* from the rows. Any other prior's is part of its shapes.
+    is_pep = isinstance(cases.common_prior, PEP)
+    sharing: dict[tuple[Way, int], list[_Group]] = collections.defaultdict(list)
+    for group in sorted(groups, key=lambda each: each.task.statistics.training is None):
+        for way in group.ways:
+            # X* = X is just the X* with every row, so it joins any series for the others.
+            joins = isinstance(way.innermost, PowerSeries) and (way.innermost, 0) in sharing
+            sharing[way.innermost if joins else way, 0 if is_pep else group.kinds[0]].append(group)
+    for way, kind in sorted(sharing, key=lambda key: not isinstance(key[0].innermost, PowerSeries)):
+        kinds = [each for group in sharing[way, kind] for each in group.kinds]
+        task = sharing[way, kind][0].task
+        cost = way.cost(task.plain_scorer.rule)
+        yield Attempt(cases, kinds, task, ByIntegration(way), cost, _preparing(cases, task, way))
 
 
-def _groups(cases: Cases) -> Iterator[tuple[list[int], Task]]:
-    """The priors that `select` treats alike, with a typical task, if a kernel can take them."""
-    template, space, groups = cases.template, cases.candidates.space, collections.defaultdict(list)
+def _groups(cases: Cases) -> Iterator[_Group]:
+    """The groups that a kernel can take."""
+    template = cases.template
+    space = cases.candidates.space
     n, p = cases.data.X.shape[1:]
+    is_pep = isinstance(cases.common_prior, PEP)
+    is_simulated = isinstance(template.integration, MonteCarlo)
+    groups = collections.defaultdict(list)
     for kind, n_star in enumerate(cases.n_star.tolist()):
         if space.p and n_star >= p + 2:  # a kernel needs the full model to have full rank
-            is_pep = isinstance(cases.common_prior, PEP)
-            key = (n_star == n, is_narrow(_mixture(cases, kind), n)) if is_pep else kind
-            groups[key].append(kind)
-    for kinds in groups.values():
+            ways = () if is_simulated else _ways(cases, kind)
+            groups[n_star == n if is_pep else kind, ways].append(kind)
+    for (_, ways), kinds in groups.items():
         prior = cases.priors[max(kinds, key=cases.n_star.__getitem__)]
         rows = prior.training_rows(n, p, template.seed)
-        yield kinds, make_task(dataclasses.replace(template, prior=prior, rows=rows), space)
+        task = make_task(dataclasses.replace(template, prior=prior, rows=rows), space)
+        yield _Group(kinds, task, ways)
 
 
 def _is_enumerated(cases: Cases, task: Task) -> bool:
@@ -151,39 +170,37 @@ def _is_enumerated(cases: Cases, task: Task) -> bool:
     return type(search) is Enumerate and seconds <= 3600 * search.max_hours
 
 
-def _by_series(cases: Cases, groups: list[tuple[list[int], Task]]) -> Iterator[Attempt]:
-    """All n* in one kernel. X* = X is just the X* with every row, unless it is the only one."""
-    kinds, tasks = [], []
-    for group, task in groups:
-        if suited := [k for k in group if _mixture(cases, k).suits_series(cases.n_star[k])]:
-            kinds += suited
-            tasks.append(task)
-    if not kinds:
-        return
-    mixture = _mixture(cases, kinds[0])
-    task = min(tasks, key=lambda each: each.statistics.training is None)
-    for effort in 0, 1:
-        if task.statistics.training is not None:
-            yield Attempt(
-                cases, kinds, task, scoring.BySeries(effort), series_cost(mixture, effort)
-            )
-        else:
-            moments = moment_table(mixture, task.space.slots, np.zeros(1, int), effort)
-            yield Attempt(
-                cases, kinds, task, scoring.BySeriesTable(moments, effort), costs.SERIES_TABLE
-            )
+def _ways(cases: Cases, kind: int) -> tuple[Way, ...]:
+    reference = _reference(cases, kind)
+    has_rows = bool(reference.n_star < reference.n)
+    return tuple(ways_to_score("cases", _mixture(cases, kind), reference, has_rows))
 
 
-def _key(cases: Cases, data_set: int, _: int) -> np.ndarray:
+def _preparing(cases: Cases, task: Task, way: Way) -> Callable[[int, int], Any]:
+    """`Attempt.given`: what `way.prepare` makes for a prior, which all data sets share."""
+    has_rows = task.statistics.training is not None
+
+    @functools.cache
+    def of_prior(kind: int) -> Any:
+        mixture = _mixture(cases, kind)
+        return None if mixture is None else way.prepare(mixture, has_rows, task.space.slots)
+
+    return lambda data_set, kind: of_prior(kind)
+
+
+def _key(cases: Cases, data_set: int, kind: int) -> np.ndarray:
     return MonteCarlo.key(cases.seeds[data_set])
 
 
-def _mixture(cases: Cases, kind: int) -> SeriesMixture:
-    """Its measure is that of every data set."""
+def _reference(cases: Cases, kind: int) -> Reference:
+    """That of the typical data set, with this prior's n*."""
     reference = cases.template.statistics.reference
-    reference = dataclasses.replace(reference, n_star=float(cases.n_star[kind]))
-    return scoring.pep_mixture(cases.common_prior, reference)
+    return dataclasses.replace(reference, n_star=float(cases.n_star[kind]))
 
 
-def _grid(cases: Cases, order: tuple[int, int], _: int, kind: int) -> Any:
-    return shared_grid(_mixture(cases, kind), cases.candidates.space.slots, order)
+def _mixture(cases: Cases, kind: int) -> Mixture | None:
+    """What the prior's plain rule integrates, unless the prior has a `scorer` of its own."""
+    prior = cases.priors[kind]
+    if isinstance(prior, MixturePrior) and type(prior).scorer is MixturePrior.scorer:
+        return prior.mixture(_reference(cases, kind))
+    return None

@@ -11,15 +11,15 @@ from pepjax.execution import costs
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.batches import map_problems
 from pepjax.execution.pytrees import Module, static
-from pepjax.integration.quadrature import for_many
+from pepjax.fast.choice import CASES_EFFORT, quickest_scorer, quickest_shrinkage, ways_to_score
 from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics.arrays import slots
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import MixturePrior, Prior
+from pepjax.problem.problem import Problem
 from pepjax.search.enumeration.averaging import add_chunks
 from pepjax.study.batch import Case, Shared
 from pepjax.study.outcome import Outcome
-from pepjax.study.scoring import EFFORT
 from pepjax.within.base import by_column
 
 
@@ -29,7 +29,7 @@ class _Known(Module):
     """Known while tracing, so that its shared nodes are worked out once."""
 
 
-class _Means(NamedTuple):
+class _CaseMeans(NamedTuple):
     """The intercept first, and the columns in `Shared.order`."""
 
     coefficients: Float[Array, "cases 1+columns"]
@@ -42,7 +42,7 @@ def batched_means(
     """The means within one model a case, or else averaged. NaN for the cases that are left."""
     template, prior = outcome.cases.template, outcome.cases.common_prior
     means = np.full((len(outcome.cases), 1 + template.order.size), np.nan)
-    if models is None and not (template.rows is None and isinstance(prior, MixturePrior)):
+    if models is None and not _has_table(prior, template):
         return means
     kernel, given = (
         (_average_kernel, outcome.log_evidence) if models is None else (_model_kernel, models)
@@ -62,15 +62,24 @@ def batched_means(
     return means
 
 
-def _average_kernel(known: _Known, cases: Case) -> _Means:
-    """Given each case's log evidence. The prior must have a `shrinkage`."""
+def _has_table(prior: Prior, template: Problem) -> bool:
+    """Whether all models' moments can be tabulated, as `_average_kernel` needs."""
+    if template.rows is not None or not isinstance(prior, MixturePrior):
+        return False
+    reference = template.statistics.reference
+    return ways_to_score("average", prior.mixture(reference), reference, False)[0].is_table
+
+
+def _average_kernel(known: _Known, cases: Case) -> _CaseMeans:
+    """Given each case's log evidence."""
     shared, prior = known.shared, known.prior
     plan, largest = shared.plan, shared.plan.space.slots
 
-    def of_case(case: Case) -> _Means:
+    def of_case(case: Case) -> _CaseMeans:
         statistics = shared.statistics(case)
-        scorer = for_many(prior.scorer(statistics, largest, EFFORT), statistics, largest)
-        table = prior.posterior(statistics).shrinkage(largest, EFFORT)
+        plain = prior.scorer(statistics, largest, CASES_EFFORT)
+        scorer = quickest_scorer("search", plain, statistics, largest)
+        table = quickest_shrinkage(prior.posterior(statistics), largest, CASES_EFFORT)
         assert table is not None
         totals = add_chunks(
             (plan, scorer, table, case.given), (xp.arange(plan.chunks), plan.chunks)
@@ -81,10 +90,10 @@ def _average_kernel(known: _Known, cases: Case) -> _Means:
     return map_problems(of_case, cases, shared.together)
 
 
-def _model_kernel(known: _Known, cases: Case) -> _Means:
+def _model_kernel(known: _Known, cases: Case) -> _CaseMeans:
     """Given one model for each case."""
 
-    def of_case(case: Case) -> _Means:
+    def of_case(case: Case) -> _CaseMeans:
         statistics = known.shared.statistics(case)
         columns, _ = slots(xp.asarray(case.given)[None], statistics.p)
         found = known.prior.posterior(statistics).moments(columns)
@@ -94,7 +103,7 @@ def _model_kernel(known: _Known, cases: Case) -> _Means:
     return map_problems(of_case, cases, known.shared.together)
 
 
-def _in_user_units(statistics: Statistics, theta: Array, error: Any) -> _Means:
+def _in_user_units(statistics: Statistics, theta: Array, error: Any) -> _CaseMeans:
     change, unit = statistics.units.coefficients()
     coefficients = change @ theta * statistics.reference.scale / unit
-    return _Means(coefficients, xp.where(xp.isfinite(coefficients).all(), error, xp.inf))
+    return _CaseMeans(coefficients, xp.where(xp.isfinite(coefficients).all(), error, xp.inf))

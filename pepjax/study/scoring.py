@@ -1,81 +1,33 @@
-"""The ways in which a batch scores its models, from the quickest to the most general."""
+"""How a batch scores its models: by one of the `ways_to_score`, or by simulation."""
 
 import dataclasses
-import functools
 from typing import Any
 
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
-from pepjax.integration.adaptive import AdaptiveRule
+from pepjax.fast.choice import CASES_EFFORT
+from pepjax.fast.ways import Plain, Way
 from pepjax.integration.monte_carlo import MonteCarloRule
-from pepjax.integration.quadrature import for_many
-from pepjax.integration.scorer import Rule, Scorer, Summary, score
-from pepjax.integration.series import SeriesMixture, moment_table, series_scorer
-from pepjax.integration.shared_nodes import SharedRule
-from pepjax.integration.table_rule import ModelTable, TableRule
+from pepjax.integration.scorer import Rule, Scorer, Summary
 from pepjax.numerics.arrays import Estimate
-from pepjax.numerics.statistics import Reference, Statistics
+from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
-from pepjax.priors.pep import PEP
 from pepjax.problem.methods import MonteCarlo
 from pepjax.search.enumeration.plan import Plan
 from pepjax.study.batch import Scoring
 
-EFFORT = 1
 
+class ByIntegration(Scoring):
+    """Each case is given what `way.prepare` made for it."""
 
-def pep_mixture(prior: Prior, reference: Reference) -> SeriesMixture:
-    assert isinstance(prior, PEP)
-    mixture = prior.mixture(reference)
-    assert isinstance(mixture, SeriesMixture)
-    return mixture
-
-
-class BySeries(Scoring):
-    """A PEP prior's series, with the moments of each case's own n*."""
-
-    effort: int = static()
-
-    def scorer(self, prior: Prior, statistics: Statistics, plan: Plan, given: Any) -> Scorer:
-        mixture = pep_mixture(prior, statistics.reference)
-        table = moment_table(mixture, plan.space.slots, plan.size_pattern(), self.effort)
-        return series_scorer(mixture, statistics, table, self.effort)
-
-
-class BySeriesTable(Scoring):
-    """With X* = X all cases have the same moments, and the series only fills a table."""
-
-    moments: Array
-    effort: int = static()
-
-    def scorer(self, prior: Prior, statistics: Statistics, plan: Plan, given: Any) -> Scorer:
-        mixture = pep_mixture(prior, statistics.reference)
-        scorer = series_scorer(mixture, statistics, self.moments, self.effort)
-        evaluate = functools.partial(score, scorer.rule)
-        table = ModelTable.build(evaluate, mixture, statistics, plan.space.slots, 0)
-        return dataclasses.replace(scorer, rule=TableRule(table, scorer.rule))
-
-
-class BySharedNodes(Scoring):
-    """A PEP prior on the `Grid` that each case is given."""
-
-    def scorer(self, prior: Prior, statistics: Statistics, plan: Plan, given: Any) -> Scorer:
-        scorer = prior.scorer(statistics, plan.space.slots)
-        assert isinstance(scorer.rule, AdaptiveRule)
-        rule = SharedRule(pep_mixture(prior, statistics.reference), scorer.rule.path, given)
-        if statistics.training is not None:
-            return dataclasses.replace(scorer, rule=rule)
-        table = TableRule.build(rule, statistics, plan.space.slots, EFFORT)
-        return dataclasses.replace(scorer, rule=table)
-
-
-class ByOwnRule(Scoring):
-    """Any prior's own scorer."""
+    way: Way
 
     def scorer(self, prior: Prior, statistics: Statistics, plan: Plan, given: Any) -> Scorer:
         largest = plan.space.slots
-        return for_many(prior.scorer(statistics, largest, EFFORT), statistics, largest, final=True)
+        effort = CASES_EFFORT if isinstance(self.way.innermost, Plain) else 0
+        plain = prior.scorer(statistics, largest, effort)
+        return self.way.scorer(plain, statistics, largest, given, plan.size_pattern())
 
 
 class BySimulation(Scoring):

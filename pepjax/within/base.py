@@ -135,16 +135,12 @@ class Posterior(Module):
         """
         return 1.0 if weight is None else np.clip(1 / (weight * count), 1, _MOST_SLACK)
 
-    def for_many(self, largest: int) -> "Posterior":
-        """A quicker way to the moments of models of up to `largest` columns, if there is one."""
-        return self
-
     def finer(self) -> "Posterior | None":
         """A dearer way, for the models that this one cannot do accurately."""
         return None
 
     def shrinkage(self, largest: int, effort: int = 0) -> Shrinkage | None:
-        """All models' posteriors as one table, if a model's size and RSS are enough for that."""
+        """All models' moments in closed form, if a model's size and RSS are enough for that."""
         return None
 
 

@@ -8,10 +8,7 @@ from jaxtyping import Float, Inexact
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, once_each, xp
 from pepjax.execution.costs import Cost
-from pepjax.integration.adaptive import AdaptiveRule
-from pepjax.integration.grid import COARSE, FINE
-from pepjax.integration.mixture import Mixture, MixtureRule, Weights
-from pepjax.integration.quadrature import sharing_nodes
+from pepjax.integration.mixture import AdaptiveRule, Mixture, MixtureRule, MixtureWeights
 from pepjax.integration.ridge_path import ProportionalPath
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import block_diagonal, diagonal_matrix
@@ -19,7 +16,6 @@ from pepjax.numerics.spectrum import Columns, Spectrum, spectrum
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.within.base import Conjugate, Moments, Posterior, Predictive
 from pepjax.within.mixture_predictive import MixturePredictive
-from pepjax.within.shrinkage import Shrinkage, ShrinkageTable
 from pepjax.within.spectral_path import SpectralPath, summarise
 
 
@@ -44,10 +40,6 @@ class MixturePosterior(Posterior):
     def moments_cost(self) -> Cost:
         return costs.MOMENTS + self.rule.cost
 
-    def for_many(self, largest: int) -> Posterior:
-        assert isinstance(self.rule, AdaptiveRule)
-        return dataclasses.replace(self, rule=sharing_nodes(self.rule, largest, COARSE))
-
     def finer(self) -> Posterior | None:
         rule = self.rule.finer()
         return None if rule is None else dataclasses.replace(self, rule=rule)
@@ -56,12 +48,6 @@ class MixturePosterior(Posterior):
         if (longer := self.rule.mixture.with_new_row()) is None:
             return None
         return MixturePredictive(self.statistics, self.rule, *longer)
-
-    def shrinkage(self, largest: int, effort: int = 0) -> Shrinkage | None:
-        if self.statistics.training is not None:
-            return None
-        rule = sharing_nodes(AdaptiveRule(self.rule.mixture, self.rule.path, effort), largest, FINE)
-        return ShrinkageTable.build(rule, self.statistics, largest, effort)
 
     def moments(self, columns: Columns) -> Moments:
         """Given (ε, z), θ has the mean m − K·W⁻¹μ and the covariance σ²·(D − K·W⁻¹·Kᵀ).
@@ -121,7 +107,7 @@ class MixturePosterior(Posterior):
 def _pull_to_zero(
     model: Spectrum,
     reference: Reference,
-    weights: Weights,
+    weights: MixtureWeights,
     noise: Inexact[Array, "outer inner models"],
     shrink: Float[Array, "models outer slots"],
 ) -> tuple[Float[Array, "models outer d"], Float[Array, "models d d"]]:

@@ -1,6 +1,7 @@
 """The predictive density under a `Mixture`: the same quadrature, on the data and one more row."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,7 @@ from jaxtyping import Bool, Float
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.batches import blocks, take_models
 from pepjax.execution.pytrees import static
-from pepjax.integration.adaptive import AdaptiveRule
-from pepjax.integration.grid import COARSE
-from pepjax.integration.mixture import Mixture, MixtureRule
-from pepjax.integration.quadrature import sharing_nodes
+from pepjax.integration.mixture import AdaptiveRule, Mixture, MixtureRule
 from pepjax.integration.ridge_path import Ridged, RidgePath, Ridges, diagonalise
 from pepjax.integration.scorer import TOLERANCE, Rule, Summary, refine, score_in_batches
 from pepjax.numerics.arrays import slots
@@ -94,6 +92,8 @@ class MixturePredictive(Predictive):
     longer: Mixture
     log_constant: Scalar
     """What `Mixture.with_new_row` gives."""
+    quicken: Callable[[AdaptiveRule, int], MixtureRule] = lambda rule, largest: rule
+    """Gives an equal rule for many models of up to `largest` columns."""
 
     def __call__(
         self, masks: Bool[np.ndarray, "p models"], weight: np.ndarray, rows: NewRows
@@ -102,8 +102,8 @@ class MixturePredictive(Predictive):
         columns = np.asarray(slots(masks.T, largest)[0])
         tolerance = TOLERANCE / np.maximum(weight, _LEAST_SHARE)
         path = _PathWithRow(self.statistics.reference, self.longer.has_contour)
-        before = sharing_nodes(AdaptiveRule(self.rule.mixture, self.rule.path), largest, COARSE)
-        after = sharing_nodes(AdaptiveRule(self.longer, path), largest, COARSE)
+        before = self.quicken(AdaptiveRule(self.rule.mixture, self.rule.path), largest)
+        after = self.quicken(AdaptiveRule(self.longer, path), largest)
         per_axis = (self.statistics.reference.dimension + 2) ** 2  # about what `_Pairs` holds
         found = np.empty((weight.size, rows.y.size))
         per_model = largest * max(len(self.statistics.data), per_axis)

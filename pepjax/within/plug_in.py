@@ -6,12 +6,13 @@ from typing import Any
 from jaxtyping import Float
 
 from pepjax.execution.backend import Array, Scalar, once_each, xp
+from pepjax.integration.best_g import mean_squares
 from pepjax.integration.scorer import Summary
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import block_diagonal
 from pepjax.numerics.spectrum import Columns, spectrum
 from pepjax.within.base import Conjugate, Moments, Posterior
-from pepjax.within.shrinkage import Means, Shrinkage
+from pepjax.within.shrinkage import Shrinkage, ShrinkageMeans
 
 
 class PlugIn(Shrinkage):
@@ -27,10 +28,18 @@ class PlugIn(Shrinkage):
         """Of σ²."""
         return (models.rss + self.lost(models) * (1 - models.rss)) / 2
 
-    def __call__(self, models: Summary) -> Means:
+    def __call__(self, models: Summary) -> ShrinkageMeans:
         s = 1 - self.lost(models)
         noise = self.scale(models) / xp.maximum(self.freedom / 2 - 1, 0.5)
-        return Means(s, s * s, noise * s, 0 * s, 0 * s, 0 * s, noise)
+        return ShrinkageMeans(s, s * s, noise * s, 0 * s, 0 * s, 0 * s, noise)
+
+
+class LocalEBShrinkage(PlugIn):
+    """g = max(F − 1, 0), so 1 − s = min(1/F, 1)."""
+
+    def lost(self, models: Summary) -> Float[Array, " models"]:
+        fitted, residual = mean_squares(models, self.freedom)
+        return residual / fitted
 
 
 class PlugInPosterior(Posterior):

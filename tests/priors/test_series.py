@@ -7,8 +7,9 @@ from scipy import stats
 
 import pepjax as pj
 from pepjax.execution.runtime import computing
+from pepjax.fast.measures import measure_of
+from pepjax.fast.series import moment_table, series_scorer
 from pepjax.integration.scorer import refine, score_in_batches
-from pepjax.integration.series import moment_table, series_scorer
 from pepjax.numerics import series
 from pepjax.numerics.statistics import sufficient_statistics
 from pepjax.search.fitting import fit_models
@@ -17,9 +18,9 @@ from tests.oracles import dense
 
 
 def by_series(prior, statistics, masks, effort=0):
-    mixture = prior.mixture(statistics.reference)
-    table = moment_table(mixture, statistics.p, np.zeros(1, int), effort)
-    scorer = series_scorer(mixture, statistics, table, effort)
+    measure = measure_of(prior.mixture(statistics.reference))
+    table = moment_table(measure, statistics.p, np.zeros(1, int), effort)
+    scorer = series_scorer(measure, statistics, table, effort)
     return scorer.rule(fit_models(scorer, masks, statistics.p).summary)
 
 
@@ -33,7 +34,8 @@ def test_the_arithmetic_of_series():
 
 def test_jpeps_moments_are_a_beta_laws():
     reference = sufficient_statistics(*small(), np.arange(21)).reference
-    found, law = pj.JPEP().mixture(reference).moments(np.array([4.0]), 6), stats.beta(10, 8)
+    found = measure_of(pj.JPEP().mixture(reference)).moments(np.array([4.0]), 6)
+    law = stats.beta(10, 8)
     central = [law.expect(lambda u, i=i: (u - law.mean()) ** i) for i in range(7)]
     np.testing.assert_allclose(found.central[:, 0, 0], central, atol=1e-12)
     assert np.exp(found.log_mass[0]) == pytest.approx(stats.beta(8, 8).moment(2) / 21**2)

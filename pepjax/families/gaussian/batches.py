@@ -16,6 +16,7 @@ from pepjax.execution.dispatch import Job, Kernel, call
 from pepjax.execution.engine import Engine
 from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.pytrees import tree_map
+from pepjax.fast.choice import quickest_posterior
 from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics.arrays import slots
 from pepjax.problem.problem import Problem
@@ -45,7 +46,7 @@ def moments(
     posterior = problem.prior.posterior(problem.statistics)
     columns = _columns(problem, masks)
     if len(columns) > _FEW:
-        posterior = posterior.for_many(columns.shape[1])
+        posterior = quickest_posterior(posterior, columns.shape[1])
     return _batches(
         _moments_kernel,
         posterior,

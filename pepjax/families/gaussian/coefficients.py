@@ -21,6 +21,7 @@ from pepjax.families.gaussian.predictive_models import (
     OneModel,
     PredictiveModels,
 )
+from pepjax.fast.choice import quickest_shrinkage
 from pepjax.problem.family import Cautioned, Coefficients, ModelAverage
 from pepjax.problem.problem import Problem
 from pepjax.progress import ProgressBar
@@ -163,7 +164,8 @@ class GaussianCoefficients(Coefficients):
             return None
         task = self.average.task.restricted(findings.covered)
         with computing(), closing(ProgressBar(None)) as bar:
-            shrinkage = self.problem.prior.posterior(task.statistics).shrinkage(task.space.slots)
+            posterior = self.problem.prior.posterior(task.statistics)
+            shrinkage = quickest_shrinkage(posterior, task.space.slots)
             found = shrinkage and exact_moments(task, shrinkage, findings.log_evidence, bar)
         if not found:
             return None

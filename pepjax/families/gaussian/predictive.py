@@ -17,6 +17,7 @@ from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian import batches
 from pepjax.families.gaussian.predictive_models import ListedModels, ObservedRows, PredictiveModels
+from pepjax.fast.choice import quickest_predictive
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
 from pepjax.within.base import NewRows, Predictive, log_student
@@ -97,7 +98,7 @@ def _cautions(doubtful: int) -> list[str]:
 
 
 def _ratio(problem: Problem) -> Predictive | None:
-    return problem.prior.posterior(problem.statistics).predictive()
+    return quickest_predictive(problem.prior.posterior(problem.statistics))
 
 
 def _heaviest_first(listed: ListedModels) -> ListedModels:

@@ -26,7 +26,7 @@ from pepjax.families.glm.newton import Mode, maximise
 from pepjax.families.glm.observations import Columns, NewRow
 from pepjax.families.glm.one_row import log_normal_mean
 from pepjax.families.glm.rule import GLMRule, Masks, or_larger, rounding
-from pepjax.integration.g_mixture import GMixture
+from pepjax.integration.mixture import GMixture
 from pepjax.integration.scorer import Preview
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import Estimate

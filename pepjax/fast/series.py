@@ -8,10 +8,9 @@ where T and the aⱼ are so smooth that five ridges fix them. Each model's integ
 the mean of its own size's measure ν_k. That takes no search for nodes and one logarithm, and n* is
 a number like any other. The series converges quickly unless R² is near 1 or n* is tiny, and its
 last terms tell when it does not.
-"""
 
-import abc
-from typing import ClassVar, NamedTuple
+`SeriesRule` must equal `AdaptiveRule`.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,7 +19,8 @@ from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, in_one_loop, is_tracing, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static, tree_map
-from pepjax.integration.mixture import NarrowMixture, Sizes
+from pepjax.fast.measures import Measure
+from pepjax.integration.mixture import Mixture
 from pepjax.integration.ridge_path import ProportionalPath, Ridged, diagonalise
 from pepjax.integration.scorer import Rule, Scorer, Summariser, Summary, exact_at_null
 from pepjax.numerics import chebyshev, series
@@ -36,82 +36,42 @@ _LARGEST_GAP = abs(np.prod(np.linspace(0, 1, 200)[:, None] - _POINTS, 1)).max()
 """A function strays from its interpolant by at most this times its next divided difference."""
 
 BATCH = 4096
-"""So many models, with their fits and their moments, stay in a CPU's cache."""
+"""The number of models that, with their fits and their moments, stay in a CPU's cache."""
 
 _GUARD = 1 / 8
 """The share of a next-to-last term that counts as error."""
 
-_MOST_OBSERVATIONS = 4
-"""The series is tried while the prior weighs at most this many observations."""
-
-
-class Moments(NamedTuple):
-    """Each size's measure."""
-
-    log_mass: Float[Array, " sizes"]
-    """NaN if the moments are not accurate."""
-    t: Float[Array, " sizes"]
-    r: Float[Array, " sizes"]
-    central: Float[Array, "in_t in_r sizes"]
-    """About that t and r, for a mass of 1."""
-
-
-class Expansion(NamedTuple):
-    """N, and T and the aⱼ at each ridge."""
-
-    power: Scalar
-    base: Float[Array, "ridges models"]
-    amplitudes: list[Float[Array, "ridges models"]]
-
-
-class SeriesMixture(NarrowMixture):
-    """A narrow mixture whose measure has known moments."""
-
-    degrees: ClassVar[tuple[int, ...]]
-    """For each power of r − r̄ that is kept, the highest power of t − t̄."""
-
-    @abc.abstractmethod
-    def moments(self, size: Sizes, degree: int) -> Moments:
-        """Up to this power of t − t̄, for sizes of at least 1."""
-
-    @abc.abstractmethod
-    def expansion(self, fit: Ridged, r: Float[Array, " models"]) -> Expansion:
-        """The likelihood, in powers of the distance from this r."""
-
-    def degrees_at(self, effort: int) -> list[int]:
-        """Each step of effort adds as many powers of t − t̄ as the first row has."""
-        return [degree + effort * self.degrees[0] for degree in self.degrees]
-
-    def suits_series(self, n_star: int) -> bool:
-        """Whether the series exists, and is likely to converge."""
-        return bool(n_star * self.largest_ridge() <= _MOST_OBSERVATIONS)
-
 
 def moment_table(
-    mixture: SeriesMixture, largest: int, pattern: Int[np.ndarray, " run"], effort: int
-) -> Array:
-    """What `SeriesRule` reads, by the size of a run's first model, by row and by place in the run.
+    measure: Measure, largest: int, pattern: Int[np.ndarray, " run"], effort: int
+) -> Float[Array, "sizes rows run"]:
+    """The moments of ν_k for k up to `largest`, laid out as `SeriesRule` reads them.
 
-    Models come in runs, whose sizes exceed the first one's by `pattern`. So the rule copies whole
-    rows of this table, which is several times as quick as looking up single numbers.
+    The rows are the log mass, t̄, r̄, a bound on the last moment in r, and the central moments.
+
+    An enumeration lists its models in runs, within which the sizes are the first model's size k
+    plus `pattern`. So table[k, row, i] is that row's number for the size k + pattern[i], and one
+    look-up serves a whole run. That is several times as quick as one look-up a model. For models
+    in any order, the pattern is [0].
     """
-    degrees = mixture.degrees_at(effort)
-    found = mixture.moments(xp.maximum(xp.arange(largest + 1.0), 1), degrees[0])
-    kept = [found.central[: degree + 1, j] for j, degree in enumerate(degrees)]
+    degrees = measure.degrees_at(effort)
+    found = measure.moments(xp.maximum(xp.arange(largest + 1.0), 1), degrees[0])
+    central = [found.central[: degree + 1, j] for j, degree in enumerate(degrees)]
     # The last moment in r changes sign along the sizes, so its size is judged from its neighbours.
     last = xp.pad(abs(found.central[0, -1]), 1, "edge")
     last = xp.maximum(last[1:-1], (last[:-2] + last[2:]) / 2)
-    table = xp.concatenate([xp.stack([*found[:3], last]), *kept])
-    return table[:, np.minimum(np.arange(largest + 1)[:, None] + pattern, largest)].swapaxes(0, 1)
+    by_size = xp.concatenate([xp.stack([found.log_mass, found.t, found.r, last]), *central])
+    sizes = np.minimum(np.arange(largest + 1)[:, None] + pattern, largest)
+    return by_size[:, sizes].swapaxes(0, 1)
 
 
-def series_scorer(
-    mixture: SeriesMixture, statistics: Statistics, table: Array, effort: int
-) -> Scorer:
+def series_scorer(measure: Measure, statistics: Statistics, table: Array, effort: int) -> Scorer:
+    """The scorer that reads this `moment_table`. If X* ≠ X, it fits each model at `_POINTS`."""
+    mixture = measure.mixture
     reference = statistics.reference
     null = Ridged(xp.zeros(()), xp.ones(()), *diagonalise(reference.mean, reference.variance))
     rule = SeriesRule(
-        mixture, ProportionalPath(reference), table, mixture.log_reference(null), effort
+        measure, ProportionalPath(reference), table, mixture.log_reference(null), effort
     )
     if statistics.training is None:
         return Scorer(statistics.data[None], Summariser(), rule, statistics.p)
@@ -147,7 +107,7 @@ class _AtRidges(Summariser):
 class SeriesRule(Rule):
     """A mixture's Bayes factors from its series. It has no finer rule of its own."""
 
-    mixture: SeriesMixture
+    measure: Measure
     path: ProportionalPath
     """For models that come without their fits, as they do when X* = X."""
     table: Float[Array, "sizes rows run"]
@@ -156,7 +116,7 @@ class SeriesRule(Rule):
 
     def __call__(self, models: Summary) -> Estimate:
         if models.detail is None:
-            ridges = _POINTS[:, None] * self.mixture.largest_ridge()
+            ridges = _POINTS[:, None] * self.measure.mixture.largest_ridge()
             models = models._replace(detail=self.path.at(models, ridges))
         run = self.table.shape[-1]
 
@@ -167,9 +127,10 @@ class SeriesRule(Rule):
         return tree_map(xp.ravel, unfused(self._sum, (tree_map(in_runs, models), table)))
 
     def _sum(self, both: tuple[Summary, Float[Array, "runs rows run"]]) -> Estimate:
-        mixture, degrees, (models, table) = self.mixture, self.mixture.degrees_at(self.effort), both
+        models, table = both
+        degrees = self.measure.degrees_at(self.effort)
         log_mass, t, r, last_moment, *moments = (table[:, row] for row in range(table.shape[1]))
-        power, base, amplitudes = mixture.expansion(models.detail, r)
+        power, base, amplitudes = self.measure.expansion(models.detail, r)
 
         def about_mean(values: Array) -> series.Series:
             return series.through(list(values), _POINTS.tolist(), t)
@@ -190,7 +151,7 @@ class SeriesRule(Rule):
         # A last term may be small by chance or by symmetry, so the one before it counts too.
         error = series.add_up(abs(row[-1]) + abs(row[-2]) * _GUARD for row in terms)
         # Interpolation errs by the next divided difference. Since G* ≤ G, T's fall by this ratio.
-        ratio, first = mixture.largest_ridge(), curves[0]
+        ratio, first = self.measure.mixture.largest_ridge(), curves[0]
         gaps = abs(first[-1]) * (ratio + abs(first[1] / first[0]))
         if len(terms) > 1:
             error += abs(curves[-1][0]) * last_moment + abs(terms[-2][0]) * _GUARD
@@ -207,14 +168,18 @@ class SeriesRule(Rule):
 
     @property
     def cost(self) -> Cost:
-        return series_cost(self.mixture, self.effort)
+        return series_cost(self.measure.mixture, self.effort)
 
     @property
     def work(self) -> float:
-        each = work.DOUBLE_SERIES if self.mixture.has_contour else work.SERIES
-        return 2 * each if self.effort else each
+        return series_work(self.measure.mixture, self.effort)
 
 
-def series_cost(mixture: SeriesMixture, effort: int) -> Cost:
+def series_work(mixture: Mixture, effort: int) -> float:
+    each = work.DOUBLE_SERIES if mixture.has_contour else work.SERIES
+    return 2 * each if effort else each
+
+
+def series_cost(mixture: Mixture, effort: int) -> Cost:
     cost = costs.DOUBLE_SERIES if mixture.has_contour else costs.SERIES
     return cost + cost if effort else cost

@@ -1,4 +1,7 @@
-"""Weights that integrate polynomials on a Chebyshev grid against a mixture's measure."""
+"""Weights that integrate polynomials on a Chebyshev grid against a mixture's measure.
+
+For any such polynomial they must equal the sum over `Measure.nodes`. `shared_nodes.py` uses them.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,7 +13,9 @@ from pepjax.execution import memory
 from pepjax.execution.backend import Array, Scalar, eagerly, is_known, stop_gradient, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.pytrees import tree_map
-from pepjax.integration.mixture import NarrowMixture, Sizes
+from pepjax.fast.measures import Measure
+from pepjax.integration.mixture import Sizes
+from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics import chebyshev
 from pepjax.numerics.trapezoid import contour_error, line_error
 
@@ -19,8 +24,11 @@ MEDIUM = (20, 5)
 FINE = (32, 8)
 """The numbers of points in ε and in z."""
 
-_ERROR_OF_WEIGHTS = 1e-8
+_ERROR_OF_WEIGHTS = TOLERANCE / 20
+"""Leaves nearly all of the tolerance to the interpolation."""
+
 _MOST_EFFORT = 2
+"""Weights that are still inaccurate keep their error, which sends models to the plain rule."""
 
 
 class Grid(NamedTuple):
@@ -37,7 +45,7 @@ class Grid(NamedTuple):
     """The error of the weights themselves."""
 
 
-class _Moments(NamedTuple):
+class _ChebyshevMoments(NamedTuple):
     """Each size's measure at its nodes in ε, integrated against Chebyshev polynomials in z."""
 
     log_mass: Float[Array, " sizes"]
@@ -46,15 +54,13 @@ class _Moments(NamedTuple):
     error: Float[Array, "degrees sizes"]
 
 
-def shared_grid(
-    mixture: NarrowMixture, largest: int, order: tuple[int, int], effort: int = 0
-) -> Grid:
+def shared_grid(measure: Measure, largest: int, order: tuple[int, int], effort: int = 0) -> Grid:
     """The grid for sizes up to `largest`.
 
     If the hyper-parameters are known, it is made accurate, and kept for other data sets. If they
     are being traced, it is made at the given `effort`, with whatever error comes of that.
     """
-    measure = mixture.measure()
+    measure = measure.without_data()
     if not is_known(measure):
         return _grid(*_moments(measure, largest, effort), order)
     with eagerly():
@@ -62,7 +68,7 @@ def shared_grid(
 
 
 @functools.lru_cache(maxsize=256)
-def _accurate_grid(measure: NarrowMixture, largest: int, order: tuple[int, int]) -> Grid:
+def _accurate_grid(measure: Measure, largest: int, order: tuple[int, int]) -> Grid:
     for effort in range(_MOST_EFFORT + 1):
         grid = _grid(*_remembered_moments(measure, largest, effort), order)
         if grid.error.max() < _ERROR_OF_WEIGHTS:
@@ -71,11 +77,11 @@ def _accurate_grid(measure: NarrowMixture, largest: int, order: tuple[int, int])
 
 
 def _moments(
-    mixture: NarrowMixture, largest: int, effort: int
-) -> tuple[_Moments, tuple[Scalar, Scalar]]:
-    z_range = stop_gradient(mixture.z_range(largest))
-    batch = max(32 >> 2 * effort, 1) if mixture.has_contour else 256
-    of_sizes = functools.partial(_of_sizes, mixture, z_range, effort)
+    measure: Measure, largest: int, effort: int
+) -> tuple[_ChebyshevMoments, tuple[Scalar, Scalar]]:
+    z_range = stop_gradient(measure.z_range(largest))
+    batch = max(32 >> 2 * effort, 1) if measure.mixture.has_contour else 256
+    of_sizes = functools.partial(_of_sizes, measure, z_range, effort)
     return map_batches(of_sizes, xp.arange(largest + 1.0), bytes_each=memory.CACHE / batch), z_range
 
 
@@ -83,20 +89,22 @@ _remembered_moments = functools.lru_cache(maxsize=8)(_moments)
 
 
 def _of_sizes(
-    mixture: NarrowMixture, z_range: tuple[Scalar, Scalar], effort: int, sizes: Sizes
-) -> _Moments:
-    nodes = mixture.measure_nodes(sizes, effort)
+    measure: Measure, z_range: tuple[Scalar, Scalar], effort: int, sizes: Sizes
+) -> _ChebyshevMoments:
+    nodes = measure.nodes(sizes, effort)
     shift, terms = nodes.terms()
     mass = terms.real.sum((0, 1))
-    if not mixture.has_contour:
-        return _Moments(shift + xp.log(mass), nodes.ridge, terms / mass, 0 * sizes[None])
+    if not measure.mixture.has_contour:
+        return _ChebyshevMoments(shift + xp.log(mass), nodes.ridge, terms / mass, 0 * sizes[None])
     basis = chebyshev.polynomials(_inside(nodes.z, *z_range), FINE[1])
     in_z = ((terms / mass)[..., None] * basis).real.transpose(1, 0, 3, 2)
     error = contour_error(in_z[:, 1:]).sum(0)
-    return _Moments(shift + xp.log(mass), nodes.ridge, in_z.sum(0), error)
+    return _ChebyshevMoments(shift + xp.log(mass), nodes.ridge, in_z.sum(0), error)
 
 
-def _grid(moments: _Moments, z_range: tuple[Scalar, Scalar], order: tuple[int, int]) -> Grid:
+def _grid(
+    moments: _ChebyshevMoments, z_range: tuple[Scalar, Scalar], order: tuple[int, int]
+) -> Grid:
     ridge, in_z = moments.ridge.T, xp.moveaxis(moments.in_z[:, : order[1]], -1, 0)
     ridge_count, z_count = order[0], in_z.shape[-1]
     ridge_range = ridge[:, 1].min(), ridge[:, -1].max()

@@ -1,4 +1,7 @@
-"""With X* = X a model is just its size and RSS, so one table serves a whole search."""
+"""With X* = X a model is just its size and RSS, so one table serves a whole search.
+
+`TableRule` must equal the rule that fills it, and so `AdaptiveRule`.
+"""
 
 from collections.abc import Callable
 
@@ -9,8 +12,10 @@ from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, is_tracing, stop_gradient, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
-from pepjax.integration.mixture import Mixture, MixtureRule
+from pepjax.fast.measures import measure_of
+from pepjax.integration.mixture import GMixture, Mixture
 from pepjax.integration.scorer import (
+    ALL_AT_ONCE,
     TOLERANCE,
     CeilingByRSS,
     Rule,
@@ -25,7 +30,14 @@ from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
 from pepjax.numerics.table import Sampler, Table, tabulate
 
-_NODE_TOLERANCE = TOLERANCE / 4
+NODE_TOLERANCE = TOLERANCE / 4
+"""For the values that fill a table. Interpolation gets the rest."""
+
+_BEND_ROWS = 16
+"""Under the null R² is about k/n, so c = 16/n lies among the sizes that most models have."""
+
+_MARGIN = 0.01
+"""A table reaches this far beyond the full model's x, since a search rounds its RSS otherwise."""
 
 _Evaluate = Callable[[Summary], Estimate]
 
@@ -49,7 +61,7 @@ class ModelTable(Module):
         effort: int,
     ) -> "ModelTable":
         """The table for every model of up to `largest` columns that the data allow."""
-        bend = mixture.bend(statistics.reference.n)
+        bend = _bend(mixture, statistics.reference.n)
         lower = _lowest(stop_gradient(statistics), bend)
         return cls(tabulate(_sampler(evaluate, bend), lower, largest + 1, TOLERANCE, effort), bend)
 
@@ -88,22 +100,30 @@ class TableRule(Rule):
 
     @classmethod
     def build(
-        cls, source: MixtureRule, statistics: Statistics, largest: int, effort: int
+        cls,
+        source: Rule,
+        mixture: Mixture,
+        statistics: Statistics,
+        largest: int,
+        effort: int,
+        refines: bool,
     ) -> "TableRule":
-        def evaluate(models: Summary) -> Estimate:
-            if is_tracing():
-                return score(source, models)
-            value = refine(source, models, score_in_batches(source, models), True, _NODE_TOLERANCE)
-            return Estimate(value, np.full_like(value, _NODE_TOLERANCE))
+        """refines: whether to redo inaccurate values of `source`. A trace cannot."""
 
-        return cls(ModelTable.build(evaluate, source.mixture, statistics, largest, effort), source)
+        def evaluate(models: Summary) -> Estimate:
+            if is_tracing() or not refines:
+                return score(source, models)
+            value = refine(source, models, score_in_batches(source, models), True, NODE_TOLERANCE)
+            return Estimate(value, np.full_like(value, NODE_TOLERANCE))
+
+        return cls(ModelTable.build(evaluate, mixture, statistics, largest, effort), source)
 
     def __call__(self, models: Summary) -> Estimate:
         return self.table(models)
 
     @property
     def batch(self) -> int:
-        return 2**24
+        return ALL_AT_ONCE
 
     @property
     def cost(self) -> Cost:
@@ -118,6 +138,12 @@ class TableRule(Rule):
 
     def finer(self) -> Rule:
         return self.source
+
+
+def _bend(mixture: Mixture, n: Scalar) -> Scalar | None:
+    """c, if the prior lets g be small."""
+    is_unbounded = isinstance(mixture, GMixture) and measure_of(mixture) is None
+    return _BEND_ROWS / n if is_unbounded else None
 
 
 def _bent(rss: Array, bend: Scalar | None) -> Array:
@@ -138,4 +164,4 @@ def _lowest(statistics: Statistics, bend: Scalar | None) -> Scalar:
     length = 0.0
     if columns.shape[0] >= columns.shape[1]:
         length = abs(linalg.r_factor(columns)[-1, -1])
-    return xp.log(_bent(xp.maximum(length, RANK_TOLERANCE) ** 2, bend)) - 0.01
+    return xp.log(_bent(xp.maximum(length, RANK_TOLERANCE) ** 2, bend)) - _MARGIN
