@@ -115,7 +115,8 @@ class ZPEP(PEP):
             cautions.append(
                 "Z-PEP's intercept term distorts the evidence: its baseline centres the intercept "
                 "(and any term in `always`) at 0, and y lies far from there, so a good model "
-                f"loses about {of_intercept:.3g} in log Bayes factor. Centre y, raise g, or use JPEP()."
+                f"loses about {of_intercept:.3g} in log Bayes factor. Centre y, raise g, or "
+                "use JPEP()."
             )
         if of_b > _DISTORTION:
             cautions.append(

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
-from pepjax.study import scoring
+from pepjax.fast.ways import Plain, PowerSeries, SharedNodes
 from pepjax.study.cases import Cases
 from pepjax.study.outcome import Outcome
+from pepjax.study.scoring import BySimulation
 from tests.examples import crime, ignore_cautions, mixed, python, small
 
 XS, YS = map(np.array, zip(*(small(seed) for seed in range(3)), strict=True))
@@ -15,13 +16,14 @@ XS, YS = map(np.array, zip(*(small(seed) for seed in range(3)), strict=True))
 
 @pytest.fixture
 def ways(monkeypatch):
-    """The class that did each case: a `Scoring`, or `Fit` for a single fit."""
+    """The class that did each case: a `Way`, `BySimulation`, or `Fit` for a single fit."""
     seen, together, fit = [], Outcome._together, Cases.fit
 
     def spy(self, attempt, bar):
         before = self._is_done.sum()
         together(self, attempt, bar)
-        seen.extend([type(attempt.scoring)] * (self._is_done.sum() - before))
+        way = BySimulation if attempt.is_simulation else type(attempt.scoring.way.innermost)
+        seen.extend([way] * (self._is_done.sum() - before))
 
     monkeypatch.setattr(Outcome, "_together", spy)
     monkeypatch.setattr(Cases, "fit", lambda *case: seen.append(pj.Fit) or fit(*case))
@@ -39,12 +41,12 @@ def assert_rows(table, data, make, **options):
 @pytest.mark.parametrize(
     ("data", "make", "options", "way"),
     [
-        (small(), pj.ZPEP, {"model_prior": pj.Bernoulli(np.linspace(0.2, 0.7, 6))}, "BySeries"),
-        (small(), pj.JPEP, {"always": ["X4", "X2"], "max_size": 4, "seed": 7}, "BySeries"),
-        (small(), pj.ZPEP, {"weights": np.linspace(1, 9, 40)}, "BySeries"),
-        (small(p=15), pj.JPEP, {"max_size": 2}, "BySeries"),
-        (("y ~ x * g + z * h", mixed(n=40)), pj.ZPEP, {"heredity": True}, "BySeries"),
-        (crime(), pj.JPEP, {}, "BySeries"),
+        (small(), pj.ZPEP, {"model_prior": pj.Bernoulli(np.linspace(0.2, 0.7, 6))}, "PowerSeries"),
+        (small(), pj.JPEP, {"always": ["X4", "X2"], "max_size": 4, "seed": 7}, "PowerSeries"),
+        (small(), pj.ZPEP, {"weights": np.linspace(1, 9, 40)}, "PowerSeries"),
+        (small(p=15), pj.JPEP, {"max_size": 2}, "PowerSeries"),
+        (("y ~ x * g + z * h", mixed(n=40)), pj.ZPEP, {"heredity": True}, "PowerSeries"),
+        (crime(), pj.JPEP, {}, "PowerSeries"),
         (small(), pj.ZPEP, {"always": "X4"}, "Fit"),
         (small(), pj.IBF, {}, "Fit"),
         (small(p=30), pj.JPEP, {"max_size": 1}, None),
@@ -63,10 +65,10 @@ def test_each_row_is_selects(data, make, options, way, ways, compilations):
 @pytest.mark.parametrize(
     ("make", "options", "way"),
     [
-        (pj.ZPEP, {}, scoring.BySeries),
-        (pj.ZPEP, {"always": "X4"}, scoring.BySharedNodes),
-        (pj.JEPP, {}, scoring.ByOwnRule),
-        (pj.ZPEP, {"integration": pj.MonteCarlo(1, 50)}, scoring.BySimulation),
+        (pj.ZPEP, {}, PowerSeries),
+        (pj.ZPEP, {"always": "X4"}, SharedNodes),
+        (pj.JEPP, {}, Plain),
+        (pj.ZPEP, {"integration": pj.MonteCarlo(1, 50)}, BySimulation),
     ],
 )
 def test_one_program_serves_every_data_set_and_size(
@@ -87,7 +89,7 @@ def test_closer_and_closer_fits_go_to_finer_and_finer_rules(make, ways):
     ys = np.array([signal + (YS[0] - signal) * noise for noise in np.geomspace(1, 1e-4, 9)])
     ys = (ys - ys.mean(1, keepdims=True)) / ys.std(1, keepdims=True)
     table = pj.sensitivity(XS[0], ys, n_star=[25, 40], prior=make())
-    assert set(ways) == {scoring.BySeries, pj.Fit}
+    assert set(ways) == {PowerSeries, pj.Fit}
     for r, y in enumerate(ys):
         assert_rows(table.loc[r], (XS[0], y), make)
 
