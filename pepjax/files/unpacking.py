@@ -4,11 +4,13 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import re
+import shutil
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -26,7 +28,11 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
 }
 _DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError
 _MOST_LAYERS = 4
-_PIECE_BYTES = 2**24
+"""One more than a .tar.gz in a zip. An archive can be made to hold itself."""
+_PIECE_BYTES = 2**17
+"""Small enough to stay in the processor's cache while its cells are counted."""
+_USUAL_SWELLING = 32
+"""Tables pack to a third or a tenth of their size. Only long repeats pack much smaller."""
 _LITTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|Thumbs\.db$)")
 _NOT_DATA = re.compile(
     r"(?i)(^|/)(read_?me|licen[cs]e|code_?book|citation)[^/]*$"
@@ -52,17 +58,16 @@ def unpack(path: Path, sheet: str | None) -> Unpacked:
     beside = [path.with_name(name) for name in _catalogues(path.name)]
     catalogue = next((each.read_bytes() for each in beside if each.is_file()), None)
     for _ in range(_MOST_LAYERS):
-        stream = io.BytesIO(content)
         try:
-            if opener := next((f for m, f in _COMPRESSIONS.items() if re.match(m, content)), None):
-                content = _bounded(opener(stream))
+            if opener := _opener(content):
+                content = _bounded(opener(io.BytesIO(content)), len(content))
             elif members := _members(content):
                 name = _choose(list(members), sheet)
                 sheet = None if sheet in (name, PurePosixPath(name).name) else sheet
                 for each in members:
                     if PurePosixPath(each).name in _catalogues(name):
-                        catalogue = _bounded(members[each]())
-                content = _bounded(members[name]())
+                        catalogue = _bounded(members[each](), len(content))
+                content = _bounded(members[name](), len(content))
             else:
                 return Unpacked(content, sheet, catalogue)
         except _DAMAGE as fault:
@@ -72,20 +77,34 @@ def unpack(path: Path, sheet: str | None) -> Unpacked:
     raise InputError(f"The file is packed at least {_MOST_LAYERS} times over. Unpack it first.")
 
 
-def _bounded(stream: Any) -> bytes:
-    """Neither a pipe nor a packed file has a size that can be checked first, so it is counted."""
+def _bounded(stream: Any, packed_size: float = math.inf) -> bytes:
+    """Neither a pipe nor a packed file has a size that can be checked first, so it is counted.
+
+    Filling new memory costs more than unpacking repeats. So what swells far past its `packed_size`
+    is counted to its end without being kept, and is unpacked again if it is within the limits.
+    """
     whole = io.BytesIO()
-    cells = counted = 0
-    while piece := stream.read(_PIECE_BYTES):
-        limits.require_bytes(whole.tell() + len(piece))
+    pieces = _counted_pieces(stream)
+    for piece in pieces:
         whole.write(piece)
-        while whole.tell() > max(counted, limits.MOST_FILE_CELLS):  # a cell takes a byte at least
-            whole.seek(counted)
-            cells += _cells_in(whole.read(_PIECE_BYTES))
-            limits.require_size(cells, 1)
-            counted = whole.tell()
-            whole.seek(0, io.SEEK_END)
+        if whole.tell() > _USUAL_SWELLING * packed_size:
+            for _ in pieces:
+                pass
+            stream.seek(whole.tell())
+            shutil.copyfileobj(stream, whole, _PIECE_BYTES)
     return whole.getvalue()
+
+
+def _counted_pieces(stream: Any) -> Iterator[bytes]:
+    """Its content, until that passes the limit on bytes or on cells."""
+    size = 0
+    cells = 0
+    while piece := stream.read(_PIECE_BYTES):
+        size += len(piece)
+        cells += _cells_in(piece)
+        limits.require_bytes(size)
+        limits.require_size(cells, 1)
+        yield piece
 
 
 def _cells_in(text: bytes) -> int:
@@ -98,6 +117,14 @@ def _cells_in(text: bytes) -> int:
         is_space = codes == ord(" ")
         signs = np.count_nonzero(is_space[1:] & ~is_space[:-1])
     return int(lines + signs)
+
+
+def _opener(content: bytes) -> Callable[[Any], Any] | None:
+    """What undoes the compression that the first bytes announce."""
+    for start, opener in _COMPRESSIONS.items():
+        if re.match(start, content):
+            return opener
+    return None
 
 
 def _catalogues(name: str) -> list[str]:
@@ -119,7 +146,8 @@ def _members(content: bytes) -> dict[str, Any]:
         members = {m.name: lambda m=m: tar.extractfile(m) for m in tar if m.isfile()}
     else:
         return {}
-    if not (members := {name: m for name, m in members.items() if not _LITTER.search(name)}):
+    members = {name: opener for name, opener in members.items() if not _LITTER.search(name)}
+    if not members:
         raise InputError("The archive is empty.")
     return members
 
