@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 
-class _Part:
+class _Wording:
     """What a message holds besides text. Its `str` is for a reader in Python."""
 
-    def __add__(self, other: "str | _Part") -> str:
+    def __add__(self, other: "str | _Wording") -> str:
         return Message(self, other)
 
     def __radd__(self, other: str) -> str:
@@ -33,7 +33,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Option(_Part):
+class Option(_Wording):
     """A keyword in Python, which is a flag on a command line.
 
     | value           | in Python           | on a command line     |
@@ -78,7 +78,7 @@ class Option(_Part):
 
 
 @dataclass(frozen=True)
-class Either(_Part):
+class Either(_Wording):
     """Two wordings, where Python and a command line have different ways out."""
 
     in_python: "str | Option"
@@ -91,9 +91,9 @@ class Either(_Part):
 class Message(str):
     """Text as Python shows it, which remembers the parts that it was made of."""
 
-    parts: tuple[str | _Part, ...]
+    parts: tuple[str | _Wording, ...]
 
-    def __new__(cls, *pieces: str | _Part) -> Self:
+    def __new__(cls, *pieces: str | _Wording) -> Self:
         message = super().__new__(cls, "".join(map(str, pieces)))
         message.parts = tuple(
             part
@@ -105,7 +105,7 @@ class Message(str):
     def __getnewargs__(self) -> Any:
         return self.parts
 
-    def __add__(self, other: str | _Part) -> str:
+    def __add__(self, other: str | _Wording) -> str:
         return Message(self, other)
 
     def __radd__(self, other: str) -> str:

@@ -9,6 +9,7 @@ from pepjax.errors import AccuracyError
 from pepjax.messages import message_of
 
 _MOST_PRINTED = 60
+"""Of coefficients: a tall terminal's worth, so that the summary above stays in reach."""
 
 
 def averaged(fit: "pepjax.Fit") -> tuple[pd.DataFrame | None, list[str]]:

@@ -111,9 +111,8 @@ def _read_selection(
     aside = {*drop, weights, *set(sheet.index_names) - asked} - {response, *beside}
     names = [name for name in sheet.columns if name not in aside]
     used, use = _use(names, response, formula, weights, options["missing"])
-    if (
-        find_family(options.get("family", "gaussian")).takes_labels and not options["trials"]
-    ):  # it may be labels
+    family = find_family(options.get("family", "gaussian"))
+    if family.takes_labels and not options["trials"]:  # the response may be labels
         use = use._replace(numbers={*use.numbers} & {weights})
     use = use._replace(
         terms={*use.terms} - {*beside},

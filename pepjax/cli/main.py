@@ -170,12 +170,10 @@ def select(invocation: _Invocation, **options: Any) -> None:
 
     It may be text, Excel, Parquet, or from R, Stata, SPSS or SAS, and it may be compressed.
     """
-    _require_selection(options, options["save"], options["report"])
-    if (
-        options["save"]
-        and options["report"]
-        and options["save"].resolve() == options["report"].resolve()
-    ):
+    save = options["save"]
+    report = options["report"]
+    _require_selection(options, save, report)
+    if save and report and save.resolve() == report.resolve():
         raise click.UsageError("--save and --report need different names.")
     from pepjax.cli.commands import run_select
 
@@ -200,7 +198,8 @@ def select(invocation: _Invocation, **options: Any) -> None:
 @click.pass_obj
 def sensitivity(invocation: _Invocation, **options: Any) -> None:
     """Write CSV with each term's inclusion probability at each n*, the imaginary sample's size."""
-    _require_selection(options, plot := options["plot"])
+    plot = options["plot"]
+    _require_selection(options, plot)
     if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise click.UsageError("--plot needs a name that ends in .png, .pdf or .svg.")
     from pepjax.cli.commands import run_sensitivity

@@ -14,6 +14,7 @@ from pepjax.posterior.fit import Fit
 from pepjax.posterior.summary import html_table
 
 _MOST_ROWS = 400
+"""Of coefficients: about ten screens, past which a page is no longer read."""
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -50,7 +51,8 @@ def report_page(fit: Fit, source: str) -> str:
 
 
 def _picture(name: str, figure: Any) -> str:
-    figure.savefig(stream := io.BytesIO(), format="png", dpi=150)
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=150)
     width = round(100 * figure.get_figwidth())
     plt.close(figure)
     data = base64.b64encode(stream.getvalue()).decode()

@@ -24,7 +24,8 @@ def read_setting(option: str, text: str) -> Any:
     flag = Option(option).flag
     name, bracket, rest = text.partition("(")
     kinds = {kind.lower(): kind for kind in CHOICES[option].split()}
-    if (kind := kinds.get(re.sub("[^a-z0-9]", "", name.lower()))) is None:
+    kind = kinds.get(re.sub("[^a-z0-9]", "", name.lower()))
+    if kind is None:
         raise InputError(f"{flag} must be one of {', '.join(kinds)}, not {name!r}.")
     try:
         call = ast.parse(f"f({rest if bracket else ')'}", mode="eval").body
@@ -44,9 +45,10 @@ def read_sizes(text: str) -> Iterator[int]:
     spans = []
     for part in text.split(","):
         found = re.fullmatch(r"\s*(\d+)(?::(\d+)(?::0*([1-9]\d*))?)?\s*", part)
-        if found is None or int(found[1]) > (last := int(found[2] or found[1])):
+        span = found and range(int(found[1]), int(found[2] or found[1]) + 1, int(found[3] or 1))
+        if not span:
             raise InputError(f"--n-star must be like 20,30 or 17:50 or 20:200:10, not {part!r}.")
-        spans.append(range(int(found[1]), last + 1, int(found[3] or 1)))
+        spans.append(span)
     return itertools.chain(*spans)
 
 

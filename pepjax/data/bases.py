@@ -13,6 +13,7 @@ Column = Float[np.ndarray, " n"]
 Basis = Float[np.ndarray, "n columns"]
 
 _MOST_BASIS = 100
+"""Columns of one basis: far more than a smooth effect needs, so a larger number is a slip."""
 _EXTRAPOLATIONS = ("raise", "clip", "na", "zero", "extend")
 
 
@@ -58,9 +59,14 @@ def poly(x: Column, degree: Any = 1, raw: Any = False, *, state: State) -> Basis
     degree = whole("degree", degree, 1, _MOST_BASIS)
     if whole("raw, if not TRUE or FALSE,", raw, 0, 1):
         return x[:, None] ** np.arange(1, degree + 1)
-    if not state and degree >= (distinct := np.unique(x).size):
-        raise InputError(f"Its degree must be less than {distinct}, the number of distinct values.")
-    alpha, norms2 = state.setdefault("alpha", {}), state.setdefault("norms2", {0: float(len(x))})
+    if not state:
+        distinct = np.unique(x).size
+        if degree >= distinct:
+            raise InputError(
+                f"Its degree must be less than {distinct}, the number of distinct values."
+            )
+    alpha = state.setdefault("alpha", {})
+    norms2 = state.setdefault("norms2", {0: float(len(x))})
     P = [np.ones(len(x))]
     for k in range(degree):
         alpha.setdefault(k, float((x * P[k] ** 2).sum() / np.float64(norms2[k])))

@@ -13,6 +13,11 @@ from pepjax.data.names import listing
 from pepjax.data.recipe import Recipe
 from pepjax.messages import Option
 
+_SEPARATORS = re.compile(r"(?<=[^\W\d])[\s_.'-]+(?P<letter>[^\W\d_])?")
+"""It matches even where no letter follows: a failure would be tried again from each underscore."""
+_MOST_SETS = 5
+"""Of alike levels, in a message: enough to show the pattern."""
+
 
 def alike_levels(recipe: Recipe) -> list[str]:
     """Of levels that differ only in case, accents, spaces or stray punctuation."""
@@ -21,12 +26,13 @@ def alike_levels(recipe: Recipe) -> list[str]:
         groups = defaultdict(list)
         for level in variable.levels or ():
             groups[_plain(level)].append(level)
-        if alike := [listing(group) for group in groups.values() if len(group) > 1]:
-            more = f"; and {len(alike) - 5} more sets" if len(alike) > 5 else ""
+        alike = [listing(group) for group in groups.values() if len(group) > 1]
+        if alike:
+            more = f"; and {len(alike) - _MOST_SETS} more sets" if len(alike) > _MOST_SETS else ""
             cautions.append(
                 f"Column {listing([variable.source.text])} has levels that look alike, and are "
-                f"fitted apart: {'; '.join(alike[:5])}{more}. If they mean the same, spell them "
-                "the same."
+                f"fitted apart: {'; '.join(alike[:_MOST_SETS])}{more}. If they mean the same, "
+                "spell them the same."
             )
     return cautions
 
@@ -50,7 +56,8 @@ def reference_levels(
     absent: list[tuple[int, int, str]] = []
     for place, span in spans.items():
         for effect, factor in ((each, v) for each in span for v in each & factors):
-            if not (rest := effect - {factor}) or rest in span:
+            rest = effect - {factor}
+            if not rest or rest in span:
                 continue
             owner = owners.get(rest)
             if owner is not None and not is_free[owner]:
@@ -85,5 +92,5 @@ def _once(names: Iterable[str]) -> str:
 def _plain(level: str) -> str:
     """Signs that carry meaning, as in A+ and A-, <5, or 1.5 and 15, are kept."""
     letters = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", level)).casefold()
-    joined = re.sub(r"(?<=[^\W\d])[\s_.'-]+(?=[^\W\d_])", "", letters)
-    return " ".join(joined.split()).rstrip(".,;:'\" ").lstrip("'\"") or level.strip()
+    fused = _SEPARATORS.sub(lambda found: found["letter"] or found[0], letters)
+    return " ".join(fused.split()).rstrip(".,;:'\" ").lstrip("'\"") or level.strip()

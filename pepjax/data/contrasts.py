@@ -15,6 +15,7 @@ Block = Sequence[Sequence[int]]
 Effect = frozenset[int]
 
 _MOST_CROSSED = 10
+"""A term of k factors spans 2^k effects, which are listed."""
 
 
 def contrasts(terms: Sequence[Sequence[int]], factors: Collection[int]) -> list[list[Block]]:
@@ -22,7 +23,8 @@ def contrasts(terms: Sequence[Sequence[int]], factors: Collection[int]) -> list[
 
     As in R, a factor loses its first level if the rest of the term lies within an earlier term.
     """
-    taken, blocks = {Effect()}, []
+    taken = {Effect()}
+    blocks = []
     earlier: dict[int, list[Effect]] = defaultdict(list)  # by variable, the terms that hold it
 
     def is_earlier(rest: Effect) -> bool:

@@ -13,7 +13,7 @@ from pepjax.data.formula import Formula, Product, columns_of, parse_formula
 from pepjax.data.names import DROP_IT, listing
 from pepjax.data.recipe import Recipe, read_response
 from pepjax.data.response import Column, Computed, Response, ResponseReader
-from pepjax.data.tables import Table
+from pepjax.data.tables import DataTable
 from pepjax.errors import InputError, one_of
 from pepjax.messages import Option
 
@@ -136,7 +136,7 @@ def require_columns(names: list[str], table: Mapping[str, Any], label: str) -> N
 
 
 def find_gaps(
-    table: Table, names: list[str], apart: Mapping[str, Any]
+    table: DataTable, names: list[str], apart: Mapping[str, Any]
 ) -> tuple[Bool[np.ndarray, " n"], str]:
     """The rows with a missing value in these columns, and a list of where those values are."""
     counts, has_gap = table.gaps(names)
@@ -152,7 +152,7 @@ def find_gaps(
 
 
 def _read_formula(
-    X: Any, y: Any, table: Table, given: Mapping[str, Any], family: ResponseReader
+    X: Any, y: Any, table: DataTable, given: Mapping[str, Any], family: ResponseReader
 ) -> Formula:
     """The one that was written, or else y on every column; with any columns that `given` names."""
     if not table:
@@ -177,7 +177,7 @@ def _read_formula(
 
 
 def _complete_rows(
-    table: Table, names: list[str], apart: Mapping[str, Any], missing: str
+    table: DataTable, names: list[str], apart: Mapping[str, Any], missing: str
 ) -> Bool[np.ndarray, " n"]:
     """The rows without a missing value. Unless `missing` is "drop", any other is an error."""
     has_gap, where = find_gaps(table, names, apart)
@@ -193,8 +193,8 @@ def _complete_rows(
 
 
 def _take(
-    table: Table, names: list[str], apart: dict[str, Any], rows: Bool[np.ndarray, " n"]
-) -> tuple[Table, dict[str, Any]]:
+    table: DataTable, names: list[str], apart: dict[str, Any], rows: Bool[np.ndarray, " n"]
+) -> tuple[DataTable, dict[str, Any]]:
     return table.take(names, rows), {role: each[rows] for role, each in apart.items()}
 
 
@@ -214,7 +214,7 @@ def _empty_rows(is_empty: Bool[np.ndarray, " n"], apart: Mapping[str, Any]) -> l
     return [f"Dropped {count:,} rows with no trials or no exposure, which say nothing."]
 
 
-def _leaks(formula: Formula, table: Table) -> list[str]:
+def _leaks(formula: Formula, table: DataTable) -> list[str]:
     """A warning if the terms read every column that the response does."""
     own = list(dict.fromkeys(formula.response.columns(table)))
     if not own or not set(columns_of(formula.terms, table)).issuperset(own):

@@ -141,7 +141,8 @@ def read_source(node: Node, columns: Collection[str]) -> Source:
 
 def column_name(node: Node, columns: Collection[str]) -> str:
     for name in node.text, unescape(node.text):
-        if (found := _find(name, columns)) in columns:
+        found = _find(name, columns)
+        if found in columns:
             return found
     raise InputError(
         f"The data have no column {listing([node.text])}. They have {listing(columns, 30)}. "
@@ -152,7 +153,8 @@ def column_name(node: Node, columns: Collection[str]) -> str:
 def function_name(name: str) -> str:
     """The name under which `FUNCTIONS` lists it."""
     short = next((name.removeprefix(each) for each in _PREFIXES if name.startswith(each)), name)
-    if (known := SYNONYMS.get(short, short)) in FUNCTIONS:
+    known = SYNONYMS.get(short, short)
+    if known in FUNCTIONS:
         return known
     raise InputError(
         _INSTEAD.get(short)

@@ -10,8 +10,11 @@ from pepjax.data.syntax import POWERS, Node, parse, spell
 from pepjax.errors import InputError
 
 MOST_INTERACTIONS = 10_000
+"""Every pair of 141 variables. Each interaction is built and named on its own."""
 _MOST_PRODUCTS = 1_000_000
+"""Bounds the time of an expansion whose products mostly repeat, and so add no terms."""
 _HIGHEST_ORDER = 20
+"""A term of this order comes with 2^20 lower ones, so a larger power was meant as arithmetic."""
 
 Product = str | tuple[Source, ...]
 """A term: a column's name alone, which keeps a very wide design cheap, or a product of sources."""
@@ -59,7 +62,7 @@ def parse_formula(formula: str, columns: Iterable[str], aside: Iterable[str] = (
             raise InputError(
                 "A formula needs one response before a ~, as in 'y ~ a + b' or 'y ~ .'."
             )
-        return _Expansion(columns, tree.parts[0], aside).formula(tree.parts[1])
+        return _Expander(columns, tree.parts[0], aside).formula(tree.parts[1])
     except RecursionError:
         raise InputError(
             f"The formula {listing([formula])} is nested too deeply. Compute its longest "
@@ -67,11 +70,12 @@ def parse_formula(formula: str, columns: Iterable[str], aside: Iterable[str] = (
         ) from None
 
 
-class _Expansion:
+class _Expander:
     """The columns are the variables 0, 1, …, and the expressions follow them."""
 
     def __init__(self, columns: Iterable[str], left: Node, aside: Iterable[str]) -> None:
-        self._names, self._aside = list(columns), list(aside)
+        self._names = list(columns)
+        self._aside = list(aside)
         self._place = dict(zip(self._names, itertools.count()))
         self._numbers: dict[object, int] = {}
         self._expressions: dict[int, Source] = {}
@@ -81,7 +85,8 @@ class _Expansion:
         self._ignored: list[Node] = []
         self._offsets: set[int] = set()
         self._beside: dict[str, Source] = {}
-        if (left := left.bare())[:2] == ("call", "cbind"):
+        left = left.bare()
+        if left[:2] == ("call", "cbind"):
             left, self._beside["trials"] = _successes_and_trials(left, self._place)
         left = self._unless_column(left.bare())
         if _is_sign(left, "+", ":") or left.kind in ("number", "text") or left[:2] == ("name", "."):
@@ -93,7 +98,8 @@ class _Expansion:
 
     def formula(self, right: Node) -> Formula:
         terms = self._without_offsets(sorted(self._terms(right, is_added=True).values(), key=len))
-        response, names = self._source(self._response), self._names
+        response = self._source(self._response)
+        names = self._names
         if not self._has_intercept:
             raise InputError(
                 "Every model has an intercept. Take the '- 1' or '0 +' out of the formula."
@@ -151,7 +157,8 @@ class _Expansion:
         return terms
 
     def _summand(self, node: Node, is_added: bool) -> _Terms:
-        match node := self._unless_column(node):
+        node = self._unless_column(node)
+        match node:
             case Node("brackets", "(" | "[", (inner,)) | Node("operator", "prefix +", (inner,)):
                 return self._terms(inner, is_added)
             case Node("operator", "prefix -", (inner,)):
@@ -210,7 +217,8 @@ class _Expansion:
         return self._cross(left, _all_of(right))
 
     def _power(self, base: Node, order: Node, is_added: bool) -> _Terms:
-        terms, base = self._terms(base, is_added), base.bare()
+        terms = self._terms(base, is_added)
+        base = base.bare()
         power = order.literal() if order.kind == "number" else 0
         is_order = 1 <= power <= _HIGHEST_ORDER and power == int(power)
         if not (is_order and (terms or _is_negated(base))):

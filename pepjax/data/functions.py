@@ -41,7 +41,8 @@ class Value(NamedTuple):
         if np.ndim(self.data) > 1 or isinstance(self.data, list | None):
             raise InputError("It needs a single column in place of a basis or a list.")
         data = self.data if np.ndim(self.data) else np.array([self.data])
-        if (gaps := tables.is_missing(data)).any():
+        gaps = tables.is_missing(data)
+        if gaps.any():
             raise InputError(f"A part of it is undefined (NaN) in {gaps.sum()} rows.")
         return tables.as_labels(np.asarray(data, bool) if self.is_logical else data)
 
@@ -102,7 +103,8 @@ def _same_label(x: Value, y: Value) -> np.ndarray:
         x, y = y, x
     if hasattr(x.data, "dtype") and x.data.dtype.kind in "mM":
         raise InputError(f"{x.name} holds dates or times. Compare them in a column of the frame.")
-    left, right = x.labels(), y.labels()
+    left = x.labels()
+    right = y.labels()
     place = {level: index for index, level in enumerate(left.levels)}
     as_left = np.array([place.get(_spelt_as(level, place), -1) for level in right.levels], int)
     same = left.codes == as_left[right.codes]
@@ -145,7 +147,8 @@ def _listed(value: Value) -> list[Any]:
 def _sequence(first: Value, last: Value) -> Value:
     if np.ndim(first.data) or np.ndim(last.data):
         raise InputError("Within a function, : makes a range such as 1:3. Write * for a product.")
-    start, stop = float(first.numbers()), float(last.numbers())
+    start = float(first.numbers())
+    stop = float(last.numbers())
     if not abs(stop - start) < 1000:
         raise InputError("A range may hold at most 1,000 numbers.")
     return Value((start + np.sign(stop - start) * np.arange(int(abs(stop - start)) + 1)).tolist())
@@ -183,7 +186,8 @@ def _factor(x: Value, levels: Value | None = None, *, state: State) -> Value:
         found = x.levels or x.labels().levels
         if levels is not None:
             given = [_spelt_as(tables.label(each), found) for each in _listed(levels)]
-            if left_out := [level for level in found if level not in given]:
+            left_out = [level for level in found if level not in given]
+            if left_out:
                 raise InputError(f"Its levels lack {listing(left_out)}. List them all.")
             found = [level for level in dict.fromkeys(given) if level in found]
         state["levels"] = found
@@ -193,10 +197,13 @@ def _factor(x: Value, levels: Value | None = None, *, state: State) -> Value:
 def _relevel(x: Value, ref: Value, *, state: State) -> Value:
     """As in R, a text names the reference level and a number counts to it."""
     if "levels" not in state:
-        levels, first = x.levels or x.labels().levels, ref.setting()
+        levels = x.levels or x.labels().levels
+        first = ref.setting()
         if type(first) is int and 1 <= first <= len(levels):
             first = levels[first - 1]
-        if not isinstance(first, str) or (first := _spelt_as(first, levels)) not in levels:
+        if isinstance(first, str):
+            first = _spelt_as(first, levels)
+        if not isinstance(first, str) or first not in levels:
             raise InputError(f"Its ref must be one of {listing(levels)}, in quotes.")
         state["levels"] = [first, *(level for level in levels if level != first)]
     return x._replace(levels=state["levels"])

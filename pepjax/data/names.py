@@ -30,7 +30,8 @@ def term_mask(names: Sequence[str], terms: str | Iterable[str]) -> Bool[np.ndarr
     listed = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
     if not listed:
         return np.zeros(len(names), bool)
-    place, mask = {name: index for index, name in enumerate(names)}, np.zeros(len(names), bool)
+    place = {name: index for index, name in enumerate(names)}
+    mask = np.zeros(len(names), bool)
     for term in map(str, listed):
         if term not in place:
             alike = [name for name in names if _loose(name) == _loose(term)]

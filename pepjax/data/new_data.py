@@ -11,7 +11,7 @@ from pepjax.data import tables
 from pepjax.data.design import Design, find_gaps, read_column, require_columns
 from pepjax.data.names import listing
 from pepjax.data.response import Column, ResponseReader
-from pepjax.data.tables import Table
+from pepjax.data.tables import DataTable
 from pepjax.errors import InputError
 
 
@@ -55,7 +55,7 @@ def read_new_data(
     if family.has_frequencies and given.get("weights") is not None:
         raise InputError("New rows are predicted one at a time, so they take no frequencies.")
     recipe = design.recipe.only(terms)
-    table = Table([], np.empty((design.n, 0))) if new is None else _as_table(design, new)
+    table = DataTable([], np.empty((design.n, 0))) if new is None else _as_table(design, new)
     if new is not None:
         require_columns(design.recipe.inputs(table), table, "The new data")
     used = [] if new is None else recipe.inputs(table)
@@ -89,7 +89,7 @@ def read_new_data(
     return NewData(_columns(design, terms, complete), beside, is_complete, cautions)
 
 
-def _columns(design: Design, terms: np.ndarray, table: Table) -> Float[np.ndarray, "n columns"]:
+def _columns(design: Design, terms: np.ndarray, table: DataTable) -> Float[np.ndarray, "n columns"]:
     """The columns of the other terms have no coefficient, and are filled from a row of the data."""
     if terms.all() and table.rows:
         return design.recipe.apply(table)
@@ -101,7 +101,7 @@ def _columns(design: Design, terms: np.ndarray, table: Table) -> Float[np.ndarra
     return X
 
 
-def _beside(design: Design, role: str, given: Any, new: Any, table: Table) -> Any:
+def _beside(design: Design, role: str, given: Any, new: Any, table: DataTable) -> Any:
     """One role's values for new rows, or None if they are nowhere to be had.
 
     They are those given; or else they come from the columns that the fit's came from; or else they
@@ -129,7 +129,7 @@ def _lacking(design: Design, role: str, meaning: str) -> str:
     return f"The fit has {role}= and the new rows have none, so {meaning}. Give {role}={columns}."
 
 
-def _as_table(design: Design, new: Any) -> Table:
+def _as_table(design: Design, new: Any) -> DataTable:
     inputs = design.recipe.inputs(())
     if isinstance(new, pd.Series) and set(map(str, new.index)).intersection(inputs):
         new = new.to_dict()  # one row of a frame
@@ -145,4 +145,4 @@ def _as_table(design: Design, new: Any) -> Table:
             f"The new data have shape {matrix.shape}, but need {len(inputs)} columns: "
             f"{listing(inputs)}."
         )
-    return Table(inputs, matrix)
+    return DataTable(inputs, matrix)

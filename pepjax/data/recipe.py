@@ -20,7 +20,7 @@ from pepjax.data.contrasts import Block, contrasts
 from pepjax.data.expressions import Source, States
 from pepjax.data.formula import Product, columns_of
 from pepjax.data.names import DROP_IT, listing, require_distinct
-from pepjax.data.tables import Labels, Table, finite
+from pepjax.data.tables import DataTable, Labels, finite
 from pepjax.errors import InputError
 
 MOST_COLUMNS = 1_000_000
@@ -44,7 +44,7 @@ class Variable(NamedTuple):
     """If so it is a factor, as in R, whose two columns are 1 − x and x."""
 
     @classmethod
-    def learn(cls, source: Source, table: Table, may_name_rows: bool = False) -> "Variable":
+    def learn(cls, source: Source, table: DataTable, may_name_rows: bool = False) -> "Variable":
         states: States = {}
         value = source.evaluate(table, states)
         label = _label(source.text)
@@ -81,7 +81,7 @@ class Variable(NamedTuple):
             return [f"{text}[{'T.' * reduced}{level}]" for level in self.levels[reduced:]]
         return [text] if self.width == 1 else [f"{text}[{j + 1}]" for j in range(self.width)]
 
-    def values(self, table: Table) -> Float[np.ndarray, "n width"] | Labels:
+    def values(self, table: DataTable) -> Float[np.ndarray, "n width"] | Labels:
         value = self.source.evaluate(table, copy.deepcopy(self.states))
         label = _label(self.source.text)
         if self.levels is None:
@@ -111,7 +111,9 @@ class Recipe(NamedTuple):
     """Those of the blocks."""
 
     @classmethod
-    def learn(cls, terms: Sequence[Product], table: Table, may_name_rows: bool = False) -> "Recipe":
+    def learn(
+        cls, terms: Sequence[Product], table: DataTable, may_name_rows: bool = False
+    ) -> "Recipe":
         """may_name_rows: whether a factor may have a level for each row."""
         products = {j: term for j, term in enumerate(terms) if not isinstance(term, str)}
         crossed = {source.text for term in products.values() for source in term}
@@ -197,7 +199,7 @@ class Recipe(NamedTuple):
         sources = (each.source for each in self.variables if each.levels is None)
         return plain + [source.text for source in sources if not source.steps]
 
-    def apply(self, table: Table) -> Float[np.ndarray, "n columns"]:
+    def apply(self, table: DataTable) -> Float[np.ndarray, "n columns"]:
         """The design's columns, from a table without missing values."""
         self._require_room(table.rows)
         starts = np.cumsum([0, *self.widths()])
@@ -246,7 +248,7 @@ class Recipe(NamedTuple):
             )
 
 
-def read_response(source: Source, table: Table) -> Any:
+def read_response(source: Source, table: DataTable) -> Any:
     """The values of a formula's left side."""
     value = source.evaluate(table, {})
     if value.data.ndim > 1:
@@ -256,7 +258,7 @@ def read_response(source: Source, table: Table) -> Any:
     return pd.Series(pd.Categorical.from_codes(*value.labels())).cat.set_categories(value.levels)
 
 
-def _copy(table: Table, names: list[str], matrix: np.ndarray, places: np.ndarray) -> None:
+def _copy(table: DataTable, names: list[str], matrix: np.ndarray, places: np.ndarray) -> None:
     """Put columns of the table, which must be finite numbers, in their places in the matrix."""
     is_done = np.zeros(len(names), bool)
     for some, block in table.blocks(names):

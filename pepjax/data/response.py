@@ -33,7 +33,7 @@ class Computed(NamedTuple):
     def is_in(self, available: Collection[str]) -> bool:
         return all(name in available for name in self.source.columns(available))
 
-    def values(self, table: tables.Table) -> Any:
+    def values(self, table: tables.DataTable) -> Any:
         """On its first use, it adds what it learns to `states`."""
         if not self.source.columns(table):  # the 20 of cbind(y, 20 - y), which needs no column
             return np.full(table.rows, self.source.constant())

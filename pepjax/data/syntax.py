@@ -74,7 +74,8 @@ class Node(NamedTuple):
 
     def chain(self) -> tuple["Node", list[tuple[str, "Node"]]]:
         """a + b - c as a, and [("+", b), ("-", c)]. A long sum is too deep for recursion."""
-        node, links = self, []
+        node = self
+        links = []
         while node.kind == "operator" and len(node.parts) == 2:
             links.append((node.text, node.parts[1]))
             node = node.parts[0]
@@ -139,7 +140,8 @@ def spell(node: Node) -> str:
 
 
 def _operand(node: Node, outer: str, may_tie: bool) -> str:
-    inner, text = node.bare(), spell(node)
+    inner = node.bare()
+    text = spell(node)
     if inner.kind != "operator":
         return f"({text})" if (inner.kind, inner.text) == ("brackets", "{") else text
     if inner.text.startswith("prefix") and outer in POWERS and inner is node:
@@ -159,13 +161,16 @@ class _Parser:
 
     def expression(self, floor: int) -> Node:
         """The longest one whose operators all bind more tightly than `floor`."""
-        left, previous = self._operand(), ""
-        while self._next.kind == "sign" and _BINDING.get(sign := self._next.text, 0) > floor:
+        left = self._operand()
+        previous = ""
+        while self._next.kind == "sign" and _BINDING.get(self._next.text, 0) > floor:
+            sign = self._next.text
             if sign in COMPARISONS and previous in COMPARISONS:
                 raise self._unexpected("Join two comparisons with &, as in 0 < x & x < 1.")
             self._take()
             right = self.expression(_BINDING[sign] - (sign in POWERS))  # a^b^c is a^(b^c)
-            left, previous = Node("operator", sign, (left, right)), sign
+            left = Node("operator", sign, (left, right))
+            previous = sign
         return left
 
     def expect(self, sign: str) -> None:
@@ -181,7 +186,8 @@ class _Parser:
             if token[:2] == ("name", "not") and self._next.kind != "sign":
                 raise self._unexpected("Write ! for 'not'.")
             return token
-        if (sign := f"prefix {token.text}") in _BINDING:
+        sign = f"prefix {token.text}"
+        if sign in _BINDING:
             self._take()
             return Node("operator", sign, (self.expression(_BINDING[sign]),))
         if token.text not in _CLOSING:
@@ -202,7 +208,8 @@ class _Parser:
         return tuple(parts)
 
     def _accept(self, sign: str) -> bool:
-        if is_there := (self._next.kind, self._next.text) == ("sign", sign):
+        is_there = (self._next.kind, self._next.text) == ("sign", sign)
+        if is_there:
             self._take()
         return is_there
 
@@ -211,9 +218,11 @@ class _Parser:
 
     def _read(self) -> Node:
         """The next token. The end is the empty sign."""
-        if (found := next(self._tokens, None)) is None:
+        found = next(self._tokens, None)
+        if found is None:
             return Node("sign", "")
-        self._position, kind = found.start(), str(found.lastgroup)
+        self._position = found.start()
+        kind = str(found.lastgroup)
         return Node(kind, found[0][1:-1] if kind in ("quoted", "text") else found[0])
 
     def _unexpected(self, advice: str = "") -> InputError:

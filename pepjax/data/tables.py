@@ -14,6 +14,7 @@ from pepjax.errors import InputError, refusing_tracers
 from pepjax.messages import Either, Option
 
 _CELLS_AT_ONCE = 2**19
+"""4 MiB of floats, so that checking a wide table needs no second copy of it."""
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
 
 
@@ -25,7 +26,7 @@ class Labels(NamedTuple):
     """Only those that occur."""
 
 
-class Table(Mapping[str, Any]):
+class DataTable(Mapping[str, Any]):
     """Columns by name, as one-dimensional NumPy arrays or pandas Series.
 
     It is a view of a frame or a matrix. Numeric columns can be read many at a time, which is what
@@ -33,7 +34,8 @@ class Table(Mapping[str, Any]):
     """
 
     def __init__(self, names: Sequence[str], data: Any) -> None:
-        self._data, self._place = data, dict(zip(names, itertools.count()))
+        self._data = data
+        self._place = dict(zip(names, itertools.count()))
         self._cells = data.iloc if isinstance(data, pd.DataFrame) else data
         self.rows: int = len(data)
         if isinstance(data, pd.DataFrame):
@@ -53,9 +55,9 @@ class Table(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._place)
 
-    def take(self, names: Sequence[str], rows: Bool[np.ndarray, " n"]) -> "Table":
+    def take(self, names: Sequence[str], rows: Bool[np.ndarray, " n"]) -> "DataTable":
         """A copy of some columns and rows."""
-        return Table(names, self._cells[:, self._places(names)][rows])
+        return DataTable(names, self._cells[:, self._places(names)][rows])
 
     def has_numbers(self, names: Sequence[str]) -> Bool[np.ndarray, " names"]:
         """Whether each column's type is numeric or Boolean."""
@@ -63,23 +65,28 @@ class Table(Mapping[str, Any]):
 
     def blocks(self, names: Sequence[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The columns of numeric type, a few at a time: their places in `names`, and as floats."""
-        places, step = self._places(names), max(1, _CELLS_AT_ONCE // max(1, self.rows))
+        places = self._places(names)
+        step = max(1, _CELLS_AT_ONCE // max(1, self.rows))
         numeric = np.flatnonzero(self._is_number[places])
         for start in range(0, len(numeric), step):
-            block = self._cells[:, places[some := numeric[start : start + step]]]
+            some = numeric[start : start + step]
+            block = self._cells[:, places[some]]
             if isinstance(block, pd.DataFrame):
                 block = block.to_numpy(float, na_value=np.nan)
             yield some, np.asarray(block, float)
 
     def gaps(self, names: Sequence[str]) -> tuple[dict[str, int], Bool[np.ndarray, " n"]]:
         """How many values each incomplete column lacks, and which rows lack any."""
-        counts, is_lost = np.zeros(len(names), int), np.zeros(self.rows, bool)
+        counts = np.zeros(len(names), int)
+        is_lost = np.zeros(self.rows, bool)
         for some, block in self.blocks(names):
-            if (is_gap := np.isnan(block)).any():
+            is_gap = np.isnan(block)
+            if is_gap.any():
                 counts[some] = is_gap.sum(0)
                 is_lost |= is_gap.any(1)
         for place in np.flatnonzero(~self.has_numbers(names)).tolist():
-            counts[place] = (is_gap := is_missing(self[names[place]])).sum()
+            is_gap = is_missing(self[names[place]])
+            counts[place] = is_gap.sum()
             is_lost |= is_gap
         return {names[j]: int(counts[j]) for j in np.flatnonzero(counts).tolist()}, is_lost
 
@@ -93,7 +100,7 @@ def is_frame(data: Any) -> bool:
 
 
 @refusing_tracers()
-def read_table(data: Any, label: str) -> Table:
+def read_table(data: Any, label: str) -> DataTable:
     """The columns by name. Those of an array are X1, X2, ..."""
     if isinstance(data, pd.Series):
         data = data.to_frame("X1" if data.name is None else data.name)
@@ -106,7 +113,8 @@ def read_table(data: Any, label: str) -> Table:
         except ValueError:
             raise InputError(f"The columns of {label} must all have one length.") from None
     if isinstance(data, pd.DataFrame):
-        table = Table(names := list(map(str, data.columns.tolist())), data)
+        names = list(map(str, data.columns.tolist()))
+        table = DataTable(names, data)
         if len(table) < len(names):
             require_distinct(
                 names,
@@ -122,7 +130,7 @@ def read_table(data: Any, label: str) -> Table:
             f"{type(data).__name__} has shape {matrix.shape}."
         )
     matrix = matrix if matrix.ndim == 2 else matrix[:, None]
-    return Table([f"X{place}" for place in range(1, matrix.shape[1] + 1)], matrix)
+    return DataTable([f"X{place}" for place in range(1, matrix.shape[1] + 1)], matrix)
 
 
 def read_vector(values: Any, label: str, beside: Any, rows: int) -> Any:
@@ -130,7 +138,8 @@ def read_vector(values: Any, label: str, beside: Any, rows: int) -> Any:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Categorical):  # an array would lose the order of its levels
-        values, beside = pd.Series(values), None
+        values = pd.Series(values)
+        beside = None
     if not isinstance(values, pd.Series):
         values = as_array(values, label)
         if values.ndim == 0 or values.shape[1:] not in ((), (1,)):

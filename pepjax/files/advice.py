@@ -16,8 +16,11 @@ from pepjax.files.columns import Column, ColumnFault
 from pepjax.messages import Option, joined, together
 
 _MOST_NAMED = 1000
+"""Columns in a remedy, which works only if it names them all. More would not fit a command."""
 _MOST_COUNTED = 100
+"""Columns in a description, which is only read."""
 _FEWEST_ROWS = 3
+"""For an intercept, one slope and a residual."""
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d\d?:.*)?$")
 _CONSTANT = ColumnFault("the value is constant, which the intercept already covers")
 _MAYBE_ZERO = re.compile("(?i)none$|nil$")
@@ -99,7 +102,8 @@ def _refuse_if_gaps_are_levels(columns: Mapping[str, Column], found: _Attention,
     """Where NA means "none", as for a house without a pool, no column need go for its sake."""
     spelled = {name: column for name, column in columns.items() if column.as_written is not None}
     as_levels = {**columns, **{name: Column(each.as_written) for name, each in spelled.items()}}
-    if spelled and (other := _examine(as_levels, use)).for_gaps < found.for_gaps:
+    other = _examine(as_levels, use) if spelled else found
+    if other.for_gaps < found.for_gaps:
         words = list(dict.fromkeys(word for each in spelled.values() for word in each.gap_words))
         opening = (
             f"{listing(words)} was read as missing in {listing(spelled, _MOST_COUNTED)}, which "
@@ -125,7 +129,8 @@ def _fault(values: Any, is_term: bool) -> ColumnFault | None:
         return None
     if values.dtype.kind in "biuf":
         numbers = np.asarray(values, float)
-        if (is_infinite := np.isinf(numbers)).any():
+        is_infinite = np.isinf(numbers)
+        if is_infinite.any():
             words = tuple(map(str, np.unique(numbers[is_infinite])))
             return ColumnFault("some values are infinite", gap_words=words)
         return _CONSTANT if len(numbers) > 1 and is_constant(numbers) else None
@@ -133,7 +138,8 @@ def _fault(values: Any, is_term: bool) -> ColumnFault | None:
     is_typed_date = kind.startswith(("date", "time"))
     if not is_typed_date and kind not in ("string", "categorical"):
         return None
-    if (levels := len(pd.unique(values))) == 1:
+    levels = len(pd.unique(values))
+    if levels == 1:
         return _CONSTANT
     if is_typed_date or (levels == len(values) and _is_dated(values)):
         reason = "the values are dates or times (for a trend, save them as numbers of days)"
@@ -191,7 +197,8 @@ def _refusal(
             f"{is_lost.sum():,} of {is_lost.size:,} rows have missing values: "
             f"{', '.join(counts[:_MOST_COUNTED])}{more}."
         )
-    if stuck := [n for n, fault in faults.items() if not _remedy(n, fault, use)]:
+    stuck = [n for n, fault in faults.items() if not _remedy(n, fault, use)]
+    if stuck:
         named = [name for name in stuck if name not in use.numbers]
         taken = f", or take {listing(named, _MOST_NAMED)} out of the formula" * bool(named)
         parts.append(

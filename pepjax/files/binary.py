@@ -40,7 +40,8 @@ def _readstat(file: Unpacked, program: str, reader: str, encoding: str | None) -
     read = getattr(library, reader)
     options = {} if encoding is None or reader == "read_por" else {"encoding": encoding}
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "data").write_bytes(file.content)
+        path = Path(folder) / "data"
+        path.write_bytes(file.content)
         try:
             _, about = read(path, metadataonly=True, **options)
             require_size(about.number_rows or 0, about.number_columns)

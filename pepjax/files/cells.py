@@ -19,10 +19,13 @@ _WITH_UNIT = r"^[-+(]?([$€£¥]\s?-?[\d., ]+|[\d., ]+\s?[%$€£¥])\)?$"
 _GAPS = " \u00a0\u202f\u2009'’"
 OTHER_MARK = {".": ",", ",": "."}
 _BATCH_CELLS = 2**20
+"""Short columns are converted together, so that a wide file does not pay for a call on each."""
 _PLAIN_CELLS = 2**14
 """Short columns are typed together, since each call to Arrow has a fixed cost."""
 _SAMPLE_CELLS = 20_000
+"""Over all columns, so that a first look at a wide file costs no more than at a narrow one."""
 _SAMPLE_ROWS = 1000
+"""Enough to show a column's kind, and few enough that a failed trial costs little."""
 
 
 def number_pattern(decimal: str) -> str:
@@ -134,7 +137,8 @@ def plain_numbers(columns: Mapping[str, Any], mark: str) -> dict[str, np.ndarray
 
     def read(batch: list[str]) -> None:
         chunks = [chunk for name in batch for chunk in columns[name].chunks]
-        if (values := _plain(pa.chunked_array(chunks), mark)) is not None:
+        values = _plain(pa.chunked_array(chunks), mark)
+        if values is not None:
             found.update(zip(batch, values.reshape(len(batch), -1), strict=True))
         elif len(batch) > 1:
             for name in batch:
@@ -154,8 +158,11 @@ def _plain(cells: Any, mark: str) -> np.ndarray | None:
         cells = pa.Array.from_buffers(
             pa.string(), len(cells), [None, offsets, swapped], offset=cells.offset
         )
-    if (values := _cast(cells)) is None and (values := _cast(_with_nulls(cells))) is None:
-        return _cast(_with_nulls(pc.ascii_trim_whitespace(cells)))
+    values = _cast(cells)
+    if values is None:
+        values = _cast(_with_nulls(cells))
+    if values is None:
+        values = _cast(_with_nulls(pc.ascii_trim_whitespace(cells)))
     return values
 
 

@@ -12,6 +12,7 @@ from pepjax.files.cells import OTHER_MARK, Words
 from pepjax.messages import Option
 
 _MOST_GAP_WORDS = 3
+"""A file has few spellings of a missing value. More words than these are data or damage."""
 
 
 class Labelled(NamedTuple):
@@ -98,7 +99,8 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
     def fault(is_bad: np.ndarray, what: str, **remedies: Any) -> Column:
         row = int(is_bad.argmax())
         reason = f"row {rows[row]} holds {listing([words.text[codes[row]]])}, {what}"
-        if (count := is_bad.sum()) > 1 and not remedies.get("decimals"):
+        count = is_bad.sum()
+        if count > 1 and not remedies.get("decimals"):
             reason += f" ({count:,} such rows)"
         repeats = 1 < len(np.unique(codes[is_given])) <= is_given.sum() / 2
         return Column(None, gap_words, ColumnFault(reason, repeats, **remedies))
@@ -108,14 +110,16 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
     if not np.isnan(truth[is_given]).any():
         return Column(np.where(is_given, truth, np.nan), gap_words)
     if (fits["."] | fits[","]).sum() < is_given.sum() / 2:
-        if (has_unit := words.has_unit[codes]).sum() >= is_given.sum() / 2:
+        has_unit = words.has_unit[codes]
+        if has_unit.sum() >= is_given.sum() / 2:
             return fault(has_unit, "a number with a unit")
         return as_labels(words, codes)
     mark = marks.told or max(
         sorted(OTHER_MARK, key=lambda each: each not in marks.evident),
         key=lambda each: fits[each].sum(),
     )
-    if (is_stray := is_given & ~fits[mark]).any():
+    is_stray = is_given & ~fits[mark]
+    if is_stray.any():
         what = f"but most of its cells are numbers like 1{mark}5"
         other = OTHER_MARK[mark]
         if marks.told and (fits[other] == is_given).all() and len(marks.evident) < 2:
@@ -127,7 +131,8 @@ def from_text(words: Words, codes: np.ndarray, rows: np.ndarray, marks: Marks) -
         return fault(is_stray, what, gap_words=strays if are_gaps else ())
     if not marks.told and len(marks.evident) != 1 and (fits["."] == fits[","]).all():
         is_unclear = words.has_mark[","][codes] | (marks.usual != ".") & words.has_mark["."][codes]
-        if (is_unclear := is_unclear & is_given).any():
+        is_unclear = is_unclear & is_given
+        if is_unclear.any():
             decimals = () if marks.evident else (".", ",")
             what = "whose mark may be a decimal or a thousands one"
             return fault(is_unclear, what, decimals=decimals)

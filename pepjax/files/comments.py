@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 from pepjax.files.cells import NEVER_NUMBERS, is_number, is_word
 from pepjax.files.header import first_rows, is_data, number_columns, rows_named
-from pepjax.files.lines import BLANKS, Guess, rows_of
+from pepjax.files.lines import BLANKS, Mended, rows_of
 
 _SIGN = re.compile(rb"#(?<![^\n \t]#)")
+_REMARK = re.compile(rb"[ \t]#[ \t]")
 _SPREADSHEET_ERROR = re.compile(r"#(N/?A|NV|[A-Z/0]+[!?])$", re.IGNORECASE)
 _SAVETXT = re.compile(rb"# .*\n(-?\d\.\d{18}e[-+]\d+[,;|\t]?)+\n")
 """numpy.savetxt puts the names in a comment, and nothing else writes numbers to 19 digits."""
 _SAMPLE_ROWS = 200
+"""As many as are searched for the header."""
 _MOST_SIGNS = 100
 """In one line, so that a line of nothing else takes no time."""
 
@@ -75,13 +77,14 @@ def _has_words(cells: list[str], places: list[int]) -> bool:
     return any(is_word(cells[j]) and not _SPREADSHEET_ERROR.match(cells[j]) for j in places)
 
 
-def uncomment(content: bytes, delimiter: str, header_row: int | None) -> Guess:
+def uncomment(content: bytes, delimiter: str, header_row: int | None) -> Mended:
     """Without comments, but with every line still at its number.
 
     The cautions leave out only the comments above the header that could not be rows.
     """
-    if b"#" not in content or (shape := _shape(content, delimiter)) is None:
-        return Guess(content)
+    shape = _shape(content, delimiter) if b"#" in content else None
+    if shape is None:
+        return Mended(content)
     first = re.search(rb"(?m)^[ \t]*[^#\s]", content)
     top = first.start() if first else 0
     pieces = []
@@ -120,13 +123,19 @@ def uncomment(content: bytes, delimiter: str, header_row: int | None) -> Guess:
         for rows, result in ((skipped, "the row was skipped"), (shortened, "a cell may be cut"))
         if rows
     ]
-    return Guess(b"".join([*pieces, content[copied:]]), tuple(cautions))
+    return Mended(b"".join([*pieces, content[copied:]]), tuple(cautions))
+
+
+def _before_remark(line: bytes) -> bytes:
+    """Up to a # between blanks, if no quote follows it."""
+    remark = _REMARK.search(line, line.rfind(b'"') + 1)
+    return line[: remark.start()] if remark else line
 
 
 def _shape(content: bytes, delimiter: str) -> _Shape | None:
     for skipped, is_all_marked in (rb"[ \t]*#", False), (rb"[ \t]*#[ #]", True):
         lines = (line for line in io.BytesIO(content) if not re.match(skipped, line))
-        cut = (_cells(re.sub(rb'[ \t]#[ \t][^"]*$', b"", line), delimiter) for line in lines)
+        cut = (_cells(_before_remark(line), delimiter) for line in lines)
         rows = [cells for _, cells in first_rows((0, cells) for cells in cut if any(cells))]
         if len(rows) > 1:
             widths = collections.Counter(map(len, rows[len(rows) // 2 :]))

@@ -27,18 +27,22 @@ from pepjax.files.regular import is_regular, standard_text
 from pepjax.messages import Option
 
 _BLOCK_BYTES = 2**22
+"""What one of Arrow's threads parses at a time: enough to outweigh the cost of a block."""
 _BYTES_A_COLUMN = 2**15
 """Arrow makes an array of each column in each block, so wide files need large blocks."""
 _DELIMITER_WORDS = {"\t": "tab", BLANKS: "space", ",": ",", ";": ";", "|": "|", ":": ":"}
 _MOST_TRIED_BYTES = 2**20
+"""Other options are tried on this much first, so that a refusal of a large file is quick."""
 _MOST_TITLE_ROWS = 30
+"""A title is seldom longer than half a page, and each row tried costs one reading."""
 
 
 def read_delimited(
     content: bytes, told: str | None, header_row: int | None, labels: Collection[str]
 ) -> tuple[FileColumns, str]:
     """The columns of UTF-8 text, and its delimiter. Those named in `labels` may hold any word."""
-    if declared := re.match(rb'"?sep=(.)"?\n', content, re.IGNORECASE):
+    declared = re.match(rb'"?sep=(.)"?\n', content, re.IGNORECASE)
+    if declared:
         content = content[declared.end() - 1 :]
         told = told or declared[1].decode()
     unescaped = double_quotes(content)
@@ -48,7 +52,8 @@ def read_delimited(
     try:
         columns = _columns(content, delimiter, header_row, labels)
     except Misshapen as fault:
-        if delimiter == BLANKS and (spaced := _with_empty_cells(content, header_row)):
+        spaced = _with_empty_cells(content, header_row) if delimiter == BLANKS else None
+        if spaced:
             return spaced, delimiter
         if delimiter == "\t" and told is None and _is_spaced_further_down(content, header_row):
             with contextlib.suppress(InputError):
@@ -122,7 +127,8 @@ def even_columns(content: bytes, delimiter: str, header_row: int | None) -> File
         return None
     is_empty = np.ones(len(rows), bool)
     for column in table.itercolumns():
-        if not (is_empty := is_empty & is_blank(column)).any():
+        is_empty = is_empty & is_blank(column)
+        if not is_empty.any():
             break
     else:
         table = table.filter(~is_empty)

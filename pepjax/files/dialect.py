@@ -18,7 +18,9 @@ SIGNS = "\t;|,"
 """The delimiters that need no flag, beside blanks. The rarest inside a cell comes first."""
 _SAMPLE_BYTES = 2**16
 _SAMPLE_LINES = 400
+"""Every delimiter is tried on these, or on _SAMPLE_BYTES: twice the rows searched for a header."""
 _FEWEST_LINES = 4
+"""However long they are: a header, and enough rows to tell whether they agree."""
 _QUOTED = re.compile(rb"""(?<![^\s,;|])(?:(?:"[^"]*")+|'[^'\n]*')(?![^\s,;|])""")
 
 

@@ -21,6 +21,7 @@ _CODE_PAGES = [
 ]
 _NOT_WESTERN = re.compile("[\x80-\x9f]|[À-ÿ]{3}|[a-zA-Z][¡-©«¬®-±¶¸¹»-¿‚„†‡ˆ‰‹˜›ƒ][a-zA-Z]")
 _SAMPLE = 2**20
+"""Bytes that tell text from other content: thousands of rows, searched in milliseconds."""
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
@@ -43,7 +44,9 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
 
 def _require_text(start: bytes) -> None:
     count = len(start) - len(start.translate(None, bytes(range(9))))
-    if 0 < count <= len(start) / 100 and (found := re.search(b"[\0-\x08]", start)):
+    is_stray = 0 < count <= len(start) / 100  # of random bytes, 9 in 256 are such characters
+    found = re.search(b"[\0-\x08]", start) if is_stray else None
+    if found:
         row = 1 + start.count(b"\n", 0, found.start())
         raise InputError(f"Row {row} holds a control character, {found[0].decode()!r}. Delete it.")
     if count:
@@ -82,7 +85,8 @@ def _encoding(content: bytes) -> str:
     if _NOT_WESTERN.search(western):
         from charset_normalizer import from_bytes
 
-        if (guess := from_bytes(sample, cp_isolation=_CODE_PAGES).best()) is None:
+        guess = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        if guess is None:
             raise InputError(
                 "The file is not UTF-8, and its code page is unclear. Set "
                 + Option("encoding", ...)

@@ -19,7 +19,9 @@ Row = tuple[int, list[str]]
 """Its number in the file, and its cells."""
 
 _LOOK_AHEAD = 200
+"""Rows searched for the header: enough that the later half are data, under any likely title."""
 _LOOK_AHEAD_CELLS = 4000
+"""As many as _LOOK_AHEAD rows of 20 columns. A wider file stops at _FEWEST_ROWS full rows more."""
 _FEWEST_ROWS = 4
 _ROW_NAMES = "", "Unnamed: 0", "__index_level_0__"
 
@@ -135,7 +137,8 @@ def named_columns(names: list[str], columns: list[Any], rows: np.ndarray) -> Fil
         or not is_blank(column).all()
     ]
     row_names = kept.pop(0)[2] if kept and kept[0][1] in _ROW_NAMES else None
-    if unnamed := [str(place) for place, name, _ in kept if not name]:
+    unnamed = [str(place) for place, name, _ in kept if not name]
+    if unnamed:
         places = listing(unnamed, 30, quote=str)
         which = f"Column {places} has" if len(unnamed) == 1 else f"Columns {places} have"
         raise Misshapen(f"{which} no name. Give every column one.")

@@ -7,8 +7,11 @@ from pepjax.data.recipe import MOST_CELLS, MOST_COLUMNS
 from pepjax.errors import InputError
 
 MOST_BYTES = 2**31
+"""Arrow counts the text of an array with 32-bit offsets."""
 MOST_FILE_CELLS = MOST_CELLS // 4
+"""A cell is held as text and as a number before it enters a design, so fewer fit than there."""
 MOST_WORKBOOK_CELLS = 2**25
+"""A sheet is decoded whole, at tens of bytes a cell: this is about a gigabyte."""
 
 _ADVICE = "Cut it down, or pass arrays to pepjax.select in Python."
 

@@ -17,9 +17,10 @@ _WORD = re.compile(rb"""(?:"[^"]*")+(?!\S)|'[^']*'(?!\S)|\S+""")
 _QUOTED = re.compile(rb'(?<![^\s,;|])(?:"((?:[^"]|(?<=\\)")*)"|(?:"[^"]*")++)(?![^\s,;|])')
 """A cell in quotes. The group is its text, unless it writes a quote inside as two."""
 _SAMPLE_BYTES = 2**18
+"""A file that quotes its cells does so from the start, so the rest need not be searched."""
 
 
-class Guess(NamedTuple):
+class Mended(NamedTuple):
     """Text that was mended to make a table, and what the user must know of that."""
 
     content: bytes
@@ -62,10 +63,10 @@ def single_blanks(content: bytes, delimiter: str) -> bytes:
     )
 
 
-def without_single_quotes(content: bytes, delimiter: str) -> Guess:
+def without_single_quotes(content: bytes, delimiter: str) -> Mended:
     """With double quotes around the cells that have single ones."""
     if b"'" not in content or not delimiter.isascii():
-        return Guess(content)
+        return Mended(content)
     sign = re.escape(delimiter.encode())
     cell = re.compile(
         rb"(?<![^\n%s]) *(?:(?:\"[^\"]*\")+|'((?:[^'\n]|'')*)')(?= *(?:[\n%s]|\Z| #))"
@@ -73,7 +74,7 @@ def without_single_quotes(content: bytes, delimiter: str) -> Guess:
     )
     first = next((found for found in cell.finditer(content[:_SAMPLE_BYTES]) if found[1]), None)
     if first is None:
-        return Guess(content)
+        return Mended(content)
 
     def requoted(found: re.Match[bytes]) -> bytes:
         if found[1] is None:
@@ -85,7 +86,7 @@ def without_single_quotes(content: bytes, delimiter: str) -> Guess:
         f"Single quotes were taken to enclose cells, from row {row} on. If they are part of a "
         "cell, put it in double quotes."
     )
-    return Guess(cell.sub(requoted, content), (caution,))
+    return Mended(cell.sub(requoted, content), (caution,))
 
 
 def double_quotes(content: bytes) -> bytes:

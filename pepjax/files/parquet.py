@@ -12,6 +12,7 @@ from pepjax.files.header import FileColumns
 from pepjax.files.typed import typed_columns
 
 _BATCH_ROWS = 2**16
+"""Arrow's own default."""
 _PREFIXED_BATCH_ROWS = 2**7
 """Texts kept as changes to the one before must be decoded to be measured, so few at a time."""
 

@@ -28,7 +28,7 @@ def read_r_data(file: Unpacked, encoding: str | None) -> FileColumns:
     from pepjax.files.r_stream import parse
 
     classes = {
-        "data.frame": _Table,
+        "data.frame": _RFrame,
         "factor": _factor,
         "Date": lambda days, _: pd.to_datetime(_numbers(days), unit="D"),
         "POSIXct": lambda seconds, _: pd.to_datetime(_numbers(seconds), unit="s"),
@@ -66,7 +66,7 @@ def _as_own_error() -> Iterator[None]:
         ) from None
 
 
-class _Table:
+class _RFrame:
     """A data frame as R stores it: a named list of vectors or matrices."""
 
     def __init__(self, vectors: Any, attributes: Mapping[str, Any]) -> None:
@@ -88,14 +88,14 @@ class _Table:
         return found
 
 
-def _table(value: Any) -> _Table | None:
+def _table(value: Any) -> _RFrame | None:
     if getattr(value, "ndim", 0) == 2 and value.__class__.__name__ == "DataArray":
         rows, columns = (value.coords.get(name) for name in value.dims)
         if columns is not None:
             vectors = dict(zip(columns.values, value.values.T, strict=True))
             names = {"names": columns.values, "row.names": None if rows is None else rows.values}
-            return _Table(vectors, names)
-    return value if isinstance(value, _Table) else None
+            return _RFrame(vectors, names)
+    return value if isinstance(value, _RFrame) else None
 
 
 def _columns(name: str, value: Any) -> list[tuple[str, Any]]:

@@ -4,18 +4,18 @@ import re
 from collections.abc import Collection
 
 from pepjax.files.comments import needs_comments, uncomment
-from pepjax.files.lines import BLANKS, Guess, single_blanks, without_single_quotes
+from pepjax.files.lines import BLANKS, Mended, single_blanks, without_single_quotes
 
 
 def standard_text(
     content: bytes, delimiter: str, header_row: int | None, labels: Collection[str] = ()
-) -> Guess:
+) -> Mended:
     """The text as it is, if it is a table; and else without single quotes and comments.
 
     The columns named in `labels` need not hold numbers. Between blanks, which RFC 4180 does not
     cover, single quotes always enclose a cell, as they do for R's read.table.
     """
-    written = Guess(single_blanks(content, delimiter))
+    written = Mended(single_blanks(content, delimiter))
     requoted = without_single_quotes(written.content, delimiter)
     if delimiter == BLANKS:
         written = requoted
@@ -29,7 +29,7 @@ def standard_text(
         uncommented = uncomment(written.content, delimiter, header_row)
         if is_regular(uncommented.content, delimiter):
             return uncommented
-    return Guess(guessed.content, requoted.cautions + guessed.cautions)
+    return Mended(guessed.content, requoted.cautions + guessed.cautions)
 
 
 def is_regular(content: bytes, delimiter: str) -> bool:

@@ -48,7 +48,8 @@ class Sheet(NamedTuple):
     usual_decimal: str | None = "."
 
     def require(self, names: Collection[str]) -> None:
-        if absent := [name for name in dict.fromkeys(names) if name not in self.columns]:
+        absent = [name for name in dict.fromkeys(names) if name not in self.columns]
+        if absent:
             raise InputError(
                 f"The file has no column {listing(absent)}. It has {listing(self.columns, 30)}."
             )
@@ -78,7 +79,8 @@ class Sheet(NamedTuple):
         texts = {
             name: each for name, each in texts.items() if name in wanted and name not in factors
         }
-        plain = cells.plain_numbers(texts, mark) if (mark := marks.certain()) else {}
+        mark = marks.certain()
+        plain = cells.plain_numbers(texts, mark) if mark else {}
         found = {name: Column() for name in self.columns if name in wanted}
         rest = []
         for name in found:
@@ -123,7 +125,8 @@ def read_sheet(path: Path, hints: Hints, labels: Collection[str] = ()) -> Sheet:
 def _read(path: Path, hints: Hints, labels: Collection[str]) -> tuple[FileColumns, str | None]:
     """The columns, and the decimal mark that is usual in such a file."""
     file = unpack(path, hints.sheet)
-    if (table := read_binary(file, hints.encoding)) is not None:
+    table = read_binary(file, hints.encoding)
+    if table is not None:
         return table, "."
     if file.content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         table = read_columns(workbook_rows(file.content, file.sheet), hints.header_row)

@@ -22,7 +22,8 @@ def library_for(module: str, program: str) -> Any:
 
 
 def typed_columns(names: Any, columns: list[Any], row_names: Any = None) -> FileColumns:
-    if not columns or not (rows := _length(columns[0])):
+    rows = _length(columns[0]) if columns else 0
+    if not rows:
         raise InputError("The file has no data: its table is empty.")
     found = named_columns(list(map(str, names)), columns, np.arange(1, rows + 1))
     return found if row_names is None else found._replace(row_names=row_names)

@@ -13,6 +13,7 @@ _PLAINLY_NO_VALUE = re.compile(r"[-–—]+|\[.*\]|\(.*\)")
 _UNIT = re.compile(r"(1/)?[^\d\s#]\S{0,11}( \S{1,6})?")
 """Short, and not led by a digit: kg, m/s2, % or deg C."""
 _SAMPLE_ROWS = 50
+"""Enough to tell a column of numbers from one of words, despite some missing values."""
 
 
 def without_units(

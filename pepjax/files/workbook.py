@@ -68,7 +68,8 @@ def _choose(book: Any) -> str | None:
 
 def _rows(sheet: Any, most: int | None = None) -> Iterator[Row]:
     for number, values in enumerate(sheet.to_python(nrows=most), 1 + (sheet.start or (0, 0))[0]):
-        if any(map(str.strip, row := [_cell_text(value) for value in values])):
+        row = [_cell_text(value) for value in values]
+        if any(map(str.strip, row)):
             yield number, row
 
 

@@ -12,8 +12,13 @@ from xml.parsers import expat
 from pepjax.files import limits
 
 _PIECE_BYTES = 2**22
-_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^>]*?\s)?r=["']([A-Z]{1,3})(\d+)["'][^>/]*>""")
-_SHARED_TEXT = re.compile(rb"""\st=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d+)<""")
+"""The matches in a piece are held as Python objects, which take several times its size."""
+# Where these two find nothing, they match the rest of the tag with empty groups. Otherwise a tag
+# that is never closed would be searched again from each of its attributes.
+_CELL = re.compile(
+    rb"""<(?:\w+:)?c\s(?:(?>(?:[^>]*?\s)?r=["']([A-Z]{1,3})(\d+)["'])[^>/]*+>|[^>]*)"""
+)
+_SHARED_TEXT = re.compile(rb"""\st=["']s["'][^>]*+(?:>\s*<(?:\w+:)?v>(\d+)<)?""")
 _SHARED_END = re.compile(rb"</(?:\w+:)?si>|<(?:\w+:)?si/>")
 _TO_LAST_END = re.compile(rb"(?s).*</(?:\w+:)?(?:c|si)>")
 
@@ -53,10 +58,10 @@ def _require_small_sheet(pieces: Iterator[bytes], text_lengths: list[int]) -> No
     rows = columns = text_bytes = 0
     for piece in pieces:
         cells = _CELL.findall(piece)
-        rows = max([rows, *map(int, {row for _, row in cells})])
-        columns = max([columns, *map(_column_number, {letters for letters, _ in cells})])
+        rows = max([rows, *map(int, {row for _, row in cells if row})])
+        columns = max([columns, *map(_column_number, {letters for letters, _ in cells if letters})])
         limits.require_sheet_size(rows, columns)
-        places = map(int, _SHARED_TEXT.findall(piece)) if text_lengths else ()
+        places = map(int, filter(None, _SHARED_TEXT.findall(piece))) if text_lengths else ()
         text_bytes += sum(text_lengths[place] for place in places if place < len(text_lengths))
         limits.require_bytes(text_bytes)
 

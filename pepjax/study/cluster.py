@@ -16,10 +16,11 @@ _PATIENCE = 30.0
 """The seconds that a cluster has to replace its last worker."""
 
 _POLL_SECONDS = 1.0
+"""Between looks at the workers: soon enough to use a new one, and no burden on the scheduler."""
 _RESUME = "Finished replicates are saved, and the same call resumes."
 
 
-class _Task(NamedTuple):
+class _Submitted(NamedTuple):
     replicates: range
     remote: Any
     """Dask's future."""
@@ -32,14 +33,14 @@ def on_cluster(study: Study, pending: Iterator[range], scheduler: Any) -> Any:
         client = scheduler
         if isinstance(scheduler, str):
             client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
-        running: dict[Future[tuple[Chunk, float]], _Task] = {}
+        running: dict[Future[tuple[Chunk, float]], _Submitted] = {}
         stack.callback(_cancel, client, running)
         watch = _Watch(client)
         while True:
             threads = sum(client.nthreads().values())
             for replicates in itertools.islice(pending, max(2 * max(threads, 1) - len(running), 0)):
                 remote = client.submit(_run_chunk, study, replicates, pure=False)
-                running[_fetch(client, remote)] = _Task(replicates, remote)
+                running[_fetch(client, remote)] = _Submitted(replicates, remote)
             if not running:
                 return
             if watch.is_wiped_out(threads, running.values()):
@@ -61,9 +62,11 @@ class _Watch:
     """Dask waits for workers for ever, which is right only if our tasks did not kill them."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._last_seen, self._has_warned = client, time.monotonic(), False
+        self._client = client
+        self._last_seen = time.monotonic()
+        self._has_warned = False
 
-    def is_wiped_out(self, threads: int, tasks: Iterable[_Task]) -> bool:
+    def is_wiped_out(self, threads: int, tasks: Iterable[_Submitted]) -> bool:
         if threads:
             self._last_seen = time.monotonic()
         if time.monotonic() - self._last_seen <= _PATIENCE:
@@ -100,7 +103,7 @@ def _fetch(client: Any, remote: Any) -> Future[Any]:
     return asyncio.run_coroutine_threadsafe(result(), client.loop.asyncio_loop)
 
 
-def _cancel(client: Any, running: dict[Future[Any], _Task]) -> None:
+def _cancel(client: Any, running: dict[Future[Any], _Submitted]) -> None:
     for future in running:
         future.cancel()
     if client.status == "running":
@@ -111,7 +114,7 @@ def _has_failed(future: Future[Any]) -> bool:
     return future.cancelled() or future.exception() is not None
 
 
-def _deaths(event: str, unfinished: Iterable[_Task]) -> RuntimeError:
+def _deaths(event: str, unfinished: Iterable[_Submitted]) -> RuntimeError:
     suspects = _named(task.replicates for task in unfinished)
     return RuntimeError(
         f"{event}, with {suspects} under way. The analysis may crash its process or use up the "

@@ -23,10 +23,12 @@ from pepjax.atomic import atomic_file
 from pepjax.errors import InputError, warn
 from pepjax.messages import Option
 
-FORMAT, VERSION = "pepjax study", 2
+FORMAT = "pepjax study"
+VERSION = 2
 
 _CHUNK = re.compile(r"replicates-(\d+)-(\d+)\.parquet")
-_NOTES, _STAMP = b"pepjax", b"pepjax stamp"
+_NOTES = b"pepjax"
+_STAMP = b"pepjax stamp"
 
 
 class Chunk(NamedTuple):
@@ -46,11 +48,13 @@ class Folder:
     """
 
     def __init__(self, path: str | os.PathLike[str], study: dict[str, Any], restart: bool) -> None:
-        self._path, self._manifest = Path(path), Path(path) / "manifest.json"
+        self._path = Path(path)
+        self._manifest = Path(path) / "manifest.json"
         self._path.mkdir(parents=True, exist_ok=True)
         versions = {"pepjax": __version__, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in ("jax", "numpy")}
-        files, found = self._files(), self._read_manifest()
+        files = self._files()
+        found = self._read_manifest()
         if found is None and files and not restart:
             raise InputError(f"{self._path} holds results but no manifest. Use another folder.")
         if found is None or restart:
@@ -63,14 +67,16 @@ class Folder:
             for file in files:
                 file.unlink(missing_ok=True)
         self._require_same(found, study, versions)
-        self._id, self._needs_stamps = found["id"], found["version"] > 1
+        self._id = found["id"]
+        self._needs_stamps = found["version"] > 1
 
     def read(self) -> list[Chunk]:
         """This study's whole chunks. Any other is reported and set aside, and counts as missing."""
         chunks = []
         for file in self._files():
             with suppress(FileNotFoundError):  # another run took it away
-                if (chunk := self._read_chunk(file)) is not None:
+                chunk = self._read_chunk(file)
+                if chunk is not None:
                     chunks.append(chunk)
         self._require_still_ours()
         return chunks
@@ -113,7 +119,8 @@ class Folder:
         return f"{self._id} {replicates[0]} {replicates[-1]}".encode()
 
     def _require_still_ours(self) -> None:
-        if (found := self._read_manifest()) is None or found["id"] != self._id:
+        found = self._read_manifest()
+        if found is None or found["id"] != self._id:
             raise InputError(
                 f"{self._path} was restarted or deleted while this study ran, so this run has "
                 "stopped. Give each study a folder of its own."
@@ -125,7 +132,8 @@ class Folder:
     def _read_manifest(self) -> dict[str, Any] | None:
         try:
             found = json.loads(self._manifest.read_bytes())
-            is_ours, is_newer = found["format"] == FORMAT, found["version"] > VERSION
+            is_ours = found["format"] == FORMAT
+            is_newer = found["version"] > VERSION
             if found["version"] == 1:
                 found["id"] = _digest(found["study"])
             kinds = {"id": str, "study": dict, "versions": dict}
@@ -147,7 +155,8 @@ class Folder:
         self, found: dict[str, Any], study: dict[str, Any], versions: dict[str, str]
     ) -> None:
         for name, value in study.items():
-            if json.dumps(before := found["study"].get(name)) != json.dumps(value):
+            before = found["study"].get(name)
+            if json.dumps(before) != json.dumps(value):
                 raise InputError(
                     f"{self._path} holds a study with different settings: its {name} is "
                     f"{_short(before)}, not {_short(value)}. Use another folder, or pass "
@@ -162,6 +171,7 @@ def _digest(study: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:32]
 
 
-def _short(value: Any) -> str:
+def _short(value: Any, most: int = 300) -> str:
+    """Cut to a few lines, for a message."""
     text = json.dumps(value)
-    return text if len(text) <= 300 else text[:300] + "…"
+    return text if len(text) <= most else text[:most] + "…"

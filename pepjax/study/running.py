@@ -15,7 +15,11 @@ from pepjax.study.folder import Chunk, Folder
 from pepjax.study.study import Study, read_grid
 
 _CHUNK_SECONDS = 5.0
+"""The work that an interruption may lose. Writing a chunk's file takes a small share of it."""
 _LARGEST_CHUNK = 1024
+"""A batched analysis holds all of a chunk's data sets in memory at once."""
+_MOST_GROWTH = 4
+"""From one chunk to the next, since a few quick replicates are weak evidence of the cost."""
 _MOST_PASSES = 3
 """A chunk that is deleted or damaged while the study runs is done in another pass."""
 
@@ -58,16 +62,20 @@ def run_study(
     """
     count = whole_number("replicates", replicates, 1)
     grid = read_grid(settings, generate, analyse)
-    require_memory("replicates", count, 32 * math.prod(map(len, grid.values())))
+    row_bytes = 32  # at the least: a replicate and one result, in a chunk and in the whole table
+    require_memory("replicates", count, row_bytes * math.prod(map(len, grid.values())))
     study = Study(generate, analyse, grid, whole_number("seed", seed, 0), batched)
     pace = _Pace(None if chunk_size is None else whole_number("chunk_size", chunk_size, 1))
     store = Folder(folder, study.identity(), restart)
-    chunks, passes = store.read(), 0
+    chunks = store.read()
+    passes = 0
     with closing(ProgressBar(progress)) as bar:
         while missing := _missing(chunks, count):
-            if (passes := passes + 1) > _MOST_PASSES:
+            passes += 1
+            if passes > _MOST_PASSES:
                 raise OSError(f"Results keep vanishing from {folder}. Use another folder.")
-            done, pending = count - sum(map(len, missing)), pace.cut(missing)
+            done = count - sum(map(len, missing))
+            pending = pace.cut(missing)
             finished = (
                 (study.run(each) for each in pending)
                 if scheduler is None
@@ -78,11 +86,13 @@ def run_study(
                 for chunk, seconds in finished:
                     store.write(chunk)
                     pace.observe(len(chunk.replicates), seconds)
-                    bar(done := done + len(chunk.replicates), count, "data sets")
+                    done += len(chunk.replicates)
+                    bar(done, count, "data sets")
             chunks = store.read()
     results = _gather(chunks, count, list(grid))
     for kind, notes in results.notes.groupby("kind"):
-        first, share = notes.iloc[0], f"{notes.replicate.nunique():,} of {count:,} replicates"
+        first = notes.iloc[0]
+        share = f"{notes.replicate.nunique():,} of {count:,} replicates"
         example = f"Replicate {first.replicate}: {first.message}"
         warn([f"{share} have a {kind}; see `notes`. {example}"])
     return results
@@ -92,22 +102,25 @@ class _Pace:
     """Cuts the missing replicates into chunks, whose size follows their measured cost."""
 
     def __init__(self, fixed: int | None) -> None:
-        self._fixed, self._size = fixed, fixed or 1
+        self._fixed = fixed
+        self._size = fixed or 1
 
     def observe(self, replicates: int, seconds: float) -> None:
-        fitting = int(_CHUNK_SECONDS * replicates / max(seconds, 1e-6))
-        self._size = self._fixed or max(min(fitting, 4 * replicates, _LARGEST_CHUNK), 1)
+        fitting = int(_CHUNK_SECONDS * replicates / max(seconds, 1e-6))  # a clock may read 0
+        self._size = self._fixed or max(min(fitting, _MOST_GROWTH * replicates, _LARGEST_CHUNK), 1)
 
     def cut(self, missing: list[range]) -> Iterator[range]:
         for gap in missing:
             while gap:
-                chunk, gap = gap[: self._size], gap[self._size :]
+                chunk = gap[: self._size]
+                gap = gap[self._size :]
                 yield chunk
 
 
 def _missing(chunks: list[Chunk], count: int) -> list[range]:
     """The gaps that the chunks leave among the first `count` replicates."""
-    gaps, reached = [], 0
+    gaps = []
+    reached = 0
     for start, stop in sorted((each.replicates.start, each.replicates.stop) for each in chunks):
         gaps.append(range(reached, min(start, count)))
         reached = max(reached, stop)
@@ -116,7 +129,9 @@ def _missing(chunks: list[Chunk], count: int) -> list[range]:
 
 def _gather(chunks: list[Chunk], count: int, settings: list[str]) -> Results:
     """Chunks overlap if two runs shared a folder; each replicate is then taken once."""
-    tables, notes, wanted = [], [], set(range(count))
+    tables = []
+    notes = []
+    wanted = set(range(count))
     for chunk in chunks:
         own = wanted.intersection(chunk.replicates)
         wanted -= own

@@ -71,7 +71,8 @@ class Study:
         self, group: list[int], setting: _Setting, notes: list[dict[str, Any]]
     ) -> dict[int, pd.DataFrame]:
         """The group's tables. If it fails or warns, its members are tried alone, to tell which."""
-        results, found = [], []
+        results = []
+        found = []
         with _own_warnings() as caught:
             try:
                 results = self._analysed(group, setting)
@@ -79,10 +80,9 @@ class Study:
                 found.append(("failure", str(fault)))
         found += [("warning", text) for text in caught]
         if found and len(group) > 1:
-            halves = group[: len(group) // 2], group[len(group) // 2 :]
-            return self._attempt(halves[0], setting, notes) | self._attempt(
-                halves[1], setting, notes
-            )
+            middle = len(group) // 2
+            first = self._attempt(group[:middle], setting, notes)
+            return first | self._attempt(group[middle:], setting, notes)
         keys = [{"replicate": replicate, **setting} for replicate in group]
         notes += [{**keys[0], "kind": kind, "message": text} for kind, text in dict.fromkeys(found)]
         return {
@@ -91,12 +91,14 @@ class Study:
         }
 
     def _analysed(self, group: list[int], setting: _Setting) -> list[Any]:
+        # Two for each replicate, of 63 bits so that they fit a signed integer.
         seeds = [
             np.random.SeedSequence([self.seed, each]).generate_state(2, np.uint64) >> 1
             for each in group
         ]
         data = [self.generate(int(pair[0]), **_wanted(self.generate, setting)) for pair in seeds]
-        own, wanted = [int(pair[1]) for pair in seeds], _wanted(self.analyse, setting)
+        own = [int(pair[1]) for pair in seeds]
+        wanted = _wanted(self.analyse, setting)
         if not self.batched:
             return [self.analyse(data[0], own[0], **wanted)]
         results = self.analyse(data, own, **wanted)
@@ -111,7 +113,8 @@ def _own_warnings() -> Iterator[list[str]]:
     """Collect the PepjaxWarnings of this thread and of new ones. All others are shown as usual."""
     caught: list[str] = []
     strangers = set(threading.enumerate()) - {threading.current_thread()}
-    show, is_open = warnings.showwarning, True
+    show = warnings.showwarning
+    is_open = True
 
     def sort(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         is_own = is_open and threading.current_thread() not in strangers

@@ -8,6 +8,8 @@ import lzma
 import struct
 import subprocess
 import sys
+import tracemalloc
+import warnings
 import zipfile
 
 import numpy as np
@@ -208,3 +210,40 @@ def test_values_of_a_fixed_length_in_parquet(tmp_path, monkeypatch):
 def test_the_same_forms_within_the_limits(tmp_path, content, expected):
     (tmp_path / "data").write_bytes(content)
     assert pj.read_table(tmp_path / "data").to_dict("list") == expected
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_long_repeats_are_measured_before_they_are_kept(tmp_path, monkeypatch, pack):
+    rows = 4000
+    text = b"y,label\n" + b"".join(b"%d,%s\n" % (j % 7, b"a" * 999) for j in range(rows))
+    (tmp_path / "data").write_bytes(pack(text))
+    frame = pj.read_table(tmp_path / "data")
+    assert frame.to_dict("list") == {"y": [j % 7 for j in range(rows)], "label": ["a" * 999] * rows}
+
+    (tmp_path / "data").write_bytes(pack(text) * 12)
+    monkeypatch.setattr(limits, "MOST_BYTES", 11 * len(text))
+    tracemalloc.start()
+    try:
+        with pytest.raises(pj.InputError, match="unpacked, is past the limit"):
+            pj.read_table(tmp_path / "data")
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < limits.MOST_BYTES / 2
+
+
+def test_long_runs_of_one_sign_are_read_in_one_pass(tmp_path):
+    """A search that began again at each sign would take minutes."""
+    long = "a" + "_" * 100_000
+    frame = pd.DataFrame({"y": range(12), "g": [long, "b_ c", "BC"] * 4})
+    with pytest.warns(pj.PepjaxWarning, match="look alike.*'BC', 'b_ c'"):
+        pj.select("y ~ g", frame)
+
+    remarks = "a" + " #" * 60_000 + ' "b"'
+    (tmp_path / "data").write_text(f"y,g\n1,{remarks}\n2,c\n3,d\n")
+    with warnings.catch_warnings(action="ignore"):
+        assert list(pj.read_table(tmp_path / "data").y) == [1, 2, 3]
+
+    (tmp_path / "data").write_bytes(xlsx("<c " * 50_000 + ' t="s" r="A1"' * 50_000, "a"))
+    with pytest.raises(pj.InputError):
+        pj.read_table(tmp_path / "data")
