@@ -20,8 +20,9 @@ from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
 from pepjax.request import read_problem
 from pepjax.search.automatic import choose
-from pepjax.search.base import DEFAULT_STANDARD_ERROR, WORST_R_HAT, Findings, Search
+from pepjax.search.base import DEFAULT_STANDARD_ERROR, WORST_R_HAT, Search
 from pepjax.search.correction import correction_cautions, run_corrected
+from pepjax.search.findings import Findings
 from pepjax.search.model_priors import ModelPrior
 
 _PRESSING = 0.01
@@ -145,7 +146,7 @@ def _sampling_cautions(problem: Problem, findings: Findings) -> list[str]:
     if (chains := findings.chains) is None:
         return []
     cautions = []
-    error = findings.inclusion_error
+    error = findings.inclusion_standard_error
     if (r_hat := chains.r_hat).max() > WORST_R_HAT:
         worst = problem.terms(r_hat == r_hat.max(), always=False)[0]
         cautions.append(

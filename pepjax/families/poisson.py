@@ -14,7 +14,7 @@ from pepjax.families.glm.regression import GLMRegression
 from pepjax.families.glm.traps import trap_cautions
 from pepjax.messages import Option
 from pepjax.problem.family import Binning
-from pepjax.search.base import Findings
+from pepjax.search.findings import Findings
 
 _LARGEST_LOG_RATE = 300.0
 """A rate is held below this, so that its square cannot overflow."""

@@ -27,8 +27,7 @@ from pepjax.posterior.using import Using
 from pepjax.problem.family import Coefficients
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
-from pepjax.search import joint
-from pepjax.search.base import Findings
+from pepjax.search.findings import PROMPT_WORK, Findings
 from pepjax.search.models import places
 from pepjax.storage.saved_fit import SavedFit
 
@@ -299,7 +298,7 @@ class Fit(ModelProbabilities):
     @functools.cached_property
     def _summary_sets(self) -> list[tuple[tuple[str, ...], float]]:
         """A summary must be prompt, so it makes do with a bound where enumerating would not be."""
-        return self._credible_sets(0.95, joint.PROMPT_WORK)
+        return self._credible_sets(0.95, PROMPT_WORK)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

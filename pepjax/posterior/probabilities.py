@@ -1,6 +1,7 @@
 """What a fit says about the models."""
 
 from collections.abc import Iterable
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,9 @@ from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates
-from pepjax.search.base import Chains, Findings
+from pepjax.progress import ProgressBar
 from pepjax.search.credible import credible_sets
-from pepjax.search.joint import any_of, pairwise
-from pepjax.search.mc3.averages import size_errors
+from pepjax.search.findings import Chains, Findings
 
 
 class ModelProbabilities:
@@ -37,7 +37,7 @@ class ModelProbabilities:
     @property
     def inclusion_error(self) -> pd.Series:
         """The Monte-Carlo standard error of `inclusion`; 0 after enumerating exact scores."""
-        return self._by_term(self._findings.inclusion_error, 0.0, "inclusion_error")
+        return self._by_term(self._findings.inclusion_standard_error, 0.0, "inclusion_error")
 
     @property
     def prior_inclusion(self) -> pd.Series:
@@ -47,9 +47,7 @@ class ModelProbabilities:
     @property
     def renormalised_inclusion(self) -> pd.Series:
         """The paper's estimate: the visited models' exact weights, scaled to add up to 1."""
-        chains = self._findings.chains
-        free = self._findings.inclusion if chains is None else chains.renormalised
-        return self._by_term(free, 1.0, "renormalised_inclusion")
+        return self._by_term(self._findings.renormalised, 1.0, "renormalised_inclusion")
 
     @property
     def pairwise_inclusion(self) -> pd.DataFrame:
@@ -79,10 +77,8 @@ class ModelProbabilities:
     @property
     def model_size_error(self) -> pd.Series:
         """The chains' Monte-Carlo standard error of each size's posterior; 0 without chains."""
-        chains = self._findings.chains
-        sizes = self.model_size.index
-        error = 0.0 if chains is None else size_errors(chains, len(sizes))
-        return pd.Series(error, sizes, name="model_size_error")
+        standard_error = self._findings.size_standard_error()
+        return pd.Series(standard_error, self.model_size.index, name="model_size_error")
 
     @property
     def log_evidence(self) -> float:
@@ -141,7 +137,9 @@ class ModelProbabilities:
             columns["standard_error"] = correction.standard_error[:count]
             columns["ess"] = correction.ess[:count]
         if flag("errors", errors):
-            relative = 0.0 if self._findings.chains is None else self._chains().evidence_error
+            relative = (
+                0.0 if self._findings.chains is None else self._chains().evidence_standard_error
+            )
             if relative is None:
                 raise InputError("This fit was saved without that error. Fit it again.")
             columns["error"] = relative * np.exp(log_weight - self.log_evidence)
@@ -157,7 +155,10 @@ class ModelProbabilities:
         is_free = self._problem.is_free
         if (chosen & ~is_free).any():
             return 1.0
-        return any_of(self._posteriors.task, self._findings, np.flatnonzero(chosen[is_free]))
+        with closing(ProgressBar(None)) as bar:
+            return self._findings.any_of(
+                self._posteriors.task, np.flatnonzero(chosen[is_free]), bar
+            )
 
     def credible_sets(self, level: float = 0.95) -> pd.DataFrame:
         """Small sets of `terms` that hold an effect with at least this `probability`, best first.
@@ -199,8 +200,8 @@ class ModelProbabilities:
         return float(both[0, 1] / either) if either > 0 else 0.0
 
     def _credible_sets(self, level: float, most_work: float) -> list[tuple[tuple[str, ...], float]]:
-        with computing():
-            sets = credible_sets(self._posteriors.task, self._findings, level, most_work)
+        with computing(), closing(ProgressBar(None)) as bar:
+            sets = credible_sets(self._posteriors.task, self._findings, level, bar, most_work)
         names = self._problem.names
         places = np.flatnonzero(self._problem.is_free)
         return [
@@ -213,7 +214,7 @@ class ModelProbabilities:
         is_free = self._problem.is_free
         both = np.outer(inclusion, inclusion)  # right wherever one term is always in
         free = (np.cumsum(is_free) - 1)[places[is_free[places]]]
-        both[np.ix_(is_free[places], is_free[places])] = pairwise(self._findings, free)
+        both[np.ix_(is_free[places], is_free[places])] = self._findings.pairwise(free)
         return both
 
     def _chains(self) -> Chains:

@@ -3,6 +3,7 @@
 import functools
 import numbers
 from collections.abc import Iterable
+from contextlib import closing
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from pepjax.errors import InputError
 from pepjax.problem.family import Coefficients, Mask, ModelAverage
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import make_task
-from pepjax.search.base import Findings
-from pepjax.search.models import Weighted, held_terms, whole_posterior
+from pepjax.progress import ProgressBar
+from pepjax.search.findings import Findings
+from pepjax.search.models import ModelSample
 from pepjax.search.space import ModelSpace
 
 Using = str | int | Iterable[str]
@@ -68,21 +70,25 @@ class Posteriors:
     def _closest(self) -> int:
         return self._average.closest(self._findings.best.mask)
 
+    def _models(self, kept: Mask) -> ModelSample:
+        with closing(ProgressBar(None)) as bar:
+            return self._findings.models(self.task, kept, bar)
+
     def _of_model(self, key: bytes) -> Coefficients:
         problem = self._problem
         mask = np.frombuffer(key, bool)
         problem.require_rows(problem.columns(mask).sum())
         problem.require_model(mask, "Use a model without one of them.")
         kept = _worked_within(mask)
-        models = functools.partial(Weighted.single, mask[kept])
+        models = functools.partial(ModelSample.single, mask[kept])
         average = ModelAverage(mask.astype(float), kept, models, self.task, None)
         return problem.regression.coefficients(average)
 
     @functools.cached_property
     def _average(self) -> Coefficients:
         findings = self._findings
-        kept = _worked_within(held_terms(findings))
-        models = functools.partial(whole_posterior, self.task, findings, kept)
+        kept = _worked_within(findings.held)
+        models = functools.partial(self._models, kept)
         average = ModelAverage(findings.inclusion, kept, models, self.task, findings)
         return self._problem.regression.coefficients(average)
 

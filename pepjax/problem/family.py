@@ -26,8 +26,9 @@ from pepjax.integration.scorer import Scorer
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
 from pepjax.problem.methods import Integration
-from pepjax.search.base import Findings, Models, Task
-from pepjax.search.models import Weighted
+from pepjax.search.base import Models, Task
+from pepjax.search.findings import Findings
+from pepjax.search.models import ModelSample
 from pepjax.search.neighbours import Neighbours
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ class ModelAverage(NamedTuple):
     inclusion: Float[np.ndarray, " p"]
     kept: Mask
     """The terms that the masks of `models` are over."""
-    models: Callable[[], Weighted]
+    models: Callable[[], ModelSample]
     """It may take another search, so it is called only if need be."""
     task: Task
     findings: Findings | None

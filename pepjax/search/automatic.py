@@ -6,10 +6,11 @@ import numpy as np
 
 from pepjax.errors import instance_of, probability
 from pepjax.execution import work
-from pepjax.search.base import Findings, Progress, Search, SingularTraining, Task
+from pepjax.search.base import Progress, Search, SingularTraining, Task
 from pepjax.search.correction import run_corrected
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.search import Enumerate
+from pepjax.search.findings import Findings
 from pepjax.search.mc3.search import MC3
 
 _MOST_WORK = 20 * work.SECOND
@@ -49,8 +50,7 @@ class Screen(Search):
 
     def run(self, task: Task, progress: Progress) -> Findings:
         space, first = task.space, run_corrected(self.first, task, progress)
-        inclusion = first.inclusion if first.chains is None else first.chains.renormalised
-        kept = inclusion > self.threshold
+        kept = first.renormalised > self.threshold
         kept = space.completed(kept[None])[0]
         if not (space.restricted(kept).log_size_mass() > -np.inf).any():
             kept |= first.best.mask[:, 0]  # the model prior allows no model so small
@@ -65,7 +65,8 @@ class Screen(Search):
             found = run_corrected(self.then or choose(reduced), reduced, progress)
         except SingularTraining as fault:
             raise SingularTraining(spread(fault.mask)) from None
-        if (chains := found.chains) is not None:
+        chains = found.chains
+        if chains is not None:
             chains = chains._replace(
                 r_hat=spread(chains.r_hat, fill=1),
                 ess=spread(chains.ess, fill=np.inf),
@@ -74,12 +75,12 @@ class Screen(Search):
                 inclusion=spread(chains.inclusion),
                 missed=None if chains.missed is None else spread(chains.missed),
             )
-        if (correction := found.correction) is not None:
-            masks = spread(correction.masks(reduced.space.p))
-            correction = correction._replace(bits=np.packbits(masks.T, axis=1))
+        correction = found.correction
+        if correction is not None:
+            correction = correction._replace(models=correction.models.spread(kept, space.p))
         return Findings(
-            pairwise=found.pairwise,
-            inclusion_error=spread(found.inclusion_error),
+            covered_pairs=found.covered_pairs,
+            inclusion_standard_error=spread(found.inclusion_standard_error),
             size=np.pad(found.size, (0, space.largest + 1 - found.size.size)),
             log_evidence=found.log_evidence,
             best=found.best._replace(mask=spread(found.best.mask)),

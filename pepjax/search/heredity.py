@@ -33,13 +33,13 @@ def sums_by_size(
         parents[term] += (needed,)
     whole = tuple(zip(within.tolist(), without.tolist(), parents, strict=True))
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = _Solver(largest).solve(whole)
+        sums = _Recursion(largest).solve(whole)
     if not np.isfinite(sums).all():
         raise _too_tangled()
     return sums
 
 
-class _Solver:
+class _Recursion:
     def __init__(self, largest: int) -> None:
         self._sizes = largest + 1
         self._solved: dict[_Piece, _Sums] = {(): np.eye(1, self._sizes)}

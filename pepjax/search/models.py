@@ -1,86 +1,85 @@
-"""The posterior over models as a weighted list, to average over and to draw from."""
+"""A weighted set of models, which stands for a posterior: to average over, and to draw from."""
 
-from contextlib import closing
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt8
 
-from pepjax.execution.runtime import computing
-from pepjax.numerics.streams import stream
-from pepjax.progress import ProgressBar
-from pepjax.search.base import Chains, Findings, Task
-from pepjax.search.enumeration.pruning import NEGLIGIBLE
-from pepjax.search.enumeration.search import weighted_models
+NEGLIGIBLE = 1e-11
+"""The most posterior probability that the models which an exact answer skips can have together."""
 
-MOST_MODELS = 2**15
+_Weights = Float[np.ndarray, " models"]
 
 
-class Weighted(NamedTuple):
-    """Models over the free terms, with weights that add up to 1."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class ModelSample:
+    """Posterior means are Σ weight·f(model), and the weights add up to 1.
 
-    masks: Bool[np.ndarray, "p models"]
-    weight: Float[np.ndarray, " models"]
+    It may be every model that matters, the draws of chains, or a priority sample.
+    """
+
+    bits: UInt8[np.ndarray, "models bytes"]
+    """The masks as `numpy.packbits` leaves them, since there may be a million terms."""
+    weight: _Weights
+    p: int
 
     @classmethod
-    def single(cls, mask: Bool[np.ndarray, " p"]) -> "Weighted":
-        return cls(mask[:, None], np.ones(1))
+    def of(cls, masks: Bool[np.ndarray, "p models"], weight: _Weights) -> "ModelSample":
+        return cls(pack(masks), weight, len(masks))
 
-    def that_matter(self) -> "Weighted":
+    @classmethod
+    def single(cls, mask: Bool[np.ndarray, " p"]) -> "ModelSample":
+        return cls.of(mask[:, None], np.ones(1))
+
+    @functools.cached_property
+    def masks(self) -> Bool[np.ndarray, "p models"]:
+        return self.masks_at(slice(None))
+
+    def masks_at(self, index: np.ndarray | slice) -> Bool[np.ndarray, "p some"]:
+        """Of some models, without unpacking the others."""
+        return np.unpackbits(self.bits[index], 1, self.p).view(bool).T
+
+    def among(self, index: np.ndarray | slice) -> "ModelSample":
+        """The posterior given that the model is one of these."""
+        weight = self.weight[index]
+        return ModelSample(self.bits[index], weight / weight.sum(), self.p)
+
+    def that_matter(self) -> "ModelSample":
         """Without the lightest models, whose weights add up to a negligible share."""
         order = np.argsort(self.weight)
-        kept = order[np.cumsum(self.weight[order]) > NEGLIGIBLE]
-        return Weighted(self.masks[:, kept], self.weight[kept] / self.weight[kept].sum())
+        return self.among(order[np.cumsum(self.weight[order]) > NEGLIGIBLE])
+
+    def distinct(self) -> tuple["ModelSample", Int[np.ndarray, " models"]]:
+        """Each model once, with the sum of its weights; and where each of these models went."""
+        padded = np.pad(self.bits, ((0, 0), (0, 1)))  # a key needs a byte even if p is 0
+        keys = np.ascontiguousarray(padded).view(f"V{padded.shape[1]}").ravel()
+        _, first, place = np.unique(keys, return_index=True, return_inverse=True)
+        return ModelSample(self.bits[first], np.bincount(place, self.weight), self.p), place
+
+    def thinned(self, uniform: Float[np.ndarray, " draws"]) -> "ModelSample":
+        """The models that `pick` gives, each weighted by how often it does."""
+        picked, times = np.unique(places(self.weight, uniform), return_counts=True)
+        return ModelSample(self.bits[picked], times / uniform.size, self.p)
 
     def pick(self, uniform: Float[np.ndarray, " draws"]) -> Bool[np.ndarray, "p draws"]:
-        """The models at these places along the cumulated weights."""
-        return self.masks[:, places(self.weight, uniform)]
+        """The models at these quantiles of the weights."""
+        return self.masks_at(places(self.weight, uniform))
+
+    def spread(
+        self, among: Bool[np.ndarray, " more"] | Int[np.ndarray, " p"], count: int
+    ) -> "ModelSample":
+        """The same models over `count` terms, `among` which today's terms have these places."""
+        masks = np.zeros((count, self.weight.size), bool)
+        masks[among] = self.masks_at(slice(None))
+        return ModelSample.of(masks, self.weight)
 
 
-def places(weight: Float[np.ndarray, " models"], uniform: np.ndarray) -> Int[np.ndarray, " draws"]:
-    ladder = np.cumsum(weight)
-    return np.minimum(np.searchsorted(ladder, uniform * ladder[-1], "right"), weight.size - 1)
+def pack(masks: Bool[np.ndarray, "p models"]) -> UInt8[np.ndarray, "models bytes"]:
+    return np.packbits(np.ascontiguousarray(masks.T), 1)
 
 
-def whole_posterior(task: Task, findings: Findings, kept: Bool[np.ndarray, " p"]) -> Weighted:
-    """Every model that matters; or, of more than `MOST_MODELS`, a sample that stands for all.
-
-    kept: the terms that the masks are over. They include `held_terms`.
-    """
-    if findings.correction is not None:
-        return Weighted(findings.correction.masks(task.space.p)[kept], findings.correction.weight)
-    if findings.chains is not None:
-        return _of_chains(findings.chains, kept, task.seed)
-    weight = np.exp(findings.best.log_weight - findings.log_evidence)
-    if weight.sum() > 1 - NEGLIGIBLE:
-        return Weighted(findings.best.mask[kept], weight / weight.sum())
-    with computing(), closing(ProgressBar(None)) as bar:
-        reduced = task.restricted(findings.covered)
-        within, weight = weighted_models(reduced, findings.log_evidence, MOST_MODELS, bar)
-    masks = np.zeros((kept.sum(), weight.size), bool)
-    masks[findings.covered[kept]] = within
-    return Weighted(masks, weight)
-
-
-def held_terms(findings: Findings) -> Bool[np.ndarray, " p"]:
-    """The terms that the models of an average may hold."""
-    if findings.chains is None:
-        return findings.covered
-    return np.isin(np.arange(findings.covered.size), findings.chains.terms)
-
-
-def distinct_draws(chains: Chains) -> tuple[np.ndarray, Int[np.ndarray, " draws"]]:
-    """The bits of the distinct models among the kept draws, and each draw's place among them."""
-    bits = chains.bits.reshape(chains.weight.size, -1)
-    keys = np.ascontiguousarray(bits).view(f"V{bits.shape[1]}").ravel()
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    return bits[first], which
-
-
-def _of_chains(chains: Chains, kept: Bool[np.ndarray, " p"], seed: int) -> Weighted:
-    bits, which = distinct_draws(chains)
-    weight = np.bincount(which, chains.weight.ravel())
-    if weight.size > MOST_MODELS:
-        even = (np.arange(MOST_MODELS) + stream(seed, "thinning").random()) / MOST_MODELS
-        weight = np.bincount(places(weight, even), minlength=weight.size).astype(float)
-    return Weighted(chains.unpack(bits[weight > 0], kept), weight[weight > 0] / weight.sum())
+def places(weight: _Weights, uniform: np.ndarray) -> Int[np.ndarray, " draws"]:
+    """The inverse of the weights' distribution function."""
+    cumulated = np.cumsum(weight)
+    return np.minimum(np.searchsorted(cumulated, uniform * cumulated[-1], "right"), weight.size - 1)

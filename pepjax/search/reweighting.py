@@ -7,6 +7,13 @@ was scored with the chance πₘ. For any f, with R = Σ wₘ·fₘ as the searc
 
 where ρ̄ is the typical ratio of the models that were left to chance. This is the difference
 estimator of survey sampling. Its error shrinks with that of the rough score.
+
+Were the models chosen independently, the Horvitz-Thompson estimate of that sum's variance would be
+
+    Σ_scored (1 − πₘ)·[(wₘ/πₘ)·(ρₘ − ρ̄)·fₘ]².
+
+Its factor 1 − πₘ is the finite-population correction, `fpc` below: 0 for a model that was certain
+to be scored. Each estimated ρₘ adds its own variance.
 """
 
 from typing import NamedTuple
@@ -14,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.search.base import Chains
+from pepjax.search.findings import Chains, within_frechet_bounds
 from pepjax.search.mc3.batch_means import LEAST_BATCHES, batch_numbers
 
 
@@ -33,14 +40,15 @@ class Reweighting(NamedTuple):
 
     @classmethod
     def of(
-        cls, masks: np.ndarray, weight: np.ndarray, log_ratio: np.ndarray, unsure: np.ndarray
+        cls, masks: np.ndarray, weight: np.ndarray, log_ratio: np.ndarray, fpc: np.ndarray
     ) -> "Reweighting":
-        """weight: w/π. unsure: the share of each weight that is owed to chance."""
+        """weight: w/π. ρ̄ is the mean of ρ by the weights (1 − π)·w/π, or by w/π if every π is 1."""
         shift = log_ratio[weight > 0].max()
-        ratio, by_chance = np.exp(np.minimum(log_ratio - shift, 0)), weight * (unsure + 1e-12)
+        ratio, by_chance = np.exp(np.minimum(log_ratio - shift, 0)), weight * (fpc + 1e-12)
         typical = by_chance @ ratio / by_chance.sum()
         # Were the weights to add up to over 1, a large ρ̄ could take the total below 0.
-        if (excess := weight.sum() - 1) > 0:
+        excess = weight.sum() - 1
+        if excess > 0:
             typical = min(typical, weight @ ratio / (2 * excess))
         change = weight * (ratio - typical)
         total = typical + change.sum()
@@ -58,20 +66,19 @@ class Reweighting(NamedTuple):
         inclusion, met = self.inclusion(np.diag(rough)), np.flatnonzero(self.masks.any(1))
         both = self.typical * rough
         both[np.ix_(met, met)] += self.masks[met] * self.change @ self.masks[met].T
-        least = np.maximum(np.add.outer(inclusion, inclusion) - 1, 0)
-        both = np.clip((both + both.T) / 2, least, np.minimum.outer(inclusion, inclusion))
+        both = within_frechet_bounds((both + both.T) / 2, inclusion)
         np.fill_diagonal(both, inclusion)
         return both
 
-    def noise(self, standard_error: np.ndarray, unsure: np.ndarray) -> Float[np.ndarray, " scored"]:
+    def noise(self, standard_error: np.ndarray, fpc: np.ndarray) -> Float[np.ndarray, " scored"]:
         """Each model's part of the variance of `log_total`."""
-        return (self.weight * standard_error) ** 2 + self.change**2 * unsure
+        return (self.weight * standard_error) ** 2 + self.change**2 * fpc
 
     def variance(
-        self, inclusion: np.ndarray, standard_error: np.ndarray, unsure: np.ndarray
+        self, inclusion: np.ndarray, standard_error: np.ndarray, fpc: np.ndarray
     ) -> Float[np.ndarray, " p"]:
         """Of each inclusion probability, from the scores' errors and from the choice of models."""
-        each = self.noise(standard_error, unsure)
+        each = self.noise(standard_error, fpc)
         within = _sums(self.masks, each)
         return within * (1 - inclusion) ** 2 + np.maximum(each.sum() - within, 0) * inclusion**2
 

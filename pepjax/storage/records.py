@@ -4,7 +4,9 @@ The names on the left of `RECORDS` are the format, and never change within a ver
 right are the code's, which may.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any
 
 from pepjax.data.expressions import Source, Step
@@ -13,7 +15,9 @@ from pepjax.data.response import Computed, Response
 from pepjax.errors import InputError
 from pepjax.priors.catalogue import PRIORS, arguments
 from pepjax.problem.methods import MonteCarlo, Quadrature
-from pepjax.search.base import Chains, Correction, Findings, Models
+from pepjax.search.base import Models
+from pepjax.search.findings import Chains, Correction, Findings
+from pepjax.search.models import ModelSample
 from pepjax.storage.archive import Record
 
 
@@ -32,8 +36,9 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "Findings": (
         Findings,
         _named(
-            "pairwise inclusion_error size log_evidence best covered chains met_deficient "
-            "description correction"
+            "size log_evidence best covered chains met_deficient description correction",
+            pairwise="covered_pairs",
+            inclusion_error="inclusion_standard_error",
         ),
     ),
     "Models": (Models, _named("mask log_bf rss log_weight")),
@@ -41,12 +46,18 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         Chains,
         _named(
             "r_hat ess renormalised log_visited iteration bits weight log_weight terms inclusion "
-            "evidence_error is_cut_short missed"
+            "is_cut_short missed",
+            evidence_error="evidence_standard_error",
         ),
     ),
     "Correction": (
         Correction,
-        _named("bits weight standard_error ess inclusion_error log_ratio"),
+        _named(
+            "standard_error ess log_ratio",
+            bits="models.bits",
+            weight="models.weight",
+            inclusion_error="inclusion_standard_error",
+        ),
     ),
 }
 
@@ -61,7 +72,7 @@ def to_records(value: Any) -> Any:
     """A value with each of its objects turned into a record."""
     for kind, (cls, attributes) in RECORDS.items():
         if type(value) is cls:
-            fields = {name: getattr(value, attribute) for name, attribute in attributes.items()}
+            fields = {name: attrgetter(attribute)(value) for name, attribute in attributes.items()}
             return Record(kind, to_records(fields))
     kind = type(value).__name__
     if type(value) is _SETTINGS.get(kind):
@@ -93,4 +104,11 @@ def made(kind: str, /, **fields: Any) -> Any:
     if kind in _SETTINGS:
         return _SETTINGS[kind](**fields)
     cls, attributes = RECORDS[kind]
-    return cls(**{attributes[name]: value for name, value in fields.items()})
+    named = {attributes[name]: value for name, value in fields.items()}
+    # A correction's packed models do not tell their number of terms. The findings do.
+    if cls is Correction:
+        named["models"] = ModelSample(named.pop("models.bits"), named.pop("models.weight"), 0)
+    if cls is Findings and named.get("correction") is not None:
+        models = dataclasses.replace(named["correction"].models, p=named["covered"].size)
+        named["correction"] = named["correction"]._replace(models=models)
+    return cls(**named)

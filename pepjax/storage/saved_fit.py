@@ -8,7 +8,7 @@ from pepjax.errors import InputError
 from pepjax.families.catalogue import FAMILIES, find_family
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
-from pepjax.search.base import Findings
+from pepjax.search.findings import Findings
 from pepjax.search.space import ModelSpace
 from pepjax.storage.archive import read_archive, write_archive
 from pepjax.storage.records import from_records, to_records

@@ -14,7 +14,7 @@ from pepjax.execution.device import CPU, Device, assuming
 from pepjax.execution.pytrees import leaves
 from pepjax.problem.task import Candidates, make_task
 from pepjax.search.automatic import choose
-from pepjax.search.enumeration import search
+from pepjax.search.enumeration import sums
 from pepjax.study.batch import Shared
 from tests.examples import ignore_cautions, small
 
@@ -127,10 +127,10 @@ def test_the_best_models_are_picked_on_the_device(calls, device, monkeypatch):
         return pj.select(*small(n=60, p=19), prior=pj.BIC(), search=pj.Enumerate(keep=50))
 
     expected = on_numpy(job)
-    monkeypatch.setattr(search.Best, "pick", None)
-    sizes, offer = [], search.Best.offer
+    monkeypatch.setattr(sums.Best, "pick", None)
+    sizes, offer = [], sums.Best.offer
     monkeypatch.setattr(
-        search.Best, "offer", lambda *own: sizes.append(own[2].rss.size) or offer(*own)
+        sums.Best, "offer", lambda *own: sizes.append(own[2].rss.size) or offer(*own)
     )
     with assuming(device):
         found = job()
@@ -143,7 +143,8 @@ def test_a_weighted_sample_is_picked_on_the_device_without_bias(calls):
     fit = on_numpy(lambda: pj.select(*small(n=30, p=13), prior=pj.BIC(), model_prior=pj.Uniform()))
     task = make_task(fit._problem, fit._candidates.space)
     with assuming(SMALL):
-        masks, weight = search.weighted_models(task, fit.log_evidence, 1000, lambda *_: None)
+        sample = sums.priority_sample(task, fit.log_evidence, 1000, lambda *_: None)
+    masks, weight = sample.masks, sample.weight
     assert masks.shape == (13, 1000)
     np.testing.assert_allclose(masks @ weight, fit.inclusion, atol=4.5 * np.sqrt(0.25 / 1000))
     assert weight.min() > 3 * np.sort(np.exp(fit._findings.best.log_weight - fit.log_evidence))[0]

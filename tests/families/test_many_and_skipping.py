@@ -26,7 +26,7 @@ def test_skipping_changes_no_probability(prior, monkeypatch):
     )
     fit = pj.select("y ~ .", frame, family="binomial", prior=prior)
     assert sum(fitted) < 200
-    monkeypatch.setattr(pruning, "DEAR_NEGLIGIBLE", 1e-300)
+    monkeypatch.setattr(pruning, "FITTED_NEGLIGIBLE", 1e-300)
     whole = pj.select("y ~ .", frame, family="binomial", prior=prior)
     error = np.hypot(fit.inclusion_error, whole.inclusion_error)
     np.testing.assert_array_less(abs(fit.inclusion - whole.inclusion), 5 * error + 1e-10)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pepjax as pj
-from pepjax.search import models
+from pepjax.search import findings
 from tests.examples import NAMES, ignore_cautions, mixed, small, within_errors
 from tests.oracles import dense, paper
 
@@ -71,7 +71,7 @@ def test_a_sample_of_models_stands_for_all_without_bias(monkeypatch):
     X, y = small()
     options = {"prior": pj.JPEP(rows=range(14)), "search": pj.Enumerate(keep=1)}
     exact = pj.select(X, y, **options).predict(X[:3])
-    monkeypatch.setattr(models, "MOST_MODELS", 24)
+    monkeypatch.setattr(findings, "MOST_MODELS", 24)
     runs = pd.DataFrame(
         [pj.select(X, y, seed=seed, **options).predict(X[:3]) for seed in range(40)]
     )

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import pepjax as pj
-from pepjax.search import joint
 from tests.examples import crime, ignore_cautions, mixed, small, within_errors
 
 
@@ -71,7 +70,7 @@ def test_a_loose_set_does_not_split_a_tight_one():
 
 
 def test_a_summary_uses_a_bound_where_enumerating_is_dear(monkeypatch):
-    monkeypatch.setattr(joint, "PROMPT_WORK", 0.0)
+    monkeypatch.setattr("pepjax.posterior.fit.PROMPT_WORK", 0.0)
     fit = pj.select(*triplets(), search=pj.Enumerate(keep=100))
     ((terms, bound),) = [each for each in fit._summary_sets if len(each[0]) > 1]
     assert 0.95 <= bound < fit.any_of(terms)

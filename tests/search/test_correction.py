@@ -103,8 +103,8 @@ def test_after_sampling():
 def test_the_reported_errors_are_the_real_ones(monkeypatch):
     monkeypatch.setattr(correction, "_LISTED", 256)
     monkeypatch.setattr(correction, "_FIRST_DRAWS", 2048)
-    monkeypatch.setattr(correction, "INCLUSION_ERROR", 1.0)
-    monkeypatch.setattr(correction, "WORST_INCLUSION_ERROR", 1.0)
+    monkeypatch.setattr(correction, "STANDARD_ERROR_AIM", 1.0)
+    monkeypatch.setattr(correction, "WORST_STANDARD_ERROR", 1.0)
     data, options = small(p=10), {"model_prior": pj.Uniform(), "search": pj.Enumerate(keep=8)}
     exact = pj.select(*data, prior=pj.GPrior(), **options).inclusion
     fits = [pj.select(*data, prior=Spoilt(), seed=seed, **options) for seed in range(30)]

@@ -4,7 +4,7 @@ from scipy.special import logsumexp
 
 import pepjax as pj
 from pepjax.problem.task import make_task
-from pepjax.search.enumeration import pruning, search
+from pepjax.search.enumeration import pruning, sums
 from pepjax.search.enumeration.schedule import Schedule
 from tests.examples import small
 
@@ -16,13 +16,13 @@ Y = Y + X[:, 5] - X[:, 9]
     "options", [{}, {"prior": pj.ZPEP(), "model_prior": pj.Bernoulli(np.linspace(0.05, 0.9, 19))}]
 )
 def test_skipping_changes_nothing(options, monkeypatch):
-    visited, fold_run = [], search._fold_run
+    visited, fold_run = [], sums._fold_run
 
     def spy(plan, scorer, best, run):
         visited.extend(run.chunks[: run.length])
         return fold_run(plan, scorer, best, run)
 
-    monkeypatch.setattr(search, "_fold_run", spy)
+    monkeypatch.setattr(sums, "_fold_run", spy)
     pruned = pj.select(X, Y, **options)
     assert len(visited) < 12
     monkeypatch.setattr(pruning, "NEGLIGIBLE", 1e-300)

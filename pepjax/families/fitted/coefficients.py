@@ -256,7 +256,9 @@ class DrawnCoefficients(Coefficients):
     @functools.cached_property
     def _is_separated(self) -> bool:
         """Whether one of the heaviest models is."""
-        masks, weight = self.average.models()
+        sample = self.average.models()
+        masks = sample.masks
+        weight = sample.weight
         order = np.argsort(-weight)[:_MOST_HEAVY]
         heavy = self._whole(masks[:, order[weight[order] >= min(_HEAVY, weight.max())]])
         separates = self._regression.is_separated
@@ -265,7 +267,9 @@ class DrawnCoefficients(Coefficients):
     @functools.cached_property
     def _thinned(self) -> tuple[Bool[np.ndarray, "p models"], np.ndarray, np.ndarray]:
         """A systematic sample of the models, with their weights and their shares of the draws."""
-        masks, weight = self.average.models()
+        sample = self.average.models()
+        masks = sample.masks
+        weight = sample.weight
         with np.errstate(divide="ignore"):
             given_a_term = np.nan_to_num(1 / (masks @ weight), posinf=0) @ masks * weight
         given_a_term /= given_a_term.sum() or 1.0

@@ -26,8 +26,7 @@ from pepjax.problem.family import Cautioned, Coefficients, ModelAverage
 from pepjax.problem.problem import Problem
 from pepjax.progress import ProgressBar
 from pepjax.search.enumeration.averaging import exact_moments
-from pepjax.search.mc3.averages import batch_shares, standard_error
-from pepjax.search.models import distinct_draws
+from pepjax.search.mc3.batch_means import standard_error
 from pepjax.within.base import by_column
 
 
@@ -123,11 +122,11 @@ class GaussianCoefficients(Coefficients):
             return np.zeros((1, self._law.moments[0].size))
         chains = findings.chains
         problem = self._law.problem
-        bits, which = distinct_draws(chains)
-        shares = batch_shares(chains, which, len(bits))
-        weight = np.bincount(which, chains.weight.ravel())
+        distinct, which = chains.draws().distinct()
+        weight = distinct.weight
+        shares = chains.batch_shares(which, weight.size)
         counted = np.flatnonzero(weight > 0)
-        masks = chains.unpack(bits[counted], self._law.kept)
+        masks = chains.unpack(distinct.bits[counted], self._law.kept)
         p = problem.statistics.p
         sums = np.zeros((shares.shape[0], problem.always + 1 + p))
         for places, columns, found in batches.moments(
@@ -160,7 +159,7 @@ class GaussianCoefficients(Coefficients):
     def _exact_moments(self) -> MeanAndCovariance | None:
         """The sums over all models, if they were enumerated and one more pass can give them."""
         findings = self._findings
-        if findings is None or findings.chains or findings.correction or not findings.covered.any():
+        if findings is None or not findings.is_exact or not findings.covered.any():
             return None
         task = self.average.task.restricted(findings.covered)
         with computing(), closing(ProgressBar(None)) as bar:

@@ -20,7 +20,7 @@ from pepjax.families.gaussian.law import CoefficientLaw, lattice
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
 from pepjax.problem.scores import score_models
-from pepjax.search.models import Weighted, places
+from pepjax.search.models import ModelSample
 from pepjax.search.space import ModelSpace
 
 _PROBABLE = 0.25
@@ -71,20 +71,18 @@ def conditional_summary(
     return law.spread(table, np.nan)
 
 
-def _holding(models: Weighted, term: int) -> Weighted:
-    weight = models.weight[models.masks[term]]
-    return Weighted(models.masks[:, models.masks[term]], weight / weight.sum())
+def _holding(models: ModelSample, term: int) -> ModelSample:
+    return models.among(models.masks[term])
 
 
 def _with_neighbours(
-    problem: Problem, space: ModelSpace, models: Weighted, terms: np.ndarray, count: int
-) -> dict[int, Weighted]:
+    problem: Problem, space: ModelSpace, models: ModelSample, terms: np.ndarray, count: int
+) -> dict[int, ModelSample]:
     """Each model with the term put in, weighted by the term's probability given all the others."""
     if not terms.size:
         return {}
     if models.weight.size > count:
-        picked, times = np.unique(places(models.weight, lattice(count)[0]), return_counts=True)
-        models = Weighted(models.masks[:, picked], times / count)
+        models = models.thinned(lattice(count)[0])
     is_term = (np.arange(space.p)[:, None] == terms)[..., None]
     flipped = models.masks[:, None] ^ is_term
     masks = np.hstack([models.masks, flipped.reshape(space.p, -1)])
@@ -97,12 +95,12 @@ def _with_neighbours(
         weight = models.weight * expit(np.where(models.masks[term], own - other, other - own))
         if (kept := weight > 0).any():
             grown = models.masks[:, kept] | (np.arange(space.p) == term)[:, None]
-            given[term] = Weighted(grown, weight[kept] / weight.sum())
+            given[term] = ModelSample.of(grown, weight[kept] / weight.sum())
     return given
 
 
 def _moments(
-    problem: Problem, owners: np.ndarray, given: dict[int, Weighted]
+    problem: Problem, owners: np.ndarray, given: dict[int, ModelSample]
 ) -> Iterator[tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]]:
     """Each term's columns, with their means and sds in θ."""
     if not given:
@@ -119,7 +117,7 @@ def _moments(
 
 
 def _marginals(
-    problem: Problem, owners: np.ndarray, given: dict[int, Weighted], count: int
+    problem: Problem, owners: np.ndarray, given: dict[int, ModelSample], count: int
 ) -> Iterator[tuple[np.ndarray, NormalMixtures]]:
     """Each term's columns, with `count` normal laws for each in θ."""
     if not given:

@@ -15,7 +15,7 @@ from pepjax.families.gaussian import batches
 from pepjax.families.gaussian.intervals import NormalMixtures, mixture_quantile
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
-from pepjax.search.models import Weighted
+from pepjax.search.models import ModelSample
 from pepjax.within.base import by_column
 
 _COMPONENTS = 4096
@@ -60,7 +60,7 @@ class CoefficientLaw:
         problem: Problem,
         inclusion: Float[np.ndarray, " p"],
         kept: Bool[np.ndarray, " p"],
-        models: Callable[[], Weighted],
+        models: Callable[[], ModelSample],
         exact: Callable[[], MeanAndCovariance | None] = lambda: None,
     ) -> None:
         self.kept = kept
@@ -119,7 +119,9 @@ class CoefficientLaw:
         """1 − inclusion, among the models that `moments` sums over."""
         if self._exact():
             return 1 - self.inclusion[self.rows]
-        masks, weight = self.models().that_matter()
+        sample = self.models().that_matter()
+        masks = sample.masks
+        weight = sample.weight
         return _by_column(self.problem, np.einsum("pm,m->p", ~masks, weight), 0.0)
 
     @functools.cached_property
@@ -236,11 +238,13 @@ def _by_column(problem: Problem, by_term: np.ndarray, always: float) -> Float[np
 
 
 @computing()
-def _listed_moments(problem: Problem, models: Weighted, head: np.ndarray) -> _Moments:
+def _listed_moments(problem: Problem, models: ModelSample, head: np.ndarray) -> _Moments:
     """Sums are taken about the heaviest model's mean, so that a small variance keeps its digits."""
     d0 = problem.always + 1
     p = problem.statistics.p
-    masks, weights = models.that_matter()
+    sample = models.that_matter()
+    masks = sample.masks
+    weights = sample.weight
     ((_, columns, found),) = batches.moments(problem, masks[:, weights.argmax(), None])
     centre = np.asarray(by_column(columns, found.mean, p))[0]
     first = np.zeros(d0 + p)

@@ -68,7 +68,9 @@ def log_predictive(models: PredictiveModels, new: ObservedRows) -> tuple[_Rows, 
     if not new.y.size:
         return np.empty(0), []
     problem = models.law.problem
-    masks, weight = models.law.models()
+    sample = models.law.models()
+    masks = sample.masks
+    weight = sample.weight
     listed = _heaviest_first(ListedModels(problem, masks, np.log(weight)))
     found, log_error = _quickly(listed, new)
     is_far = found < _log_peak(listed, new) - _FAR

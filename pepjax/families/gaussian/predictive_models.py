@@ -22,9 +22,10 @@ from pepjax.problem.scores import score_models
 from pepjax.problem.task import make_task
 from pepjax.progress import ProgressBar
 from pepjax.search.automatic import choose
-from pepjax.search.base import Findings, Search, Task
+from pepjax.search.base import Search, Task
 from pepjax.search.enumeration.search import Enumerate
-from pepjax.search.models import MOST_MODELS, Weighted, held_terms, whole_posterior
+from pepjax.search.findings import MOST_MODELS, Findings
+from pepjax.search.models import ModelSample
 from pepjax.search.space import ModelSpace
 
 _FARTHEST = 1e4
@@ -99,7 +100,7 @@ class _Found(NamedTuple):
     """A posterior over the models of the terms `kept`, by the scores that a search uses."""
 
     kept: Mask
-    models: Weighted
+    models: ModelSample
     log_evidence: float
 
     def masks(self, kept: Mask) -> Bool[np.ndarray, "kept models"]:
@@ -116,8 +117,10 @@ class AllModels(PredictiveModels):
 
     @functools.cached_property
     def usual(self) -> ListedModels:
-        kept, (masks, weight), _ = self._posterior
-        log_weight = np.log(weight[weight > 0]) - self._log_correction
+        kept, models, _ = self._posterior
+        masks = models.masks
+        weight = models.weight
+        log_weight = np.log(weight[weight > 0]) - self.findings.log_correction
         return ListedModels(self.problem.within(kept), masks[:, weight > 0], log_weight)
 
     @functools.cached_property
@@ -127,7 +130,7 @@ class AllModels(PredictiveModels):
         found = _run(Enumerate(keep=count), self._task(self.problem))
         masks = np.zeros((self.space.p, found.best.log_weight.size), bool)
         masks[self.findings.covered] = found.best.mask
-        log_weight = found.best.log_weight - found.log_evidence - self._log_correction
+        log_weight = found.best.log_weight - found.log_evidence - self.findings.log_correction
         return ListedModels(self.problem, masks, log_weight)
 
     def for_row(self, row: ObservedRows) -> ListedModels:
@@ -142,10 +145,13 @@ class AllModels(PredictiveModels):
         before = self._thorough
         after = self._search(longer)
         kept = before.kept | after.kept
-        masks, weight = _merged(
+        both = ModelSample.of(
             np.hstack([before.masks(kept), after.masks(kept)]),
             np.append(before.models.weight, after.models.weight),
         )
+        merged, _ = both.distinct()
+        masks = merged.masks
+        weight = merged.weight
         problem = self.problem.within(kept)
         # Both lack the model prior, which cancels.
         log_w = score_models(problem, masks, roughly=True).estimate.value - before.log_evidence
@@ -153,14 +159,9 @@ class AllModels(PredictiveModels):
         log_q -= after.log_evidence
         log_weight = np.log(weight) + log_w - np.logaddexp(log_w, log_q)
         has_rank = log_w > -np.inf
-        log_weight -= logsumexp(log_weight[has_rank]) + self._log_correction
+        log_weight -= logsumexp(log_weight[has_rank]) + self.findings.log_correction
         is_by_chance = weight[has_rank] < 2 / MOST_MODELS
         return ListedModels(problem, masks[:, has_rank], log_weight[has_rank], is_by_chance)
-
-    @property
-    def _log_correction(self) -> float:
-        """The log of the accurate evidence over that by any rough scores."""
-        return 0.0 if self.findings.correction is None else self.findings.correction.log_ratio
 
     @functools.cached_property
     def _posterior(self) -> _Found:
@@ -181,12 +182,13 @@ class AllModels(PredictiveModels):
     def _search(self, problem: Problem) -> _Found:
         task = self._task(problem)
         found = _run(choose(task), task)
-        held = held_terms(found)
+        held = found.held
         kept = self.findings.covered.copy()
         kept[kept] = held
-        own = _Found(kept, whole_posterior(task, found, held), found.log_evidence)
+        with closing(ProgressBar(None)) as bar:
+            own = _Found(kept, found.models(task, held, bar), found.log_evidence)
         kept = kept | self.law.kept  # which is never empty
-        return own._replace(kept=kept, models=Weighted(own.masks(kept), own.models.weight))
+        return own._replace(kept=kept, models=ModelSample.of(own.masks(kept), own.models.weight))
 
 
 def _run(search: Search, task: Task) -> Findings:
@@ -206,11 +208,3 @@ def _with_row(problem: Problem, row: ObservedRows) -> Problem:
     rows = data[:, :-1], Response(data[:, -1], {"weights": weights})
     longer = dataclasses.replace(design, n=design.n + 1, rows=rows)
     return dataclasses.replace(problem, design=longer)
-
-
-def _merged(masks: Bool[np.ndarray, "p models"], weight: np.ndarray) -> Weighted:
-    """Each model once, with the sum of its weights."""
-    bits = np.ascontiguousarray(np.packbits(masks.T, axis=1))
-    keys = bits.view(f"V{bits.shape[1]}").ravel()
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    return Weighted(masks[:, first], np.bincount(which, weight))

@@ -22,7 +22,7 @@ from pepjax.priors.lpep import LPEP
 from pepjax.problem.family import Family, Regression
 from pepjax.problem.methods import Integration, Quadrature
 from pepjax.problem.problem import Problem
-from pepjax.search.base import Findings
+from pepjax.search.findings import Findings
 
 if TYPE_CHECKING:
     from pepjax.families.glm.regression import GLMRegression

@@ -29,7 +29,8 @@ from pepjax.integration.scorer import Summary, refine
 from pepjax.messages import Call, Option
 from pepjax.problem.family import Cautioned, Mask
 from pepjax.problem.problem import Problem
-from pepjax.search.base import Findings, Models
+from pepjax.search.base import Models
+from pepjax.search.findings import Findings
 
 _ROUNDING_AN_EVENT = 1e-15
 """About what each event adds to the rounding of a log likelihood."""

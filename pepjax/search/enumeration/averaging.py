@@ -17,7 +17,7 @@ from pepjax.search.base import Progress, Task
 from pepjax.search.enumeration.folding import score_chunk
 from pepjax.search.enumeration.plan import Chunk, Plan
 from pepjax.search.enumeration.pruning import live_chunks
-from pepjax.search.enumeration.schedule import Run, Schedule
+from pepjax.search.enumeration.schedule import ChunkRun, Schedule
 from pepjax.within.shrinkage import Shrinkage
 
 _FEWEST_DIGITS = 1e-8
@@ -74,7 +74,7 @@ def exact_moments(
     schedule, count = Schedule.to_run(task, add_chunks, costs.AVERAGING_FACTOR), task.space.count()
     plan, scorer, totals = schedule.plan, task.scorer, None
 
-    def job(run: Run) -> Job[tuple[int, Totals]]:
+    def job(run: ChunkRun) -> Job[tuple[int, Totals]]:
         return run.done, (yield from call((run.chunks, run.length)))
 
     jobs = map(job, schedule.runs(live_chunks(plan, scorer, 0, log_evidence)))

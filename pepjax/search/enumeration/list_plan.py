@@ -9,7 +9,7 @@ from pepjax.execution.backend import Array, add_at, xp
 from pepjax.execution.device import Device
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_listed_slopes
-from pepjax.search.enumeration.plan import MOST_CHUNK_WORK, Chunk, Marginals, Plan
+from pepjax.search.enumeration.plan import MOST_CHUNK_WORK, Chunk, Plan, WeightSums
 from pepjax.search.fitting import Fitted, fit_models
 from pepjax.search.space import ModelSpace
 
@@ -40,10 +40,10 @@ class ListPlan(Plan):
         log_prior = self.space.log_prior(self.masks(rank).T)
         return xp.where(rank < self.space.subsets, log_prior, -xp.inf)
 
-    def add_up(self, chunk: Chunk, weight: Float[Array, " width"]) -> Marginals:
+    def add_up(self, chunk: Chunk, weight: Float[Array, " width"]) -> WeightSums:
         p, terms = self.space.p, self._terms(self._ranks(chunk))
         pairwise = add_at((p, p), (terms[:, None], terms), weight)
-        return Marginals(pairwise, self._by_size((terms < p).sum(0), weight))
+        return WeightSums(pairwise, self._by_size((terms < p).sum(0), weight))
 
     def _ranks(self, chunk: Chunk) -> Int[Array, " width"]:
         return chunk * self.width + xp.arange(self.width)

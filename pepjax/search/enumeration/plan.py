@@ -27,7 +27,7 @@ MOST_CHUNK_WORK = 0.1 * work.SECOND
 Chunk = Int[Array, ""] | int
 
 
-class Marginals(NamedTuple):
+class WeightSums(NamedTuple):
     """Sums of the models' weights."""
 
     pairwise: Float[Array, "p p"]
@@ -54,7 +54,7 @@ class Plan(Module):
         """Their log prior, in a shape that suits the plan. At most `LOG_ZERO` for none."""
 
     @abc.abstractmethod
-    def add_up(self, chunk: Chunk, weight: Float[Array, "*width"]) -> Marginals:
+    def add_up(self, chunk: Chunk, weight: Float[Array, "*width"]) -> WeightSums:
         """Sums of the models' weights, by pair of terms and by size."""
 
     @abc.abstractmethod

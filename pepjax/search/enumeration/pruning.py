@@ -20,13 +20,12 @@ from pepjax.numerics import linalg
 from pepjax.search.base import Task
 from pepjax.search.enumeration.plan import LOG_ZERO, Plan
 from pepjax.search.enumeration.tree_plan import TreePlan
+from pepjax.search.models import NEGLIGIBLE
 from pepjax.search.space import log_subset_weights
 
-NEGLIGIBLE = 1e-11
-"""The most posterior probability that all skipped chunks can have together."""
-
-DEAR_NEGLIGIBLE = 5e-9
-"""The same when each model must be fitted to the rows; and again for sizes that are left out."""
+FITTED_NEGLIGIBLE = 5e-9
+"""Takes the place of `NEGLIGIBLE` when each model must be fitted to the rows. The sizes that are
+left out may have as much again."""
 
 _BLOCK = 2**12
 _FEWEST_TO_CUT = 2**13
@@ -53,7 +52,7 @@ def without_large_models(task: Task) -> Task:
     mass, full = space.log_size_mass(), np.ones((space.slots, 1), bool)
     bound = mass + ceiling(full, np.arange(mass.size)[:, None])[:, 0]
     larger = np.logaddexp.accumulate(bound[::-1])[::-1]
-    count = (~(larger < mass[0] + math.log(DEAR_NEGLIGIBLE))).sum()
+    count = (~(larger < mass[0] + math.log(FITTED_NEGLIGIBLE))).sum()
     if count == mass.size:
         return task
     return dataclasses.replace(
@@ -61,7 +60,7 @@ def without_large_models(task: Task) -> Task:
     )
 
 
-class Block(NamedTuple):
+class LiveChunks(NamedTuple):
     """Some consecutive chunks, and those of them that must be visited."""
 
     span: range
@@ -70,7 +69,7 @@ class Block(NamedTuple):
 
 def live_chunks(
     plan: Plan, scorer: Scorer, start: int, log_evidence: float, threshold: float = math.inf
-) -> Iterator[Block]:
+) -> Iterator[LiveChunks]:
     """The chunks from `start` on that may matter, given a lower bound on the log evidence.
 
     Each block skips its lightest chunks, up to its share of `NEGLIGIBLE`, but none that may hold a
@@ -79,7 +78,7 @@ def live_chunks(
     ceiling = Ceiling(plan, scorer) if can_prune(plan, scorer) else None
     negligible = NEGLIGIBLE
     if drops_negligible(plan, scorer):
-        threshold, negligible = math.inf, DEAR_NEGLIGIBLE
+        threshold, negligible = math.inf, FITTED_NEGLIGIBLE
     for first in range(start, plan.chunks, _BLOCK):
         span = range(first, min(first + _BLOCK, plan.chunks))
         chunks = np.arange(span.start, span.stop)
@@ -89,7 +88,7 @@ def live_chunks(
             allowed = log_evidence + math.log(negligible * len(span) / plan.chunks)
             is_light = np.logaddexp.accumulate(bound[order]) < allowed
             chunks = chunks[order[~(is_light & (bound[order] < threshold))][::-1]]
-        yield Block(span, chunks)
+        yield LiveChunks(span, chunks)
 
 
 class Ceiling:

@@ -17,7 +17,7 @@ from pepjax.numerics.tree import gram_is_accurate
 from pepjax.search.base import Task
 from pepjax.search.enumeration.list_plan import ListPlan
 from pepjax.search.enumeration.plan import CHUNK_SECONDS, Plan
-from pepjax.search.enumeration.pruning import Block
+from pepjax.search.enumeration.pruning import LiveChunks
 from pepjax.search.enumeration.tree_plan import TreePlan
 
 _MOST_TREE_TERMS = 62
@@ -30,7 +30,7 @@ _LEAST_RUN_SECONDS = 0.003
 _LEAST_RUNS = 32
 
 
-class Run(NamedTuple):
+class ChunkRun(NamedTuple):
     """One job's chunks, padded to one shape."""
 
     chunks: Int[np.ndarray, " most"]
@@ -96,7 +96,7 @@ class Schedule:
         """Of the whole enumeration."""
         return (self.work_each * self.plan.width + work.CHUNK) * min(self.plan.chunks, _MOST_CHUNKS)
 
-    def runs(self, blocks: Iterable[Block]) -> Iterator[Run]:
+    def runs(self, blocks: Iterable[LiveChunks]) -> Iterator[ChunkRun]:
         """The live chunks in runs, one a job. The cut, and so the rounding, suits any CPU."""
         one, device = self.each * self.plan.width + costs.CHUNK, self.engine.device
         seconds = one.compiled / device.widen(1) if self.engine.compiles else one.numpy
@@ -107,7 +107,7 @@ class Schedule:
             for start in range(0, live.size, size):
                 chunks = live[start : start + size]
                 done = span.start + len(span) * (start + chunks.size) // live.size
-                yield Run(np.resize(chunks, most), chunks.size, done)
+                yield ChunkRun(np.resize(chunks, most), chunks.size, done)
 
 
 def _with_own_fit(scoring: Any, task: Task, table: Any) -> Any:

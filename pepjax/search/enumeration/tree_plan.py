@@ -16,7 +16,7 @@ from pepjax.numerics.forward import forward_selection
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights, add_tree_slopes
 from pepjax.numerics.statistics import Statistics
 from pepjax.numerics.tree import Subsets
-from pepjax.search.enumeration.plan import LOG_ZERO, MOST_CHUNK_WORK, Chunk, Marginals, Plan
+from pepjax.search.enumeration.plan import LOG_ZERO, MOST_CHUNK_WORK, Chunk, Plan, WeightSums
 from pepjax.search.fitting import Fitted, summarised
 from pepjax.search.space import ModelSpace
 
@@ -141,7 +141,7 @@ class TreePlan(Plan):
             return log_prior
         return xp.where(self._orphans(*decided) > 0, -xp.inf, log_prior)
 
-    def add_up(self, chunk: Chunk, weight: Float[Array, "rows columns"]) -> Marginals:
+    def add_up(self, chunk: Chunk, weight: Float[Array, "rows columns"]) -> WeightSums:
         early, late, of_size, sizes = self._grid(chunk)
         # A term that is always in stands for all those that the chunk fixes.
         early, own = early.astype(float), np if is_known(late) else xp
@@ -158,7 +158,7 @@ class TreePlan(Plan):
         is_in = xp.concatenate([np.ones(depth, bool), self.fixed_terms(chunk)])[place]
         place = xp.minimum(place, depth)
         pairwise = xp.where(is_in & is_in[:, None], moments[place[:, None], place], 0.0)
-        return Marginals(pairwise, self._by_size(sizes, by_size))
+        return WeightSums(pairwise, self._by_size(sizes, by_size))
 
     def _bits(self, chunk: Array) -> Array:
         if self.patterns is None:

@@ -1,4 +1,4 @@
-"""Monte-Carlo errors of weighted means over the chains' draws."""
+"""Monte-Carlo standard errors of weighted means over the chains' draws, by batch means."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -25,3 +25,9 @@ def batch_mean(
 def variance_of_sum(gaps: Float[np.ndarray, "batches *shape"]) -> Float[np.ndarray, "*shape"]:
     """Of independent batches' shares of an error, which add up to 0."""
     return (gaps**2).sum(0) * len(gaps) / max(len(gaps) - 1, 1)
+
+
+def standard_error(gaps: Float[np.ndarray, "batches values"]) -> Float[np.ndarray, " values"]:
+    """The root of `variance_of_sum`, for values whose squares might overflow."""
+    scale = np.maximum(abs(gaps).max(0), np.finfo(float).tiny)
+    return scale * np.sqrt(variance_of_sum(gaps / scale))

@@ -46,7 +46,7 @@ _ENTRY_BYTES = 400
 _Models = Bool[np.ndarray, "models p"]
 
 
-class _Fit(NamedTuple):
+class _ScoredModel(NamedTuple):
     log_bf: float
     """NaN marks a rank-deficient model."""
     coefficients: Float[np.ndarray, " slots"]
@@ -210,7 +210,7 @@ class RememberedNeighbours(MaskNeighbours):
         return found
 
     def _preview(
-        self, masks: _Models, fits: list[_Fit], terms: Bool[np.ndarray, " p"]
+        self, masks: _Models, fits: list[_ScoredModel], terms: Bool[np.ndarray, " p"]
     ) -> tuple[Float[np.ndarray, "models terms"], Bool[np.ndarray, "models terms"]]:
         """What adding each of these terms seems to gain, and whether it must be fitted instead."""
         lengths = np.array([fit.coefficients.size for fit in fits])
@@ -226,12 +226,12 @@ class RememberedNeighbours(MaskNeighbours):
         )
         return log_gain, ~((surprise < self._least_surprise[terms]) & np.isfinite(log_gain))
 
-    def _fit(self, masks: _Models) -> list[_Fit]:
+    def _fit(self, masks: _Models) -> list[_ScoredModel]:
         """Models that the space forbids are left at 0. Those of one size go together.
 
         A size whose prior is 0 is still fitted, since a chain may cross it.
         """
-        fits, sizes = [_Fit(0.0, np.full(1, np.nan))] * len(masks), masks.sum(1)
+        fits, sizes = [_ScoredModel(0.0, np.full(1, np.nan))] * len(masks), masks.sum(1)
         is_allowed = self.space.allows(masks)
         order = np.flatnonzero(is_allowed)[np.argsort(sizes[is_allowed], kind="stable")]
         if not order.size:
@@ -247,7 +247,7 @@ class RememberedNeighbours(MaskNeighbours):
         )
         for batch, (log_bf, coefficients) in batches:
             for place, *fit in zip(batch.tolist(), log_bf.tolist(), coefficients, strict=True):
-                fits[place] = _Fit(*fit)
+                fits[place] = _ScoredModel(*fit)
         return fits
 
     def _fit_batch(self, masks: _Models) -> tuple[np.ndarray, Array]:
@@ -264,7 +264,7 @@ class RememberedNeighbours(MaskNeighbours):
         return np.where(is_deficient, np.nan, log_bf), coefficients
 
 
-def _log_bfs(fits: list[_Fit]) -> Float[np.ndarray, " models"]:
+def _log_bfs(fits: list[_ScoredModel]) -> Float[np.ndarray, " models"]:
     return np.array([fit.log_bf for fit in fits], float)
 
 

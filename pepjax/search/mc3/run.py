@@ -11,7 +11,8 @@ from pepjax.execution import memory, work
 from pepjax.execution.batches import take_models
 from pepjax.messages import Call, Option
 from pepjax.numerics.streams import stream
-from pepjax.search.base import DEFAULT_STANDARD_ERROR, Findings, Models, Progress, Task
+from pepjax.search.base import DEFAULT_STANDARD_ERROR, Models, Progress, Task
+from pepjax.search.findings import Findings
 from pepjax.search.mc3.batch_means import LEAST_BATCHES
 from pepjax.search.mc3.block import Trace
 from pepjax.search.mc3.chains import MarkovChains, iteration_work
@@ -215,8 +216,8 @@ class Run:
         kind = "informed" if self._is_informed else "plain Metropolis"
         jumping = "" if self._jumps is None else ", with jumps between modes"
         return Findings(
-            pairwise=None,
-            inclusion_error=standard_error,
+            covered_pairs=None,
+            inclusion_standard_error=standard_error,
             size=size / size.sum(),
             log_evidence=log_evidence,
             best=best,

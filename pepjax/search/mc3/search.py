@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from pepjax.errors import InputError, one_of, positive_number, whole_number
-from pepjax.search.base import Findings, Progress, Search, Task
+from pepjax.search.base import Progress, Search, Task
 from pepjax.search.enumeration.search import Enumerate
+from pepjax.search.findings import Findings
 from pepjax.search.mc3.moves import SAMPLERS
 from pepjax.search.mc3.run import Run
 

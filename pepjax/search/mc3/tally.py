@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
-from pepjax.search.base import Chains
+from pepjax.search.findings import Chains
 from pepjax.search.mc3 import control
 from pepjax.search.mc3.batch_means import LEAST_BATCHES, variance_of_sum
 from pepjax.search.mc3.block import Block
@@ -146,7 +146,7 @@ class Tally:
         terms = self.vocabulary.terms
         renormalised = np.zeros(self._space.p)
         renormalised[terms] = rounded(self.visited.inclusion(terms.size))
-        evidence_error = self.visited.evidence_standard_error(draws.bits, draws.weight)
+        evidence_standard_error = self.visited.evidence_standard_error(draws.bits, draws.weight)
         return Chains(
             r_hat=estimates.r_hat,
             ess=estimates.ess,
@@ -158,7 +158,7 @@ class Tally:
             log_weight=np.round(draws.log_weight, 3),
             terms=terms,
             inclusion=estimates.mean,
-            evidence_error=float(rounded(evidence_error, _ERROR_BITS)),
+            evidence_standard_error=float(rounded(evidence_standard_error, _ERROR_BITS)),
         )
 
     def _add_sums(self, sums: _Sums) -> None:
