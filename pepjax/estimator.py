@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pepjax.data.tables import is_constant
 from pepjax.errors import ExactFit, InputError, PepjaxWarning, probability, require_extra, warn
 from pepjax.families.catalogue import find_family
 from pepjax.messages import message_of
@@ -41,11 +40,6 @@ class _Selecting(BaseEstimator):
         y = y if is_numeric else self._events(y)
         default = [f"X{j + 1}" for j in range(X.shape[1])]
         frame = pd.DataFrame(X, columns=getattr(self, "feature_names_in_", default))
-        self._varies = ~is_constant(X)
-        if not self._varies.any():
-            raise InputError("Every feature is constant.")
-        if not self._varies.all():
-            warn([f"Constant features are left out: {', '.join(frame.columns[~self._varies])}."])
         options = {
             name: getattr(self, name)
             for name in ("prior", "model_prior", "search", "always", "seed")
@@ -53,9 +47,8 @@ class _Selecting(BaseEstimator):
         options["max_size"] = self.max_size
         # Any max_size lets features be collinear. Wide data of the other families need the default
         # cap instead, since large models separate their responses.
-        if self.max_size is None and (kind.is_least_squares or self._varies.sum() <= len(X) - 2):
+        if self.max_size is None and (kind.is_least_squares or X.shape[1] <= len(X) - 2):
             options["max_size"] = len(X) - 2
-        frame = frame.loc[:, self._varies]
         y = np.asarray(y, float)
         try:
             with warnings.catch_warnings(action="ignore", category=PepjaxWarning):
@@ -78,8 +71,10 @@ class _Selecting(BaseEstimator):
         return events
 
     def _by_feature(self, values: np.ndarray) -> np.ndarray:
-        spread = np.zeros(self._varies.size)
-        spread[self._varies] = values
+        """With 0 for the constant features."""
+        is_kept = self.fit_._problem.design.is_kept
+        spread = np.zeros(is_kept.size)
+        spread[is_kept] = values
         return spread
 
 
@@ -136,7 +131,7 @@ class PEPClassifier(ClassifierMixin, _Predicting):
     def predict_proba(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
-        event = self.fit_.predict(X[:, self._varies], self.using)
+        event = self.fit_.predict(X, self.using)
         return np.column_stack([1 - event, event])
 
     def predict(self, X: Any) -> np.ndarray:

@@ -96,7 +96,8 @@ def estimate_log_bayes_factor(
 
 
 def _evaluate(problem: Problem, models: Any) -> tuple[MonteCarloEstimate, list[str]]:
-    masks = _read_models(models, len(problem.names)).T
+    is_kept = problem.design.is_kept
+    masks = _read_models(models, is_kept.size).T[is_kept]
     if masks.size == 0:
         return MonteCarloEstimate(*np.zeros((3, 0))), []
     slots = problem.columns(masks).sum(0).max()

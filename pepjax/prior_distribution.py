@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pepjax.data.names import listing
 from pepjax.data.tables import read_table
 from pepjax.errors import ExactFit, InputError, require_memory, warn, whole_number
 from pepjax.priors.zpep import ZPEP
@@ -32,6 +33,8 @@ class PriorDistribution:
             )
         n = len(next(iter(read_table(X, "X").values()), ()))
         problem = read_problem(X, np.arange(n), prior=prior, seed=seed)  # any y that varies will do
+        if problem.design.left_out:
+            raise InputError(f"Column {listing(problem.design.left_out)} is constant. Drop it.")
         problem.require_rows(sum(problem.widths))
         with contextlib.suppress(ExactFit):  # of a y that the prior never sees
             problem.require_model(problem.is_free, "Drop one of them.")

@@ -93,7 +93,7 @@ def test_every_remedy_is_a_flag_and_none_is_plain_text():
 
 @pytest.mark.parametrize("name", ["prior=BIC()", "a max_size", "x trials=", "so Drop it"])
 def test_a_column_named_like_an_option_keeps_its_name(told, name):
-    text = told(FRAME.assign(**{name: 1}), "select data.csv --response y")
+    text = told(FRAME.assign(**{name: np.nan}), "select data.csv --response y")
     assert f"In column '{name}'," in text
     assert f"`--drop '{name}'`" in text
 
@@ -112,7 +112,7 @@ def test_a_column_named_like_an_option_keeps_its_name(told, name):
         ("--response y --always a --max-size 0", "--max-size is 0"),
         ("--formula 'y ~ a + I(2 * a)'", "set --max-size to skip"),
         ("--formula 'y ~ a * C(is_up)'", "Set --heredity."),
-        ("--formula 'y ~ a + I(0 * b)'", "Leave it out with --drop: every"),
+        ("--formula 'y ~ a + C(b)'", "Leave it out with --drop."),
         ("--response y --search 'enumerate(max_hours=1e-15)'", "Use --search mc3, limit"),
         ("--response y --prior 'jpep(n_star=4)'", "set --max-size to at most"),
     ],

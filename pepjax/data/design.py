@@ -1,7 +1,7 @@
 """The user's data, checked and turned into one design."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from pepjax.data import tables
 from pepjax.data.expressions import Source
 from pepjax.data.formula import Formula, Product, columns_of, parse_formula
-from pepjax.data.names import DROP_IT, listing
+from pepjax.data.names import listing, term_mask
 from pepjax.data.recipe import Recipe, read_response
 from pepjax.data.response import Column, Computed, Response, ResponseReader
 from pepjax.data.tables import DataTable
@@ -20,6 +20,12 @@ from pepjax.messages import Option
 _NUMBERS = ResponseReader()
 _RESPONSE = "response y"
 """Its key among the columns that are given apart from the table."""
+
+_MANY_LOST = 0.1
+"""A smaller share of the rows changes the standard errors by under 5%."""
+_FEW_COLUMNS = 5
+_MOST_REGAINED = 0.75
+"""A few columns are blamed if this share of the lost rows would be complete without them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,11 +41,30 @@ class Design:
     """By role, what stands beside the response, where it came from a table's columns."""
     notes: tuple[str, ...] = ()
     """Warnings from reading the data."""
+    left_out: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """The constant terms, which the recipe lacks, each with its place among all that were given."""
 
     @property
     def names(self) -> tuple[str, ...]:
         """Of the terms."""
         return tuple(self.recipe.names)
+
+    @property
+    def is_kept(self) -> Bool[np.ndarray, " given"]:
+        """Which of the terms that were given are in the recipe."""
+        is_kept = np.ones(len(self.recipe.names) + len(self.left_out), bool)
+        is_kept[list(self.left_out.values())] = False
+        return is_kept
+
+    @property
+    def given_names(self) -> tuple[str, ...]:
+        """Of the terms that were given, with those that were left out."""
+        if not self.left_out:
+            return self.names
+        names = np.empty(self.is_kept.size, object)
+        names[self.is_kept] = self.recipe.names
+        names[list(self.left_out.values())] = list(self.left_out)
+        return tuple(names)
 
     @property
     def X(self) -> Float[np.ndarray, "n columns"]:
@@ -52,6 +77,10 @@ class Design:
     @property
     def y(self) -> Column:
         return self.response.y
+
+    def term_mask(self, terms: str | Iterable[str]) -> Bool[np.ndarray, " terms"]:
+        """Which terms are named. To name one that was left out changes nothing."""
+        return term_mask(self.given_names, terms)[self.is_kept]
 
     def beside(self, role: str) -> Column | None:
         """The "weights", "trials" or "offset", if there are any."""
@@ -90,7 +119,8 @@ def read_design(
     notes = list(formula.cautions)
     if not is_complete.all():
         lost = (~is_complete).sum()
-        notes.insert(0, f"Dropped {lost:,} of {table.rows:,} rows, which had missing values.")
+        dropped = f"Dropped {lost:,} of {table.rows:,} rows, which had missing values."
+        notes.insert(0, dropped + _costliest_columns(formula, table, used, apart, lost))
         table, apart = _take(table, used, apart, is_complete)
     _require_rows(table.rows, family)
 
@@ -113,8 +143,8 @@ def read_design(
     is_one_way_table = len(formula.terms) == 1 and family.is_tabulated(response)
     recipe = Recipe.learn(formula.terms, table, is_one_way_table)
     matrix = recipe.apply(table)
-    _require_varying(matrix, recipe)
-    return Design(recipe, name, table.rows, (matrix, response), computed, tuple(notes))
+    design = Design(recipe, name, table.rows, (matrix, response), computed, tuple(notes))
+    return _without_constant_terms(design, was_cut=table.rows < is_complete.size)
 
 
 def read_column(given: Any, role: str, table: Mapping[str, Any], data: Any, rows: int) -> Any:
@@ -192,6 +222,25 @@ def _complete_rows(
     )
 
 
+def _costliest_columns(
+    formula: Formula, table: Table, used: list[str], apart: Mapping[str, Any], lost: int
+) -> str:
+    """If many rows were lost, a sentence on which of the terms' columns cost them."""
+    if lost < _MANY_LOST * table.rows:
+        return ""
+    counts, _ = table.gaps(columns_of(formula.terms, table))
+    emptiest = sorted(counts, key=lambda name: -counts[name])[:_FEW_COLUMNS]
+    for count in range(1, len(emptiest) + 1):
+        rest = [name for name in used if name not in emptiest[:count]]
+        still_lost = find_gaps(table, rest, apart)[0].sum()
+        if lost - still_lost >= _MOST_REGAINED * lost:
+            return (
+                f" Without {listing(emptiest[:count])}, {table.rows - still_lost:,} rows would be "
+                f"left, and not {table.rows - lost:,}."
+            )
+    return f" They are spread out: {find_gaps(table, used, apart)[1]}."
+
+
 def _take(
     table: DataTable, names: list[str], apart: dict[str, Any], rows: Bool[np.ndarray, " n"]
 ) -> tuple[DataTable, dict[str, Any]]:
@@ -225,11 +274,31 @@ def _leaks(formula: Formula, table: DataTable) -> list[str]:
     ]
 
 
-def _require_varying(matrix: Float[np.ndarray, "n columns"], recipe: Recipe) -> None:
-    constant = tables.is_constant(matrix)
-    if constant.any():
+def _without_constant_terms(design: Design, was_cut: bool) -> Design:
+    """The intercept stands for them. was_cut: whether rows were dropped."""
+    recipe = design.recipe
+    is_varying = ~tables.is_constant(design.X)
+    owners = np.repeat(np.arange(len(recipe.names)), recipe.widths())
+    is_kept = np.bincount(owners[is_varying], minlength=len(recipe.names)) > 0
+    if (constant := ~is_varying & is_kept[owners]).any():
         names = listing(np.array(recipe.columns(), object)[constant])
-        cause = " Does some combination of levels never occur?" if "]:" in names else ""
         raise InputError(
-            f"Column {names} is constant.{cause} " + DROP_IT + ": every model has an intercept."
+            f"Column {names} is constant. Does some combination of levels never occur?"
         )
+    if is_kept.all():
+        return design
+    left_out = {recipe.names[place]: place for place in np.flatnonzero(~is_kept).tolist()}
+    where = " in the rows that are left" if was_cut else ""
+    if not is_kept.any():
+        raise InputError(
+            f"Every term is constant{where}: {listing(left_out)}. Give a predictor that varies."
+        )
+    verb = "is" if len(left_out) == 1 else "are"
+    note = f"{listing(left_out)} {verb} constant{where}, and so left out."
+    return dataclasses.replace(
+        design,
+        recipe=recipe.only(is_kept),
+        rows=(design.X[:, is_kept[owners]], design.response),
+        notes=(*design.notes, note),
+        left_out=left_out,
+    )

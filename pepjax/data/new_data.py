@@ -138,6 +138,10 @@ def _as_table(design: Design, new: Any) -> DataTable:
     if any(variable.source.steps for variable in design.recipe.variables):
         raise InputError(f"The new data must be a frame, with the columns {listing(inputs)}.")
     matrix = tables.as_array(new, "The new data")
+    is_narrow = matrix.shape[-1:] == (len(inputs),) or (matrix.ndim < 2 and len(inputs) == 1)
+    is_whole = matrix.shape[-1:] == design.is_kept.shape and (matrix.ndim > 1 or not is_narrow)
+    if is_whole and inputs == list(design.names):  # it has the columns that were left out too
+        inputs = list(design.given_names)
     if matrix.ndim < 2:
         matrix = matrix.reshape((-1, 1) if len(inputs) == 1 else (1, -1))
     if matrix.shape[1:] != (len(inputs),):

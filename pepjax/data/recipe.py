@@ -60,8 +60,6 @@ class Variable(NamedTuple):
                 tables.as_numbers(values, label)
             tables.refuse_numbers_in_text(values, label)
             levels = value.labels().levels
-        if len(levels) == 1:
-            raise InputError(f"{label} is constant. " + DROP_IT + ": every model has an intercept.")
         if len(levels) == len(values) and not may_name_rows:
             raise InputError(
                 f"{label} has a different value in every row, like a name or an identifier, so it "
@@ -227,7 +225,14 @@ class Recipe(NamedTuple):
         """The recipe of some of the terms."""
         kept = np.flatnonzero(terms).tolist()
         blocks = {new: self.blocks[old] for new, old in enumerate(kept) if old in self.blocks}
-        return Recipe([self.names[place] for place in kept], blocks, self.variables)
+        used = sorted({v for each in blocks.values() for block in each for v, _ in block})
+        renumbered = {old: new for new, old in enumerate(used)}
+        blocks = {
+            place: [[[renumbered[v], cut] for v, cut in block] for block in each]
+            for place, each in blocks.items()
+        }
+        variables = [self.variables[v] for v in used]
+        return Recipe([self.names[place] for place in kept], blocks, variables)
 
     def _products(self) -> list[Product]:
         terms: list[Product] = list(self.names)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pepjax.data.names import listing
-from pepjax.data.tables import is_constant
 from pepjax.errors import InputError, warn
 from pepjax.files.cells import NEVER_NUMBERS
 from pepjax.files.columns import Column, ColumnFault
@@ -22,7 +21,6 @@ _MOST_COUNTED = 100
 _FEWEST_ROWS = 3
 """For an intercept, one slope and a residual."""
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2})([ T]\d\d?:.*)?$")
-_CONSTANT = ColumnFault("the value is constant, which the intercept already covers")
 _MAYBE_ZERO = re.compile("(?i)none$|nil$")
 
 
@@ -47,7 +45,7 @@ class _Attention(NamedTuple):
     gaps: dict[str, np.ndarray]
     """Where values are missing, in the columns without a fault."""
     for_gaps: int = 0
-    """How many of the faults come only from leaving out the rows with gaps."""
+    """How many columns are faulty, or `_flattened`, only once the rows with gaps are left out."""
 
 
 def checked_frame(columns: Mapping[str, Column], index: Any, use: Use) -> pd.DataFrame:
@@ -80,7 +78,18 @@ def _examine(columns: Mapping[str, Column], use: Use) -> _Attention:
         other = sparse | _losses(_without(sound, gone), _without(gaps, gone), use)
         losses = min(losses, other, key=lambda each: len(_without(each, sparse)))
     faults |= losses
-    return _Attention(faults, _without(gaps, faults), len(losses))
+    gaps = _without(gaps, faults)
+    return _Attention(faults, gaps, len(losses) + _flattened(_without(sound, faults), gaps))
+
+
+def _flattened(sound: dict[str, Any], gaps: dict[str, np.ndarray]) -> int:
+    """If most rows have gaps, how many columns are constant in the rest."""
+    is_lost = np.logical_or.reduce(list(gaps.values()))
+    if np.mean(is_lost) <= 0.5:
+        return 0
+    return sum(
+        len(pd.unique(each[~is_lost])) == 1 < len(pd.unique(each)) for each in sound.values()
+    )
 
 
 def _without(by_name: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
@@ -133,14 +142,14 @@ def _fault(values: Any, is_term: bool) -> ColumnFault | None:
         if is_infinite.any():
             words = tuple(map(str, np.unique(numbers[is_infinite])))
             return ColumnFault("some values are infinite", gap_words=words)
-        return _CONSTANT if len(numbers) > 1 and is_constant(numbers) else None
+        return None
     kind = pd.api.types.infer_dtype(values if _is_factor(values) else np.asarray(values[:100]))
     is_typed_date = kind.startswith(("date", "time"))
     if not is_typed_date and kind not in ("string", "categorical"):
         return None
     levels = len(pd.unique(values))
-    if levels == 1:
-        return _CONSTANT
+    if levels == 1 and not is_typed_date:
+        return None
     if is_typed_date or (levels == len(values) and _is_dated(values)):
         reason = "the values are dates or times (for a trend, save them as numbers of days)"
         return ColumnFault(reason, may_be_factor=levels <= len(values) / 2)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from pepjax.data import cautions
 from pepjax.data.design import Design
-from pepjax.data.names import listing, term_mask
+from pepjax.data.names import listing
 from pepjax.errors import InputError, instance_of, whole_number
 from pepjax.messages import Option
 from pepjax.numerics.statistics import Statistics
@@ -54,7 +54,7 @@ class Problem:
         instance_of("integration", integration, Integration, "Quadrature() or MonteCarlo()")
         family.require_settings(prior, integration)
         seed = whole_number("seed", seed, 0)
-        is_free = ~term_mask(design.names, () if always is None else always)
+        is_free = ~design.term_mask(() if always is None else always)
         rows = prior.training_rows(design.n, sum(design.recipe.widths()), seed)
         problem = cls(design, family, is_free, rows, prior, integration, seed)
         if not prior.takes_factors and max(problem.widths, default=1) > 1:
@@ -150,7 +150,7 @@ class Problem:
 
     def mask(self, terms: str | Iterable[str]) -> Mask:
         """The model of these terms, if the rows can support it."""
-        mask = term_mask(self.names, terms)[self.is_free]
+        mask = self.design.term_mask(terms)[self.is_free]
         self.require_rows(self.columns(mask).sum())
         return mask
 

@@ -1,6 +1,6 @@
 """A problem with its model space: what a search is given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,12 +25,15 @@ class Candidates(NamedTuple):
     """Whether even the full model must have full rank, as it must without `max_size`."""
     is_capped: bool = False
     """Whether the sizes end at `default_cap`, and not where the user said."""
+    request: tuple[Any, ...] = ()
+    """The arguments of `build` after the problem, to ask the same of other data."""
 
     @classmethod
     def build(
         cls, problem: Problem, model_prior: ModelPrior | None, max_size: int | None, heredity: bool
     ) -> "Candidates":
         """They depend on the shape of the data alone."""
+        request = model_prior, max_size, heredity
         model_prior = BetaBinomial() if model_prior is None else model_prior
         instance_of("model_prior", model_prior, ModelPrior, "BetaBinomial() or Uniform()")
         if not isinstance(heredity, bool | np.bool_ | None):
@@ -45,9 +48,15 @@ class Candidates(NamedTuple):
             if is_capped:
                 description += " (the default when the full model has too few rows)"
         links = _links(problem) if heredity else None
-        layout = Layout(problem.names, problem.is_free, largest, problem.widths, links)
+        design = problem.design
+        is_free = design.is_kept
+        is_free[design.is_kept] = problem.is_free
+        layout = Layout(
+            design.given_names, is_free, largest, problem.widths, links, len(design.left_out)
+        )
         description += "" if links is None else ", with heredity"
-        return cls(ModelSpace.build(model_prior, layout), description, max_size is None, is_capped)
+        space = ModelSpace.build(model_prior, layout)
+        return cls(space, description, max_size is None, is_capped, request)
 
     def require_rank(self, problem: Problem) -> None:
         """Without `max_size`, refuse data whose full model is collinear or has no answer."""

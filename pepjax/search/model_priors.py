@@ -20,13 +20,15 @@ class Layout(NamedTuple):
     names: tuple[str, ...]
     """Every term, in the user's order."""
     is_free: NDArray[np.bool_]
-    """False for the terms in `always`."""
+    """False for the terms in `always`, and for those left out."""
     largest: int
     """The most free terms that a model may hold."""
     widths: tuple[int, ...]
     """Each free term's number of columns."""
     links: NDArray[np.int_] | None = None
     """Under heredity: each free term of the first row needs the one below it."""
+    left_out: int = 0
+    """How many of `names` are constant, and so are in no model."""
 
     @property
     def p(self) -> int:
@@ -143,8 +145,9 @@ class SizePrior(ModelPrior):
 
     def by_size(self, layout: Layout) -> _Vector:
         weights, p, always = np.array(self.weights), layout.p, len(layout.names) - layout.p
-        if weights.size != p + 1:
-            if weights.size - 1 - always not in (p, layout.largest):
+        always -= layout.left_out
+        if weights.size - 1 not in (p, p + layout.left_out):
+            if weights.size - 1 - always not in (p, p + layout.left_out, layout.largest):
                 raise InputError(
                     f"SizePrior has {weights.size} weights, but needs {p + 1}: "
                     f"one for each number of free terms from 0 to {p}."

@@ -38,6 +38,7 @@ class SavedFit(NamedTuple):
             "response_name": design.response_name,
             "response": design.response,
             "computed": design.computed,
+            "left_out": design.left_out,
             "is_free": problem.is_free,
             "rows": problem.rows,
             "prior": problem.prior,
@@ -63,6 +64,7 @@ def _interpreted(stored: dict[str, Any]) -> SavedFit:
         n=len(fields["X"]),
         rows=(fields["X"], fields["response"]),
         computed=fields["computed"],
+        left_out=fields.get("left_out", {}),
     )
     settings = (fields[name] for name in ("is_free", "rows", "prior", "integration", "seed"))
     problem = Problem(design, find_family(fields["family"]), *settings)
@@ -83,6 +85,7 @@ def _check(problem: Problem, space: ModelSpace, findings: Findings) -> None:
     p = space.p
     shapes = {
         "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
+        "left_out": ((design.is_kept.sum(),), (len(design.names),)),
         "is_free": (problem.is_free.shape, (len(design.names),)),
         "space": (space.log_in.shape + space.log_out.shape, (p, p)),
         "size": (findings.size.shape, space.by_size.shape),

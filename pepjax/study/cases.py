@@ -131,7 +131,14 @@ class Cases:
         always = template.terms(np.zeros(len(template.widths), bool))
         settings = self.priors[k], template.integration, self.seeds[r], always
         problem = Problem.build(self.data.design(r), template.family, *settings)
-        return explore(problem, self.candidates, self.search, False)
+        candidates = self.candidates
+        if problem.names != template.names:  # a column is constant in this data set alone
+            candidates = Candidates.build(problem, *candidates.request)
+        return explore(problem, candidates, self.search, False)
+
+    def places(self, fit: Fit) -> Bool[np.ndarray, " terms"]:
+        """Which of the template's terms a fit has."""
+        return np.isin(self.template.names, fit._problem.names)
 
     @functools.cached_property
     def common_prior(self) -> Prior:

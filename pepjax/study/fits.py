@@ -134,7 +134,10 @@ class Fits:
                 r for r in np.flatnonzero(np.isnan(means[:, 0])).tolist() if r not in self.failures
             ]
             for done, replicate in enumerate(rest, len(self) - len(rest) + 1):
-                means[replicate] = self[replicate]._posteriors(using).mean()
+                fit = self[replicate]
+                kept = np.append(True, self._cases.places(fit))
+                means[replicate] = 0.0
+                means[replicate, kept] = fit._posteriors(using).mean()
                 bar(done, len(self), "data sets")
         return means
 

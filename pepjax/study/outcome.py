@@ -96,8 +96,10 @@ class Outcome:
         except (InputError, AccuracyError) as fault:
             self.failures[case] = fault.with_traceback(None)
             return
-        self.inclusion[case] = fit._findings.inclusion
-        self.map_model[case] = fit._findings.best.mask[:, 0]
+        kept = self.cases.places(fit)[self.cases.template.is_free]
+        self.inclusion[case] = 0.0
+        self.inclusion[case, kept] = fit._findings.inclusion
+        self.map_model[case, kept] = fit._findings.best.mask[:, 0]
         self.log_evidence[case] = fit.log_evidence
         if fit.warnings:
             self.warnings[case] = fit.warnings

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pepjax.data.design import read_design
-from pepjax.data.names import term_mask
 from pepjax.data.tables import as_array
 from pepjax.errors import InputError, instance_of, warn, whole_number
 from pepjax.execution.runtime import computing
@@ -77,7 +76,7 @@ def sensitivity(
     seeds = _seeds(seed, len(data.y))
     n = data.y.shape[1]
     always = () if always is None else always
-    always = [design.names[j] for j in np.flatnonzero(term_mask(design.names, always))]
+    always = [design.names[j] for j in np.flatnonzero(design.term_mask(always))]
     with computing():
         template = Problem.build(design, kind, with_n_star(prior, n), integration, seeds[0], always)
         candidates = Candidates.build(template, model_prior, max_size, heredity)

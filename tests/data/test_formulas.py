@@ -9,7 +9,7 @@ import pytest
 import pepjax as pj
 from pepjax.data.design import read_design
 from pepjax.data.formula import parse_formula
-from pepjax.data.names import term_mask
+from pepjax.request import read_problem
 from tests.examples import REFERENCE, mixed, new_columns, python, reference
 from tests.oracles.spans import awkward_frame, fingerprint
 
@@ -18,8 +18,7 @@ a, b, c, g, k, smoker = (FRAME[name].to_numpy() for name in ["a", "b", "c", "g",
 
 
 def cautions(formula, frame=FRAME, always=(), heredity=False):
-    design = read_design(formula, frame)
-    return " ".join(design.cautions(~term_mask(design.names, always), heredity))
+    return " ".join(read_problem(formula, frame, always=always).design_cautions(heredity))
 
 
 def test_random_formulas_span_what_r_spans():

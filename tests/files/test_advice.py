@@ -60,7 +60,7 @@ REFUSED = {
     "--factor day": with_columns(day=DAYS[:3]).to_parquet(),
     "--drop 'first name'": text_with(**{"first name": [f"n{j}" for j in range(24)]}),
     "--missing-values -inf --missing drop": text_with(c=[*range(23), "-Inf"]),
-    "--drop max_size": text_with(max_size=[1]),
+    "--drop max_size": text_with(max_size=[""]),
     "--drop c": text_with(c=[f"{j}%" for j in range(24)]),
     "--factor c": text_with(c=["5%", "10%"]),
     "--missing-values 'oops,?' --missing drop": text_with(
@@ -70,7 +70,6 @@ REFUSED = {
     "--missing-values . --missing drop": text_with(c=["NA", "EU", "AS"], d=[".", *range(23)]),
     "--missing-values '#DIV/0!'": text_with(y=[*range(23), "#DIV/0!"]),
     "--drop d --missing drop": text_with(c=["1", "2", "", ""], d=["", "", "1", "2"]),
-    "--drop e --missing drop": text_with(c=["1", "2", ""], e=["a", "a", "b"]),
     "--decimal .": with_columns(c=["1,234", "2,345"])
     .round()
     .to_csv(index=False, float_format="%d"),
@@ -108,12 +107,12 @@ def test_a_wrong_flag_is_put_right(run, content, flags, offer):
 def test_no_flag_is_offered_that_would_not_help(run):
     assert "--" not in run(TEXT + "1,2\n" + TEXT.partition("\n")[2])[1]
     assert "--" not in run(text_with(y=[*range(23), "about 3"]))[1]
-    assert "--" not in run(text_with(c=[1]), target="--formula 'y ~ a + c'")[1]
-    assert "`--drop c`" in run(text_with(c=[1]), target="--formula 'y ~ .'")[1]
+    assert "--" not in run(text_with(c=[""]), target="--formula 'y ~ a + c'")[1]
+    assert "`--drop c`" in run(text_with(c=[""]), target="--formula 'y ~ .'")[1]
 
 
 def test_one_message_lists_every_column(run):
-    columns = {f"k{j}": [j] for j in range(12)} | {
+    columns = {f"k{j}": [""] for j in range(12)} | {
         "name": [f"n{j}" for j in range(24)],
         "note": [""],
         "dose": [*range(23), "lost"],
@@ -168,7 +167,7 @@ def houses(gap):
         name: np.where(has, np.resize([*"ab"], 24), gap) for name in ("pool", "fence", "shed")
     }
     cars = np.where(has, 2, np.arange(24) % 3)
-    return text_with(**labels, cars=cars, front=[*range(23), "NA"], same=[1])
+    return text_with(**labels, cars=cars, front=[*range(23), "NA"], same=[""])
 
 
 @pytest.mark.parametrize("flags", ["", "--missing drop"])
@@ -180,6 +179,5 @@ def test_labels_that_are_mostly_na_cost_no_good_column(run, flags):
     assert set(X.pool) == {"a", "b", "NA"}
 
 
-def test_columns_that_are_mostly_empty_go_before_those_that_they_spoil(run):
-    offer = re.search("`(.*?)`", run(houses(""))[1])[1]
-    assert list(run(houses(""), offer)[0][0]) == ["a", "b", "cars", "front"]
+def test_a_constant_column_is_left_to_the_fit(run):
+    assert list(run(text_with(c=[1], d=["same"]))[0][0]) == ["a", "b", "c", "d"]
