@@ -223,7 +223,7 @@ def _complete_rows(
 
 
 def _costliest_columns(
-    formula: Formula, table: Table, used: list[str], apart: Mapping[str, Any], lost: int
+    formula: Formula, table: DataTable, used: list[str], apart: Mapping[str, Any], lost: int
 ) -> str:
     """If many rows were lost, a sentence on which of the terms' columns cost them."""
     if lost < _MANY_LOST * table.rows:
