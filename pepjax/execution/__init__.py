@@ -1,1 +1,1 @@
-"""Every decision about how work runs: on NumPy or compiled, on which device, in what batches."""
+"""How work runs: on NumPy or compiled, on which device, and in what batches."""

@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 
     Array: TypeAlias = jax.Array | np.ndarray
 else:
-    xp, Array = _Namespace(), np.ndarray
+    xp = _Namespace()
+    Array = np.ndarray
 
 Scalar: TypeAlias = Float[Array, ""] | float
 Key: TypeAlias = Any

@@ -33,7 +33,8 @@ def use_compilation_cache(folder: str | os.PathLike[str]) -> None:
 
 def _delete_damaged(folder: Path) -> None:
     """A killed process or a full disk cuts an entry short, and JAX never writes it again."""
-    checked, whole = set(), set()
+    checked = set()
+    whole = set()
     with suppress(OSError):
         checked = set((folder / _CHECKED).read_bytes().splitlines())
     for entry in folder.iterdir():

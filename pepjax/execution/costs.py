@@ -78,7 +78,8 @@ CASE = Cost(1.5e-4, 2e-3, 1.0)
 """Each one's statistics, checks and small sums."""
 SINGLE_FIT_SECONDS = 5e-3
 """What `select` spends beside its search."""
-CASE_BYTES, DATUM_BYTES = 10**8, 128
+CASE_BYTES = 10**8
+DATUM_BYTES = 128
 """The most memory that one fit needs at a CPU's batch sizes, and for each number of its data."""
 
 # The posterior within one model.
@@ -98,12 +99,12 @@ MOST_SOLVED_APART = 64
 
 
 def newton(rows: int, slots: int) -> Cost:
-    """Of fitting one model of at most so many columns."""
+    """Of fitting one model of at most `slots` columns."""
     return (NEWTON_ROW + NEWTON_PRODUCT * slots**2) * rows + NEWTON_SOLVES
 
 
 def glm_steps(rows: int, columns: int, previews: int, fits: int) -> Cost:
-    """Of previewing the neighbours of so many models in MC³, and of so many fits in small batches.
+    """Of previewing the neighbours of some models in MC³, and of some fits in small batches.
 
     Compiled code remembers nothing and fits every neighbour, which on a CPU never pays.
     """

@@ -108,12 +108,14 @@ def _in_step(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Devi
     """One lane for each device of the profile. If there are fewer, each takes several in turn."""
     import jax
 
-    real, lanes = jax_devices(), device.number
+    real = jax_devices()
+    lanes = device.number
     used = max(count for count in range(1, len(real) + 1) if lanes % count == 0)
     mesh = jax.sharding.Mesh(np.array(real[:used]), ("lane",))
     with jax.enable_x64(), outside_any_trace():
         shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
-    call, jobs = functools.partial(sharded(kernel, mesh, device), shared), iter(jobs)
+    call = functools.partial(sharded(kernel, mesh, device), shared)
+    jobs = iter(jobs)
     while group := list(itertools.islice(jobs, lanes)):
         results: dict[int, Any] = {}
         outputs: dict[int, Any] = dict.fromkeys(range(len(group)))
@@ -154,7 +156,9 @@ def sharded(kernel: Kernel, mesh: Any, device: Device) -> Kernel:
 
         return scan(on_lane, None, lanes)[1]
 
-    whole, split, traced = jax.P(), jax.P("lane"), _traced(on_lanes, device)
+    whole = jax.P()
+    split = jax.P("lane")
+    traced = _traced(on_lanes, device)
     mapped = jax.shard_map(
         traced, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )

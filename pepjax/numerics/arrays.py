@@ -58,7 +58,8 @@ def slots(
     if is_tracing():
         index = (running_sum(mask.astype(float))[..., None, :] <= xp.arange(count)[:, None]).sum(-1)
         return index, index < p
-    used, index = np.arange(count) < mask.sum(-1)[..., None], np.full((*mask.shape[:-1], count), p)
+    used = np.arange(count) < mask.sum(-1)[..., None]
+    index = np.full((*mask.shape[:-1], count), p)
     index[used] = np.nonzero(mask)[-1]
     return index, used
 

@@ -1,4 +1,4 @@
-"""Cheap guesses at good models that no path of single additions leads to.
+"""Quick ways to good models that no path of single additions leads to.
 
 When y follows a contrast of nearly collinear columns, no subset of them helps. Backward elimination
 keeps them, if it starts from a model that holds them all.
@@ -12,11 +12,15 @@ from pepjax.execution.batches import pieces
 from pepjax.execution.engine import in_parallel
 
 _RIDGE = 1e-12
+"""On unit columns: enough that exactly collinear ones can be inverted."""
 _THRESHOLDS = np.array([2.0, 6.0, 12.0, 24.0])
+"""Of t²: from AIC's penalty, through BIC's, to that of a sparse prior on very many columns."""
 
 _GROUP = 32
 _MOST_GROUPS = 8
+"""The columns in a group, and the groups that join the model which elimination starts from."""
 _MOST_CORRELATED = 2048
+"""Groups of correlated columns that are fitted, the tightest first."""
 _MOST_CORRELATIONS = 2**25
 """With more pairs of columns, each is compared only with a stretch of those around it."""
 _LEAST_STRETCH = 256
@@ -39,14 +43,18 @@ def backward_elimination(
     columns: of length 1, with the response last.
     freedom: the reference model's degrees of freedom.
     """
-    (runs, m), gram, run = barred.shape, columns.T @ columns, np.arange(len(barred))
+    runs, m = barred.shape
+    gram = columns.T @ columns
+    run = np.arange(len(barred))
     inverse = np.linalg.inv(gram[:m, :m] + _RIDGE * np.eye(m))
     slopes, variances = (
         np.tile(each, (runs, 1)) for each in (inverse @ gram[m, :m], inverse.diagonal())
     )
     rss = np.full(runs, max(((columns[:, m] - columns[:, :m] @ slopes[0]) ** 2).sum(), _RIDGE**2))
     noise = random.gumbel(size=(runs, m)) * (run > 0)[:, None]
-    dropped_at, least, vectors = np.full((runs, m), m), np.zeros((runs, m)), np.zeros((runs, m, m))
+    dropped_at = np.full((runs, m), m)
+    least = np.zeros((runs, m))
+    vectors = np.zeros((runs, m, m))
     for step in range(m):
         loss = slopes**2 / np.maximum(variances, 1.0) * ((freedom - m + step) / rss)[:, None]
         squares = np.where(dropped_at < m, np.inf, np.where(barred, -np.inf, loss))
@@ -58,8 +66,10 @@ def backward_elimination(
         earlier = vectors[run, :step, column][:, None] @ vectors[:, :step]
         vectors[:, step] = vector = (inverse[column] - earlier[:, 0]) / root[:, None]
         lost = slopes[run, column] / root
-        slopes, variances = slopes - lost[:, None] * vector, variances - vector**2
-        rss, dropped_at[run, column] = rss + lost**2, step
+        slopes = slopes - lost[:, None] * vector
+        variances = variances - vector**2
+        rss = rss + lost**2
+        dropped_at[run, column] = step
     passes = np.pad(least, ((0, 0), (0, 1)), constant_values=np.inf)[:, None] > _THRESHOLDS[:, None]
     return dropped_at[:, None] >= passes.argmax(2)[..., None]
 
@@ -99,7 +109,8 @@ def promising_groups(
 
 def _most_correlated(X: Float[np.ndarray, "rows p"], count: int) -> Int[np.ndarray, "groups count"]:
     """Each column with its closest partners; of very many, those whose partners are the closest."""
-    p, single = X.shape[1], X.astype(np.float32)
+    p = X.shape[1]
+    single = X.astype(np.float32)
     stretch = min(max(_MOST_CORRELATIONS // p, _LEAST_STRETCH), p)
     step = min(memory.SCRATCH // (_PAIR_BYTES * stretch) or 1, stretch // 2)
 

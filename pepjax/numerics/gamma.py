@@ -18,7 +18,8 @@ def log_gamma(
     centre = shape + 2 / 3
     root = xp.maximum(1 + normal / xp.sqrt(9 * centre), 1e-100)
     cube = root * root * root
-    logs, log_cube = fast_log(uniform), fast_log(cube)
+    logs = fast_log(uniform)
+    log_cube = fast_log(cube)
     accepted = logs[1:] < normal**2 / 2 + centre * (1 - cube + log_cube)
     chosen = xp.zeros(cube.shape[1:])
     for attempt in range(TRIES):

@@ -29,7 +29,8 @@ class GramRows(Module):
         place = np.arange(factors.shape[2])
         if columns is None:
             return cls((factors.mT @ factors).swapaxes(0, 1), place, None)
-        place[:], place[columns] = -1, np.arange(len(columns))
+        place[:] = -1
+        place[columns] = np.arange(len(columns))
         kept = aligned_empty((len(columns), *factors[:, 0].shape))
         np.matmul(factors[:, :, columns].mT, factors, out=kept.swapaxes(0, 1))
         return cls(kept, place, factors)
@@ -48,7 +49,8 @@ class GramRows(Module):
 
     def __call__(self, columns: _Columns) -> _Rows:
         """On NumPy."""
-        rows, is_missing = self.kept[self.place[columns]], self.place[columns] < 0
+        rows = self.kept[self.place[columns]]
+        is_missing = self.place[columns] < 0
         if self.factors is not None and is_missing.any():
             rows[is_missing] = _computed(self.factors, columns[is_missing])
         return rows
@@ -73,7 +75,8 @@ class GramRows(Module):
 
             return while_loop(lambda state: state[1].any(), step, (rows, is_due))[0]
 
-        is_kept, factors = self.place[columns] >= 0, self.factors
+        is_kept = self.place[columns] >= 0
+        factors = self.factors
         rows = put(wanted & is_kept, lambda column: self.kept[self.place[column]], rows)
         if factors is None:
             return rows

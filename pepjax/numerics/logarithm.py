@@ -27,7 +27,8 @@ def fast_log(x: Inexact[Array, "*shape"] | float) -> Inexact[Array, "*shape"]:
     if not np.iscomplexobj(x):
         return np.log(x)
     result = np.empty_like(x)
-    result.real, result.imag = np.log(np.abs(x)), np.angle(x)
+    result.real = np.log(np.abs(x))
+    result.imag = np.angle(x)
     return result
 
 

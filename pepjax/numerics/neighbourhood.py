@@ -48,7 +48,8 @@ class Terms(Module):
     @classmethod
     def of(cls, widths: tuple[int, ...]) -> "Terms":
         width = np.array(widths)
-        first, within = np.cumsum(width) - width, np.arange(width.max())
+        first = np.cumsum(width) - width
+        within = np.arange(width.max())
         columns = np.where(within < width[:, None], first[:, None] + within, -1)
         if within.size == 1:
             return cls(columns, (), *np.zeros((3, 0), int))
@@ -77,7 +78,9 @@ class Terms(Module):
         """Each group's columns, and its blocks in the shape (*batch, width, width, members)."""
         start = 0
         for group in self.groups or (self.columns.T,):
-            entries = blocks[..., start : (start := start + len(group) * group.size)]
+            stop = start + len(group) * group.size
+            entries = blocks[..., start:stop]
+            start = stop
             yield group, entries.reshape(*blocks.shape[:-1], len(group), *group.shape)
 
     def masks(self, columns: Bool[Array, "chains p"]) -> Bool[Array, "chains terms"]:
@@ -96,7 +99,9 @@ class Flipped:
     def __init__(
         self, state: Neighbourhood, terms: Terms, chosen: Int[Array, "chains flips"] | None
     ) -> None:
-        self._state, self._terms, self._chosen = state, terms, chosen
+        self._state = state
+        self._terms = terms
+        self._chosen = chosen
         self._is_in = terms.masks(state.mask)
         self.sizes = self._sizes()
         if not terms.groups:
@@ -138,7 +143,8 @@ class Flipped:
 
     @property
     def mask(self) -> Bool[Array, "p models"]:
-        own, columns = self._state.mask, xp.asarray(self._terms.columns)
+        own = self._state.mask
+        columns = xp.asarray(self._terms.columns)
         columns = columns[None] if self._chosen is None else columns[self._chosen]
         flipped = (xp.arange(own.shape[1])[:, None, None] == columns[:, None]).any(-1)
         return _models_last(own[..., None] ^ _and_own(flipped))
@@ -160,10 +166,12 @@ def eliminate(
     cross: Float[Array, "chains factors q width members"],
 ) -> tuple[Float[Array, "chains factors q q members"], list[Array]]:
     """C D⁻¹ Cᵀ, and the pivots of D."""
-    falls, pivots = [], []
+    falls = []
+    pivots = []
     while True:
         pivots.append(corner[:, :, 0, 0])
-        first, pivot = cross[:, :, :, 0], pivots[-1][:, :, None]
+        first = cross[:, :, :, 0]
+        pivot = pivots[-1][:, :, None]
         falls.append(first[:, :, :, None] * (first / pivot)[:, :, None])
         if corner.shape[2] == 1:
             return functools.reduce(xp.add, falls), pivots

@@ -1,4 +1,12 @@
-"""Least squares for any chosen models, each on its own, by modified Gram-Schmidt."""
+"""Least squares for any chosen models, each on its own, by modified Gram-Schmidt.
+
+Each way to fit chosen models gives or spares something that the others cannot:
+
+    project_models    residuals, in a kernel; it calls no LAPACK, which takes one model at a time
+    refit             residuals, on NumPy; it pads nothing, and reads only the columns in use
+    triangle          the R factor itself, for coefficients
+    QRSolver          the residuals of every column, for a model's neighbours
+"""
 
 from typing import NamedTuple
 
@@ -41,7 +49,8 @@ def orthogonalise(
 
     def step(index: int, state: State) -> State:
         columns, log_det, singular = state
-        column, take = columns[:, :, index], xp.asarray(chosen)[index]
+        column = columns[:, :, index]
+        take = xp.asarray(chosen)[index]
         products = (column[:, :, None] * columns).sum(1)
         usable = take & (products[:, index] > RANK_TOLERANCE**2)
         square = xp.where(usable, products[:, index], 1.0)
@@ -57,13 +66,15 @@ def orthogonalise(
 
 def project_models(factors: Factors, masks: Bool[Array, "p models"], largest: int) -> Projection:
     """Fit each model, of at most `largest` columns, in O(rows · largest²)."""
-    (p, count), factors = masks.shape, xp.asarray(factors)
+    p, count = masks.shape
+    factors = xp.asarray(factors)
     if largest < p:
         index, chosen = (each.T for each in slots(masks.T, largest))
         responses = xp.arange(p, factors.shape[2])[:, None] + xp.zeros(count, int)
         columns = factors[:, :, xp.concatenate([index, responses])]
     else:
-        columns, chosen = xp.broadcast_to(factors[..., None], (*factors.shape, count)), masks
+        columns = xp.broadcast_to(factors[..., None], (*factors.shape, count))
+        chosen = masks
     left, log_det, singular = orthogonalise(columns, chosen)
     residual = (left[:, :, :, None] * left[:, :, None]).sum(1)
     return Projection(masks, masks.sum(0, dtype=np.int32), residual, log_det, singular)

@@ -31,7 +31,8 @@ def through(values: Sequence[Array], points: Sequence[float], centre: Array) -> 
             differences[k] = (differences[k] - differences[k - 1]) * (1 / step)
     series = [differences.pop()]
     for point in points[-2::-1]:
-        gap, lower = centre - point, [differences.pop(), *series[:-1]]
+        gap = centre - point
+        lower = [differences.pop(), *series[:-1]]
         series = [*(low + gap * same for low, same in zip(lower, series, strict=True)), series[-1]]
     return series
 

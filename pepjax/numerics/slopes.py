@@ -53,7 +53,8 @@ class _Gram(NamedTuple):
 
 def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> SlopeSums:
     """The sums over the leaves of a tree."""
-    columns, count = subsets.arranged(data[None])[0], subsets.fixed.shape[0]
+    columns = subsets.arranged(data[None])[0]
+    count = subsets.fixed.shape[0]
     index, _ = slots(subsets.fixed, count)
     upper = _regular(triangle(columns, index, count), count)
     rest = upper[count:, count:]
@@ -64,10 +65,13 @@ def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> Slo
     )
     levels = []
     for width in subsets.widths:
-        without, within, steps = node, node, []
+        without = node
+        within = node
+        steps = []
         for _ in range(width):
             steps.append(within.regression())
-            without, within = without.leave(), within.take()
+            without = without.leave()
+            within = within.take()
         levels.append(steps)
         node = tree_map(branch, without, within)
 
@@ -82,7 +86,8 @@ def add_tree_slopes(subsets: Subsets, data: Array, weights: SlopeWeights) -> Slo
             first = xp.concatenate([-_apply(first, loading)[:, None], first], 1)
             top = xp.concatenate([corner[None], cross])
             second = xp.concatenate([top[None], xp.concatenate([cross[:, None], second], 1)])
-        new, same = (len(steps), 0), (0, 0)
+        new = (len(steps), 0)
+        same = (0, 0)
         sums = (
             first + xp.pad(sums[0][..., :half], (same, new, same)),
             second + xp.pad(sums[1][..., :half], (new, new, same)),
@@ -103,11 +108,14 @@ def add_listed_slopes(
     masks: Bool[Array, "p models"], count: int, data: Array, weights: SlopeWeights
 ) -> SlopeSums:
     """The sums over any models of at most `count` columns."""
-    p, (index, _) = len(masks), slots(masks.T, count)
+    p = len(masks)
+    index, _ = slots(masks.T, count)
     upper = _regular(triangle(data, index, p), count)
     root = linalg.invert_upper(upper[:, :count, :count])
-    slopes, inverse = (root @ upper[:, :count, count:])[..., 0].T, (root @ root.mT).T
-    which, index = xp.arange(len(weights.first))[:, None, None], index.T
+    slopes = (root @ upper[:, :count, count:])[..., 0].T
+    inverse = (root @ root.mT).T
+    which = xp.arange(len(weights.first))[:, None, None]
+    index = index.T
     second = weights.square * slopes[:, None] * slopes + weights.inverse * inverse
     return SlopeSums(
         add_at((len(which), p), (which, index), weights.first[:, None] * slopes),

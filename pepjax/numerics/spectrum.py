@@ -33,7 +33,8 @@ def triangle(factor: Float[Array, "rows columns"], columns: Columns, p: int) -> 
 
     Its diagonal is not negative. An empty slot has a 1 there, and nothing else.
     """
-    (*models, count), after = columns.shape, factor[:, p:]
+    *models, count = columns.shape
+    after = factor[:, p:]
     is_empty = xp.concatenate([columns == p, xp.zeros((*models, after.shape[1]), bool)], -1)
     table = [_chosen(factor, columns, p), xp.broadcast_to(after, (*models, *after.shape))]
     padding = diagonal_matrix(is_empty)[..., : max(count, is_empty.shape[-1] - len(after)), :]
@@ -43,10 +44,12 @@ def triangle(factor: Float[Array, "rows columns"], columns: Columns, p: int) -> 
 
 def spectrum(statistics: Statistics, columns: Columns) -> Spectrum:
     """Decompose models of full rank."""
-    (models, count), used = columns.shape, columns < statistics.p
+    models, count = columns.shape
+    used = columns < statistics.p
     upper = triangle(statistics.data, columns, statistics.p)
     axes = linalg.invert_upper(upper[:, :count, :count]) * used[:, None]
-    fit, rss = upper[:, :count, count], upper[:, count, count] ** 2
+    fit = upper[:, :count, count]
+    rss = upper[:, count, count] ** 2
     if statistics.training is None:
         shift = xp.zeros((models, statistics.reference.dimension, count))
         return Spectrum(used, axes, xp.ones(used.shape), fit, shift, rss)

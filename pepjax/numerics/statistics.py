@@ -13,6 +13,7 @@ RANK_TOLERANCE = 1e-10
 """A unit column is collinear with others when the part that they leave is shorter than this."""
 
 _BLOCK_ROWS = 2048
+"""The fewest in a block of the QR, so that stacking the blocks' factors adds little."""
 
 
 class Reference(Module):
@@ -112,9 +113,11 @@ class Statistics(Module):
                 return None
             return factor[..., np.append(columns, np.arange(self.p, factor.shape[-1]))]
 
-        units, always = self.units, self.reference.dimension - 1
+        units = self.units
+        always = self.reference.dimension - 1
         user = np.append(np.arange(always), always + columns)
-        loadings, length = cut(units.loadings), cut(units.length)
+        loadings = cut(units.loadings)
+        length = cut(units.length)
         units = Units(units.unit[user], units.centre[user], units.reference, loadings, length)
         return Statistics(
             self.reference, units, *map(cut, (self.data, self.training, self.samples))
@@ -143,7 +146,9 @@ def sufficient_statistics(
     weights: each row's precision, with a mean of 1.
     order: the order in which to take the columns.
     """
-    n, d0, p = X.shape[0], always + 1, X.shape[1] - always
+    n = X.shape[0]
+    d0 = always + 1
+    p = X.shape[1] - always
     taken = slice(None) if order is None else order
     weights = xp.ones(n) if weights is None else weights
     # A power of two changes no digit, and keeps the squares of any finite data in range.
@@ -184,7 +189,9 @@ def sufficient_statistics(
     whole = xp.hypot(length, xp.linalg.norm(head[:, d0 : d0 + p + 1], axis=0))
     length = xp.where(length > RANK_TOLERANCE * whole, length, whole)
     data = tail[:, : p + 1] / length
-    basis, training, samples = head[:, :d0], None, None
+    basis = head[:, :d0]
+    training = None
+    samples = None
     if is_imaginary:
         head_star, tail_star = reduced(None, None, weights * marks) if is_marked else reduced(rows)
         basis = head_star[:, :d0]

@@ -47,13 +47,16 @@ class QRSolver(Solver):
     factors: Factors
 
     def init(self, masks: _Masks) -> Neighbourhood:
-        (index, used), factors = slots(masks, self.slots), xp.asarray(self.factors)
+        index, used = slots(masks, self.slots)
+        factors = xp.asarray(self.factors)
         chosen = xp.moveaxis(factors[:, :, index], 2, 0) * used[:, None, None]
         spare = xp.broadcast_to(_unused(used), (*chosen.shape[:2], self.slots, self.slots))
         q, r = linalg.qr(xp.concatenate([chosen, spare], 2))
-        basis, whitening = q[:, :, : factors.shape[1]], linalg.invert_upper(r).mT
+        basis = q[:, :, : factors.shape[1]]
+        whitening = linalg.invert_upper(r).mT
         fitted = basis.mT @ factors
-        rest, p = factors - basis @ fitted, masks.shape[1]
+        rest = factors - basis @ fitted
+        p = masks.shape[1]
         is_in = xp.pad(masks, ((0, 0), (0, factors.shape[2] - p)))[:, None, None]
         root = xp.where(is_in, -whitening @ _marks(index, used, factors.shape[2]), fitted)
         blocks = xp.where(
@@ -80,9 +83,13 @@ class SweepSolver(Solver):
         return self._state(masks, _log_det(whitening), matrix)
 
     def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
-        matrix, chain, width = state.work, xp.arange(len(columns))[:, None], columns.shape[1]
+        matrix = state.work
+        chain = xp.arange(len(columns))[:, None]
+        width = columns.shape[1]
         here = xp.arange(matrix.shape[-1]) == columns[..., None]
-        is_flipped, used, index = here.any(1), columns >= 0, xp.maximum(columns, 0)
+        is_flipped = here.any(1)
+        used = columns >= 0
+        index = xp.maximum(columns, 0)
         sign = xp.where(state.mask[chain, index], 1.0, -1.0)[..., None]
         rows = matrix[chain, :, index]
         corner = matrix[chain[..., None], :, index[..., None], index[:, None]].swapaxes(2, 3)
@@ -91,12 +98,14 @@ class SweepSolver(Solver):
         )
         rows = xp.where((is_flipped[:, None] | ~used[..., None])[:, :, None], 0.0, rows)
         rows += (sign * here)[:, :, None]
-        vectors, pivots = [rows[:, 0]], [corner[:, 0, :, :1]]
+        vectors = [rows[:, 0]]
+        pivots = [corner[:, 0, :, :1]]
         for _ in range(width - 1):
             ratio = corner[:, 1:, :, :1] / pivots[-1][:, None]
             rows = rows[:, 1:] - ratio * rows[:, :1]
             corner = corner[:, 1:, :, 1:] - ratio * corner[:, :1, :, 1:]
-            vectors, pivots = [*vectors, rows[:, 0]], [*pivots, corner[:, 0, :, :1]]
+            vectors = [*vectors, rows[:, 0]]
+            pivots = [*pivots, corner[:, 0, :, :1]]
         return self._state(
             state.mask ^ is_flipped[:, : state.mask.shape[1]],
             state.log_det + sum(fast_log(abs(each[..., 0])) for each in pivots),
@@ -117,12 +126,15 @@ class GramSolver(Solver):
 
     @classmethod
     def build(cls, terms: Terms, slots: int, factors: Factors, rows: GramRows) -> "GramSolver":
-        blocks, p = np.einsum("frc,frc->fc", *terms.sides(factors)), terms.columns.max() + 1
+        blocks = np.einsum("frc,frc->fc", *terms.sides(factors))
+        p = terms.columns.max() + 1
         return cls(terms, slots, rows, blocks, factors[..., p:].mT @ factors)
 
     def init(self, masks: _Masks) -> Neighbourhood:
-        (index, used), p = slots(masks, self.slots), masks.shape[1]
-        rows, most = np.zeros((*index.shape, *self.responses[:, 0].shape)), used.sum(1).max() + 1
+        index, used = slots(masks, self.slots)
+        p = masks.shape[1]
+        rows = np.zeros((*index.shape, *self.responses[:, 0].shape))
+        most = used.sum(1).max() + 1
         rows[used] = self.rows(index[used])
         whitening, root, is_in = _root(rows[:, :most], masks, index[:, :most], used[:, :most])
         blocks = np.where(self.terms.sides(is_in[:, None])[0], 0.0, self.blocks)
@@ -141,8 +153,10 @@ class GramSolver(Solver):
 
     def _sweep(self, state: Neighbourhood, column: Int[Array, " chains"]) -> Neighbourhood:
         """The row of the swept matrix is a combination of the model's rows, and the column's."""
-        (index, inverse, rows), (chains, p) = state.work, state.mask.shape
-        chain, moves = xp.arange(chains), column >= 0
+        index, inverse, rows = state.work
+        chains, p = state.mask.shape
+        chain = xp.arange(chains)
+        moves = column >= 0
         column = xp.where(moves, column, xp.maximum(index[:, 0], 0))
         is_in = state.mask[chain, column]
         slot = (index == xp.where(is_in, column, -1)[:, None]).argmax(1)
@@ -158,7 +172,8 @@ class GramSolver(Solver):
         filled = xp.where(index < 0, column[:, None], index)
         row = set_at(row, (chain[:, None], slice(None), filled), -weights.swapaxes(1, 2))
         row = set_at(row, (chain, slice(None), column), xp.where(is_in, 1.0, -1.0)[:, None])
-        scale, kept = moves[:, None, None] / pivot, ~(here & (is_in & moves)[:, None])[:, None]
+        scale = moves[:, None, None] / pivot
+        kept = ~(here & (is_in & moves)[:, None])[:, None]
         scaled = row * scale
         is_flipped = xp.arange(row.shape[-1]) == xp.where(moves, column, -1)[:, None]
         is_cleared = xp.logical_or(*self.terms.sides(is_flipped))[:, None]
@@ -183,7 +198,8 @@ def _root(
     used: Bool[Array, "chains slots"],
 ) -> tuple[Array, Array, Array]:
     """For a sweep of G on whole models: W with WᵀW = G_SS⁻¹; W R; and the columns to clear."""
-    (chains, p), is_used = masks.shape, used[:, None, :, None]
+    chains, p = masks.shape
+    is_used = used[:, None, :, None]
     corner = rows[np.arange(chains)[:, None], :, :, index].transpose(0, 3, 1, 2)
     whitening = linalg.whitening(np.where(is_used & is_used.mT, corner, _unused(used)))
     is_in = np.zeros((chains, rows.shape[-1]), bool)

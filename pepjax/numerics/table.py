@@ -1,7 +1,7 @@
 """Several smooth functions on one interval, tabulated for lookup at a few ns a value.
 
 The functions are sampled at the Chebyshev points of a few wide pieces, since samples are
-dear. Those interpolants are then cut into many narrow cells of low degree, which are cheap
+costly. Those interpolants are then cut into many narrow cells of low degree, which are cheap
 to evaluate.
 """
 
@@ -19,7 +19,9 @@ from pepjax.numerics import chebyshev
 from pepjax.numerics.arrays import Estimate
 
 _SAMPLES = 16
+"""In a piece. They take a function that is analytic near it to about rounding."""
 _TERMS = 4
+"""A cell is a cubic, whose look-up reads half a line of the cache."""
 _MOST_PIECES = 256
 _CELLS = 2**9, 2**13, 2**16  # few choices, so that new data seldom need a new compilation
 

@@ -18,8 +18,12 @@ DROP = 36.0
 """Nodes cover the integrand down to e^−DROP of its peak."""
 
 _CORE_DROP = 5.0
+"""The core, where nodes are even, holds all but about e⁻⁵ of the integral."""
 _WIDEST = -180.0, 90.0
-_ZOOMS, _ZOOM_POINTS = 6, 16
+"""The interval in which a peak is sought."""
+_ZOOMS = 6
+_ZOOM_POINTS = 16
+"""Each zoom can narrow the interval 7 times, so these find a peak of width 0.002."""
 _DIFFERENCE = 2e-3
 """The step in logit q for slopes and curvatures. They only place nodes, so they may be rough."""
 
@@ -43,12 +47,14 @@ def line_nodes(
         grid, step = _evenly(*bounds, _ZOOM_POINTS)
         height = stop_gradient(log_height(grid))
         high = height > height.max(0) - drops
-        lower, upper = xp.where(high, grid, np.inf).min(0), xp.where(high, grid, -np.inf).max(0)
+        lower = xp.where(high, grid, np.inf).min(0)
+        upper = xp.where(high, grid, -np.inf).max(0)
         return xp.clip(lower - step, *bounds), xp.clip(upper + step, *bounds)
 
     widest = xp.full((2, integrals), _WIDEST[0], float), xp.full((2, integrals), _WIDEST[1], float)
     lower, upper = fori_loop(0, _ZOOMS, zoom, widest)
-    centre, scale = (lower[0] + upper[0]) / 2, (upper[0] - lower[0]) / 2
+    centre = (lower[0] + upper[0]) / 2
+    scale = (upper[0] - lower[0]) / 2
     first, last = (xp.arcsinh((end[1] - centre) / scale) for end in (lower, upper))
     t, step = _evenly(first, last, count)
     return centre + scale * xp.sinh(t), xp.log(step * scale * xp.cosh(t))
@@ -58,7 +64,7 @@ def line_error(terms: Float[Array, "count *integrals"]) -> _Each:
     """The error of a sum over `line_nodes`, whose terms are scaled to add up to about 1."""
     index = np.arange(len(terms))
     turn = 2 * np.pi * index / 3
-    # The alternating sum can vanish by the luck of its phase; the sum at period 3 cannot.
+    # The alternating sum can vanish by an accident of its phase; the sum at period 3 cannot.
     sums = xp.tensordot(np.array([(-1.0) ** index, np.cos(turn), np.sin(turn)]), terms, 1)
     return abs(sums[0]) + sums[1] ** 2 + sums[2] ** 2 + abs(terms[0]) + abs(terms[-1])
 
@@ -76,7 +82,8 @@ def saddle(log_f: LogIntegrand, shape: tuple[int, ...]) -> tuple[_Each, _Each, _
 
     logit = fori_loop(0, 24, bisect, xp.full(shape, -88.0, float))
     below, at, above = around(logit, [-1.0, 0.0, 1.0])
-    q, rest = sigmoid(logit), sigmoid(-logit)
+    q = sigmoid(logit)
+    rest = sigmoid(-logit)
     return q, rest, q * rest * _DIFFERENCE / xp.sqrt(below - 2 * at + above)
 
 

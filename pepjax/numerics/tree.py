@@ -21,6 +21,7 @@ from pepjax.numerics.projection import Factors, Projection, orthogonalise
 from pepjax.numerics.statistics import RANK_TOLERANCE, Statistics
 
 GRAM_TOLERANCE = 1e-7
+"""Rounding's share of the 1e-6 that is promised for a log Bayes factor."""
 
 _FINISHED_TERMS = {1: 3, 2: 2}
 """By the number of responses, how many of the last terms `_finish` decides."""
@@ -72,13 +73,15 @@ class Subsets(Module):
 
     def arranged(self, factors: Factors) -> Factors:
         """The factors with the fixed columns first, the free next and the responses last."""
-        p, depth = self.order.shape[0], sum(self.widths)
+        p = self.order.shape[0]
+        depth = sum(self.widths)
         responses = np.arange(p, factors.shape[-1])
         return factors[:, :, xp.concatenate([self.order[depth:], self.order[:depth], responses])]
 
     def project(self, factors: Factors) -> Projection:
         """Fit every model."""
-        root, singular = self.arranged(factors), None
+        root = self.arranged(factors)
+        singular = None
         if self.gram:
             gram, log_det = _take_fixed(root.mT @ root, self.fixed)
             residual, determinant = _walk_gram(gram, self.widths)
@@ -108,11 +111,13 @@ def _take_fixed(gram: _Grams, fixed: Bool[Array, " others"]) -> tuple[_Grams, Ar
     """The Gram matrices of the later columns, and log|XᵀX| of the first ones that are taken."""
 
     def take(gram: _Grams, step: tuple[Array, Array]) -> tuple[_Grams, Array]:
-        column, is_taken = gram[:, step[0]], step[1]
+        column = gram[:, step[0]]
+        is_taken = step[1]
         pivot = xp.where(is_taken, column[:, step[0], None], 1.0)
         return gram - column[:, :, None] * (column * is_taken / pivot)[:, None], pivot
 
-    if not (count := len(fixed)):
+    count = len(fixed)
+    if not count:
         return gram, xp.zeros(())
     gram, pivots = scan(take, gram, (xp.arange(count), fixed))
     return gram[:, count:, count:], xp.log(pivots).sum(0)
@@ -144,7 +149,8 @@ def _flat(grown: Any) -> Any:
 
 def _decide(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, Array]:
     """Decide the first terms in every way, along a new axis before the last."""
-    gram, determinant = node[0][..., None, :], node[1][..., None, :]
+    gram = node[0][..., None, :]
+    determinant = node[1][..., None, :]
     for taken in np.repeat(all_masks(len(widths)).T[..., None], widths, 0):
         pivot = gram[:, :1, :1]
         determinant = determinant * xp.where(taken, pivot[:, 0, 0], 1.0)
@@ -156,7 +162,8 @@ def _decide(node: tuple[Array, Array], widths: tuple[int, ...]) -> tuple[Array, 
 
 def _finish(node: tuple[Array, Array], terms: int) -> tuple[tuple[Array, ...], Array]:
     """`_decide` for the last columns, entry by entry. It gives a triangle, column by column."""
-    side, determinant = node[0].shape[1], node[1][:, None]
+    side = node[0].shape[1]
+    determinant = node[1][:, None]
     entry = {(i, j): node[0][:, i, j, None] for j in range(side) for i in range(j + 1)}
     for k, taken in enumerate(all_masks(terms).T[..., None]):
         determinant = determinant * xp.where(taken, entry[k, k], 1.0)
@@ -179,7 +186,8 @@ class Triangle(NamedTuple):
     def root(cls, columns: Factors, depth: int) -> "Triangle":
         missing = max(columns.shape[2] - columns.shape[1], 0)
         factor = linalg.r_factor(xp.pad(columns, ((0, 0), (0, missing), (0, 0))))
-        corner, shape = factor[:, depth:, depth:], (columns.shape[0], 1)
+        corner = factor[:, depth:, depth:]
+        shape = (columns.shape[0], 1)
         rows = xp.moveaxis(factor[:, :depth, :, None], 1, 0)
         return cls(rows, (corner.mT @ corner)[..., None], xp.ones(shape), xp.zeros(shape, bool))
 
@@ -198,7 +206,8 @@ class Triangle(NamedTuple):
 
     def leave(self) -> "Triangle":
         """Leaving it out rotates its row into the others."""
-        first, rows = self.rows[0, :, 1:], self.rows[1:, :, 1:]
+        first = self.rows[0, :, 1:]
+        rows = self.rows[1:, :, 1:]
         items = xp.arange(len(rows)), rows
         spare, rotated = scan(_rotate, first, items) if len(rows) else (first, rows)
         spare = spare[:, len(rows) :]
@@ -211,7 +220,8 @@ def _walk_triangle(columns: Factors, widths: tuple[int, ...]) -> tuple[Array, Ar
     for width in widths:
         without = within = node
         for _ in range(width):
-            without, within = without.leave(), within.take()
+            without = without.leave()
+            within = within.take()
         node = tree_map(branch, without, within)
     return node[1:]
 
@@ -224,9 +234,11 @@ def branch(without: Array, within: Array) -> Array:
 def _rotate(spare: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
     """The Givens rotation that moves the spare row's entry `index` into `row`."""
     index, row = item
-    kept, moved = row[:, index, None], spare[:, index, None]
+    kept = row[:, index, None]
+    moved = spare[:, index, None]
     square = kept**2 + moved**2
     is_empty = square < RANK_TOLERANCE**4
     scale = 1 / xp.sqrt(xp.where(is_empty, 1.0, square))
-    cos, sin = xp.where(is_empty, 1.0, kept * scale), moved * scale
+    cos = xp.where(is_empty, 1.0, kept * scale)
+    sin = moved * scale
     return cos * spare - sin * row, cos * row + sin * spare

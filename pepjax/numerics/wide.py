@@ -23,11 +23,14 @@ def statistics_by_blocks(
     order: Int[np.ndarray, " columns"] | None,
 ) -> Statistics:
     """`sufficient_statistics`, which treats each column of wide data on its own."""
-    n, p = len(X), X.shape[1] - always
-    if (count := p // max(_CELLS_AT_ONCE // n, n + 64)) < 2:
+    n = len(X)
+    p = X.shape[1] - always
+    count = p // max(_CELLS_AT_ONCE // n, n + 64)  # each block must itself be wide
+    if count < 2:
         return sufficient_statistics(X, y, rows, always, weights, order)
     order = np.arange(X.shape[1]) if order is None else order
-    factors, units = dict[str, Any](), []
+    factors = dict[str, Any]()
+    units = []
     for block in np.array_split(np.arange(p), count):
         columns = X[:, np.append(order[:always], order[always + block])]
         part = sufficient_statistics(columns, y, rows, always, weights)

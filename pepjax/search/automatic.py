@@ -49,7 +49,8 @@ class Screen(Search):
             instance_of("then", self.then, Search, "Enumerate() or MC3()")
 
     def run(self, task: Task, progress: Progress) -> Findings:
-        space, first = task.space, run_corrected(self.first, task, progress)
+        space = task.space
+        first = run_corrected(self.first, task, progress)
         kept = first.renormalised > self.threshold
         kept = space.completed(kept[None])[0]
         if not (space.restricted(kept).log_size_mass() > -np.inf).any():

@@ -172,7 +172,8 @@ class _Corrector:
         is_stale = self._draws[scored] < np.maximum(wanted, _TRUSTED_DRAWS)
         self._estimate(scored[is_stale], wanted[is_stale])
 
-        found, log_ratio = self._reweighting(), self._log_ratio()
+        found = self._reweighting()
+        log_ratio = self._log_ratio()
         self._probability = self._listed.weight * found.typical
         floor = self._probability[scored] / 4  # one low estimate must not starve a model of draws
         self._probability[scored] = np.maximum(floor, found.weight * self._chance)
@@ -184,7 +185,8 @@ class _Corrector:
         while True:
             order = np.argsort(-self._log_weight(self._log_ratio()), kind="stable")
             leaders = self._scored[order[: 2 * LEADERS]]
-            draws, found = self._draws[leaders], MonteCarloEstimate(*self._estimates[:, leaders])
+            draws = self._draws[leaders]
+            found = MonteCarloEstimate(*self._estimates[:, leaders])
             wanted = np.maximum(draws, _BEST_DRAWS // 4)
             wanted[:LEADERS] = draws_needed(found, wanted, _MOST_FOR_ONE)[:LEADERS]
             is_short = wanted > draws
@@ -193,8 +195,11 @@ class _Corrector:
             self._estimate(leaders[is_short], wanted[is_short])
 
     def findings(self) -> Findings:
-        rough, found, scored = self._rough, self._reweighting(), self._scored
-        log_weight, chains = self._log_weight(self._log_ratio()), rough.chains
+        rough = self._rough
+        found = self._reweighting()
+        scored = self._scored
+        log_weight = self._log_weight(self._log_ratio())
+        chains = rough.chains
         order = np.argsort(-log_weight, kind="stable")[: self._keep]
         value, _, ess = self._estimates[:, scored]
         best = take_models(Models(found.masks, value, self._rss[scored], log_weight), order)
@@ -238,7 +243,8 @@ class _Corrector:
 
     def _corrected_chains(self, chains: Chains, found: Reweighting, place: np.ndarray) -> Chains:
         """Their draws reweighted. Unscored ones keep a trace, so that no chain is empty."""
-        log_ratio, listed = self._log_ratio(), self._listed.weight[self._scored]
+        log_ratio = self._log_ratio()
+        listed = self._listed.weight[self._scored]
         factor = np.append(found.weight / np.maximum(listed, np.finfo(float).tiny), 0) + 1e-12
         exact = np.exp(self._log_weight(0.0) - chains.log_visited) / self._chance
         visited = Reweighting.of(found.masks, exact, log_ratio, 1 - self._chance)
@@ -258,7 +264,8 @@ class _Corrector:
         )
 
     def _estimate(self, places: np.ndarray, draws: np.ndarray) -> None:
-        scorer, space = self._task.scorer, self._task.space
+        scorer = self._task.scorer
+        space = self._task.space
         new = places[np.isnan(self._log_bf[places])]
         if new.size:
             summary = fit_in_batches(scorer, space.columns(self._listed.masks_at(new))).summary
@@ -275,7 +282,8 @@ class _Corrector:
         self._draws[places] = draws
 
     def _learn(self, places: np.ndarray, log_bf: Array, rss: Array, log_weight: Array) -> None:
-        self._log_bf[places], self._rss[places] = log_bf, rss
+        self._log_bf[places] = log_bf
+        self._rss[places] = rss
         self._log_prior[places] = log_weight - log_bf
 
     def _log_ratio(self) -> Float[np.ndarray, " scored"]:

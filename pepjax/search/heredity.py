@@ -11,6 +11,7 @@ from pepjax.errors import InputError
 from pepjax.messages import Option
 
 _MOST_PIECES = 20_000
+"""Their number can grow exponentially. Past this, refusing is kinder than a long wait."""
 
 _Piece = tuple[tuple[float, float, tuple[int, ...]], ...]
 """Each term's weight when in, its weight when out, and the terms that it needs."""

@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
 
 class ModelPrior(abc.ABC):
-    """A model's weight is one factor for its size, times one for each term, in or out."""
+    """A model's weight is one weight for its size, times one for each term, in or out."""
 
     def by_size(self, layout: Layout) -> _Vector:
         """The log weight of one model of each size, counting free terms only."""
@@ -144,7 +144,9 @@ class SizePrior(ModelPrior):
         object.__setattr__(self, "weights", tuple(values.tolist()))
 
     def by_size(self, layout: Layout) -> _Vector:
-        weights, p, always = np.array(self.weights), layout.p, len(layout.names) - layout.p
+        weights = np.array(self.weights)
+        p = layout.p
+        always = len(layout.names) - layout.p
         always -= layout.left_out
         if weights.size - 1 not in (p, p + layout.left_out):
             if weights.size - 1 - always not in (p, p + layout.left_out, layout.largest):

@@ -57,7 +57,7 @@ class Diagnostics(NamedTuple):
     """What went wrong, as data, by neighbour."""
 
     error: Float[Array, "chains flips"]
-    """Of a log Bayes factor, as far as it can matter."""
+    """The numerical error of a log Bayes factor, as far as it can change the next flip."""
     faults: UInt8[Array, "chains flips"]
 
     def worst(self, other: "Diagnostics") -> "Diagnostics":

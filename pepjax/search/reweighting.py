@@ -44,7 +44,8 @@ class Reweighting(NamedTuple):
     ) -> "Reweighting":
         """weight: w/π. ρ̄ is the mean of ρ by the weights (1 − π)·w/π, or by w/π if every π is 1."""
         shift = log_ratio[weight > 0].max()
-        ratio, by_chance = np.exp(np.minimum(log_ratio - shift, 0)), weight * (fpc + 1e-12)
+        ratio = np.exp(np.minimum(log_ratio - shift, 0))
+        by_chance = weight * (fpc + 1e-12)
         typical = by_chance @ ratio / by_chance.sum()
         # Were the weights to add up to over 1, a large ρ̄ could take the total below 0.
         excess = weight.sum() - 1
@@ -63,7 +64,8 @@ class Reweighting(NamedTuple):
         return np.maximum(size, 0) / np.maximum(size, 0).sum()
 
     def pairwise(self, rough: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
-        inclusion, met = self.inclusion(np.diag(rough)), np.flatnonzero(self.masks.any(1))
+        inclusion = self.inclusion(np.diag(rough))
+        met = np.flatnonzero(self.masks.any(1))
         both = self.typical * rough
         both[np.ix_(met, met)] += self.masks[met] * self.change @ self.masks[met].T
         both = within_frechet_bounds((both + both.T) / 2, inclusion)
@@ -89,7 +91,8 @@ class Reweighting(NamedTuple):
 
         place: each draw's among the scored models, or their number if it is none of them.
         """
-        scored, batch = self.change.size, batch_numbers(*place.shape)
+        scored = self.change.size
+        batch = batch_numbers(*place.shape)
         batch = batch % LEAST_BATCHES if place.shape[1] > LEAST_BATCHES else batch
         cells = (batch * (scored + 1) + place).ravel()
         visits = np.bincount(cells, chains.weight.ravel(), (batch.max() + 1) * (scored + 1))

@@ -19,7 +19,7 @@ from pepjax.search.model_priors import Layout, ModelPrior
 _Vector = NDArray[np.float64]
 
 _MOST_DENSE = 128
-"""Up to so many terms, a matrix product follows the links of heredity fastest."""
+"""Up to this many terms, a matrix product follows the links of heredity fastest."""
 
 
 class ModelSpace(Module):
@@ -38,7 +38,8 @@ class ModelSpace(Module):
         """The space, with the prior normalised over the models that it allows."""
         probability = model_prior.by_term(layout)
         with np.errstate(divide="ignore"):
-            log_in, log_out = np.log(probability), np.log1p(-probability)
+            log_in = np.log(probability)
+            log_out = np.log1p(-probability)
         space = cls(model_prior.by_size(layout), log_in, log_out, layout.links, layout.widths)
         total = np.logaddexp.reduce(space.log_size_mass())
         if total == -np.inf:
@@ -127,7 +128,8 @@ class ModelSpace(Module):
     def _linked(self, masks: Bool[Array, "models p"], row: int) -> Any:
         """The terms that those of each mask need (row 0), or that need one of them (row 1)."""
         assert self.links is not None
-        given, others = masks[:, self.links[row]], self.links[1 - row]
+        given = masks[:, self.links[row]]
+        others = self.links[1 - row]
         if self.p <= _MOST_DENSE:
             return given.astype(float) @ (others[:, None] == xp.arange(self.p)).astype(float) > 0
         return add_at(masks.shape, (xp.arange(len(masks))[:, None], others), 1.0 * given) > 0
@@ -176,7 +178,8 @@ class ModelSpace(Module):
 
     def _with_heredity(self) -> Float[np.ndarray, "1+p sizes"]:
         shift = np.maximum(self.log_in, self.log_out)
-        within, without = np.exp(self.log_in - shift), np.exp(self.log_out - shift)
+        within = np.exp(self.log_in - shift)
+        without = np.exp(self.log_out - shift)
         sums = sums_by_size(np.asarray(self.links), within, without, self.largest)
         with np.errstate(divide="ignore"):
             return np.log(sums) + shift.sum() + self.by_size
@@ -193,7 +196,8 @@ def links_among(
 def log_subset_weights(log_in: Array, log_out: Array, largest: int) -> _Vector:
     """The log of the total weight of the subsets of each size, up to `largest`."""
     if _are_alike(log_in) and _are_alike(log_out) and largest <= len(log_in):
-        size, p = np.arange(largest + 1), len(log_in)
+        size = np.arange(largest + 1)
+        p = len(log_in)
         log_count = np.append(0.0, np.log((p - size[:-1]) / size[1:]).cumsum())
         return log_count + size * log_in[0] + (p - size) * log_out[0]
     mass = np.where(np.arange(largest + 1) == 0, 0.0, -np.inf)

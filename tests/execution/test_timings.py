@@ -11,6 +11,8 @@ import pepjax as pj
 from pepjax.execution import costs, dispatch
 from pepjax.execution.costs import Cost
 from pepjax.integration.scorer import Rule
+from pepjax.search import findings
+from pepjax.search.mc3 import plan
 from pepjax.search.neighbours import Neighbours
 from tests.examples import ignore_cautions, small
 
@@ -46,7 +48,7 @@ SPARSE = {"prior": pj.GPrior(), "model_prior": pj.BetaBinomial(1, 400), "max_siz
 
 # Each has the timing that bears on it most. None fixes `iterations`, so the plan sets every length.
 SAMPLED = {
-    "Gaussian": (small(), {"search": pj.MC3()}, "MOVE"),
+    "Gaussian": (small(), {"search": FEW}, "MOVE"),
     "wide": (small(n=100, p=400), SPARSE | {"search": FEW}, "NEIGHBOUR"),
     "non-local": (small(p=5), {"search": FEW, "prior": pj.PMOM()}, "FILTERED_SLOPE"),
     "logistic": (
@@ -85,6 +87,8 @@ def assert_unchanged(monkeypatch, data, options, main_timing, tolerance):
 @ignore_cautions
 @pytest.mark.parametrize("case", SAMPLED)
 def test_a_seeded_run_keeps_its_bits(monkeypatch, case):
+    monkeypatch.setattr(plan, "FIRST_ROUND_WORK", plan.FIRST_ROUND_WORK / 8)  # to be quick
+    monkeypatch.setattr(plan, "PILOT_WORK", plan.PILOT_WORK / 4)
     assert_unchanged(monkeypatch, *SAMPLED[case], tolerance=0)
 
 
@@ -92,6 +96,7 @@ def test_a_seeded_run_keeps_its_bits(monkeypatch, case):
 @ignore_cautions
 @pytest.mark.parametrize("case", ENUMERATED)
 def test_an_enumeration_keeps_its_digits(monkeypatch, case):
+    monkeypatch.setattr(findings, "MOST_MODELS", 500)
     assert_unchanged(monkeypatch, *ENUMERATED[case], tolerance=1e-12)
 
 

@@ -51,7 +51,9 @@ def test_a_jump_keeps_any_law():
 
 
 def test_the_users_start_is_used(monkeypatch):
-    monkeypatch.setattr(starts, "_guesses", lambda task, _: np.zeros((0, task.space.p), bool))
+    monkeypatch.setattr(
+        starts, "_stepwise_starts", lambda task, _: np.zeros((0, task.space.p), bool)
+    )
     monkeypatch.setattr(starts, "_MOST_RANDOM_TERMS", 3)
     data, contrast = hidden_contrast(), [f"X{j}" for j in range(1, 6)]
     assert pj.select(*data, search=SHORT).inclusion[contrast].max() < 0.5

@@ -44,8 +44,9 @@ class Totals(NamedTuple):
 def add_chunks(
     shared: tuple[Plan, Scorer, Shrinkage, Scalar], run: tuple[Int[Array, " most"], Chunk]
 ) -> Totals:
-    """The totals over the first so many of these chunks, given the log evidence."""
-    (plan, scorer, shrinkage, log_evidence), (chunks, count) = shared, run
+    """The totals over the first `count` of these chunks, given the log evidence."""
+    plan, scorer, shrinkage, log_evidence = shared
+    chunks, count = run
 
     def of_chunk(place: Array) -> Totals:
         chunk = xp.asarray(chunks)[place]
@@ -71,8 +72,11 @@ def exact_moments(
     """The mean and covariance of θ, or None if sums of this kind cannot give them accurately."""
     if not shrinkage.error <= TOLERANCE:
         return None
-    schedule, count = Schedule.to_run(task, add_chunks, costs.AVERAGING_FACTOR), task.space.count()
-    plan, scorer, totals = schedule.plan, task.scorer, None
+    schedule = Schedule.to_run(task, add_chunks, costs.AVERAGING_FACTOR)
+    count = task.space.count()
+    plan = schedule.plan
+    scorer = task.scorer
+    totals = None
 
     def job(run: ChunkRun) -> Job[tuple[int, Totals]]:
         return run.done, (yield from call((run.chunks, run.length)))

@@ -83,7 +83,9 @@ class PrioritySample(Best):
     def __init__(self, size: int, log_total: float, least_share: float, seed: int) -> None:
         """Models with less than `least_share` of the total may be passed over."""
         super().__init__(size + 1)
-        self._log_total, self._log_share, self._seed = log_total, np.log(least_share), seed
+        self._log_total = log_total
+        self._log_share = np.log(least_share)
+        self._seed = seed
 
     @classmethod
     def of(cls, models: Models, size: int, seed: int) -> "PrioritySample":

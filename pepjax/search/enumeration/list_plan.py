@@ -14,6 +14,7 @@ from pepjax.search.fitting import Fitted, fit_models
 from pepjax.search.space import ModelSpace
 
 _DEEPEST = 12
+"""A CPU's chunk has at most 2¹² models, which is enough to hide the cost of a call."""
 
 
 class ListPlan(Plan):
@@ -41,7 +42,8 @@ class ListPlan(Plan):
         return xp.where(rank < self.space.subsets, log_prior, -xp.inf)
 
     def add_up(self, chunk: Chunk, weight: Float[Array, " width"]) -> WeightSums:
-        p, terms = self.space.p, self._terms(self._ranks(chunk))
+        p = self.space.p
+        terms = self._terms(self._ranks(chunk))
         pairwise = add_at((p, p), (terms[:, None], terms), weight)
         return WeightSums(pairwise, self._by_size((terms < p).sum(0), weight))
 
@@ -58,7 +60,8 @@ class ListPlan(Plan):
         counts = [np.ones(p + 1, np.int64)]
         for _ in range(self.space.largest):
             counts.append(np.append(1, 1 + np.cumsum(counts[-1][:-1])))
-        rank, terms = rank % self.space.subsets, []
+        rank = rank % self.space.subsets
+        terms = []
         for row in map(xp.asarray, counts[:0:-1]):
             last = xp.searchsorted(row, rank, side="right") - 1
             terms.append(xp.where(rank > 0, last, p))

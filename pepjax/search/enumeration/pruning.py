@@ -28,18 +28,21 @@ FITTED_NEGLIGIBLE = 5e-9
 left out may have as much again."""
 
 _BLOCK = 2**12
+"""The chunks whose bounds are held, and sorted, at once."""
 _FEWEST_TO_CUT = 2**13
+_FEWEST_CHUNKS = 16
+"""With fewer models, or chunks, a bound takes about as long as it could save."""
 
 
 def can_prune(plan: Plan, scorer: Scorer) -> bool:
-    if not isinstance(plan, TreePlan) or plan.chunks < 16:
+    if not isinstance(plan, TreePlan) or plan.chunks < _FEWEST_CHUNKS:
         return False
     rule = scorer.rule
     return rule.ceiling_by_model() is not None or (plan.gram and rule.ceiling_by_rss() is not None)
 
 
 def drops_negligible(plan: Plan, scorer: Scorer) -> bool:
-    """Whether models are too dear to fit just to lengthen the list of the best."""
+    """Whether models are too costly to fit just to lengthen the list of the best."""
     return can_prune(plan, scorer) and scorer.rule.ceiling_by_model() is not None
 
 
@@ -49,7 +52,8 @@ def without_large_models(task: Task) -> Task:
     ceiling = task.scorer.rule.ceiling_by_model()
     if ceiling is None or space.largest < space.p or space.subsets < _FEWEST_TO_CUT:
         return task
-    mass, full = space.log_size_mass(), np.ones((space.slots, 1), bool)
+    mass = space.log_size_mass()
+    full = np.ones((space.slots, 1), bool)
     bound = mass + ceiling(full, np.arange(mass.size)[:, None])[:, 0]
     larger = np.logaddexp.accumulate(bound[::-1])[::-1]
     count = (~(larger < mass[0] + math.log(FITTED_NEGLIGIBLE))).sum()
@@ -78,7 +82,8 @@ def live_chunks(
     ceiling = Ceiling(plan, scorer) if can_prune(plan, scorer) else None
     negligible = NEGLIGIBLE
     if drops_negligible(plan, scorer):
-        threshold, negligible = math.inf, FITTED_NEGLIGIBLE
+        threshold = math.inf
+        negligible = FITTED_NEGLIGIBLE
     for first in range(start, plan.chunks, _BLOCK):
         span = range(first, min(first + _BLOCK, plan.chunks))
         chunks = np.arange(span.start, span.stop)
@@ -96,7 +101,9 @@ class Ceiling:
 
     def __init__(self, plan: Plan, scorer: Scorer) -> None:
         assert isinstance(plan, TreePlan)
-        self._plan, self._rule, space = plan, scorer.rule, plan.space
+        self._plan = plan
+        self._rule = scorer.rule
+        space = plan.space
         free, self._terms = np.split(np.asarray(plan.order), [len(plan.widths)])
         self._free_mass = log_subset_weights(space.log_in[free], space.log_out[free], free.size)
         columns = np.argsort(np.argsort(plan.order)[space.owners()], kind="stable")
@@ -106,7 +113,8 @@ class Ceiling:
         self._gram = corner.T @ corner
 
     def __call__(self, chunks: Int[np.ndarray, " chunks"]) -> Float[np.ndarray, " chunks"]:
-        space, terms = self._plan.space, self._terms
+        space = self._plan.space
+        terms = self._terms
         fixed = self._plan.fixed_terms(chunks)
         columns = np.repeat(fixed, np.array(space.widths)[terms], 0)
         more = np.arange(self._free_mass.size)[:, None]
@@ -126,7 +134,8 @@ class Ceiling:
 
     def _least_rss(self, columns: Bool[np.ndarray, "columns chunks"]) -> np.ndarray:
         """Of each chunk's largest model. Neighbours share the later columns, and so the work."""
-        gram, node = self._gram[..., None], np.zeros(columns.shape[1], int)
+        gram = self._gram[..., None]
+        node = np.zeros(columns.shape[1], int)
         for taken in columns[::-1]:
             grown, node = np.unique(2 * node + taken, return_inverse=True)
             gram = gram[..., grown // 2]

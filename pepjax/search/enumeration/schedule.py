@@ -28,6 +28,7 @@ _MOST_CHUNKS = 10**290
 
 _LEAST_RUN_SECONDS = 0.003
 _LEAST_RUNS = 32
+"""Runs are long enough to hide the cost of a call, and many enough to share out evenly."""
 
 
 class ChunkRun(NamedTuple):
@@ -80,7 +81,7 @@ class Schedule:
 
     @classmethod
     def to_run(cls, task: Task, kernel: Kernel, passes: float = 1) -> "Schedule":
-        """The schedule, with its plan prepared, for a kernel as dear as `passes` searches."""
+        """The schedule, with its plan prepared, for a kernel as costly as `passes` searches."""
         plain = cls.of(task)
         engine = Engine.choose(kernel, (plain.plan, task.scorer), plain.cost * passes)
         schedule = cls.of(task, engine) if engine.compiles else plain
@@ -98,7 +99,8 @@ class Schedule:
 
     def runs(self, blocks: Iterable[LiveChunks]) -> Iterator[ChunkRun]:
         """The live chunks in runs, one a job. The cut, and so the rounding, suits any CPU."""
-        one, device = self.each * self.plan.width + costs.CHUNK, self.engine.device
+        one = self.each * self.plan.width + costs.CHUNK
+        device = self.engine.device
         seconds = one.compiled / device.widen(1) if self.engine.compiles else one.numpy
         most, least = (max(int(each / seconds), 1) for each in (CHUNK_SECONDS, _LEAST_RUN_SECONDS))
         for span, live in blocks:

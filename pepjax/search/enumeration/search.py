@@ -39,7 +39,8 @@ class Enumerate(Search):
         return dataclasses.replace(self, keep=max(self.keep, count)), self.keep
 
     def run(self, task: Task, progress: Progress) -> Findings:
-        space, best = task.space, Best(self.keep)
+        space = task.space
+        best = Best(self.keep)
         models = _in_words(space.count())
         require_time(
             f"Enumerating {models} models",
@@ -56,7 +57,8 @@ class Enumerate(Search):
         require_memory("keep", min(self.keep, space.count()), 80 + space.p)  # a `Kept`, twice
         reduced = without_large_models(task)
         plan, sums = sum_over_models(reduced, best, progress)
-        total, kept = sums.size.sum(), best.models()
+        total = sums.size.sum()
+        kept = best.models()
         if reduced is not task or drops_negligible(plan, task.scorer):  # the list could have gaps
             kept = take_models(kept, kept.log_weight > sums.shift + np.log(FITTED_NEGLIGIBLE))
         if not kept.rank.size:

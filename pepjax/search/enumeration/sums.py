@@ -44,8 +44,10 @@ def log_evidence_of(task: Task, progress: Progress) -> float:
 def sum_over_models(task: Task, best: Best, progress: Progress) -> tuple[Plan, Sums]:
     """The sums over all models. The notable ones go to `best`."""
     schedule = Schedule.to_run(task, fold_until)
-    plan, scorer = schedule.plan, task.scorer
-    sums, count = Sums.empty(task.space), task.space.count()
+    plan = schedule.plan
+    scorer = task.scorer
+    sums = Sums.empty(task.space)
+    count = task.space.count()
     shared = plan, scorer, None if schedule.engine.device.kind == "cpu" else best.picker
 
     def add(blocks: Iterable[LiveChunks]) -> None:
@@ -65,24 +67,29 @@ def sum_over_models(task: Task, best: Best, progress: Progress) -> tuple[Plan, S
 
 
 def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: ChunkRun) -> Job[tuple[int, Sums]]:
-    start, sums = 0, Sums.empty(plan.space)
+    start = 0
+    sums = Sums.empty(plan.space)
     while start < run.length:
         before, place, last, picked = yield run.chunks, start, run.length, best.threshold
         before, place, last_sums = tree_map(np.asarray, (before, place, last.sums))
         chunk = int(run.chunks[place])
         if last_sums.shift == np.inf:
             last = _repair(plan, scorer, chunk, tree_map(np.asarray, last))
-            last_sums, picked = last.sums, None
+            last_sums = last.sums
+            picked = None
         if last_sums.shift >= best.threshold:
             best.offer(chunk * plan.width, picked or best.pick(chunk, last))
-        start, sums = int(place) + 1, sums.merge(before).merge(last_sums)
+        start = int(place) + 1
+        sums = sums.merge(before).merge(last_sums)
     return run.done, sums
 
 
 def _repair(plan: Plan, scorer: Scorer, chunk: int, last: ScoredChunk) -> ScoredChunk:
     """The chunk with its unusable scores redone by finer rules."""
-    unusable, singular = last.log_weight == np.inf, last.fitted.singular_training
-    if singular is not None and (index := np.flatnonzero(unusable & singular)).size:
+    unusable = last.log_weight == np.inf
+    singular = last.fitted.singular_training
+    if singular is not None and (unusable & singular).any():
+        index = np.flatnonzero(unusable & singular)
         raise SingularTraining(np.asarray(plan.masks(chunk * plan.width + index[:1]))[:, 0])
     value = refine(scorer.rule, last.fitted.summary, last.estimate, unusable)
     estimate = Estimate(value, np.zeros_like(value))

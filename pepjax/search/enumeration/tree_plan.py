@@ -20,15 +20,18 @@ from pepjax.search.enumeration.plan import LOG_ZERO, MOST_CHUNK_WORK, Chunk, Pla
 from pepjax.search.fitting import Fitted, summarised
 from pepjax.search.space import ModelSpace
 
-_WIDTH, _LARGE_SPACE = 2**15, 22
-"""A CPU's chunk has this many models, or twice as many if there are more terms than this."""
+_WIDTH = 2**15
+_LARGE_SPACE = 22
+"""A CPU's chunk has `_WIDTH` models, which fit its cache. With more terms than `_LARGE_SPACE` it
+has twice as many, since the work of starting each chunk then counts for more."""
 _COSTLY_WORK = 10 * work.TABLE
+"""Models that take more are cut into at least four chunks, unless those would be under 2¹⁰."""
 _GRID_TERMS = 7
+"""The grid has 128 columns, which suits a processor's vectors."""
 _CONSTANT_TERMS = 9
 """The rows of a larger grid are computed, since constants would swell the compiled program."""
 _FEW_USEFUL = 2
-"""Chunks fix the strongest terms, so that many can be skipped. If no more than these are useful,
-the others that they fix are the weakest, which gathers the best models in a few chunks."""
+"""With at most this many useful terms, at most 3/4 of the chunks lack one. See `prepared`."""
 _EXTRA_COLUMNS = 24
 """The tree is unrolled, so terms that would add more columns than this are fixed by the chunk."""
 
@@ -82,7 +85,17 @@ class TreePlan(Plan):
         return cls(space, 2**depth, chunks, order, np.array(0), None, free, gram)
 
     def prepared(self, statistics: Statistics | None) -> "TreePlan":
-        space, depth = self.space, len(self.widths)
+        """Choose which terms the chunks fix, by forward selection. No choice changes the sums.
+
+        A chunk that lacks a strong term can be skipped whole. So the chunks fix the strongest
+        terms, and chunk 0 has those that BIC finds useful.
+
+        If `_FEW_USEFUL` or fewer are, little can be skipped. The best models are then the useful
+        terms with a few of the next strongest. So the other fixed terms are the weakest, which
+        gathers the best models in the first chunks, and the rest need no close look.
+        """
+        space = self.space
+        depth = len(self.widths)
         if space.needs is not None:
             needs = space.needs[np.ix_(self.order[depth:], self.order[depth:])]
             patterns = np.zeros(1, np.int64)
@@ -97,7 +110,8 @@ class TreePlan(Plan):
         if useful <= _FEW_USEFUL:
             place = np.where(place < useful, place, 2 * statistics.p - place)
         # Terms trade places only with others of their width, so the compiled code stays the same.
-        widths, order = np.array(space.widths), np.empty(space.p, int)
+        widths = np.array(space.widths)
+        order = np.empty(space.p, int)
         order[np.argsort(widths[self.order], kind="stable")] = np.lexsort((-place, widths))
         first = (place[order[depth:]] < useful) @ 2 ** np.arange(space.p - depth)
         return dataclasses.replace(self, order=order, first=np.array(first))
@@ -108,7 +122,8 @@ class TreePlan(Plan):
 
     def masks(self, rank: Int[Array, " models"]) -> Bool[Array, "p models"]:
         chunk, leaf = divmod(rank, self.width)
-        depth, place = len(self.widths), self.order.argsort()[:, None]
+        depth = len(self.widths)
+        place = self.order.argsort()[:, None]
         bits = xp.where(place < depth, leaf >> place, self._bits(chunk) >> xp.abs(place - depth))
         return bits & 1 == 1
 
@@ -144,7 +159,8 @@ class TreePlan(Plan):
     def add_up(self, chunk: Chunk, weight: Float[Array, "rows columns"]) -> WeightSums:
         early, late, of_size, sizes = self._grid(chunk)
         # A term that is always in stands for all those that the chunk fixes.
-        early, own = early.astype(float), np if is_known(late) else xp
+        early = early.astype(float)
+        own = np if is_known(late) else xp
         late = own.column_stack([late, own.ones(len(late))])
         by_term, by_size = xp.split(weight @ np.hstack([early, of_size]), [early.shape[1]], 1)
         mixed = late.T @ by_term
@@ -154,7 +170,8 @@ class TreePlan(Plan):
 
         corners = corner(weight.sum(0), early), corner(by_size.sum(1), late)
         moments = xp.block([[corners[0], mixed.T], [mixed, corners[1]]])
-        depth, place = moments.shape[0] - 1, xp.argsort(self.order)
+        depth = moments.shape[0] - 1
+        place = xp.argsort(self.order)
         is_in = xp.concatenate([np.ones(depth, bool), self.fixed_terms(chunk)])[place]
         place = xp.minimum(place, depth)
         pairwise = xp.where(is_in & is_in[:, None], moments[place[:, None], place], 0.0)
@@ -166,7 +183,8 @@ class TreePlan(Plan):
         return xp.asarray(self.patterns)[chunk]
 
     def _subsets(self, chunk: Chunk) -> Subsets:
-        columns, fixed = self.order, self.fixed_terms(chunk)
+        columns = self.order
+        fixed = self.fixed_terms(chunk)
         if sum(self.space.widths) > self.space.p:
             place = xp.argsort(self.order)[self.space.owners()]
             columns = xp.argsort(place)
@@ -177,7 +195,8 @@ class TreePlan(Plan):
         """How often each model holds a term without one that it needs."""
         assert self.space.needs is not None
         needs = xp.asarray(self.space.needs, float)[self.order[:, None], self.order]
-        cut, early = early.shape[1], early.astype(float)
+        cut = early.shape[1]
+        early = early.astype(float)
         late = xp.hstack([late, xp.broadcast_to(fixed, (len(late), len(fixed)))]).astype(float)
         by_row = ((late @ needs[cut:, cut:]) * (1 - late)).sum(1, keepdims=True)
         by_column = ((early @ needs[:cut, :cut]) * (1 - early)).sum(1)
@@ -190,7 +209,8 @@ class TreePlan(Plan):
         """The columns' terms, the rows' terms, the columns' sizes one-hot, and the sizes by row."""
         depth = len(self.widths)
         early = all_masks(min(depth, _GRID_TERMS))
-        rest, counts = np.arange(depth - early.shape[1]), np.arange(early.shape[1] + 1)
+        rest = np.arange(depth - early.shape[1])
+        counts = np.arange(early.shape[1] + 1)
         rows = (np if rest.size <= _CONSTANT_TERMS else xp).arange(2**rest.size)
         late = (rows[:, None] >> rest) & 1 == 1
         sizes = self.fixed_terms(chunk).sum() + (late.sum(1)[:, None] + counts)

@@ -50,8 +50,9 @@ class Block(NamedTuple):
 
 
 def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None]) -> Block:
-    """Run the chains from a state, on this noise, for so many iterations or for all of it."""
-    (state, noise, iterations), neighbours = own, setup.target.neighbours
+    """Run the chains from a state, on this noise, for a number of iterations or for all of it."""
+    state, noise, iterations = own
+    neighbours = setup.target.neighbours
     length = len(noise[0] if isinstance(noise, tuple) else noise)
     tracked = slice(None) if setup.tracked is None else setup.tracked
 
@@ -61,7 +62,8 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
             setup.target, neighbours.flip(state, terms), tree_map(lambda each: each[index], noise)
         )
         weighted = info.weight[:, None] * info.inclusion
-        is_in, chance = info.mask[:, tracked], info.chance[:, tracked]
+        is_in = info.mask[:, tracked]
+        chance = info.chance[:, tracked]
         going = is_in * chance
         added = weighted[:, tracked] * info.inclusion[:, tracked], chance - going, going
         latest = xp.asarray([getattr(info, name) for name in Trace._fields[1:]])
@@ -75,7 +77,8 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
             set_at(numbers, index, latest),
         )
 
-    chains, p = (mask := neighbours.masks(state)).shape
+    mask = neighbours.masks(state)
+    chains, p = mask.shape
     start = (
         state,
         xp.full(chains, -1, np.int32),

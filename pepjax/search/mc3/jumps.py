@@ -18,9 +18,11 @@ FAR_BETWEEN_JUMPS = 48
 """For a long run, in which this many flips are about as much work as one jump."""
 
 _MOST_MODES = 12
+"""The pilot has 16 or 32 chains, so it could not tell more apart."""
 _APART = 0.5
 """Chains are in different modes if their means differ by this much in two terms. One is a flip."""
 _DIFFERENT = 0.15
+"""Two modes differ on a term if its means do by this much. Less may be a short pilot's noise."""
 _SIDE = 0.3
 """A chain has reached a mode once it is within this share of the way from the other."""
 
@@ -29,7 +31,8 @@ def cluster(means: Float[np.ndarray, "chains p"]) -> Int[np.ndarray, " chains"]:
     """Each chain's mode. The first chain founds one, and then always the farthest that is apart."""
     means = means[:, np.ptp(means, axis=0) > _DIFFERENT]
     gaps = abs(means - means[0])
-    labels, is_near = np.zeros(len(means), int), np.zeros(len(means), bool)
+    labels = np.zeros(len(means), int)
+    is_near = np.zeros(len(means), bool)
     for label in range(1, _MOST_MODES):
         is_near |= (gaps > _APART).sum(1) < 2
         if is_near.all():
@@ -37,7 +40,8 @@ def cluster(means: Float[np.ndarray, "chains p"]) -> Int[np.ndarray, " chains"]:
         distance = (gaps**2).sum(1)
         new = abs(means - means[np.where(is_near, -1, distance).argmax()])
         is_closer = (new**2).sum(1) < distance
-        labels[is_closer], gaps[is_closer] = label, new[is_closer]
+        labels[is_closer] = label
+        gaps[is_closer] = new[is_closer]
     return labels
 
 
@@ -57,7 +61,8 @@ class Jumps(NamedTuple):
         terms = np.flatnonzero(np.ptp(modes, axis=0) > _DIFFERENT)
         near = modes[:, terms]
         distance = ((near[:, None] - near) ** 2).sum(-1)
-        is_linked, pairs = np.arange(len(modes)) == 0, []
+        is_linked = np.arange(len(modes)) == 0
+        pairs = []
         while not is_linked.all():
             outward = np.where(is_linked[:, None] & ~is_linked, distance, np.inf)
             pairs.append(np.unravel_index(outward.argmin(), outward.shape))
@@ -67,6 +72,7 @@ class Jumps(NamedTuple):
         differs = abs(near[index[:, 0]] - near[index[:, 1]]) > _DIFFERENT
         # An informed chain spends about half of its draws with one of its terms dropped.
         dropped = 0.5 / (modes.sum(1)[index][..., None] + 2)
+        # About one proposal in ten also holds a term that its mode lacks.
         added = 0.1 / np.maximum(differs.sum(1), 2)[:, None, None]
         ends = np.clip(near[index], added, 1 - dropped)
         return cls(terms, ends, differs, np.ones(len(ends))).only(differs.sum(1) > 1)
@@ -77,11 +83,14 @@ class Jumps(NamedTuple):
     def joined(self, other: "Jumps | None") -> "Jumps":
         if other is None:
             return self
-        terms, pairs = np.union1d(self.terms, other.terms), len(self.ends) + len(other.ends)
-        ends, differs = np.full((pairs, 2, terms.size), 0.5), np.zeros((pairs, terms.size), bool)
+        terms = np.union1d(self.terms, other.terms)
+        pairs = len(self.ends) + len(other.ends)
+        ends = np.full((pairs, 2, terms.size), 0.5)
+        differs = np.zeros((pairs, terms.size), bool)
         for part, rows in (self, slice(len(self.ends))), (other, slice(len(self.ends), None)):
             places = np.searchsorted(terms, part.terms)
-            ends[rows, :, places], differs[rows, places] = part.ends, part.differs
+            ends[rows, :, places] = part.ends
+            differs[rows, places] = part.differs
         return Jumps(terms, ends, differs, np.append(self.rate, other.rate))
 
     def propose(
@@ -90,7 +99,9 @@ class Jumps(NamedTuple):
         """The proposals, their log Hastings ratios, and the pair that each is for."""
         chains = len(masks)
         pair = random.choice(len(self.ends), chains, p=self.rate / self.rate.sum())
-        ends, differs, old = self.ends[pair], self.differs[pair], masks[:, self.terms]
+        ends = self.ends[pair]
+        differs = self.differs[pair]
+        old = masks[:, self.terms]
 
         def log_q(models: np.ndarray) -> Float[np.ndarray, "2 chains"]:
             return (np.log(np.where(models[:, None], ends, 1 - ends)) * differs[:, None]).sum(2).T
@@ -115,7 +126,8 @@ class Jumps(NamedTuple):
         first, second = (
             (terms @ part.T - (self.ends[:, 0] * part).sum(1)) / (part**2).sum(1) for part in parts
         )
-        is_past, is_short = np.minimum(first, second) > 1 - _SIDE, np.maximum(first, second) < _SIDE
+        is_past = np.minimum(first, second) > 1 - _SIDE
+        is_short = np.maximum(first, second) < _SIDE
         return is_past.astype(np.int8) - is_short
 
 

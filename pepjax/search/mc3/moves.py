@@ -16,10 +16,12 @@ _EXPLORATION = 2.0
 """The rate, summed over terms, at which flips are tried whatever their merit."""
 
 _MOST_EXPLORED = 256
-"""Past so many terms that rate falls: a blind pick is then useless, and its column is dear."""
+"""With more terms that rate falls: a blind pick is then useless, and its column is costly."""
 
 _LARGEST_LOG = 600.0
+"""exp(−600) is still a normal number, so that no draw has a weight of exactly 0."""
 _STRETCH = 64
+"""Of many terms, a stretch of this many is picked first. That spares a long running sum."""
 
 
 class Info(NamedTuple):
@@ -35,7 +37,7 @@ class Info(NamedTuple):
     rss: Float[Array, " chains"]
     health: Diagnostics
     log_weight: Float[Array, " chains"]
-    """The log Bayes factor plus the log prior."""
+    """The log Bayes overrated plus the log prior."""
     log_density: Float[Array, " chains"]
     """Of the law that the unweighted draws follow, up to a constant."""
 
@@ -79,26 +81,32 @@ class Informed(ModelSampler):
         return random.random(shape)
 
     def step(self, target: Target, state: State, noise: Float[Array, " chains"]) -> Step:
-        seen, p = target.odds(state), target.space.p
-        shift = xp.maximum(seen.log_odds.max(1, keepdims=True), 0.0)
-        here, there = xp.exp(-xp.minimum(shift, _LARGEST_LOG)), xp.exp(seen.log_odds - shift)
-        factor = None if seen.overrating is None else xp.exp(seen.overrating)
-        rated = here if factor is None else here * factor
-        within, both = xp.where(seen.mask, rated, there), rated + there
+        odds = target.odds(state)
+        p = target.space.p
+        # The weights of the model (here) and of each neighbour (there), scaled not to overflow.
+        shift = xp.maximum(odds.log_odds.max(1, keepdims=True), 0.0)
+        here = xp.exp(-xp.minimum(shift, _LARGEST_LOG))
+        there = xp.exp(odds.log_odds - shift)
+        overrated = None if odds.overrating is None else xp.exp(odds.overrating)
+        rated = here if overrated is None else here * overrated
+        within = xp.where(odds.mask, rated, there)
+        both = rated + there
+        # The rate over `here` is that of the docstring, since P(j as it is | rest) = here/both.
         rate = within + _EXPLORATION / p * min(_MOST_EXPLORED / p, 1) * both
-        rate = xp.where(seen.log_odds > -np.inf, rate, 0.0)
+        rate = xp.where(odds.log_odds > -np.inf, rate, 0.0)
         terms, total = _pick(rate, noise)
         can_move = total > 0
         total = xp.where(can_move, total, 1.0)
-        weight, inclusion = (here / total)[:, 0], within / both
-        if factor is not None:  # what the smaller model gives the term, this one takes back
-            inclusion = xp.where(seen.mask, 1 - factor * there / both, inclusion)
-        if seen.counts is not None:
-            weight *= seen.counts[:, 0]
-            counts = xp.where(seen.mask, seen.counts[:, 1:2], seen.counts[:, 2:])
-            inclusion = xp.where(counts, inclusion, seen.mask)
-        log_density = seen.log_weight + (shift + xp.log(total))[:, 0]
-        info = _info(seen, weight, inclusion, rate * (1 / total), log_density)
+        weight = (here / total)[:, 0]
+        inclusion = within / both
+        if overrated is not None:  # what the smaller model gives the term, this one takes back
+            inclusion = xp.where(odds.mask, 1 - overrated * there / both, inclusion)
+        if odds.counts is not None:
+            weight *= odds.counts[:, 0]
+            counts = xp.where(odds.mask, odds.counts[:, 1:2], odds.counts[:, 2:])
+            inclusion = xp.where(counts, inclusion, odds.mask)
+        log_density = odds.log_weight + (shift + xp.log(total))[:, 0]
+        info = _info(odds, weight, inclusion, rate * (1 / total), log_density)
         return state, xp.where(can_move[:, 0], terms, -1), info
 
     def per_iteration(self, p: int) -> tuple[int, int]:
@@ -117,16 +125,17 @@ class Metropolis(ModelSampler):
     def step(self, target: Target, state: State, noise: tuple[Array, Array]) -> Step:
         def propose(state: State, item: tuple[Array, Array]) -> tuple[State, Any]:
             terms, log_uniform = item
-            seen = target.odds(state, terms[:, None])
-            accepted = xp.where(log_uniform < seen.log_odds[:, 0], terms, -1)
-            return target.neighbours.flip(state, accepted), seen._replace(mask=None)  # type: ignore[arg-type]
+            odds = target.odds(state, terms[:, None])
+            accepted = xp.where(log_uniform < odds.log_odds[:, 0], terms, -1)
+            return target.neighbours.flip(state, accepted), odds._replace(mask=None)  # type: ignore[arg-type]
 
-        mask, places = target.neighbours.masks(state), xp.argsort(noise[0])
+        mask = target.neighbours.masks(state)
+        places = xp.argsort(noise[0])
         state, each = scan(propose, state, (noise[0].T, noise[1].T))
         health = tree_map(lambda leaf: xp.take_along_axis(leaf[..., 0].T, places, 1), each.health)
-        seen = tree_map(lambda leaf: leaf[0], each)._replace(mask=mask, health=health)
-        weight = xp.ones(len(mask)) if seen.counts is None else seen.counts[:, 0].astype(float)
-        info = _info(seen, weight, mask.astype(float), xp.zeros(mask.shape), seen.log_weight)
+        odds = tree_map(lambda leaf: leaf[0], each)._replace(mask=mask, health=health)
+        weight = xp.ones(len(mask)) if odds.counts is None else odds.counts[:, 0].astype(float)
+        info = _info(odds, weight, mask.astype(float), xp.zeros(mask.shape), odds.log_weight)
         return state, xp.full(len(mask), -1, np.int32), info
 
     def per_iteration(self, p: int) -> tuple[int, int]:
@@ -143,19 +152,19 @@ def _pick(
             chains, -1, _STRETCH
         )
         rate = stretches @ np.ones(_STRETCH)
-    ladder = running_sum(rate)
-    height = uniform * ladder[:, -1]
-    place = (ladder <= height[:, None]).sum(1, dtype=np.int32)
+    cumulated = running_sum(rate)
+    height = uniform * cumulated[:, -1]
+    place = (cumulated <= height[:, None]).sum(1, dtype=np.int32)
     if p > 4 * _STRETCH:
         at = xp.arange(chains), xp.minimum(place, rate.shape[1] - 1)
-        rest = xp.clip(1 - (ladder[at] - height) / rate[at], 0.0, 1 - 1e-15)
+        rest = xp.clip(1 - (cumulated[at] - height) / rate[at], 0.0, 1 - 1e-15)
         place = _STRETCH * place + _pick(stretches[at], rest)[0]
-    return place, ladder[:, -1:]
+    return place, cumulated[:, -1:]
 
 
-def _info(seen: Odds, weight: Array, inclusion: Array, chance: Array, log_density: Array) -> Info:
-    scores = seen.log_bf, seen.rss, seen.health, seen.log_weight
-    return Info(seen.mask, weight, inclusion, chance, *scores, log_density)
+def _info(odds: Odds, weight: Array, inclusion: Array, chance: Array, log_density: Array) -> Info:
+    scores = odds.log_bf, odds.rss, odds.health, odds.log_weight
+    return Info(odds.mask, weight, inclusion, chance, *scores, log_density)
 
 
 SAMPLERS: dict[str, type[Informed | Metropolis]] = {"informed": Informed, "metropolis": Metropolis}

@@ -1,4 +1,4 @@
-"""The neighbours of models that are dear to fit.
+"""The neighbours of models that are costly to fit.
 
 On NumPy a model is fitted once, and remembered. Most terms that a model lacks are idle, and their
 additions are only previewed. `Informed` makes up for that exactly, given `Scores.overrating`.
@@ -34,12 +34,14 @@ from pepjax.search.neighbours import (
 )
 from pepjax.search.space import ModelSpace
 
-_IDLE_FITS, _MOST_IDLE_SHARE = 3, 0.01
+_IDLE_FITS = 3
+_MOST_IDLE_SHARE = 0.01
 """An addition is fitted if it is so surprising that only this many idle terms, or this share of
 them, would be."""
 _MOST_UNDERRATING = 2.0
 """In the log. A term that is underrated by less only comes in more slowly."""
 _FIRST_FITS = 6
+"""About what one new model takes: itself, its smaller neighbours, and a few additions."""
 _ENTRY_BYTES = 400
 """What Python spends on one remembered model, beside its key and any long arrays."""
 
@@ -57,7 +59,8 @@ class _Memory:
     """The values of a function of models. It forgets them all when they take too much room."""
 
     def __init__(self, learn: Callable[[_Models], Iterable[Any]], bytes_each: int) -> None:
-        self._learn, self._most = learn, memory.how_many(bytes_each, memory.BUDGET)
+        self._learn = learn
+        self._most = memory.how_many(bytes_each, memory.BUDGET)
         self._known: dict[bytes, Any] = {}
         self._asked = list[int]()  # threads can append safely, and cannot add
         self._forgotten = 0
@@ -80,7 +83,8 @@ class _Memory:
         keys = bits.view(f"V{bits.shape[1]}").ravel().tolist()
         found = list(map(self._known.get, keys))
         self._asked.append(len(keys))
-        if new := {keys[j]: j for j, each in enumerate(found) if each is None}:
+        new = {keys[j]: j for j, each in enumerate(found) if each is None}
+        if new:
             learnt = dict(zip(new, self._learn(masks[list(new.values())]), strict=True))
             found = list(map(learnt.get, keys, found))
             if len(self._known) > self._most:
@@ -105,14 +109,16 @@ class RememberedNeighbours(MaskNeighbours):
             summary, deficient, _ = fit_models(self.scorer, columns, self.space.slots)
             found = score(self.scorer.rule, summary)
             return ModelScores(*found, xp.ones(len(masks)), xp.asarray(deficient))
-        values, zeros = _log_bfs(self._fits(np.asarray(masks))), np.zeros(len(masks))
+        values = _log_bfs(self._fits(np.asarray(masks)))
+        zeros = np.zeros(len(masks))
         return ModelScores(np.nan_to_num(values), zeros, zeros + 1, np.isnan(values))
 
     def scores(self, state: Masks, terms: Int[Array, "chains flips"] | None) -> Scores:
         if is_tracing() or terms is not None:
             return super().scores(state, terms)
         log_bf, overrating = np.stack(self._previews(np.asarray(state)), 1)
-        faults, ones = Fault.DEFICIENT.where(np.isnan(log_bf[:, :-1])), np.ones(len(state))
+        faults = Fault.DEFICIENT.where(np.isnan(log_bf[:, :-1]))
+        ones = np.ones(len(state))
         return Scores(
             np.nan_to_num(log_bf), np.zeros_like(log_bf), faults, ones, overrating[:, :-1]
         )
@@ -144,7 +150,8 @@ class RememberedNeighbours(MaskNeighbours):
         addition is fitted here: to the empty model, and to this one less its weakest term, which
         may be standing in for the hidden one.
         """
-        ((log_bf, _),), smaller = self._previews(mask[None]), mask.copy()
+        ((log_bf, _),) = self._previews(mask[None])
+        smaller = mask.copy()
         can_go = mask if self.space.links is None else mask & ~self.space.blocked(mask[None])[0]
         smaller[np.where(can_go, log_bf[:-1], -np.inf).argmax()] = False
         is_underrated = self._underrated(smaller) | self._underrated(np.zeros_like(mask))
@@ -158,7 +165,8 @@ class RememberedNeighbours(MaskNeighbours):
     ) -> Neighbours | None:
         if found.error.max() <= STEERING_TOLERANCE:
             return None
-        if (finer := self.scorer.rule.finer()) is None:
+        finer = self.scorer.rule.finer()
+        if finer is None:
             flipped = np.asarray(masks)[:, None] ^ np.eye(self.space.p, dtype=bool)
             self._fits(flipped.reshape(-1, self.space.p))  # the rule may name a cause
             return super().more_careful(found, starts, masks, rss)
@@ -181,7 +189,8 @@ class RememberedNeighbours(MaskNeighbours):
         return chdtri(self.space.widths, min(_IDLE_FITS / self.space.p, _MOST_IDLE_SHARE))
 
     def _underrated(self, mask: Bool[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
-        ((previewed, _),), found = self._previews(mask[None]), np.zeros(self.space.p, bool)
+        ((previewed, _),) = self._previews(mask[None])
+        found = np.zeros(self.space.p, bool)
         for terms in pieces(np.flatnonzero(~mask), memory.how_many(self.space.p)):
             larger = _flipped(mask[None], np.zeros_like(terms), terms)
             gap = _log_bfs(self._fits(larger)) - previewed[terms]
@@ -190,7 +199,8 @@ class RememberedNeighbours(MaskNeighbours):
 
     def _all_flips(self, masks: _Models) -> Float[np.ndarray, "models 2 p+1"]:
         """`log_bf` and `overrating`, for all flips and then for the model itself."""
-        count, (model, term) = len(masks), np.nonzero(masks)
+        count = len(masks)
+        model, term = np.nonzero(masks)
         smaller = _flipped(masks, model, term)
         fits = self._fits(np.vstack([masks, smaller]))
         own, without = np.split(_log_bfs(fits), [count])
@@ -198,7 +208,8 @@ class RememberedNeighbours(MaskNeighbours):
         found = np.zeros((count, 2, self.space.p + 1))
         log_bf, overrating = found.swapaxes(0, 1)
         gain, is_fitted = self._preview(masks, fits[:count], np.ones(self.space.p, bool))
-        log_bf[:, :-1], log_bf[:, -1] = own[:, None] + gain, own
+        log_bf[:, :-1] = own[:, None] + gain
+        log_bf[:, -1] = own
         notable = np.nonzero(is_fitted & ~masks)
         log_bf[notable] = _log_bfs(self._fits(_flipped(masks, *notable)))
         if term.size:
@@ -231,7 +242,8 @@ class RememberedNeighbours(MaskNeighbours):
 
         A size whose prior is 0 is still fitted, since a chain may cross it.
         """
-        fits, sizes = [_ScoredModel(0.0, np.full(1, np.nan))] * len(masks), masks.sum(1)
+        fits = [_ScoredModel(0.0, np.full(1, np.nan))] * len(masks)
+        sizes = masks.sum(1)
         is_allowed = self.space.allows(masks)
         order = np.flatnonzero(is_allowed)[np.argsort(sizes[is_allowed], kind="stable")]
         if not order.size:

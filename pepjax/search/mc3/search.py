@@ -12,6 +12,7 @@ from pepjax.search.mc3.moves import SAMPLERS
 from pepjax.search.mc3.run import Run
 
 _MOST_CHAINS = 2**20
+"""More than any accelerator can use."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)

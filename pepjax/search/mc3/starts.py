@@ -16,14 +16,19 @@ from pepjax.search.neighbours import Neighbours
 from pepjax.search.space import ModelSpace
 
 _MOST_RANDOM_TERMS = 20
+"""A chain would spend its pilot dropping any more."""
 _TRIES = 50
+"""To draw models of full rank. The later half are of the smallest size."""
 
-_RUNS, _ROUNDS = 12, 3
+_RUNS = 12
+_ROUNDS = 3
+"""Of backward elimination: noisy runs side by side, in rounds that each bar a column more."""
 _MOST_ELIMINATION_WORK = 2**27
 """Runs times columns cubed, in a round."""
 _MOST_ELIMINATED = 1500
+"""Columns. One run on more would take longer than the sampling."""
 _PLAUSIBLE = 40.0
-"""A guess is passed over if BIC puts its log weight this far below the best one's."""
+"""A start is passed over if BIC puts its log weight this far below the best one's."""
 
 _Masks = Bool[np.ndarray, "models p"]
 
@@ -31,14 +36,14 @@ _Masks = Bool[np.ndarray, "models p"]
 def starting_models(
     task: Task, neighbours: Neighbours, given: Sequence[Iterable[str]], count: int
 ) -> _Masks:
-    """At least `count` models of positive prior and full rank: the user's, guesses, random ones."""
+    """At least `count` models of positive prior and full rank: the user's, stepwise, random."""
     random = stream(task.seed, "starts")
     own = np.array([_checked(task, neighbours, terms) for terms in given], bool)
-    guesses = _guesses(task, random)[: 3 * count // 4]
-    guesses = guesses[neighbours.has_rank(guesses)]
-    drawn = _random_models(task, count - len(guesses), random)
+    stepwise = _stepwise_starts(task, random)[: 3 * count // 4]
+    stepwise = stepwise[neighbours.has_rank(stepwise)]
+    drawn = _random_models(task, count - len(stepwise), random)
     neighbours.has_rank(drawn)  # it raises an error if X* cannot support one
-    return np.vstack([own.reshape(-1, task.space.p), guesses, drawn])
+    return np.vstack([own.reshape(-1, task.space.p), stepwise, drawn])
 
 
 def _checked(task: Task, neighbours: Neighbours, terms: Iterable[str]) -> Bool[np.ndarray, " p"]:
@@ -56,15 +61,18 @@ def _checked(task: Task, neighbours: Neighbours, terms: Iterable[str]) -> Bool[n
     raise InputError(f"The model {list(terms)} in start " + fault + ". Start from another.")
 
 
-def _guesses(task: Task, random: np.random.Generator) -> _Masks:
+def _stepwise_starts(task: Task, random: np.random.Generator) -> _Masks:
     """Models that least squares favours: the best, and then always the least like those before."""
-    space, statistics = task.space, task.statistics
-    n, first = statistics.reference.n, np.cumsum(space.widths) - space.widths
+    space = task.space
+    statistics = task.statistics
+    n = statistics.reference.n
+    first = np.cumsum(space.widths) - space.widths
     masks = np.logical_or.reduceat(np.vstack(list(_stepwise(task, random))), first, 1)
     masks = space.completed(masks)
     masks = masks[list({mask.tobytes(): place for place, mask in enumerate(masks)}.values())]
     log_prior = np.asarray(space.log_prior(masks))
-    masks, log_prior = masks[log_prior > -np.inf], log_prior[log_prior > -np.inf]
+    masks = masks[log_prior > -np.inf]
+    log_prior = log_prior[log_prior > -np.inf]
     fits = refit(statistics.data[None], space.columns(masks.T).T)
     log_weight = (
         log_prior - (n * np.log(fits.residual[0, 0, 0] + 1e-300) + fits.size * np.log(n)) / 2
@@ -72,7 +80,9 @@ def _guesses(task: Task, random: np.random.Generator) -> _Masks:
     log_weight[np.asarray(fits.singular)[0]] = -np.inf
     order = np.argsort(-log_weight, kind="stable")
     masks = masks[order[log_weight[order] > log_weight.max(initial=-np.inf) - _PLAUSIBLE]]
-    varying, distance, chosen = masks[:, masks.any(0)], np.full(len(masks), space.p + 1), []
+    varying = masks[:, masks.any(0)]
+    distance = np.full(len(masks), space.p + 1)
+    chosen = []
     while distance.any():
         chosen.append(distance.argmax())
         distance = np.minimum(distance, (varying ^ varying[chosen[-1]]).sum(1))
@@ -81,7 +91,9 @@ def _guesses(task: Task, random: np.random.Generator) -> _Masks:
 
 def _stepwise(task: Task, random: np.random.Generator) -> Iterator[_Masks]:
     """Models over columns, by forward selection and by backward elimination from large models."""
-    space, statistics, p = task.space, task.statistics, task.statistics.p
+    space = task.space
+    statistics = task.statistics
+    p = task.statistics.p
     data = np.asarray(statistics.data[:, : p + 1])
     freedom = float(statistics.reference.n) - statistics.reference.dimension
     ranking, useful = task.forward
@@ -107,11 +119,13 @@ def _rivals(columns: np.ndarray, freedom: float, most: int, random: np.random.Ge
     """Backward elimination. Each round bars a column more of the models that its runs have kept."""
     m = columns.shape[1] - 1
     barred = np.zeros((int(np.clip(_MOST_ELIMINATION_WORK // m**3, 1, _RUNS)), m), bool)
-    found, turn = [], random.permutation(m)
+    found = []
+    turn = random.permutation(m)
     for _ in range(_ROUNDS):
         found.append(backward_elimination(columns, freedom, barred, most, random))
         for run, kept in enumerate(found[-1][:, 2]):
-            if (choices := turn[kept[turn]]).size:
+            choices = turn[kept[turn]]
+            if choices.size:
                 barred[run, choices[run % choices.size]] = True
     return np.concatenate(found).reshape(-1, m)
 
@@ -119,9 +133,10 @@ def _rivals(columns: np.ndarray, freedom: float, most: int, random: np.random.Ge
 def _random_models(task: Task, count: int, random: np.random.Generator) -> _Masks:
     space = task.space
     sizes = np.flatnonzero(space.log_size_mass() > -np.inf)
-    is_wide = space.p > task.statistics.reference.n  # random terms are then useless, and dear
+    is_wide = space.p > task.statistics.reference.n  # random terms are then useless, and costly
     sizes = sizes[sizes <= sizes[0] + min(_MOST_RANDOM_TERMS, 2 if is_wide else np.inf)]
-    possible, found = np.flatnonzero(space.possible()), np.zeros((0, space.p), bool)
+    possible = np.flatnonzero(space.possible())
+    found = np.zeros((0, space.p), bool)
 
     def has_rank(masks: _Masks) -> Bool[np.ndarray, " models"]:
         fits = refit(task.statistics.data[None], space.columns(masks.T).T)

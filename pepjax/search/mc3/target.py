@@ -11,6 +11,9 @@ from pepjax.execution.pytrees import Module
 from pepjax.search.neighbours import STEERING_TOLERANCE, Diagnostics, Fault, Neighbours, State
 from pepjax.search.space import ModelSpace
 
+_ERROR_MARGIN = 100
+"""An estimate of an error that is large may itself be far too small."""
+
 
 class Odds(NamedTuple):
     """Each chain's model, and the odds of the models one flip away."""
@@ -23,7 +26,7 @@ class Odds(NamedTuple):
     log_odds: Float[Array, "chains flips"]
     """Of each neighbour against the model; −inf where the chain cannot go."""
     counts: Bool[Array, "chains 3"] | None
-    """Whether the model is off a bridge, and those a term smaller and larger. None: no bridges."""
+    """Whether the prior allows the model's size, one less and one more. None if it allows all."""
     health: Diagnostics
     overrating: Float[Array, "chains flips"] | None
     """As in `Scores`."""
@@ -33,12 +36,12 @@ class Target(Module):
     """What the chains sample.
 
     A model prior may give some sizes probability 0, which single flips could not get past. Such a
-    size is given weight, as a bridge: chains may cross it, and estimates ignore it.
+    size is given a weight between its neighbours': chains may cross it, and estimates ignore it.
     """
 
     neighbours: Neighbours
     space: ModelSpace
-    """With its bridges."""
+    """With those weights."""
     by_size: Float[Array, "sizes 3"]
     """The size's part of the log prior, and its changes with a term less and a term more."""
     counts: Bool[Array, "sizes 3"] | None
@@ -47,8 +50,10 @@ class Target(Module):
 
     @classmethod
     def build(cls, neighbours: Neighbours, space: ModelSpace) -> "Target":
-        by_size, sizes = np.asarray(space.by_size), np.arange(space.largest + 1)
-        allowed, around = sizes[by_size > -np.inf], np.add.outer(sizes, [1, 0, 2])
+        by_size = np.asarray(space.by_size)
+        sizes = np.arange(space.largest + 1)
+        allowed = sizes[by_size > -np.inf]
+        around = np.add.outer(sizes, [1, 0, 2])
         is_needed = (sizes >= allowed[0] - 1) & (sizes <= allowed[-1])  # one below lets terms swap
         filled = np.where(is_needed, np.interp(sizes, allowed, by_size[allowed]), -np.inf)
         steps = np.pad(filled, 1, constant_values=-np.inf)[around]
@@ -57,8 +62,8 @@ class Target(Module):
         odds = np.asarray(space.log_in - space.log_out)
         if not odds.any():
             steps[:, 0] += np.sum(space.log_out)
-        bridged = dataclasses.replace(space, by_size=filled)
-        return cls(neighbours, bridged, steps, counts, odds if odds.any() else None)
+        crossable = dataclasses.replace(space, by_size=filled)
+        return cls(neighbours, crossable, steps, counts, odds if odds.any() else None)
 
     def odds(self, state: State, terms: Int[Array, "chains flips"] | None = None) -> Odds:
         """Weigh each model, and its neighbours along `terms` (by default, all)."""
@@ -66,31 +71,43 @@ class Target(Module):
         def chosen(values: Array) -> Array:
             return values if terms is None else xp.take_along_axis(values, terms, 1)
 
-        mask, space = self.neighbours.masks(state), self.space
+        mask = self.neighbours.masks(state)
+        space = self.space
         log_bf, error, faults, rss, overrating = self.neighbours.scores(state, terms)
         size = mask.sum(1)
         own, down, up = xp.asarray(self.by_size)[size].T[..., None]
-        log_weight, is_in = own[:, 0] + log_bf[:, -1], chosen(mask)
+        log_weight = own[:, 0] + log_bf[:, -1]
+        is_in = chosen(mask)
         if self.by_term is not None:
             log_weight += xp.where(mask, space.log_in, space.log_out).sum(1)
             by_term = self.by_term if terms is None else xp.asarray(self.by_term)[terms]
-            down, up = down - by_term, up + by_term
+            down = down - by_term
+            up = up + by_term
         log_prior = xp.where(is_in, down, up)
         is_wanted = log_prior > -np.inf
         if space.links is not None:
             is_wanted &= ~chosen(space.blocked(mask))
         is_open = is_wanted & (faults <= Fault.DOUBTFUL.value)
         log_odds = xp.where(is_open, log_bf[:, :-1] - log_bf[:, -1:] + log_prior, -np.inf)
-        health = Diagnostics(_felt(error, log_bf, log_odds, is_open), faults * is_wanted)
+        health = Diagnostics(_steering_error(error, log_bf, log_odds, is_open), faults * is_wanted)
         counts = None if self.counts is None else xp.asarray(self.counts)[size]
         return Odds(mask, log_bf[:, -1], rss, log_weight, log_odds, counts, health, overrating)
 
 
-def _felt(error: Array, log_bf: Array, log_odds: Array, is_open: Array) -> Array:
-    """An error matters less in a neighbour that is improbable even allowing for it."""
+def _steering_error(error: Array, log_bf: Array, log_odds: Array, is_open: Array) -> Array:
+    """A bound on what the scores' numerical errors change in the probability of each flip.
+
+    A flip's probability goes by min(1, o), for the neighbour's odds o. An error e in log o moves
+    that by at most e·exp(x), with x = min(log o + e, 0). So an improbable neighbour need not be
+    scored finely. Two things make the bound safer and quicker: in x, the estimate e is multiplied
+    by `_ERROR_MARGIN`; and exp(x) ≤ (1 − x/8)⁻⁸, which takes three squarings and no exponential.
+    The error of the chain's own model is in every odds, and counts in full.
+    """
     if not is_tracing() and error.max() <= STEERING_TOLERANCE and np.isfinite(log_bf.sum()):
         return error[:, :-1]
     error = xp.where(xp.isfinite(log_bf + error), error, np.inf)
-    others, own = error[:, :-1], error[:, -1:]
-    discount = 1 - xp.fmin(log_odds + 100 * others, 0.0) / 8
-    return xp.maximum(xp.where(is_open, others / ((discount**2) ** 2) ** 2, 0.0), own)
+    others = error[:, :-1]
+    own = error[:, -1:]
+    x = xp.fmin(log_odds + _ERROR_MARGIN * others, 0.0)
+    bound = others / (((1 - x / 8) ** 2) ** 2) ** 2
+    return xp.maximum(xp.where(is_open, bound, 0.0), own)

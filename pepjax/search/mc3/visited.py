@@ -21,7 +21,8 @@ class Vocabulary:
     """The terms that models have held so far. A model is stored as one bit for each of them."""
 
     def __init__(self, p: int, first: Int[np.ndarray, " terms"]) -> None:
-        self.terms, self._p = first, p
+        self.terms = first
+        self._p = p
 
     def pack(self, bits: UInt8[np.ndarray, "draws chains bytes"]) -> _Bits:
         """From bits over all terms, and in whole words of 8 bytes."""
@@ -67,9 +68,10 @@ class Visited:
         self._parts.append(draws)
         self._is_merged = False
         self._sampled += np.ones(len(draws.sampled)) @ draws.sampled
-        room = _MOST_BYTES // (draws.bits.shape[1] + 48)
+        room = _MOST_BYTES // (draws.bits.shape[1] + 48)  # with its weights, key and place
         if sum(len(part.bits) for part in self._parts) > room:
-            self._parts, self._is_merged = [self.best(room // 2)], False
+            self._parts = [self.best(room // 2)]
+            self._is_merged = False
 
     def best(self, count: int) -> Visits:
         """The most probable, in no particular order."""
@@ -97,7 +99,8 @@ class Visited:
         have. Without a recapture this is `log_total`.
         """
         models = self._distinct()
-        is_found, shift = models.sampled > 0, models.log_weight.max()
+        is_found = models.sampled > 0
+        shift = models.log_weight.max()
         found = np.exp(models.log_weight - shift) @ is_found
         recaptured = np.einsum("mh,mh->h", models.sampled[:, ::-1], is_found)
         if not recaptured.all():
@@ -109,14 +112,17 @@ class Visited:
         self, bits: _Bits, weight: Float[np.ndarray, "draws chains"]
     ) -> float:
         """The standard error of `log_evidence`, from how the chains differ in their recaptures."""
-        models, (draws, chains) = self._distinct(), weight.shape
-        keys, wanted = _fingerprints(models.bits), _fingerprints(bits.reshape(weight.size, -1))
-        (order, rising), place = _sorted(wanted), np.empty(wanted.size, int)
+        models = self._distinct()
+        draws, chains = weight.shape
+        keys = _fingerprints(models.bits)
+        wanted = _fingerprints(bits.reshape(weight.size, -1))
+        order, rising = _sorted(wanted)
+        place = np.empty(wanted.size, int)
         place[order] = np.minimum(np.searchsorted(keys, rising), keys.size - 1)
         other = np.tile(1 - np.arange(chains) % 2, draws)
         is_found = (keys[place] == wanted) & (models.sampled[place, other] > 0)
-        share, error = batch_mean(is_found.reshape(draws, chains), weight)
-        return float(np.round(error / share, 9)) if share > 0 else np.inf
+        share, standard_error = batch_mean(is_found.reshape(draws, chains), weight)
+        return float(np.round(standard_error / share, 9)) if share > 0 else np.inf
 
     def _distinct(self) -> Visits:
         """In the order of their fingerprints."""
@@ -125,12 +131,14 @@ class Visited:
             draws = Visits(Vocabulary.join(bits), *map(np.concatenate, rest))
             order, key = _sorted(_fingerprints(draws.bits))
             is_first = np.append(True, key[1:] != key[:-1])
-            first, which = order[is_first], is_first.cumsum() - 1
+            first = order[is_first]
+            which = is_first.cumsum() - 1
             sampled = np.column_stack(
                 [np.bincount(which, half.take(order)) for half in draws.sampled.T]
             )
             models = Visits(draws.bits.take(first, 0), draws.log_weight.take(first), sampled)
-            if not (counts := models.log_weight > -np.inf).all():
+            counts = models.log_weight > -np.inf
+            if not counts.all():
                 models = Visits._make(field[counts] for field in models)
             self._parts = [models]
             self._is_merged = True
@@ -141,7 +149,8 @@ def _sorted(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`argsort` and `sort`. Sorting alone is far quicker, if keys have room for their places."""
     shift = keys.size.bit_length()
     if int(keys.max()) >> (64 - shift):
-        return (order := np.argsort(keys)), keys[order]
+        order = np.argsort(keys)
+        return order, keys[order]
     both = np.sort(keys << shift | np.arange(keys.size, dtype=np.uint64))
     return (both & (2**shift - 1)).view(np.int64), both >> shift
 
