@@ -98,3 +98,7 @@ class _Entries(Rule):
     @property
     def cost(self) -> Cost:
         return self.rule.cost
+
+    @property
+    def work(self) -> float:
+        return self.rule.work
