@@ -111,5 +111,5 @@ def test_the_sampler_needs_no_more_than_scores_of_masks(either_way):
     task = dataclasses.replace(task, make_neighbours=lambda _: Listed(log_bf))
     found = pj.MC3(iterations=500).run(task, lambda *_: None)
     exact = np.exp(log_bf) @ all_models(6) / np.exp(log_bf).sum()
-    within_errors(found.inclusion, exact, 1.2 * found.inclusion_error)
+    within_errors(found.inclusion, exact, 1.2 * found.inclusion_standard_error)
     assert found.best.log_bf[0] == log_bf.max()
