@@ -7,6 +7,7 @@ import pandas as pd
 
 from pepjax.errors import InputError
 from pepjax.families.catalogue import find_family
+from pepjax.messages import Description
 from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
 from pepjax.priors.closed_form import BIC, GPrior
@@ -41,12 +42,20 @@ def compare(
     return pd.concat(parts, axis=1, names=["quantity", "prior"])
 
 
+def _name(description: str) -> str:
+    """Without the settings. A user's prior gives plain text, with any of them in brackets."""
+    if isinstance(description, Description):
+        return description.name
+    return description.partition(" (")[0]
+
+
 def _labels(fits: list[Fit]) -> list[str]:
     """The shortest names that tell the priors apart."""
     problems = [fit._problem for fit in fits]
     full = [problem.prior.describe(problem.statistics.reference) for problem in problems]
-    short = [name.partition(" (")[0] for name in full]
+    short = list(map(_name, full))
     names = [
-        each if short.count(each) == 1 else long for each, long in zip(short, full, strict=True)
+        each if short.count(each) == 1 else str(long)
+        for each, long in zip(short, full, strict=True)
     ]
     return [name if names.count(name) == 1 else f"{name} #{j + 1}" for j, name in enumerate(names)]

@@ -136,6 +136,17 @@ class Message(str):
         return "".join(words)
 
 
+class Description(str):
+    """Such as "g-prior (g = 47)", with the name kept apart from the settings."""
+
+    name: str
+
+    def __new__(cls, name: str, settings: str = "") -> Self:
+        description = super().__new__(cls, f"{name} ({settings})" if settings else name)
+        description.name = name
+        return description
+
+
 def joined(separator: str | Either, pieces: Iterable[str | Option]) -> Message:
     """As `separator.join(pieces)`, but keeping their options."""
     return Message(*[part for piece in pieces for part in (separator, piece)][1:])

@@ -4,6 +4,7 @@ from pepjax.errors import positive_number
 from pepjax.execution.backend import Scalar, xp
 from pepjax.execution.pytrees import static
 from pepjax.integration.mixture import FitAt, Mixture, MixtureNodes, Sizes
+from pepjax.messages import Description
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import MixturePrior, saturation
 
@@ -43,7 +44,7 @@ class GPrior(MixturePrior):
         return {"g": self.mixture(reference).g}
 
     def describe(self, reference: Reference) -> str:
-        return f"g-prior (g = {self.mixture(reference).g:g})"
+        return Description("g-prior", f"g = {self.mixture(reference).g:g}")
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         ridge = 1 / max(self.mixture(reference).g, reference.n)

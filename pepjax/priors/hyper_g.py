@@ -3,6 +3,7 @@
 from pepjax.errors import InputError, positive_number
 from pepjax.execution.backend import Array, Scalar, log_sigmoid, xp
 from pepjax.integration.declared import broadcasts
+from pepjax.messages import Description
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 
@@ -22,7 +23,7 @@ class HyperG(GMixturePrior):
         return t, xp.log(self.alpha / 2 - 1) + self.alpha / 2 * log_sigmoid(t) - t
 
     def describe(self, reference: Reference) -> str:
-        return f"hyper-g (α = {self.alpha:g})"
+        return Description("hyper-g", f"α = {self.alpha:g}")
 
 
 class HyperGN(HyperG):
@@ -36,4 +37,4 @@ class HyperGN(HyperG):
         return t - xp.log(n), super().along(t, size, n, d0)[1]
 
     def describe(self, reference: Reference) -> str:
-        return f"hyper-g/n (α = {self.alpha:g})"
+        return Description("hyper-g/n", f"α = {self.alpha:g}")

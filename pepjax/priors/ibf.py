@@ -10,6 +10,7 @@ from pepjax.execution.memory import NUMBER
 from pepjax.execution.pytrees import static
 from pepjax.integration.scorer import Scorer
 from pepjax.integration.training_samples import intrinsic_scorer
+from pepjax.messages import Description
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import MixturePrior
 from pepjax.priors.closed_form import Unshrunk
@@ -51,7 +52,7 @@ class IBF(_Trained):
         return training_samples(n, self.n_star or p + 2, self.rows, seed)
 
     def describe(self, reference: Reference) -> str:
-        return f"intrinsic Bayes factor (n* = {reference.n_star:.0f})"
+        return Description("intrinsic Bayes factor", f"n* = {reference.n_star:.0f}")
 
 
 class EIBF(_Trained):
@@ -69,4 +70,4 @@ class EIBF(_Trained):
         return training_samples(n, self.n_star or p + 2, None, seed, self.samples)
 
     def describe(self, reference: Reference) -> str:
-        return f"EIBF ({self.samples} training samples, n* = {reference.n_star:.0f})"
+        return Description("EIBF", f"{self.samples} training samples, n* = {reference.n_star:.0f}")

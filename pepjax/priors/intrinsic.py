@@ -6,6 +6,7 @@ from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.pytrees import static
 from pepjax.integration.declared import broadcasts
 from pepjax.integration.mixture import GMixture
+from pepjax.messages import Description
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.base import GMixturePrior
 from pepjax.priors.jpep import jeffreys_density, read_baseline
@@ -38,4 +39,4 @@ class Intrinsic(GMixturePrior):
 
     def describe(self, reference: Reference) -> str:
         is_dependent = self.baseline == "dependence"
-        return "intrinsic" + (" (dependence-Jeffreys baseline)" if is_dependent else "")
+        return Description("intrinsic", "dependence-Jeffreys baseline" if is_dependent else "")

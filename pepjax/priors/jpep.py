@@ -17,7 +17,7 @@ from pepjax.errors import InputError, one_of
 from pepjax.execution.backend import Array, Scalar, gammaln, log_sigmoid, xp
 from pepjax.execution.pytrees import static
 from pepjax.integration.mixture import GMixture, Mixture, Sizes
-from pepjax.messages import Call, Option
+from pepjax.messages import Call, Description, Option
 from pepjax.numerics.statistics import Reference
 from pepjax.priors.pep import PEP
 
@@ -62,7 +62,9 @@ class JPEP(PEP):
 
     def describe(self, reference: Reference) -> str:
         baseline = ", dependence-Jeffreys baseline" if self.baseline == "dependence" else ""
-        return f"J-PEP (n* = {reference.n_star:.0f}, δ = {self.power(reference):g}{baseline})"
+        return Description(
+            "J-PEP", f"n* = {reference.n_star:.0f}, δ = {self.power(reference):g}{baseline}"
+        )
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         return [] if reference.n_star < reference.n else self._saturation(reference, rss)
@@ -89,7 +91,7 @@ class JEPP(JPEP):
         return {}
 
     def describe(self, reference: Reference) -> str:
-        return f"J-EPP (n* = {reference.n_star:.0f})"
+        return Description("J-EPP", f"n* = {reference.n_star:.0f}")
 
     def cautions(self, reference: Reference, rss: float) -> list[str]:
         return []

@@ -4,7 +4,7 @@ from typing import NoReturn
 
 from pepjax.errors import InputError, positive_number
 from pepjax.execution.backend import Scalar
-from pepjax.messages import Call, Either, Option
+from pepjax.messages import Call, Description, Either, Option
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import Prior
 
@@ -29,7 +29,7 @@ class LPEP(Prior):
         return reference.n if self.delta is None else self.delta
 
     def describe(self, reference: Reference) -> str:
-        return f"LPEP (δ = {self.power(reference):g})"
+        return Description("LPEP", f"δ = {self.power(reference):g}")
 
     def scorer(self, statistics: Statistics, largest: int, effort: int = 0) -> NoReturn:
         self.posterior(statistics)

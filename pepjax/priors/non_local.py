@@ -14,6 +14,7 @@ from pepjax.integration.product import Product, SlopePrior
 from pepjax.integration.product_rule import ProductRule
 from pepjax.integration.product_slopes import InverseMomentSlope, MomentSlope
 from pepjax.integration.scorer import MaskSummariser, Scorer
+from pepjax.messages import Description
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.priors.base import Prior
 from pepjax.within.base import Posterior
@@ -81,7 +82,7 @@ class PMOM(NonLocal):
         return MomentSlope(tau, self.r)
 
     def describe(self, reference: Reference) -> str:
-        return f"pMOM (r = {self.r}, τ = {self.tau:g})"
+        return Description("pMOM", f"r = {self.r}, τ = {self.tau:g}")
 
 
 class PIMOM(NonLocal):
@@ -94,4 +95,4 @@ class PIMOM(NonLocal):
         return InverseMomentSlope(tau)
 
     def describe(self, reference: Reference) -> str:
-        return f"piMOM (τ = {self.tau:g})"
+        return Description("piMOM", f"τ = {self.tau:g}")

@@ -24,6 +24,7 @@ from pepjax.execution.pytrees import static
 from pepjax.integration.imaginary import Baseline
 from pepjax.integration.mixture import FitAt, Mixture, MixtureNodes, Sizes, double_nodes
 from pepjax.integration.ridge_path import Ridged
+from pepjax.messages import Description
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.numerics.trapezoid import LogIntegrand
@@ -89,9 +90,10 @@ class ZPEP(PEP):
         return ZellnerPosterior(statistics, rule, baseline, self.power(reference))
 
     def describe(self, reference: Reference) -> str:
-        return (
-            f"Z-PEP (n* = {reference.n_star:.0f}, δ = {self.power(reference):g}, "
-            f"g = {self.simulated_baseline(reference).g:g}, a = {self.a:g}, b = {self.b:g})"
+        return Description(
+            "Z-PEP",
+            f"n* = {reference.n_star:.0f}, δ = {self.power(reference):g}, "
+            f"g = {self.simulated_baseline(reference).g:g}, a = {self.a:g}, b = {self.b:g}",
         )
 
     def log_reference_marginal(self, reference: Reference) -> Scalar:
