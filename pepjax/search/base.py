@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 DEFAULT_STANDARD_ERROR = 0.005
 """By default, chains run until every inclusion probability has a smaller standard error."""
 
+ACCEPTED_STANDARD_ERROR = 0.01
+"""They stop at this one, with no warning, if going on would take long."""
+
 WORST_R_HAT = 1.05
 """Above this, the chains are said to disagree."""
 

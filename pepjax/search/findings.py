@@ -52,7 +52,7 @@ class Chains(NamedTuple):
     evidence_standard_error: float | None
     """Of `Findings.log_evidence`. Files of version 1 lack it."""
     is_cut_short: bool = False
-    """Whether the run met the default cap on work before `DEFAULT_STANDARD_ERROR`."""
+    """Whether the run met the default cap on work before `ACCEPTED_STANDARD_ERROR`."""
     missed: _Mask | None = None
     """A model that outweighs what the chains found."""
 

@@ -137,10 +137,10 @@ def test_select_samples_a_large_space_until_the_errors_are_small():
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_the_cap_on_work_is_warned_of(monkeypatch):
     monkeypatch.setattr(plan, "FIRST_ROUND_WORK", 1e-9)
-    monkeypatch.setattr(plan, "MOST_DEFAULT_ITERATIONS", 100)
+    monkeypatch.setattr(plan, "MOST_DEFAULT_ITERATIONS", 20)
     with pytest.warns(pj.PepjaxWarning, match="cap on work"):
         fit = pj.select(*crime(), search=pj.MC3())
-    assert fit.inclusion_error.max() > 0.005
+    assert fit.inclusion_error.max() > 0.01
 
 
 @pytest.mark.parametrize(

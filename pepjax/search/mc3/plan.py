@@ -17,7 +17,7 @@ import numpy as np
 
 from pepjax.execution import memory
 from pepjax.execution.work import SECOND
-from pepjax.search.base import DEFAULT_STANDARD_ERROR, WORST_R_HAT
+from pepjax.search.base import ACCEPTED_STANDARD_ERROR, DEFAULT_STANDARD_ERROR, WORST_R_HAT
 from pepjax.search.mc3.batch_means import LEAST_BATCHES
 from pepjax.search.mc3.jumps import BETWEEN_JUMPS
 
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 PILOT_WORK = 0.03 * SECOND
 """Too little for a user to notice, so a pilot may spend it even where less would do."""
 FIRST_ROUND_WORK = 5 * PILOT_WORK
-LONG_RUN_WORK = 20 * SECOND
-"""As much as the longest enumeration that is chosen by default."""
+LONG_RUN_WORK = 10 * SECOND
+"""As long as a user will wait for errors that are smaller than `ACCEPTED_STANDARD_ERROR`."""
 MOST_DEFAULT_WORK = 60 * SECOND
 MOST_DEFAULT_ITERATIONS = 100_000
 BLOCK_WORK = 4 * SECOND
@@ -51,8 +51,8 @@ _MARGIN = 1.1
 _LEAST_GROWTH = 1.2
 """A round that would lengthen the run by less is not worth its estimates."""
 
-_ROUGH_TOLERANCE = 0.8 * DEFAULT_STANDARD_ERROR
-"""It leaves 0.6 of the default for the correction of rough scores, since 0.8² + 0.6² = 1."""
+_ROUGH_SHARE = 0.8
+"""Of an error. It leaves 0.6 for the correction of rough scores, since 0.8² + 0.6² = 1."""
 _ROUGH_AIM = DEFAULT_STANDARD_ERROR / 2
 """Reweighting can inflate the chains' errors, so they aim lower still if that is not long."""
 
@@ -128,21 +128,33 @@ class RunPlan:
         least = self.pilot_length // 2 if is_default else _LEAST_BURN_IN
         return max(self.first_round(pairs) // 10, least, _to_jump(pairs) // 4)
 
-    def wanted(self, done: int, standard_error: float, r_hat: float, iteration_work: float) -> int:
+    def wanted(
+        self,
+        done: int,
+        standard_error: float,
+        r_hat: float,
+        iteration_work: float,
+        spent: float | None = None,
+    ) -> int:
         """The stopping rule: the iterations that the run needs in all. It stops once it has them.
 
-        That is the longest of these, given the worst standard error and R-hat after `done`:
+        An error e takes done·(standard error / e)² iterations, as the variance falls by 1/n.
+        The run needs the longest of these, given the worst standard error and R-hat after `done`:
 
-            for the tolerance    done·(standard error / tolerance)², as the variance falls by 1/n
-            for the rough aim    the same, as far as `LONG_RUN_WORK` goes; only by default
+            for a tolerance      those for it, if the user gave one
+            for the default      else those for 0.005 if they fit in `LONG_RUN_WORK`, or for 0.01
+            for the rough aim    likewise, if they fit
             for the family       what its `least_work` buys; unless `iterations` is given
             for agreement        2·done, while R-hat is too large; unless `iterations` is given
 
         Only a tolerance that the user gave can take a run past the cap on work.
+
+        spent: all the work so far, with that of the pilots; by default, only that of `done`.
         """
         settings = self.settings
         if settings.iterations is not None and settings.tolerance is None:
             return done
+        spent = done * iteration_work if spent is None else spent
 
         def to_reach(aim: float) -> int:
             excess = (standard_error / aim) ** 2
@@ -150,13 +162,17 @@ class RunPlan:
                 return done
             return math.ceil(done * min(max(_MARGIN * excess, _LEAST_GROWTH), 1e30))
 
-        cap = min(MOST_DEFAULT_ITERATIONS, int(MOST_DEFAULT_WORK / iteration_work))
-        cap = max(cap, 4 * self.shortest_round)
+        def within(work: float) -> int:
+            return done + int(max(work - spent, 0) / iteration_work)
 
-        default = _ROUGH_TOLERANCE if self.is_rough else DEFAULT_STANDARD_ERROR
-        needs = [to_reach(settings.tolerance or default)]
-        if self.is_rough and settings.tolerance is None:
-            needs.append(min(to_reach(_ROUGH_AIM), int(LONG_RUN_WORK / iteration_work)))
+        cap = min(MOST_DEFAULT_ITERATIONS, within(MOST_DEFAULT_WORK))
+        if settings.tolerance is not None:
+            needs = [to_reach(settings.tolerance)]
+        else:
+            share = _ROUGH_SHARE if self.is_rough else 1.0
+            aims = [share * DEFAULT_STANDARD_ERROR, *[_ROUGH_AIM] * self.is_rough]
+            needs = [each for each in map(to_reach, aims) if each <= within(LONG_RUN_WORK)]
+            needs.append(to_reach(share * ACCEPTED_STANDARD_ERROR))
         if settings.iterations is None:
             for_family = min(int(self.least_work / iteration_work), _AMPLE_ROUND)
             if for_family > _LEAST_GROWTH * done:

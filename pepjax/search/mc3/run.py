@@ -11,7 +11,7 @@ from pepjax.execution import memory, work
 from pepjax.execution.batches import take_models
 from pepjax.messages import Call, Option
 from pepjax.numerics.streams import stream
-from pepjax.search.base import DEFAULT_STANDARD_ERROR, Models, Progress, Task
+from pepjax.search.base import ACCEPTED_STANDARD_ERROR, Models, Progress, Task
 from pepjax.search.findings import Findings
 from pepjax.search.mc3.batch_means import LEAST_BATCHES
 from pepjax.search.mc3.block import Trace
@@ -207,7 +207,7 @@ class Run:
 
         standard_error = self._floored(estimates.standard_error, tally.iterations)
         is_default = settings.iterations is None and settings.tolerance is None
-        is_imprecise = estimates.standard_error.max() >= DEFAULT_STANDARD_ERROR
+        is_imprecise = estimates.standard_error.max() >= ACCEPTED_STANDARD_ERROR
         chains = tally.chains(estimates)._replace(
             is_cut_short=bool(is_default and is_imprecise),
             missed=_missed(self._scored(self._known), log_evidence, estimates.mean, standard_error),

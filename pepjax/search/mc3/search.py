@@ -20,8 +20,8 @@ class MC3(Search):
     """Sample models with many Markov chains at once.
 
     By default it runs until every inclusion probability has an error under 0.005 and the chains
-    agree. It gives up, with a warning, after 100,000 iterations or about a minute's work. Under a
-    non-local prior or `LPEP` it aims at 0.004, or at 0.0025 if that takes under about 20 s.
+    agree; or under 0.01, if 0.005 would take over about 10 s. It gives up, with a warning, after
+    100,000 iterations or about a minute's work.
 
     chains: they start where a pilot run ends, which looks for the posterior's modes.
     iterations: of each chain, after the burn-in. Without a tolerance, the run is just that long.
