@@ -232,7 +232,8 @@ def posterior_draws(
     theta, variance = law.draw(random)
     change, unit = statistics.units.coefficients()
     coefficients = by_column(xp.tile(columns, (draws, 1)), theta, p) @ change.T * scale / unit
-    error = xp.where(xp.isfinite(coefficients).all(), law.error.max(), np.inf)
+    has_draws = True if law.ess is None else posterior.is_accurate(law).all()
+    error = xp.where(xp.isfinite(coefficients).all() & has_draws, law.error.max(), np.inf)
     return Draws(coefficients, variance * scale**2, error)
 
 

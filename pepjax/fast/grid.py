@@ -30,6 +30,9 @@ _ERROR_OF_WEIGHTS = TOLERANCE / 20
 _MOST_EFFORT = 2
 """Weights that are still inaccurate keep their error, which sends models to the plain rule."""
 
+_LAST_COEFFICIENT = TOLERANCE / 2
+"""About the most that a model's last Chebyshev coefficient can be, if its value is accepted."""
+
 
 class Grid(NamedTuple):
     """Points, and each size's weights on them. No data go into it."""
@@ -80,6 +83,7 @@ def _moments(
     measure: Measure, largest: int, effort: int
 ) -> tuple[_ChebyshevMoments, tuple[Scalar, Scalar]]:
     z_range = stop_gradient(measure.z_range(largest))
+    # As for `AdaptiveRule.batch`: a size has about as many nodes as a model has there.
     batch = max(32 >> 2 * effort, 1) if measure.mixture.has_contour else 256
     of_sizes = functools.partial(_of_sizes, measure, z_range, effort)
     return map_batches(of_sizes, xp.arange(largest + 1.0), bytes_each=memory.CACHE / batch), z_range
@@ -105,14 +109,17 @@ def _of_sizes(
 def _grid(
     moments: _ChebyshevMoments, z_range: tuple[Scalar, Scalar], order: tuple[int, int]
 ) -> Grid:
-    ridge, in_z = moments.ridge.T, xp.moveaxis(moments.in_z[:, : order[1]], -1, 0)
-    ridge_count, z_count = order[0], in_z.shape[-1]
+    ridge = moments.ridge.T
+    in_z = xp.moveaxis(moments.in_z[:, : order[1]], -1, 0)
+    ridge_count = order[0]
+    z_count = in_z.shape[-1]
     ridge_range = ridge[:, 1].min(), ridge[:, -1].max()
     in_ridge = chebyshev.polynomials(xp.maximum(_inside(ridge, *ridge_range), -1), ridge_count)
     mixed = in_ridge.mT @ in_z
     weights = chebyshev.analysis(ridge_count).T @ mixed @ chebyshev.analysis(z_count)
     # A moment's error counts as much as its coefficient, and an accepted model's fall fast.
-    ridge_share, z_share = (np.geomspace(1, 1e-7, count) for count in (ridge_count, z_count))
+    ridge_share = np.geomspace(1, _LAST_COEFFICIENT, ridge_count)
+    z_share = np.geomspace(1, _LAST_COEFFICIENT, z_count)
     error = line_error(((in_z @ z_share) * (in_ridge @ ridge_share))[:, 1:].T)
     return Grid(
         ridge=_spread(ridge_count, *ridge_range),

@@ -187,23 +187,29 @@ class ZellnerMeasure(Measure):
             E[h] = Σₗ C(j, l)·(−A)ₗ/(α + i + β − j)ₗ · E[h·((1 − B)/(γ + B))ˡ], B ~ Beta(β, α + i).
         """
         prior = self.mixture
-        in_t, in_r = np.arange(degree + 1.0), np.arange(len(self.degrees) * 1.0)
-        shape, gamma = prior.a + prior.n_star / 2, prior.delta / prior.g
-        alpha, beta = size / 2, (prior.n_star - size - prior.d0) / 2
+        in_t = np.arange(degree + 1.0)
+        in_r = np.arange(len(self.degrees) * 1.0)
+        shape = prior.a + prior.n_star / 2
+        gamma = prior.delta / prior.g
+        alpha = size / 2
+        beta = (prior.n_star - size - prior.d0) / 2
         logit, log_step = _about_peak(beta + prior.w * shape, alpha + 3)
-        log_rest, base = log_sigmoid(-logit), xp.log(gamma + sigmoid(logit))
+        log_rest = log_sigmoid(-logit)
+        base = xp.log(gamma + sigmoid(logit))
         log_terms = log_step + beta * (logit + log_rest) + alpha * log_rest + shape * base
         shift = log_terms.max(0)
         by_i = xp.exp((log_terms - shift)[..., None] + log_rest[..., None] * in_t)
         by_l = xp.exp((log_rest - base)[..., None] * in_r)
         sums = xp.einsum("nki,nkl->kil", by_i, by_l)
-        mass, both = sums[:, 0, 0], alpha + beta
+        mass = sums[:, 0, 0]
+        both = alpha + beta
         lowered = series.rising(both[:, None, None] + (in_t[:, None] - in_r), in_r.size - 1)
         by_parts = comb(in_r[:, None], in_r) * series.rising(-shape, in_r.size - 1) / lowered
         lift = series.rising(both, in_t.size - 1) / series.rising(alpha, in_t.size - 1)
         raw = (by_parts * sums[:, :, None]).sum(-1) * (lift / mass[:, None])[..., None]
 
-        rest, r = raw[:, 1, 0], xp.maximum(raw[:, 0, 1], _LEAST_CENTRE)
+        rest = raw[:, 1, 0]
+        r = xp.maximum(raw[:, 0, 1], _LEAST_CENTRE)
         central = series.centring(rest, in_t.size - 1) @ raw @ series.centring(r, in_r.size - 1).mT
         stretch = -1 / (prior.delta * prior.largest_ridge())  # t = 1 + stretch·(1 − u)
         central *= (xp.abs(stretch) ** in_t * (-1) ** in_t)[:, None]
@@ -217,14 +223,17 @@ class ZellnerMeasure(Measure):
     def expansion(self, fit: Ridged, r: Array) -> LikelihoodSeries:
         """At r + s, rW is in proportion to 1 + ps, and T·rW to 1 + q₁s + q₂s²."""
         prior = self.mixture
-        power, fixed = prior.a + prior.n / 2, prior.w * prior.g
+        power = prior.a + prior.n / 2
+        fixed = prior.w * prior.g
         growth = fit.variance[0] + prior.w * prior.delta
         inverse = 1 / (fixed + r * growth)
         pull = fit.mean_square[0] * inverse / 2
         base = fit.rss / 2 + r * (prior.b + pull)
-        p, per_base = growth * inverse, 1 / base
+        p = growth * inverse
+        per_base = 1 / base
         rise = (prior.b + pull * fixed * inverse) * per_base
-        q1, q2 = p + rise, p * prior.b * per_base
+        q1 = p + rise
+        q2 = p * prior.b * per_base
         # So Φ′/Φ = (N − 1/2)·p/(1 + ps) − N·(q₁ + 2q₂s)/(1 + q₁s + q₂s²).
         left = [q1 + p, q2 + q1 * p, q2 * p]
         right = [-power * rise - p / 2, -2 * power * q2 - p * q1 / 2, -(power + 0.5) * p * q2]

@@ -76,7 +76,8 @@ def series_scorer(measure: Measure, statistics: Statistics, table: Array, effort
     if statistics.training is None:
         return Scorer(statistics.data[None], Summariser(), rule, statistics.p)
     columns = slice(None) if mixture.has_contour else slice(statistics.p + 1)
-    data, training = statistics.data[:, columns], statistics.padded_training()[:, columns]
+    data = statistics.data[:, columns]
+    training = statistics.padded_training()[:, columns]
     on_data = np.append(np.ones(_POINTS.size), 0)[:, None, None]
     on_training = xp.append(xp.sqrt(_POINTS * mixture.largest_ridge()), 1)[:, None, None]
     factors = xp.concatenate([on_data * data, on_training * training], 1)
@@ -93,7 +94,9 @@ class _AtRidges(Summariser):
     """Inner products of y and E."""
 
     def summarise(self, models: Projection) -> Summary:
-        residual, mean_square, variance = models.residual, None, None
+        residual = models.residual
+        mean_square = None
+        variance = None
         if len(self.products) > 1:
             mean = self.reference.mean[0] + self.products[0, 1] - residual[:, 0][:, 1][:-1]
             mean_square = mean[None] ** 2
@@ -140,7 +143,8 @@ class SeriesRule(Rule):
         shape = [each * inverse for each in rest]
         slope = [-power * (k + 1) * each for k, each in enumerate(shape)]
         falling = series.solve(1.0, shape, slope, degrees[0])  # (T/T(t̄))^(−N)
-        curves, moment = list(map(about_mean, amplitudes)), iter(moments)
+        curves = list(map(about_mean, amplitudes))
+        moment = iter(moments)
         central = [[next(moment) for _ in range(degree + 1)] for degree in degrees]
         terms = [
             [series.product_term(falling, curve, i) * each for i, each in enumerate(row)]
@@ -151,7 +155,8 @@ class SeriesRule(Rule):
         # A last term may be small by chance or by symmetry, so the one before it counts too.
         error = series.add_up(abs(row[-1]) + abs(row[-2]) * _GUARD for row in terms)
         # Interpolation errs by the next divided difference. Since G* ≤ G, T's fall by this ratio.
-        ratio, first = self.measure.mixture.largest_ridge(), curves[0]
+        ratio = self.measure.mixture.largest_ridge()
+        first = curves[0]
         gaps = abs(first[-1]) * (ratio + abs(first[1] / first[0]))
         if len(terms) > 1:
             error += abs(curves[-1][0]) * last_moment + abs(terms[-2][0]) * _GUARD

@@ -35,7 +35,8 @@ class SharedRule(MixtureRule):
         return exact_at_null(models, *self._integrate(models)[1:])
 
     def weights(self, models: Summary) -> MixtureWeights:
-        (terms, _, error), grid = self._integrate(models), self.grid
+        terms, _, error = self._integrate(models)
+        grid = self.grid
         return MixtureWeights(
             grid.ridge[:, None], grid.z[None, :, None], terms / terms.sum((0, 1)), error
         )
@@ -44,7 +45,8 @@ class SharedRule(MixtureRule):
         grid = tree_map(xp.asarray, self.grid)
         ridge_count, z_count, sizes = grid.weights.shape
         size = xp.minimum(models.size, sizes - 1)
-        fit, middle = self.path.at(models, grid.ridge[:, None]), (ridge_count // 2, z_count // 2)
+        fit = self.path.at(models, grid.ridge[:, None])
+        middle = (ridge_count // 2, z_count // 2)
         central = tree_map(lambda field: field[..., middle[0] % field.shape[-2], :], fit)
         shift = stop_gradient(self.mixture.log_likelihood(central, grid.z[middle[1]]))
 
@@ -56,7 +58,8 @@ class SharedRule(MixtureRule):
         terms = grid.weights[..., size] * likelihood
         # On the CPU a matrix product is several times quicker than a sum down these axes.
         mean = xp.tensordot(xp.ones((ridge_count, z_count)), terms, 2)
-        along_ridge, along_z = likelihood[:, middle[1]], likelihood[middle[0]]
+        along_ridge = likelihood[:, middle[1]]
+        along_z = likelihood[middle[0]]
         error = abs(chebyshev.tail(ridge_count) @ along_ridge).sum(0)
         if z_count > 1:
             error += abs(chebyshev.tail(z_count) @ along_z).sum(0) * grid.z_growth[size]

@@ -82,7 +82,8 @@ class ModelTable(Module):
 
     def ceiling(self, size: np.ndarray, rss: np.ndarray) -> np.ndarray:
         """A bound on falling functions, for models of at least this size and RSS."""
-        edges, lower = np.asarray(self.table.coefficients[..., -1]), float(self.table.lower)
+        edges = np.asarray(self.table.coefficients[..., -1])
+        lower = float(self.table.lower)
         edges = np.maximum.accumulate(edges[::-1])[::-1] + self.error
         place = (1 - np.log(_bent(rss, self.bend)) / lower) * edges.shape[1]
         cell = np.clip(place.astype(int) - 1, 0, edges.shape[1] - 1)  # one lower, against rounding

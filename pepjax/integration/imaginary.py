@@ -2,6 +2,10 @@
 
 Coefficients θ are in a basis that makes X*'s columns orthonormal, the reference model's first.
 An imaginary sample then matters only through its d coordinates η in that basis, and its RSS.
+
+Equation numbers are those of Fouskakis, Ntzoufras and Draper (2015); see docs/mathematics.md. Where
+two are given, the first is for the Jeffreys baseline and the second for Zellner's. Our m is the
+paper's m^N, and d is its d_ℓ. Its formulas hold n × n matrices, and ours are the same on d axes.
 """
 
 import math
@@ -82,19 +86,19 @@ class BaselineModel(Module):
         )
 
     def data(self) -> Scalar:
-        """m(y)."""
+        """m(y): equation (11) with y, X and δ = 1; or (26)."""
         posterior = self.given_data()
         volume = self._log_det(posterior.variance) - self.reference.n * _LOG_TWO_PI
         return self._marginal(posterior.shape, posterior.scale, volume)
 
     def imaginary(self, draws: Imaginary) -> _Draws:
-        """m(y*)."""
+        """m(y*): equation (11) or (18), which are the integral (6)."""
         volume = self._dimension * xp.log(self._weight * self.delta)
         volume -= self.reference.n_star * (_LOG_TWO_PI + xp.log(self.delta))
         return self._marginal(*self._given_imaginary(draws), volume)
 
     def data_given_imaginary(self, draws: Imaginary) -> _Draws:
-        """m(y | y*)."""
+        """m(y | y*): equation (15) or (24). `squares` is the SS of (14) or (23)."""
         spread = self.fit.variance + self._weight * self.delta * self._identity
         gap = self.fit.mean[:, None] - self._weight * draws.coordinates
         return _student(
@@ -105,8 +109,9 @@ class BaselineModel(Module):
         )
 
     def imaginary_given_data(self, draws: Imaginary) -> _Draws:
-        """m(y* | y)."""
-        posterior, n_star = self.given_data(), self.reference.n_star
+        """m(y* | y), the Student density that the schemes draw from, in equation (25)."""
+        posterior = self.given_data()
+        n_star = self.reference.n_star
         spread = posterior.variance + self.delta * self._identity
         gap = draws.coordinates - posterior.mean[:, None]
         return _student(
@@ -144,6 +149,7 @@ class BaselineModel(Module):
         return self.prior.a + rows / 2, self.prior.b + squares / 2
 
     def _given_imaginary(self, draws: Imaginary) -> tuple[Scalar, _Draws]:
+        """The shape and scale of σ² given y*, in equation (10) or (20)."""
         shrunk = self._precision * self._weight * (draws.coordinates**2).sum(0)
         return self._updated(self.reference.n_star, draws.rss / self.delta + shrunk)
 

@@ -5,6 +5,7 @@
     (3)  y* ~ m₀(y*)       averages  m(y | y*)
     (4)  y* ~ m₀(y* | y)   averages  m₀(y)·m(y | y*)/m₀(y | y*)
 
+Scheme (1) is equation (27) of Fouskakis, Ntzoufras and Draper (2015), and scheme (2) is (28).
 Schemes (3) and (4) are our reconstruction. All models share their random numbers, so a
 model's estimate is one fixed number for a given key, wherever it is computed. The keys
 are JAX's, so the schemes are always compiled.
@@ -16,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.errors import require_memory
-from pepjax.execution import costs, work
+from pepjax.execution import costs, memory, work
 from pepjax.execution.backend import Array, Key, Scalar, unfused, xp
 from pepjax.execution.batches import in_jax
 from pepjax.execution.costs import Cost
@@ -82,14 +83,15 @@ class MonteCarloRule(Rule):
         draws: int,
     ) -> "MonteCarloRule":
         """The rule for models of at most `largest` terms."""
-        reference, sizes = statistics.reference, np.arange(largest + 1.0)
+        reference = statistics.reference
+        sizes = np.arange(largest + 1.0)
         d0 = reference.dimension
         if baseline is not None:
             shape = baseline.a + (0 if scheme == 3 else reference.n / 2) + 0 * sizes
         else:
             shape = (reference.n - d0 - (0 if scheme == 4 else 1) * sizes) / 2
         axes = 2 if statistics.training is None else d0 + largest
-        require_memory("draws", draws, 8 * (axes + 3 * sizes.size))
+        require_memory("draws", draws, memory.NUMBER * (axes + 3 * sizes.size))
         wanted = _Wanted(shape, reference.n_star - d0 - sizes, d0, axes, draws)
         noise = in_jax(_noise, wanted, key)
         return cls(statistics, delta, baseline, noise, scheme)
@@ -100,7 +102,8 @@ class MonteCarloRule(Rule):
 
     @property
     def batch(self) -> int:
-        return max(2**17 >> self.noise.normal.size.bit_length(), 1)
+        """A model's largest array is like `noise.normal`."""
+        return max(memory.CACHE // memory.NUMBER >> self.noise.normal.size.bit_length(), 1)
 
     @property
     def cost(self) -> Cost:
@@ -128,7 +131,10 @@ class MonteCarloRule(Rule):
         )
 
     def log_weights(self, summary: Summary) -> Float[Array, " draws"]:
-        """Each draw's estimate of one model's log Bayes factor."""
+        """Each draw's estimate of one model's log Bayes factor.
+
+        It is a term of equation (27) under scheme 1, and of (28) under scheme 2, over m₀(y).
+        """
         size = xp.minimum(summary.size, self.noise.residual.shape[0] - 1)
         if summary.detail is None:
             fit, null_fit, normal = self._on_all_rows(size, summary.rss)
@@ -174,7 +180,8 @@ class MonteCarloRule(Rule):
 
     def _on_all_rows(self, size: Array, rss: Array) -> tuple[LeastSquares, LeastSquares, Array]:
         """Four axes: along and across the reference model's fitted values, and the slopes'."""
-        reference, noise = self.statistics.reference, self.noise
+        reference = self.statistics.reference
+        noise = self.noise
         has_slopes = xp.minimum(size, 1).astype(float)
         explained = xp.sqrt(xp.maximum(1 - rss, 0))
         mean = xp.array([xp.linalg.norm(reference.mean), 0, explained, 0])
@@ -190,8 +197,10 @@ class MonteCarloRule(Rule):
         self, size: Array, mask: Bool[Array, " p"]
     ) -> tuple[LeastSquares, LeastSquares, Array]:
         """One axis a coefficient, padded to the largest model."""
-        statistics, reference = self.statistics, self.statistics.reference
-        d0, largest = reference.dimension, self.noise.residual.shape[0] - 1
+        statistics = self.statistics
+        reference = self.statistics.reference
+        d0 = reference.dimension
+        largest = self.noise.residual.shape[0] - 1
         assert statistics.training is not None
         used = xp.arange(largest) < size
         data, training = (
@@ -224,8 +233,11 @@ def _noise(wanted: _Wanted, key: Key) -> Noise:
     import jax
     from jax.scipy.special import ndtri
 
-    shape, residual_freedom = wanted.shape, wanted.residual_freedom
-    d0, axes, draws = wanted.d0, wanted.axes, wanted.draws
+    shape = wanted.shape
+    residual_freedom = wanted.residual_freedom
+    d0 = wanted.d0
+    axes = wanted.axes
+    draws = wanted.draws
     if key.dtype == np.uint32 and key.shape == (2,):
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
     normal_key, gamma_key = jax.random.split(key)
@@ -236,7 +248,8 @@ def _noise(wanted: _Wanted, key: Key) -> Noise:
     # The generator compiles many times as quickly on one axis, and on its own.
     count = 4 * draws * (2 * TRIES + 1)
     uniform = unfused(lambda key: jax.random.uniform(key, (count,), minval=2.0**-54), gamma_key)
-    shapes, uniform = shapes[..., None], xp.moveaxis(uniform.reshape(4, 1, draws, -1), -1, 0)
+    shapes = shapes[..., None]
+    uniform = xp.moveaxis(uniform.reshape(4, 1, draws, -1), -1, 0)
     logs = log_gamma(xp.where(shapes > 0, shapes, 1.0), ndtri(uniform[:TRIES]), uniform[TRIES:])
     logs = xp.where(shapes > 0, logs, -xp.inf)
     chi_square = 2 * xp.exp(logs)

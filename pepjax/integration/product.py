@@ -19,6 +19,7 @@ from pepjax.execution.backend import Array, Scalar, fori_loop, xp
 from pepjax.execution.pytrees import Module
 
 _NODES, _WEIGHTS = (each[:, None] for each in np.polynomial.hermite_e.hermegauss(3))
+"""Three suffice for a rough score, since `magnitude` makes the integrand nearly normal."""
 
 _LONGEST_TAIL = 6.0
 """Moments count no |x| beyond this many harmonic means: no normal law could follow such a tail."""
@@ -27,6 +28,7 @@ _ROUNDING = 1e-14
 """A ridge that keeps a Gram matrix positive definite, whatever rounding did to it."""
 
 _MODE_STEPS = 10
+"""Of a fixed-point iteration for h's mode. A Newton step follows, so it need only come near."""
 
 Slots = Int[Array, "slots models"]
 """Each model's columns, padded with p."""
@@ -64,7 +66,7 @@ class SlopePrior(Module):
         """
         t = xp.abs(mean) / sd
         z, height, exponent = self.magnitude(t, sd, e)
-        both_signs = 1 + xp.exp(-2 * xp.minimum(t * z, 30.0))
+        both_signs = 1 + xp.exp(-2 * xp.minimum(t * z, 30.0))  # e⁻⁶⁰ is 0 beside 1
         return z * sd, 1 / both_signs, height * both_signs, exponent - (z - t) ** 2 / 2
 
     def tilted(self, mean: Array, variance: Array) -> Tilted:
@@ -75,7 +77,8 @@ class SlopePrior(Module):
         total = weight.sum(0)
         weight /= total
         x = xp.minimum(x, _LONGEST_TAIL / (weight / x).sum(0))
-        size, doubt = (weight * x).sum(0), 2 * (weight * x * (1 - same)).sum(0)
+        size = (weight * x).sum(0)  # E|x|
+        doubt = 2 * (weight * x * (1 - same)).sum(0)  # what the other sign takes from it
         return Tilted(
             log_mass=shift + xp.log(total / math.sqrt(math.tau)),
             mean=xp.where(mean < 0, doubt - size, size - doubt),
@@ -121,19 +124,25 @@ class Product(Module):
 
     def normal(self, columns: Slots) -> Normal:
         """The inverse comes from the sweep operator, as one outer product a slot."""
-        data, p = xp.asarray(self.data), self.data.shape[1] - 1
-        used, identity, X = columns < p, xp.eye(len(columns))[..., None], data.T[columns]
+        data = xp.asarray(self.data)
+        p = self.data.shape[1] - 1
+        used = columns < p
+        identity = xp.eye(len(columns))[..., None]
+        X = data.T[columns]
         if self.gram is None:
-            gram, cross = (X.swapaxes(0, 1) @ X.transpose(1, 2, 0)).T, X @ data[:, p]
+            gram = (X.swapaxes(0, 1) @ X.transpose(1, 2, 0)).T
+            cross = X @ data[:, p]
         else:
             whole = xp.asarray(self.gram)
-            gram, cross = whole.ravel()[columns[:, None] * (p + 1) + columns], whole[p][columns]
+            gram = whole.ravel()[columns[:, None] * (p + 1) + columns]
+            cross = whole[p][columns]
         ridge = xp.where(used, self.slope.precision + _ROUNDING, 1.0)
         precision = gram * (used[:, None] & used) + identity * ridge
 
         def sweep(slot: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             matrix, log_det = state
-            pivot, column = matrix[slot, slot], matrix[slot] - identity[slot]
+            pivot = matrix[slot, slot]
+            column = matrix[slot] - identity[slot]
             return matrix - column[:, None] * (column / pivot), log_det + xp.log(pivot)
 
         first = precision, xp.zeros(columns.shape[1])
@@ -147,7 +156,8 @@ class Product(Module):
 
     def approximate(self, normal: Normal) -> Approximation:
         """Laplace's method in log h, around `_filter`, which also gives the gradient there."""
-        shape, null = self.power + 1, 1 + 2 * self.b
+        shape = self.power + 1
+        null = 1 + 2 * self.b
         h, curvature = self._outline_mode(normal)
         log_mass, moved, turn = self._filter(normal, h)
         pull = h * (normal.mean * xp.einsum("ijm,jm->im", normal.precision, moved)).sum(0)
@@ -161,7 +171,8 @@ class Product(Module):
     def _outline_mode(self, normal: Normal) -> tuple[Array, Array]:
         """h at the mode of log h, and the curvature there, if each factor were its `outline`."""
         kappa, floor = self.slope.outline(xp.einsum("iim->im", normal.covariance))
-        rate, shape = normal.mean**2 / floor, self.power + 1
+        rate = normal.mean**2 / floor
+        shape = self.power + 1
 
         def step(_: int, square: Array) -> Array:  # either form converges monotonically
             pull = 2 * kappa * (rate / (1 + square * rate)).sum(0)
@@ -177,15 +188,19 @@ class Product(Module):
         This is assumed-density filtering, from the clearest slope to the most doubtful. Each factor
         is integrated against a normal law of γ, which is then matched to the product's moments.
         """
-        (count, models), start = normal.used.shape, h * normal.mean
-        every, slot = xp.arange(models), xp.arange(count)
+        count, models = normal.used.shape
+        start = h * normal.mean
+        every = xp.arange(models)
+        slot = xp.arange(count)
 
         def take(step: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
             mean, covariance, log_mass, turn = state
             variance = xp.maximum(covariance[slot, slot], _ROUNDING)
             is_left = normal.used & (turn == count)
-            chosen, goes_on = xp.where(is_left, mean**2 / variance, -1).argmax(0), is_left.any(0)
-            own, variance = mean[chosen, every], variance[chosen, every]
+            chosen = xp.where(is_left, mean**2 / variance, -1).argmax(0)
+            goes_on = is_left.any(0)
+            own = mean[chosen, every]
+            variance = variance[chosen, every]
             tilted = self.slope.tilted(own, variance)
             gain = covariance[:, chosen, every] / variance * goes_on
             return (

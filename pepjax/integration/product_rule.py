@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs, memory, work
 from pepjax.execution.backend import Array, is_tracing, logsumexp, scan, xp
-from pepjax.execution.batches import map_batches, take_models
+from pepjax.execution.batches import blocks, map_batches, take_models
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
 from pepjax.integration.monte_carlo import MonteCarloEstimate
@@ -18,10 +18,16 @@ from pepjax.integration.scorer import Rule, Summary, exact_at_null
 from pepjax.numerics.arrays import Estimate, slots
 
 _SHIFTS = FEWEST_DRAWS
-"""A standard error comes from the spread of so many independent shifts of the lattice."""
+"""A standard error comes from the spread of this number of independent shifts of the lattice."""
 
 _TRACED_POINTS = 128
-_MOST_NUMBERS, _POINTS_AT_ONCE = 2**17, 512
+"""With `_SHIFTS`, as many draws as `settle` starts from."""
+
+_POINT_BYTES = 16 * _SHIFTS * memory.NUMBER
+"""One point of a lattice has a number for each shift and slope, at a typical 16 slopes."""
+
+_TYPICAL_SLOTS = 40
+"""Few of the models that a search meets are larger, however many slots they are allowed."""
 
 
 class ProductRule(RoughRule):
@@ -39,15 +45,16 @@ class ProductRule(RoughRule):
 
     @property
     def batch(self) -> int:
+        """It only bounds the masks, since `_each` cuts its own batches."""
         return 2**16
 
     @property
     def cost(self) -> Cost:
-        return costs.FILTERED_SLOPE * min(self.slots + 1, 40)
+        return costs.FILTERED_SLOPE * min(self.slots + 1, _TYPICAL_SLOTS)
 
     @property
     def work(self) -> float:
-        return work.FILTERED_SLOPE * min(self.slots + 1, 40)
+        return work.FILTERED_SLOPE * min(self.slots + 1, _TYPICAL_SLOTS)
 
     def traced(self, effort: int) -> Rule:
         return _OnFixedLattice(self.product, self.slots, 2**effort)
@@ -65,13 +72,14 @@ class ProductRule(RoughRule):
         self, columns: Slots, points: Int[np.ndarray, " models"], random: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """Every point of every model's lattice is one column of work, with all its shifts."""
-        proposal, owners = propose(self.product, columns), np.repeat(np.arange(points.size), points)
+        proposal = propose(self.product, columns)
+        owners = np.repeat(np.arange(points.size), points)
         index = np.arange(owners.size) - (points.cumsum() - points)[owners]
         shifts = random.random((1 + 2 * len(columns), _SHIFTS, points.size))
         log_sums = np.full((_SHIFTS + 1, points.size), -np.inf)  # the last is of squares
-        for start in range(0, owners.size, _POINTS_AT_ONCE):
-            owner, own = (each[start : start + _POINTS_AT_ONCE] for each in (owners, index))
-            uniform = lattice(shifts.take(owner, -1), own)
+        for block in blocks(owners.size, memory.how_many(_POINT_BYTES, memory.CACHE)):
+            owner = owners[block]
+            uniform = lattice(shifts.take(owner, -1), index[block])
             log_weight = np.asarray(draw(self.product, take_models(proposal, owner), uniform)[2])
             met, firsts = np.unique(owner, return_index=True)
             peak = np.maximum.reduceat(log_weight.max(0), firsts)
@@ -79,15 +87,15 @@ class ProductRule(RoughRule):
             sums = np.add.reduceat(np.vstack([weight, (weight**2).sum(0)]), firsts, 1)
             new = np.log(sums) + np.vstack([*[peak] * _SHIFTS, 2 * peak])
             log_sums[:, met] = np.logaddexp(log_sums[:, met], new)
-        value, error = _over_shifts(log_sums[:-1] - np.log(points))
-        return value, error, np.exp(2 * logsumexp(log_sums[:-1]) - log_sums[-1])
+        value, standard_error = _over_shifts(log_sums[:-1] - np.log(points))
+        return value, standard_error, np.exp(2 * logsumexp(log_sums[:-1]) - log_sums[-1])
 
     def _each(self, function: Callable[[Slots], Estimate], models: Summary) -> Estimate:
         """Compiled, all models have as many slots. NumPy fits each batch's shape to its models."""
         assert models.detail is not None
         if is_tracing():
             columns = slots(models.detail.T, max(self.slots, 1))[0].T
-            bytes_each = memory.CACHE / self._at_once(self.slots)
+            bytes_each = self._bytes(self.slots)
             return exact_at_null(models, *map_batches(function, columns, bytes_each=bytes_each))
         found = np.zeros((2, models.size.size))
         for which, columns in self._by_size(models.detail):
@@ -95,14 +103,17 @@ class ProductRule(RoughRule):
         return exact_at_null(models, *found)
 
     def _by_size(self, masks: Bool[Array, "p models"]) -> Iterator[tuple[np.ndarray, Slots]]:
+        """Batches from the largest models down, each with just the slots that it needs."""
         sizes = np.asarray(masks).sum(0)
         left = np.argsort(-sizes, kind="stable")
         while left.size:
-            which, left = np.split(left, [self._at_once(largest := sizes[left[0]])])
+            largest = sizes[left[0]]
+            which, left = np.split(left, [memory.how_many(self._bytes(largest), memory.CACHE)])
             yield which, slots(masks[:, which].T, largest)[0].T.copy()
 
-    def _at_once(self, size: int) -> int:
-        return max(_MOST_NUMBERS // ((size + 1) * max(size, len(self.product.data))), 1)
+    def _bytes(self, size: int) -> int:
+        """Of one model's columns, or of its covariance."""
+        return memory.NUMBER * (size + 1) * max(size, len(self.product.data))
 
 
 class _OnFixedLattice(ProductRule):

@@ -16,7 +16,16 @@ from pepjax.execution.backend import Array, fori_loop, gammaln, is_tracing, xp
 from pepjax.integration.product import Normal, Product, Slots
 from pepjax.numerics import linalg
 
+_LOGIT_SCALE = 0.435
+_LINEAR_SCALE = 0.77
+"""The a and b of `_bell`. They match the normal law's slope at the median, 4a + b = √(2π), and its
+97.5% point, a·log 39 + 0.475·b = 1.96, to three digits."""
+
+_OFF_THE_EDGE = 1e-17
+"""Keeps the logit of 0 or 1 finite, and is below the spacing of a lattice's points."""
+
 _SWEEPS = 3
+"""Of expectation propagation. It only shapes the proposal, so it need not converge."""
 
 _NARROWEST = 0.6
 """The lookahead leaves a slope this share of its variance, or more. Under 1/2, weights explode."""
@@ -45,7 +54,7 @@ class Proposal(NamedTuple):
     """The draws of log h have the centre log h and this sd."""
 
 
-class Draws(NamedTuple):
+class WeightedSlopes(NamedTuple):
     """The mean of exp(log_weight) is the Bayes factor. The slots are in the proposal's order."""
 
     gamma: Float[Array, "slots draws models"]
@@ -56,7 +65,8 @@ class Draws(NamedTuple):
 def propose(product: Product, columns: Slots) -> Proposal:
     normal = product.normal(columns)
     _, h, width, turn = product.approximate(normal)
-    order, every = xp.argsort(turn, axis=0, stable=True), xp.arange(len(h))
+    order = xp.argsort(turn, axis=0, stable=True)
+    every = xp.arange(len(h))
     used, mean, lookahead = (
         each[order, every] for each in (normal.used, normal.mean, _lookahead(product, normal, h))
     )
@@ -71,13 +81,19 @@ def propose(product: Product, columns: Slots) -> Proposal:
 
 def _lookahead(product: Product, normal: Normal, h: Array) -> Float[Array, "slots models"]:
     """Expectation propagation, in which each Dᵢ gives γᵢ the mean square that its factor would."""
-    used, largest = xp.asarray(normal.used), normal.used.sum(0).max()
+    used = xp.asarray(normal.used)
+    largest = normal.used.sum(0).max()
 
     def update(step: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        (mean, covariance, lookahead), slot = state, step % largest
-        own, variance, old = mean[slot], covariance[slot, slot], lookahead[slot]
+        mean, covariance, lookahead = state
+        slot = step % largest
+        own = mean[slot]
+        variance = covariance[slot, slot]
+        old = lookahead[slot]
         undo = 1 + old * variance
-        centre, spread = own / undo, variance / undo  # the cavity: the law without this Dᵢ
+        # The cavity: the law without this Dᵢ.
+        centre = own / undo
+        spread = variance / undo
         tilted = product.slope.tilted(centre, spread)
         square = tilted.mean**2 + tilted.variance
         growth = 2 * square / (spread + xp.sqrt(spread**2 + 4 * centre**2 * square))
@@ -98,18 +114,22 @@ def _lookahead(product: Product, normal: Normal, h: Array) -> Float[Array, "slot
 
 def draw(
     product: Product, proposal: Proposal, uniform: Float[Array, "1+2*slots draws models"]
-) -> Draws:
+) -> WeightedSlopes:
     """The uniforms go to h, and then to each slope's size and sign."""
-    half, (e, stretch) = (product.power + 1) / 2, _bell(uniform[0])
+    half = (product.power + 1) / 2
+    e, stretch = _bell(uniform[0])
     h = proposal.h * xp.exp(proposal.width * e)
     log_null = gammaln(half) - half * xp.log(0.5 + product.b) - math.log(2)
     log_weight = 2 * half * xp.log(h) - proposal.a * h**2 / 2 + xp.log(proposal.width * stretch)
 
     def one_slope(slot: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (gamma, log_weight), row, used = state, proposal.root[slot], proposal.used[slot]
+        gamma, log_weight = state
+        row = proposal.root[slot]
+        used = proposal.used[slot]
         linear = h * proposal.shift[slot] - xp.einsum("sm,sdm->dm", row, gamma)
         variance = 1 / (row[slot] ** 2 + proposal.lookahead[slot])
-        mean, sd = linear * (row[slot] * variance), xp.sqrt(variance)
+        mean = linear * (row[slot] * variance)
+        sd = xp.sqrt(variance)
         e, stretch = _bell(uniform[1 + 2 * slot])
         size, same, height, exponent = product.slope.tilt(mean, sd, e)
         exponent += xp.log(height * stretch * sd) - linear**2 * (
@@ -120,7 +140,7 @@ def draw(
 
     first = xp.zeros((len(proposal.used), *h.shape)), log_weight - log_null
     gamma, log_weight = fori_loop(0, proposal.used.sum(0).max(), one_slope, first)
-    return Draws(gamma, h, log_weight)
+    return WeightedSlopes(gamma, h, log_weight)
 
 
 def lattice(
@@ -131,16 +151,22 @@ def lattice(
 
 
 def fixed_shift(columns: Slots, p: int, copies: int = 1) -> Float[Array, "sides copies models"]:
-    """Shifts that look random, but depend on the model alone."""
+    """Shifts that look random, but depend on the model alone: the low digits of some sines."""
     name = ((columns < p) * xp.sin(1.0 + columns)).sum(0) + xp.arange(copies)[:, None]
     name += (columns == p).all(0)  # or the reference model would start at the corner 0
     return _fraction(1e4 * xp.sin(name + xp.arange(1 + 2 * len(columns))[:, None, None] ** 2 / 7))
 
 
 def _bell(u: Array) -> tuple[Array, Array]:
-    """Nearly the normal quantile function, but with the logistic's safer tails; and its slope."""
-    u, rest = u + 1e-17, 1 - u + 1e-17
-    return 0.435 * xp.log(u / rest) + 0.77 * (u - 0.5), 0.435 / (u * rest) + 0.77
+    """e(u) = a·logit u + b·(u − 1/2), which is nearly the normal quantile function; and de/du.
+
+    Its tails are the logistic's, which are heavier and so keep the weights bounded. The weights
+    hold de/du exactly, so a and b affect only their variance.
+    """
+    rest = 1 - u + _OFF_THE_EDGE
+    u = u + _OFF_THE_EDGE
+    e = _LOGIT_SCALE * xp.log(u / rest) + _LINEAR_SCALE * (u - 0.5)
+    return e, _LOGIT_SCALE / (u * rest) + _LINEAR_SCALE
 
 
 def _fraction(x: Array) -> Array:
@@ -156,6 +182,6 @@ def _put(rows: Any, index: int, row: Array) -> Array:
 
 @functools.cache
 def _prime_roots(count: int) -> Float[np.ndarray, " count"]:
-    numbers = np.arange(2, 16 * count + 2)
+    numbers = np.arange(2, 16 * count + 2)  # the nth prime is below 16n for n up to a million
     primes = [n for n in numbers if (n % numbers[: math.isqrt(n) - 1]).all()]
     return np.sqrt(primes[:count]) % 1

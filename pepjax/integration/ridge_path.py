@@ -7,6 +7,8 @@ model, the data enter a PEP Bayes factor only through
     μ(ε) = μ₀ + ΔᵀMc                     V(ε) = V₀ + ΔᵀMΔ
 
 where Δ is how X's regression on the reference model differs between X* and X.
+
+At ε = 1/δ or 1/(wδ), M is the slopes' part of the Σ̃ in the paper's equations (13) and (22).
 """
 
 import abc
@@ -110,7 +112,8 @@ class InterpolatedPath(RidgePath):
 
         If the ridge is being traced that cannot be told, and `effort` sets their number.
         """
-        responses, n = statistics.data[:, statistics.p :], statistics.reference.n
+        responses = statistics.data[:, statistics.p :]
+        n = statistics.reference.n
         fixed = statistics.reference, responses.T @ responses, stop_gradient(xp.log1p(ridge))
         if not is_known(ridge, n):
             return cls(*fixed, 4 + 4 * 2**effort)
@@ -131,13 +134,15 @@ class InterpolatedPath(RidgePath):
         return xp.expm1(self.reach * (chebyshev.points(self.count) + 1) / 2)
 
     def factors(self, statistics: Statistics) -> Factors:
-        data, training = statistics.data, statistics.padded_training()
+        data = statistics.data
+        training = statistics.padded_training()
         weights = [(1.0, 0.0), *((1.0, root) for root in xp.sqrt(self._ridges())), (0.0, 1.0)]
         return xp.stack([xp.concatenate([on * data, star * training]) for on, star in weights])
 
     def summarise(self, models: Projection) -> Summary:
         d0 = self.reference.dimension
-        rss, ridged = models.residual[0, 0, 0], models.residual[1:-1]
+        rss = models.residual[0, 0, 0]
+        ridged = models.residual[1:-1]
         # Δ = XᵀE, so ΔᵀMc and ΔᵀMΔ are what the fit takes from Eᵀy and EᵀE.
         mean = self.reference.mean + self.products[1:, 0]
         variance = self.reference.variance + self.products[1:, 1:]

@@ -1,4 +1,4 @@
-"""The contract of a Bayes factor that is too dear to compute accurately for every model.
+"""The contract of a Bayes factor that is too slow to compute accurately for every model.
 
 Searches use a rough score. The models that then matter, and any that a user asks for, are
 estimated by importance sampling. `search/correction.py` knows no more of a prior than this.
@@ -21,9 +21,17 @@ WORST_ERROR = 0.007
 """Past this standard error, that promise is in doubt."""
 
 FEWEST_DRAWS = 16
+"""Enough for a standard error, which is then itself known to about a fifth."""
 
-_FIRST_DRAWS, _FEWEST_EFFECTIVE = 2**11, 500
-_MOST_DRAWS, _MOST_IN_ALL = 2**22, 2**27
+_FIRST_DRAWS = 2**11
+"""They reach `STANDARD_ERROR` if the weights' coefficient of variation is under 0.18."""
+
+_FEWEST_EFFECTIVE = 500
+"""With fewer effective draws, a small standard error may only mean that no large weight was met."""
+
+_MOST_DRAWS = 2**22
+_MOST_IN_ALL = 2**27
+"""For one model, which is seconds; and for one request, which is minutes."""
 
 
 class RoughRule(Rule):
@@ -41,7 +49,7 @@ class RoughRule(Rule):
         draws: Int[np.ndarray, " models"],
         random: np.random.Generator,
     ) -> MonteCarloEstimate:
-        """Estimate models of full rank, with about so many draws each, `FEWEST_DRAWS` or more.
+        """Estimate models of full rank, with about these numbers of draws, `FEWEST_DRAWS` or more.
 
         exp(value) must be unbiased, and the models' errors independent. An exact value has the
         standard error 0 and an infinite `ess`.
@@ -59,7 +67,8 @@ class RoughRule(Rule):
     ) -> MonteCarloEstimate:
         """`sample`, checked."""
         found = self.sample(masks, draws, random)
-        if (is_bad := ~np.isfinite(found.value + found.standard_error)).any():
+        is_bad = ~np.isfinite(found.value + found.standard_error)
+        if is_bad.any():
             raise AccuracyError(
                 f"Importance sampling failed for a model of {masks[:, is_bad.argmax()].sum()} "
                 "columns. Drop nearly collinear columns, and use hyper-parameters nearer to their "
@@ -73,6 +82,7 @@ def draws_needed(
 ) -> Int[np.ndarray, " models"]:
     """How many draws should reach `STANDARD_ERROR`; `draws` where these have, or are the `most`."""
     short = np.maximum((found.standard_error / STANDARD_ERROR) ** 2, _FEWEST_EFFECTIVE / found.ess)
+    # At least double, so that the rounds are few; at most 16 times, since `short` is itself noisy.
     more = draws * np.where(short > 1, np.clip(short, 2, 16), 1)
     return np.maximum(np.minimum(more, most), draws).astype(int)
 
@@ -82,11 +92,15 @@ def settle(
 ) -> MonteCarloEstimate:
     """Each model to `STANDARD_ERROR`, unless that takes minutes. Equal models get equal values."""
     masks, which = np.unique(masks, axis=1, return_inverse=True)
-    count, random = masks.shape[1], stream(seed, "importance sampling")
+    count = masks.shape[1]
+    random = stream(seed, "importance sampling")
     most = max(min(_MOST_DRAWS, _MOST_IN_ALL // max(count, 1)), FEWEST_DRAWS)
     found: Float[np.ndarray, "3 models"] = np.zeros((3, count))
-    draws, wanted = np.zeros(count, int), np.full(count, min(_FIRST_DRAWS, most))
-    while (pending := wanted > draws).any():
+    draws = np.zeros(count, int)
+    wanted = np.full(count, min(_FIRST_DRAWS, most))
+    while (wanted > draws).any():
+        pending = wanted > draws
         found[:, pending] = rule.estimate(masks[:, pending], wanted[pending], random)
-        draws, wanted = wanted, draws_needed(MonteCarloEstimate(*found), wanted, most)
+        draws = wanted
+        wanted = draws_needed(MonteCarloEstimate(*found), draws, most)
     return MonteCarloEstimate(*found[:, which.ravel()])

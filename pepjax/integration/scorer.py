@@ -72,7 +72,7 @@ CeilingByModel = Callable[
     [Bool[np.ndarray, "p models"], Int[np.ndarray, "sizes models"]],
     Float[np.ndarray, "sizes models"],
 ]
-"""The same for the models of at least so many columns, within each of these larger models."""
+"""The same for the models of at least these sizes, within each of these larger models."""
 
 
 class Rule(Module):
@@ -103,7 +103,7 @@ class Rule(Module):
         return work.declared(self.cost)
 
     def finer(self) -> "Rule | None":
-        """A dearer rule, for the models that this one cannot do accurately."""
+        """A slower rule, for the models that this one cannot do accurately."""
         return None
 
     def refuse(self, model: Summary) -> None:

@@ -123,8 +123,8 @@ class ZPEP(PEP):
         if of_b > _DISTORTION:
             cautions.append(
                 f"Z-PEP's b term distorts the evidence: b = {self.b:g} has the units of y² and is "
-                f"large beside the residuals, so a good model loses about {of_b:.3g} "
-                "in log Bayes factor. Rescale y to a larger spread, lower b, or use JPEP()."
+                f"large beside the residuals, so a good model loses about {of_b:.3g} in log "
+                "Bayes factor. Rescale y to a larger spread, lower b, or use JPEP()."
             )
         return cautions
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pepjax.errors import InputError
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.costs import Cost
 from pepjax.execution.dispatch import Kernel
 from pepjax.execution.engine import Engine
@@ -74,14 +74,15 @@ class Attempt(NamedTuple):
         return own._replace(given=tree_map(lambda *row: np.stack(row), *given))
 
     def batches(self, kernel: Kernel, count: int, passes: int = 1) -> tuple[Batches, Shared] | None:
-        """How to run a kernel as dear as `passes` searches, unless single fits are as quick.
+        """How to run a kernel as slow as `passes` searches, unless single fits are as quick.
 
         NumPy gains nothing from a batch but the series.
         """
         plain = Schedule.of(self.task, each=self.each)
         if isinstance(plain.plan, TreePlan) and not plain.plan.gram:
             return None
-        cost, numbers = plain.cost * passes + costs.CASE, self.cases.data.X[0].size
+        cost = plain.cost * passes + costs.CASE
+        numbers = self.cases.data.X[0].size
         on_numpy = self.is_series and passes == 1
         if not on_numpy:
             alone = Schedule.of(self.task).cost.numpy * passes + costs.SINGLE_FIT_SECONDS
@@ -103,7 +104,8 @@ class Attempt(NamedTuple):
         return isinstance(self.scoring, ByIntegration) and isinstance(self.scoring.way, PowerSeries)
 
     def _shared(self, plan: Plan, together: int) -> Shared:
-        prior, template = self.cases.common_prior, self.cases.template
+        prior = self.cases.common_prior
+        template = self.cases.template
         return Shared(plan, prior, self.scoring, template.order, template.always, together)
 
 
@@ -164,10 +166,11 @@ def _is_enumerated(cases: Cases, task: Task) -> bool:
     try:
         if task.is_rough:
             return False
-        search, seconds = cases.search or choose(task), Schedule.of(task).cost.compiled
+        search = cases.search or choose(task)
+        hours = Schedule.of(task).work / work.SECOND / 3600
     except InputError:  # a single fit will say why
         return False
-    return type(search) is Enumerate and seconds <= 3600 * search.max_hours
+    return type(search) is Enumerate and hours <= search.max_hours
 
 
 def _ways(cases: Cases, kind: int) -> tuple[Way, ...]:

@@ -13,9 +13,10 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, is_tracing, xp
-from pepjax.execution.batches import map_problems, pieces
-from pepjax.execution.dispatch import Kernel, call
+from pepjax.execution.batches import call_batches, map_problems
+from pepjax.execution.dispatch import Kernel
 from pepjax.execution.engine import Engine
+from pepjax.execution.memory import CACHE, NUMBER, how_many
 from pepjax.execution.pytrees import Module, static, tree_map
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
@@ -24,7 +25,7 @@ from pepjax.numerics.tree import GRAM_TOLERANCE, gram_error
 from pepjax.priors.base import Prior
 from pepjax.priors.pep import PEP
 from pepjax.search.enumeration.plan import CHUNK_SECONDS, Plan
-from pepjax.search.enumeration.traced import enumerate_weighing_errors
+from pepjax.search.enumeration.traced import Enumeration, enumerate_weighing_errors
 
 _MEAN_ERROR = 4e-7
 """The promise is 1e-6. Rounding takes little of it, since it is held to `GRAM_TOLERANCE`."""
@@ -35,8 +36,8 @@ _WORST_ERROR = 0.05
 _MOST_INFLATION = 1e5
 """Of the reference model's coefficients in X*. Beyond it, its columns may be collinear."""
 
-_MOST_NUMBERS = 2**18
 _MOST_IN_TURN = 16
+"""Cases in one call on a CPU. That hides the call's own time, and a last call pads few."""
 
 
 class Case(NamedTuple):
@@ -56,9 +57,10 @@ class Scoring(Module):
     @abc.abstractmethod
     def scorer(self, prior: Prior, statistics: Statistics, plan: Plan, given: Any) -> Scorer: ...
 
-    def judge(self, mean_error: Array, worst_error: Array) -> tuple[Array, Array]:
-        """The error of the results, and the share of the posterior that rests on uneven draws."""
-        return xp.where(worst_error <= _WORST_ERROR, mean_error, xp.inf), xp.zeros(())
+    def judge(self, plan: Plan, scorer: Scorer) -> tuple[Enumeration, Array, Array]:
+        """The posterior; a bound on its error; and its share that rests on uneven draws."""
+        found, mean_error = enumerate_weighing_errors(plan, scorer)
+        return found, xp.where(found.error <= _WORST_ERROR, mean_error, xp.inf), xp.zeros(())
 
 
 class Shared(Module):
@@ -93,11 +95,14 @@ class Selected(NamedTuple):
 
 
 def select_kernel(shared: Shared, cases: Case) -> Selected:
-    prior, plan, scoring = shared.prior, shared.plan, shared.scoring
+    prior = shared.prior
+    plan = shared.plan
+    scoring = shared.scoring
 
     def of_case(case: Case) -> Selected:
         statistics = shared.statistics(case)
-        reference, p = statistics.reference, statistics.p
+        reference = statistics.reference
+        p = statistics.p
         inflation = xp.abs(statistics.units.reference).max() * xp.sqrt(reference.n_star)
         is_sound = (gram_error(statistics) < GRAM_TOLERANCE) & (inflation < _MOST_INFLATION)
         if not (is_tracing() or is_sound):  # NumPy sizes its tables by the data, and cannot go on
@@ -105,10 +110,8 @@ def select_kernel(shared: Shared, cases: Case) -> Selected:
             return Selected(
                 is_sound, none, none > 0, none[0], reference, none[0], is_sound, none[0]
             )
-        found, mean_error = enumerate_weighing_errors(
-            plan, scoring.scorer(prior, statistics, plan, case.given)
-        )
-        error, uneven = scoring.judge(mean_error, found.error)
+        scorer = scoring.scorer(prior, statistics, plan, case.given)
+        found, error, uneven = scoring.judge(plan, scorer)
         columns = plan.space.columns(found.map_model).sum()
         full = linalg.r_factor(statistics.data[:, : p + 1])[-1, -1] ** 2
         rss = xp.minimum(reference.adjusted(found.map_rss, columns), reference.adjusted(full, p))
@@ -141,7 +144,7 @@ class Batches(NamedTuple):
         if device.kind != "cpu":
             together = device.side_by_side(count, costs.CASE_BYTES + costs.DATUM_BYTES * numbers)
             return cls(engine, together, together)
-        most = min(CHUNK_SECONDS / seconds, _MOST_NUMBERS / numbers, _MOST_IN_TURN)
+        most = min(CHUNK_SECONDS / seconds, how_many(NUMBER * numbers, CACHE), _MOST_IN_TURN)
         if not engine.compiles:
             most = min(most, count / device.lanes)
         return cls(engine, 1, 2 ** max(int(np.log2(most)), 0))
@@ -155,16 +158,12 @@ class Batches(NamedTuple):
         progress: Callable[[int], None],
     ) -> Any:
         """The kernel's results for these cases. Each call's `inputs` are made when it is due."""
-
-        def padded(group: np.ndarray) -> Any:
-            own, filled = inputs(group), np.arange(self.size).clip(max=group.size - 1)
-            is_short = self.engine.compiles and group.size < self.size
-            return tree_map(lambda leaf: leaf[filled], own) if is_short else own
-
-        groups, parts = pieces(cases, self.size), []
-        jobs = (call(padded(group)) for group in groups)
-        with closing(self.engine.run(kernel, shared, jobs)) as results:
-            for part in results:
+        batches = call_batches(
+            kernel, shared, inputs, cases, engine=self.engine, bytes_each=0, most=self.size
+        )  # `of` has counted the bytes
+        parts = []
+        with closing(batches):
+            for _, part in batches:
                 parts.append(part)
                 progress(min(len(parts) * self.size, cases.size))
         return tree_map(lambda *leaves: np.concatenate(leaves)[: cases.size], *parts)

@@ -40,13 +40,13 @@ def batched_means(
     outcome: Outcome, models: np.ndarray | None, progress: Callable[[int], None]
 ) -> Float[np.ndarray, "cases 1+columns"]:
     """The means within one model a case, or else averaged. NaN for the cases that are left."""
-    template, prior = outcome.cases.template, outcome.cases.common_prior
+    template = outcome.cases.template
+    prior = outcome.cases.common_prior
     means = np.full((len(outcome.cases), 1 + template.order.size), np.nan)
     if models is None and not _has_table(prior, template):
         return means
-    kernel, given = (
-        (_average_kernel, outcome.log_evidence) if models is None else (_model_kernel, models)
-    )
+    kernel = _average_kernel if models is None else _model_kernel
+    given = outcome.log_evidence if models is None else models
 
     def inputs(has_rows: bool, cases: np.ndarray) -> Case:
         return outcome.cases.inputs(cases, has_rows)._replace(given=given[cases])
@@ -54,10 +54,15 @@ def batched_means(
     for attempt, cases in outcome.batched:
         if attempt.is_simulation and models is None:
             continue
-        if cases.size and (planned := attempt.batches(kernel, cases.size, costs.AVERAGING_FACTOR)):
-            (batches, shared), own = planned, functools.partial(inputs, attempt.has_rows)
+        planned = (
+            attempt.batches(kernel, cases.size, costs.AVERAGING_FACTOR) if cases.size else None
+        )
+        if planned is not None:
+            batches, shared = planned
+            own = functools.partial(inputs, attempt.has_rows)
             found = batches.run(kernel, _Known(shared, prior), own, cases, progress)
-            is_good, columns = found.error <= TOLERANCE, np.append(0, 1 + template.order)
+            is_good = found.error <= TOLERANCE
+            columns = np.append(0, 1 + template.order)
             means[np.ix_(cases[is_good], columns)] = found.coefficients[is_good]
     return means
 
@@ -72,8 +77,10 @@ def _has_table(prior: Prior, template: Problem) -> bool:
 
 def _average_kernel(known: _Known, cases: Case) -> _CaseMeans:
     """Given each case's log evidence."""
-    shared, prior = known.shared, known.prior
-    plan, largest = shared.plan, shared.plan.space.slots
+    shared = known.shared
+    prior = known.prior
+    plan = shared.plan
+    largest = shared.plan.space.slots
 
     def of_case(case: Case) -> _CaseMeans:
         statistics = shared.statistics(case)

@@ -1,7 +1,10 @@
 """How a batch scores its models: by one of the `ways_to_score`, or by simulation."""
 
 import dataclasses
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
 
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.costs import Cost
@@ -10,11 +13,11 @@ from pepjax.fast.choice import CASES_EFFORT
 from pepjax.fast.ways import Plain, Way
 from pepjax.integration.monte_carlo import MonteCarloRule
 from pepjax.integration.scorer import Rule, Scorer, Summary
-from pepjax.numerics.arrays import Estimate
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
 from pepjax.problem.methods import MonteCarlo
 from pepjax.search.enumeration.plan import Plan
+from pepjax.search.enumeration.traced import Enumeration, enumerate_weighing_errors
 from pepjax.study.batch import Scoring
 
 
@@ -38,24 +41,35 @@ class BySimulation(Scoring):
     def scorer(self, prior: Prior, statistics: Statistics, plan: Plan, given: Any) -> Scorer:
         scorer = self.scheme.with_key(given, statistics, prior, plan.space.slots)
         assert isinstance(scorer.rule, MonteCarloRule)
-        return dataclasses.replace(scorer, rule=_Marking(scorer.rule, prior, self.scheme))
+        return dataclasses.replace(scorer, rule=_Flagging(scorer.rule, prior, self.scheme))
 
-    def judge(self, mean_error: Array, worst_error: Array) -> tuple[Array, Array]:
-        return xp.where(worst_error <= 1, 0.0, xp.inf), mean_error
+    def judge(self, plan: Plan, scorer: Scorer) -> tuple[Enumeration, Array, Array]:
+        found, uneven = enumerate_weighing_errors(plan, scorer, averaged=attrgetter("is_untrusted"))
+        return found, found.error, uneven
 
 
-class _Marking(Rule):
-    """In place of an error it gives 1 for an estimate that cannot be trusted, and else 0."""
+class _FlaggedEstimate(NamedTuple):
+    """An `Estimate`, with a flag beside it."""
+
+    value: Float[Array, " models"]
+    error: Float[Array, " models"]
+    """0, since a simulation has no numerical error."""
+    is_untrusted: Float[Array, " models"]
+    """1 where the importance weights are too uneven, and else 0."""
+
+
+class _Flagging(Rule):
+    """A scheme's estimates, flagged as `MonteCarlo.untrusted` says."""
 
     rule: MonteCarloRule
     prior: Prior
     scheme: MonteCarlo = static()
 
-    def __call__(self, models: Summary) -> Estimate:
+    def __call__(self, models: Summary) -> _FlaggedEstimate:  # type: ignore[override]
         found: Any = self.rule.estimate(models)
         size: Any = models.size
-        marks = self.scheme.untrusted(self.rule.statistics, self.prior, size, found.ess)
-        return Estimate(found.value, marks.astype(float))
+        flags = self.scheme.untrusted(self.rule.statistics, self.prior, size, found.ess)
+        return _FlaggedEstimate(found.value, xp.zeros_like(found.value), flags.astype(float))
 
     @property
     def batch(self) -> int:

@@ -15,6 +15,7 @@ from pepjax.execution import costs
 from pepjax.execution.backend import Array, Scalar, add_at, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
+from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics.spectrum import Columns
 from pepjax.numerics.statistics import Reference, Statistics
 from pepjax.within.shrinkage import Shrinkage
@@ -29,6 +30,8 @@ class Moments(NamedTuple):
     mean: Float[Array, "models d"]
     covariance: Float[Array, "models d d"]
     error: Float[Array, " models"]
+    ess: Float[Array, " models"] | None = None
+    """The effective number of draws, if they come from importance sampling."""
 
 
 class Conjugate(NamedTuple):
@@ -39,6 +42,8 @@ class Conjugate(NamedTuple):
     shape: Float[Array, " models"]
     scale: Float[Array, " models"]
     error: Float[Array, " models"]
+    ess: Float[Array, " models"] | None = None
+    """The effective number of draws that it was picked from, if it was."""
 
     def draw(self, random: Any) -> tuple[Float[Array, "models d"], Float[Array, " models"]]:
         """θ and σ², from a generator like NumPy's."""
@@ -128,6 +133,10 @@ class Posterior(Module):
     def component_cost(self) -> Cost:
         return costs.COMPONENT
 
+    def is_accurate(self, found: Moments | Conjugate, slack: Any = 1.0) -> Bool[Array, " models"]:
+        """Which models need not be redone by `finer`, given their `slack`."""
+        return found.error <= TOLERANCE * slack
+
     def slack(self, weight: np.ndarray | None, count: int) -> np.ndarray | float:
         """How much more each of `count` models' moments may err, given any shares of an average.
 
@@ -136,7 +145,7 @@ class Posterior(Module):
         return 1.0 if weight is None else np.clip(1 / (weight * count), 1, _MOST_SLACK)
 
     def finer(self) -> "Posterior | None":
-        """A dearer way, for the models that this one cannot do accurately."""
+        """A slower way, for the models that this one cannot do accurately."""
         return None
 
     def shrinkage(self, largest: int, effort: int = 0) -> Shrinkage | None:
@@ -148,6 +157,7 @@ def by_column(
     columns: Columns, values: Float[Array, "models d"], p: int
 ) -> Float[Array, "models d0+p"]:
     """Coefficients by slot, as coefficients by column."""
-    models, d0 = len(values), values.shape[1] - columns.shape[1]
+    models = len(values)
+    d0 = values.shape[1] - columns.shape[1]
     slopes = add_at((models, p), (xp.arange(models)[:, None], columns), values[:, d0:])
     return xp.concatenate([values[:, :d0], slopes], 1)

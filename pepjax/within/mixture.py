@@ -45,7 +45,8 @@ class MixturePosterior(Posterior):
         return None if rule is None else dataclasses.replace(self, rule=rule)
 
     def predictive(self) -> Predictive | None:
-        if (longer := self.rule.mixture.with_new_row()) is None:
+        longer = self.rule.mixture.with_new_row()
+        if longer is None:
             return None
         return MixturePredictive(self.statistics, self.rule, *longer)
 
@@ -54,7 +55,8 @@ class MixturePosterior(Posterior):
 
         There m and D are those under a flat prior on the reference model, and K = D·[I, Δᵀ]ᵀ.
         """
-        model, reference = spectrum(self.statistics, columns), self.statistics.reference
+        model = spectrum(self.statistics, columns)
+        reference = self.statistics.reference
         summary = summarise(model)
         weights = self.rule.weights(summary)
         noise = weights.weight * self.rule.mean_variance(summary, weights)
@@ -65,10 +67,12 @@ class MixturePosterior(Posterior):
             noise_share.sum(2, keepdims=True) * reference.variance,
             diagonal_matrix((noise_share @ shrink)[:, 0]),
         )
-        mean, pull = share @ flat, None
+        mean = share @ flat
+        pull = None
         if self.rule.mixture.has_contour:
             pull, spread = _pull_to_zero(model, reference, weights, noise, shrink)
-            mean, covariance = mean - pull.sum(1, keepdims=True), covariance + spread
+            mean = mean - pull.sum(1, keepdims=True)
+            covariance = covariance + spread
         gap = flat - mean
         covariance += (gap.mT * share) @ gap
         if pull is not None:
@@ -90,7 +94,8 @@ class MixturePosterior(Posterior):
             return model, weights.ridge.T, xp.cumsum(weights.weight[:, 0], 0).T, weights.error
 
         model, ridges, ladder, error = once_each(decomposed, columns)
-        summary, reference = summarise(model), self.statistics.reference
+        summary = summarise(model)
+        reference = self.statistics.reference
         rung = (ladder < (uniform * ladder[:, -1])[:, None]).sum(1)
         ridge = ridges[xp.arange(len(columns)), rung]
         shrink = 1 / (1 + ridge[:, None] * model.values)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.batches import blocks, take_models
+from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.pytrees import static
 from pepjax.integration.mixture import AdaptiveRule, Mixture, MixtureRule
 from pepjax.integration.ridge_path import Ridged, RidgePath, Ridges, diagonalise
@@ -19,9 +20,6 @@ from pepjax.numerics.spectrum import Spectrum, spectrum
 from pepjax.numerics.statistics import Statistics
 from pepjax.within.base import NewRows, Predictive
 from pepjax.within.spectral_path import summarise
-
-_MOST_NUMBERS = 2**21
-"""In one block of models, or of pairs: 16 MB."""
 
 _LEAST_SHARE = 1e-4
 """A light model may err more, but as if it had this share at least, since a row can raise it."""
@@ -58,7 +56,7 @@ class _PathWithRow(RidgePath):
     """
 
     needs_mean: bool = static()
-    """Whether the prior reads μ and V, which are the dear part."""
+    """Whether the prior reads μ and V, which are the slow part."""
 
     def at(self, models: Summary, ridge: Ridges) -> Ridged:
         pairs: _Pairs = models.detail
@@ -107,11 +105,11 @@ class MixturePredictive(Predictive):
         per_axis = (self.statistics.reference.dimension + 2) ** 2  # about what `_Pairs` holds
         found = np.empty((weight.size, rows.y.size))
         per_model = largest * max(len(self.statistics.data), per_axis)
-        for some in blocks(weight.size, _MOST_NUMBERS // per_model):
+        for some in blocks(weight.size, how_many(NUMBER * per_model)):
             models = spectrum(self.statistics, columns[some])
             log_marginal = _log_bayes_factors(before, summarise(models), tolerance[some])
             log_marginal += before.mixture.log_reference(before.path.null())
-            for block in blocks(rows.y.size, _MOST_NUMBERS // (models.fit.size * per_axis)):
+            for block in blocks(rows.y.size, how_many(NUMBER * models.fit.size * per_axis)):
                 pairs = self._pairs(models, columns[some], take_models(rows, block))
                 each = pairs.size.size // len(log_marginal)
                 log_joint = self._log_marginals(after, pairs, np.repeat(tolerance[some], each))
@@ -144,7 +142,8 @@ class MixturePredictive(Predictive):
         found = _log_bayes_factors(rule, pairs, tolerance)
         found += self.longer.log_reference(rule.path.null())
         # A rule gives the reference model a Bayes factor of 1, which is to ignore its new row.
-        if (is_null := pairs.size == 0).any():
+        is_null = pairs.size == 0
+        if is_null.any():
             fit = rule.path.at(take_models(pairs, is_null), np.zeros(is_null.sum()))
             found[is_null] = self.longer.log_reference(fit)
         return found

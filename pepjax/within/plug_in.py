@@ -64,7 +64,8 @@ class PlugInPosterior(Posterior):
         return once_each(self._law, columns)
 
     def _law(self, columns: Columns) -> Conjugate:
-        model, reference = spectrum(self.statistics, columns), self.statistics.reference
+        model = spectrum(self.statistics, columns)
+        reference = self.statistics.reference
         summary = Summary(model.used.sum(1), model.rss)
         s = 1 - self.plug_in.lost(summary)[:, None, None]
         fixed = xp.broadcast_to(reference.mean, (len(columns), reference.dimension))

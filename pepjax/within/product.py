@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pepjax.execution import costs, memory
 from pepjax.execution.backend import Array, Scalar, logsumexp, scan, xp
@@ -13,25 +13,35 @@ from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
 from pepjax.integration.product import Product
 from pepjax.integration.product_sampling import Proposal, draw, fixed_shift, lattice, propose
-from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import block_diagonal, diagonal_matrix
 from pepjax.numerics.spectrum import Columns
 from pepjax.within.base import Conjugate, Moments, Posterior, Predictive
 from pepjax.within.product_predictive import ProductPredictive
 
-_EFFECTIVE, _FEWEST_EFFECTIVE = 10_000, 16
-"""Effective draws for moments, over all models together; and for any one model or component."""
+_EFFECTIVE = 10_000
+"""Effective draws for moments, over all models together: a standard error of 1% of an sd."""
 
-_AT_ONCE, _MOST_DRAWS = 2**14, 2**22
+_FEWEST_EFFECTIVE = 16
+"""For any one model or component. Picking among fewer would lean towards the proposal."""
 
-_BLUR, _SHARP = 0.1, 1e6
+_AT_ONCE = 2**14
+"""The draws of one block. Moments add up many blocks, and a component is picked from one."""
+
+_MOST_DRAWS = 2**22
+"""Some seconds for one model."""
+
+_BLUR = 0.1
+_SHARP = 1e6
 """A component is one draw. Each slope is blurred by this share of its sd given the others, and σ²
-gets this shape, so that the mixture has a density."""
+gets this shape, so that the mixture has a density. That adds at most 1% to a variance."""
+
+_TYPICAL_SIZE = 10
+"""The slopes of a probable model, for timings."""
 
 
 class ProductPosterior(Posterior):
-    """Its errors are shortfalls of effective draws, scaled so that `TOLERANCE` is just enough."""
+    """It has no numerical error. A result is accurate if it rests on enough effective draws."""
 
     product: Product
     draws: int = static(default=64)
@@ -41,13 +51,15 @@ class ProductPosterior(Posterior):
 
     def moments(self, columns: Columns) -> Moments:
         """By a fixed lattice, so that they do not change from call to call."""
-        proposal, reference = propose(self.product, columns.T), self.statistics.reference
+        proposal = propose(self.product, columns.T)
+        reference = self.statistics.reference
         shift = fixed_shift(columns.T, self.statistics.p)
 
         def of_block(_: None, index: Array) -> tuple[None, tuple[Array, ...]]:
             gamma, h, log_weight = draw(self.product, proposal, lattice(shift, index[:, None]))
             log_mass = logsumexp(log_weight)
-            weight, slopes = xp.exp(log_weight - log_mass).T, (gamma / h).T
+            weight = xp.exp(log_weight - log_mass).T
+            slopes = (gamma / h).T
             mean = weight[:, None] @ slopes
             covariance = (slopes - mean).mT @ ((slopes - mean) * weight[..., None])
             return None, (log_mass, mean, covariance, (weight / h.T**2).sum(1), (weight**2).sum(1))
@@ -56,7 +68,8 @@ class ProductPosterior(Posterior):
         log_mass, means, covariances, noise, squares = scan(of_block, None, blocks)[1]
         share = xp.exp(log_mass - logsumexp(log_mass))
         mean = (share[..., None, None] * means).sum(0)
-        gaps, to_slots = means - mean, _to_slots(proposal)
+        gaps = means - mean
+        to_slots = _to_slots(proposal)
         covariance = (share[..., None, None] * (covariances + gaps.mT * gaps)).sum(0)
         return Moments(
             mean=self._after_reference((mean @ to_slots.mT)[:, 0]),
@@ -64,7 +77,8 @@ class ProductPosterior(Posterior):
                 (share * noise).sum(0)[:, None, None] * reference.variance,
                 to_slots @ covariance @ to_slots.mT,
             ),
-            error=TOLERANCE * _EFFECTIVE * (share**2 * squares).sum(0),
+            error=xp.zeros(len(columns)),
+            ess=1 / (share**2 * squares).sum(0),
         )
 
     def components(
@@ -74,11 +88,13 @@ class ProductPosterior(Posterior):
 
         def resample(own: tuple[Array, Array, Array]) -> tuple[Array, ...]:
             columns, uniform, shift = own
-            proposal, index = propose(self.product, columns), xp.arange(min(self.draws, _AT_ONCE))
+            proposal = propose(self.product, columns)
+            index = xp.arange(min(self.draws, _AT_ONCE))
             gamma, h, log_weight = draw(
                 self.product, proposal, lattice(shift[:, None], index[:, None])
             )
-            weight, every = xp.exp(log_weight - logsumexp(log_weight)), xp.arange(len(uniform))
+            weight = xp.exp(log_weight - logsumexp(log_weight))
+            every = xp.arange(len(uniform))
             picked = (xp.cumsum(weight, 0)[:-1] < uniform).sum(0)
             gamma = xp.einsum("msj,jm->sm", _to_slots(proposal), gamma[:, picked, every])
             return gamma, h[picked, every], (weight**2).sum(0)
@@ -95,7 +111,8 @@ class ProductPosterior(Posterior):
             ),
             shape=xp.full_like(h, _SHARP),
             scale=_SHARP / h**2,
-            error=self._shortfall(squares),
+            error=xp.zeros_like(h),
+            ess=1 / squares,
         )
 
     def predictive(self) -> Predictive:
@@ -107,6 +124,13 @@ class ProductPosterior(Posterior):
     def padded(self, noise: Any, slots: int) -> Any:
         return np.pad(noise, ((0, 1 + 2 * slots - len(noise)), (0, 0)))
 
+    def is_accurate(self, found: Moments | Conjugate, slack: Any = 1.0) -> Bool[Array, " models"]:
+        assert found.ess is not None
+        if isinstance(found, Moments):
+            return found.ess * slack >= _EFFECTIVE
+        # Once a whole block is drawn no more can be, and a quarter as many will do.
+        return found.ess >= _FEWEST_EFFECTIVE / (4 if self.draws >= _AT_ONCE else 1)
+
     def slack(self, weight: np.ndarray | None, count: int) -> np.ndarray | float:
         """The models' errors are independent, so each needs draws in proportion to its weight."""
         return np.minimum(
@@ -114,9 +138,9 @@ class ProductPosterior(Posterior):
         )
 
     def finer(self) -> Posterior | None:
-        return (
-            None if self.draws >= _MOST_DRAWS else dataclasses.replace(self, draws=4 * self.draws)
-        )
+        if self.draws >= _MOST_DRAWS:
+            return None
+        return dataclasses.replace(self, draws=4 * self.draws)
 
     @property
     def batch(self) -> int:
@@ -124,16 +148,11 @@ class ProductPosterior(Posterior):
 
     @property
     def moments_cost(self) -> Cost:
-        return costs.SAMPLED_SLOPE * (self.draws * min(self.statistics.p, 10))
+        return costs.SAMPLED_SLOPE * (self.draws * min(self.statistics.p, _TYPICAL_SIZE))
 
     @property
     def component_cost(self) -> Cost:
         return self.moments_cost
-
-    def _shortfall(self, squares: Array) -> Array:
-        """0 with enough effective draws to pick from; a quarter as many will do at the most."""
-        needed = _FEWEST_EFFECTIVE / (4 if self.draws >= _AT_ONCE else 1)
-        return xp.where(needed * squares <= 1, 0.0, needed * squares)
 
     def _after_reference(self, slopes: Float[Array, "models slots"]) -> Float[Array, "models d"]:
         mean = self.statistics.reference.mean

@@ -14,8 +14,10 @@ class SpectralPath(RidgePath):
 
     def at(self, models: Summary, ridge: Ridges) -> Ridged:
         assert models.detail is not None
-        (used, values, fit), shift = models.detail[:3], models.detail[3:]
-        shrink, reference = 1 / (1 + ridge[..., None, :] * values), self.reference
+        used, values, fit = models.detail[:3]
+        shift = models.detail[3:]
+        shrink = 1 / (1 + ridge[..., None, :] * values)
+        reference = self.reference
         axes = [1] * ridge.ndim
         mean = xp.einsum("...sm,ism->i...m", shrink, shift * fit)
         variance = xp.einsum("...sm,ijsm->ij...m", shrink, shift * shift[:, None])

@@ -4,7 +4,8 @@ The chain is our reconstruction. The paper leaves its own to a web appendix, whi
 
 Quadrature gives Z-PEP's moments, but its weights are complex, and cannot be drawn from. Given
 y* the posterior is conjugate. A model sees y* only through its coordinates η on the columns of
-X*, and its residual sum of squares ρ, and these have the density
+X*, and its residual sum of squares ρ, and these have the density that follows from
+the paper's equation (21):
 
     ρ^(m/2 − 1) · Q^A · (Q + SS)^(−A − n/2) · Q₀^(−A),      A = a + n*/2,  m = n* − d,
 
@@ -31,6 +32,8 @@ from pepjax.within.base import Conjugate
 from pepjax.within.mixture import MixturePosterior
 
 _ITERATIONS = 64
+"""The tests hold the moments of the chains' ends to those from quadrature."""
+
 _UNADJUSTED = 16
 """Far from equilibrium good moves are rejected, so the first iterations accept them all."""
 
@@ -46,7 +49,7 @@ class _Sample(NamedTuple):
     rho: _Each
 
 
-class _Noise(NamedTuple):
+class _ChainNoise(NamedTuple):
     """The random numbers of each iteration."""
 
     normal: Float[Array, "*iterations 2 d chains"]
@@ -62,10 +65,10 @@ class ZellnerPosterior(MixturePosterior):
     baseline: Baseline
     delta: Scalar
 
-    def noise(self, random: Any, models: int, largest: int) -> _Noise:
+    def noise(self, random: Any, models: int, largest: int) -> _ChainNoise:
         reference = self.statistics.reference
         shapes = self.baseline.a + (reference.n_star + xp.array([[reference.n], [0]])) / 2
-        return _Noise(
+        return _ChainNoise(
             random.standard_normal((_ITERATIONS, 2, reference.dimension + largest, models)),
             random.standard_gamma(shapes, (_ITERATIONS, 2, models)),
             1 - random.random((_ITERATIONS, 8, models)),
@@ -73,7 +76,7 @@ class ZellnerPosterior(MixturePosterior):
             1 - random.random((_ITERATIONS, TRIES + 1, models)),
         )
 
-    def padded(self, noise: _Noise, slots: int) -> _Noise:
+    def padded(self, noise: _ChainNoise, slots: int) -> _ChainNoise:
         missing = self.statistics.reference.dimension + slots - noise.normal.shape[2]
         return noise._replace(normal=np.pad(noise.normal, ((0, 0), (0, 0), (0, missing), (0, 0))))
 
@@ -81,18 +84,23 @@ class ZellnerPosterior(MixturePosterior):
     def component_cost(self) -> Cost:
         return costs.IMAGINARY_CHAIN
 
-    def components(self, columns: Columns, uniform: _Each, noise: _Noise) -> Conjugate:
+    def components(self, columns: Columns, uniform: _Each, noise: _ChainNoise) -> Conjugate:
         matrices = once_each(self._matrices, columns)
-        return _Chains(matrices, self.statistics.reference, self.baseline, self.delta).run(noise)
+        return _ImaginaryChains(matrices, self.statistics.reference, self.baseline, self.delta).run(
+            noise
+        )
 
     def _matrices(self, columns: Columns) -> "_Matrices":
-        model, reference = spectrum(self.statistics, columns), self.statistics.reference
-        (count, width), d0 = columns.shape, reference.dimension
+        model = spectrum(self.statistics, columns)
+        reference = self.statistics.reference
+        count, width = columns.shape
+        d0 = reference.dimension
         variance = self.delta * self.baseline.g / (self.baseline.g + self.delta)
         link = block_diagonal(xp.eye(d0), diagonal_matrix(xp.sqrt(model.values) * model.used))
         link += xp.pad(model.shift, ((0, 0), (0, width), (d0, 0)))
         root = block_diagonal(linalg.cholesky(reference.variance), xp.eye(width))
-        loading, identity = link @ root / xp.sqrt(variance), xp.eye(d0 + width)
+        loading = link @ root / xp.sqrt(variance)
+        identity = xp.eye(d0 + width)
         root = root @ linalg.whitening(identity + loading.mT @ loading).mT
         fit = xp.concatenate([xp.broadcast_to(reference.mean, (count, d0)), model.fit], 1)
         to_slots = block_diagonal(xp.eye(d0), model.axes)
@@ -122,29 +130,36 @@ class _Matrices(NamedTuple):
     root: Float[Array, "chains d d"]
 
 
-class _Chains:
+class _ImaginaryChains:
     """One chain for each draw. They run side by side, along the last axis."""
 
     def __init__(
         self, matrices: _Matrices, reference: Reference, baseline: Baseline, delta: Scalar
     ) -> None:
-        self.matrices, self.d0, (g, a, self.b) = matrices, reference.dimension, baseline
+        self.matrices = matrices
+        self.d0 = reference.dimension
+        g, a, self.b = baseline
         self.used, self.rss, self.centre, self.whiten, self.spread = (
             xp.moveaxis(each, 0, -1).copy() for each in matrices[:5]
         )
-        self.delta, self.total, self.weight = delta, g + delta, g / (g + delta)
-        self.shape, self.n = a + reference.n_star / 2, reference.n
+        self.delta = delta
+        self.total = g + delta
+        self.weight = g / (g + delta)
+        self.shape = a + reference.n_star / 2
+        self.n = reference.n
         self.counts = self._by_group(self.used.astype(float))
         self.m = reference.n_star - self.counts.sum(0)
         self.null_precision = xp.array([[1 / self.total], [1 / delta]])
 
-    def run(self, noise: _Noise) -> Conjugate:
+    def run(self, noise: _ChainNoise) -> Conjugate:
+        """The posterior given each chain's last y*: the paper's equation (22), with SS of (23)."""
         start = self.centre, self.delta * self.m * self.rss / self.n
         forced = xp.arange(_ITERATIONS) < _UNADJUSTED
         (eta, rho), _ = scan(
             lambda now, each: (self._iterate(*now, *each), None), start, (forced, noise)
         )
-        gap, matrices = self.weight * eta - self.centre, self.matrices
+        gap = self.weight * eta - self.centre
+        matrices = self.matrices
         pull = _apply(self.spread.swapaxes(0, 1), gap).T / (self.weight * self.delta)
         left = self._left(_dot(*[_apply(self.whiten, gap)] * 2))
         return Conjugate(
@@ -171,7 +186,9 @@ class _Chains:
     def _null_q(self, sample: _Sample) -> _Each:
         return 2 * self.b + sample.rho / self.delta + (self.null_precision * sample.squares).sum(0)
 
-    def _iterate(self, eta: Array, rho: _Each, forced: Array, noise: _Noise) -> tuple[Array, _Each]:
+    def _iterate(
+        self, eta: Array, rho: _Each, forced: Array, noise: _ChainNoise
+    ) -> tuple[Array, _Each]:
         """A Gibbs step for θ, 1/σ² and 1/σ₀², then Metropolis steps for y*."""
         now = _Sample(self._by_group(eta**2), rho)
         whitened = _apply(self.whiten, self.weight * eta - self.centre)
@@ -210,7 +227,8 @@ class _Chains:
         new_eta = (pull * sd + noise.normal[1]) * sd * self.used
         new = _Sample(self._by_group(new_eta**2), rho)
         accepted = eta_excess(new, now) - eta_excess(now, new) > threshold[0]
-        eta, now = xp.where(accepted, new_eta, eta), _either(accepted, new, now)
+        eta = xp.where(accepted, new_eta, eta)
+        now = _either(accepted, new, now)
         new = now._replace(rho=xp.exp(log_gamma(rho_shape(now), noise.tries, noise.tests)) / rate)
         now = _either(rho_excess(new, now) - rho_excess(now, new) > threshold[1], new, now)
         return self._stretch(eta, now, noise.uniform[2:])
@@ -219,14 +237,18 @@ class _Chains:
         """Stretch y*'s slopes, with and then without its residual: this crosses plateaus in σ₀."""
         whitened = _apply(self.whiten, self.weight * eta - self.centre)
         moving = self.weight * _apply(self.whiten[:, self.d0 :], eta[self.d0 :])
-        a, b, c = _dot(whitened, whitened), _dot(whitened, moving), _dot(moving, moving)
+        a = _dot(whitened, whitened)
+        b = _dot(whitened, moving)
+        c = _dot(moving, moving)
 
         def stretched(logs: _Groups) -> _Each:
             """The log density of y* with its slopes and its residual scaled by exp(logs)."""
-            more, factor = xp.expm1(logs[0]), xp.exp(2 * logs)
+            more = xp.expm1(logs[0])
+            factor = xp.exp(2 * logs)
             squares = xp.stack([now.squares[0], now.squares[1] * factor[0]])
             end = _Sample(squares, now.rho * factor[1])
-            q, left = self._q(end), self._left(a + more * (2 * b + more * c))
+            q = self._q(end)
+            left = self._left(a + more * (2 * b + more * c))
             ratio = self.shape * xp.log(q / self._null_q(end))
             fit = -(self.shape + self.n / 2) * xp.log(q + left)
             return self.m * logs[1] + self.counts[1] * logs[0] + ratio + fit

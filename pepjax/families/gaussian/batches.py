@@ -15,9 +15,8 @@ from pepjax.execution.costs import Cost
 from pepjax.execution.dispatch import Job, Kernel, call
 from pepjax.execution.engine import Engine
 from pepjax.execution.memory import NUMBER, how_many
-from pepjax.execution.pytrees import tree_map
+from pepjax.execution.pytrees import leaves, tree_map
 from pepjax.fast.choice import quickest_posterior
-from pepjax.integration.scorer import TOLERANCE
 from pepjax.numerics.arrays import slots
 from pepjax.problem.problem import Problem
 from pepjax.within.base import Conjugate, Moments, Posterior
@@ -112,7 +111,7 @@ def _batches(
     count, largest = columns.shape
     p = posterior.statistics.p
     sizes = (columns < p).sum(1)
-    tolerance = np.broadcast_to(TOLERANCE * slack, count)
+    slacks = np.broadcast_to(slack, count)
     order = np.lexsort((*columns.T, sizes))  # equal models come together
     size = min(size, how_many(2 * NUMBER * (largest + 1) ** 2))  # a matrix and its factor
     groups = pieces(order, size)
@@ -134,7 +133,7 @@ def _batches(
 
     def finish(places: np.ndarray, own: tuple[Any, ...], found: Any) -> ModelBatch:
         found = tree_map(lambda leaf: np.array(leaf[: places.size]), found)
-        _redo_inaccurate(kernel, posterior, own, found, tolerance[places], cost)
+        _redo_inaccurate(kernel, posterior, own, found, slacks[places], cost)
         most = int(sizes[places[-1]])
         kept = slice(posterior.statistics.reference.dimension + most)
         found = tree_map(lambda leaf: leaf[(slice(None), *[kept] * (leaf.ndim - 1))], found)
@@ -155,10 +154,10 @@ def _redo_inaccurate(
     posterior: Posterior,
     own: Any,
     found: Any,
-    tolerance: np.ndarray,
+    slack: np.ndarray,
     cost: Callable[[Posterior], Cost],
 ) -> None:
-    while (pending := np.flatnonzero(~(found.error <= tolerance))).size:
+    while (pending := np.flatnonzero(~posterior.is_accurate(found, slack))).size:
         if (finer := posterior.finer()) is None:
             raise AccuracyError(
                 "The posterior of the coefficients could not be computed accurately. "
@@ -172,5 +171,5 @@ def _redo_inaccurate(
         filled = (np.resize(group, size) if engine.compiles else group for group in groups)
         jobs = (call(take_models(own, group)) for group in filled)
         for group, redone in zip(groups, engine.run(kernel, posterior, jobs), strict=True):
-            for field, new in zip(found, redone, strict=True):
+            for field, new in zip(leaves(found), leaves(redone), strict=True):
                 field[group] = new[: group.size]

@@ -73,7 +73,7 @@ def weigh(
     """Sum a chunk that has been scored."""
     log_prior = plan.log_prior(chunk)
     value, error, deficient, singular = tree_map(
-        lambda leaf: leaf.reshape(log_prior.shape), (*estimate, *fitted[1:])
+        lambda leaf: leaf.reshape(log_prior.shape), (estimate.value, estimate.error, *fitted[1:])
     )
     counts, usable, dropped = log_prior > LOG_ZERO, (error <= tolerance) & xp.isfinite(value), 0
     if deficient is not None:

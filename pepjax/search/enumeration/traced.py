@@ -35,12 +35,17 @@ def enumerate_all(plan: Plan, scorer: Scorer) -> Enumeration:
 
 
 def enumerate_weighing_errors(
-    plan: Plan, scorer: Scorer, wrap: Callable[[Any], Any] = lambda same: same
+    plan: Plan,
+    scorer: Scorer,
+    wrap: Callable[[Any], Any] = lambda same: same,
+    averaged: Callable[[Any], Array] = lambda estimate: estimate.error,
 ) -> tuple[Enumeration, Float[Array, ""]]:
     """The posterior, and the posterior mean of the log Bayes factors' errors.
 
     While even the worst is small, that mean bounds the error of the log evidence and of every
     probability. So an improbable model need not be scored as finely as a probable one.
+
+    averaged: picks something else to average from what the rule returns.
     """
 
     @wrap
@@ -52,7 +57,8 @@ def enumerate_weighing_errors(
         errors = xp.where(seen.log_weight > -xp.inf, seen.estimate.error, 0.0)
         worst = largest(errors)
         worst = xp.where((seen.sums.shift < xp.inf) & (worst >= 0), worst, xp.inf)
-        weighed = xp.exp(seen.log_weight - seen.sums.shift) @ errors
+        values = xp.where(seen.log_weight > -xp.inf, averaged(seen.estimate), 0.0)
+        weighed = xp.exp(seen.log_weight - seen.sums.shift) @ values
         return seen.sums, (chunk * plan.width + index, value[index], rss[index]), worst, weighed
 
     def step(carry: tuple, chunk: Array) -> tuple[tuple, None]:
