@@ -52,11 +52,9 @@ def batched_means(
         return outcome.cases.inputs(cases, has_rows)._replace(given=given[cases])
 
     for attempt, cases in outcome.batched:
-        if attempt.is_simulation and models is None:
+        if not cases.size or (attempt.is_simulation and models is None):
             continue
-        planned = (
-            attempt.batches(kernel, cases.size, costs.AVERAGING_FACTOR) if cases.size else None
-        )
+        planned = attempt.batches(kernel, cases.size, costs.AVERAGING_FACTOR)
         if planned is not None:
             batches, shared = planned
             own = functools.partial(inputs, attempt.has_rows)
