@@ -164,7 +164,7 @@ class ModelProbabilities:
         """Small sets of `terms` that hold an effect with at least this `probability`, best first.
 
         A set's probability is `any_of` its terms, whose correlations are all 0.5 or more in size.
-        The sets are disjoint, of up to 25 terms, and leave out those in `always`.
+        The sets are disjoint, of any size, and leave out those in `always`.
         """
         sets = self._credible_sets(probability("level", level), np.inf)
         terms = pd.Series([terms for terms, _ in sets], dtype=object)

@@ -96,7 +96,13 @@ def html_table(
 
 
 def _sets(report: Report) -> list[tuple[str, str]]:
-    return [(_model(terms), f"≥ {int(100 * each) / 100:.2f}") for terms, each in report.sets]
+    def named(terms: Sequence[str]) -> str:
+        if len(terms) <= _MOST_TERMS:
+            return _model(terms)
+        shown = _MOST_TERMS // 2
+        return f"{_model(terms[:shown])} and {len(terms) - shown:,} more"
+
+    return [(named(terms), f"≥ {int(100 * each) / 100:.2f}") for terms, each in report.sets]
 
 
 def _shown(terms: pd.DataFrame) -> tuple[str, pd.DataFrame]:

@@ -3,25 +3,25 @@
 The idea is that of Wang, Sarkar, Carbonetto and Stephens (2020).
 """
 
+import bisect
 import functools
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from pepjax.search.base import Progress, Task
 from pepjax.search.findings import Findings
 
 CORRELATIONS = 0.9, 0.7, 0.5
 """The least within a set. Tight sets are sought first, so that a loose one cannot split them."""
-MOST_MEMBERS = 25
-"""A larger set would tell a reader little."""
 
-_MOST_CANDIDATES = 1000
-"""Their correlations are held as a matrix."""
+_MOST_CANDIDATES = 4096
+"""Their correlations are held as a matrix, of half the budget of memory."""
 _LEAST_INCLUSION = 1e-4
-"""A whole set of such terms would add under 0.003."""
+"""A hundred such terms would add under 0.01 to a set."""
 
 _Terms = Int[np.ndarray, " terms"]
 
@@ -43,54 +43,113 @@ def credible_sets(
     pool = order[len(sets) :][:_MOST_CANDIDATES]
     pool = pool[inclusion[pool] > _LEAST_INCLUSION]
     correlations = _correlations(task, pool)
-    is_free = np.ones(pool.size, bool)
-    leaders = np.flatnonzero(inclusion[pool] * MOST_MEMBERS >= level)
+
+    def near(leader: int, least: float) -> _Terms:
+        """The places of the terms that may join it, which are less probable, from its own on."""
+        return leader + np.flatnonzero(correlations[leader, leader:] >= least)
+
+    loosest = {leader: near(leader, min(CORRELATIONS)) for leader in range(pool.size)}
+    leaders = [each for each, places in loosest.items() if inclusion[pool[places]].sum() >= level]
+    is_free = np.zeros(pool.size, bool)
+    for leader in leaders:
+        is_free[loosest[leader]] = True
+    both = findings.pairwise(pool[is_free]) if leaders else np.zeros((0, 0))
+    place_in_both = is_free.cumsum() - 1
+
     for least, leader in itertools.product(CORRELATIONS, leaders):
-        is_near = is_free & (correlations[leader] >= least) & (np.arange(pool.size) >= leader)
-        if is_free[leader] and inclusion[pool[is_near]].sum() >= level:
-            related = correlations[np.ix_(is_near, is_near)] >= least
-            found = _grown(findings, any_of, pool[is_near], related, level)
-            if found is not None:
-                sets.append(found)
-                is_free &= ~np.isin(pool, found[0])
+        places = near(leader, least)
+        places = places[is_free[places]]
+        if not is_free[leader] or inclusion[pool[places]].sum() < level:
+            continue
+        members, bounds = _in_order_of_gain(
+            _Among(both, place_in_both[places]), _Among(correlations, places), least, level
+        )
+        members = places[members]
+        found = _smallest(
+            findings, any_of, pool[members], _Among(both, place_in_both[members]), bounds, level
+        )
+        if found is not None:
+            terms, probability = found
+            is_member = np.isin(pool, terms)
+            sets.append((pool[is_member], probability))
+            is_free &= ~is_member
     return sorted(sets, key=lambda each: (-each[1], each[0].size))
 
 
-def _grown(
+class _Among(NamedTuple):
+    """Some rows and columns of a matrix, which are read without copying them all."""
+
+    matrix: Float[np.ndarray, "all all"]
+    places: _Terms
+
+    def row(self, place: int) -> Float[np.ndarray, " terms"]:
+        return self.matrix[self.places[place], self.places]
+
+    def diagonal(self) -> Float[np.ndarray, " terms"]:
+        return self.matrix[self.places, self.places]
+
+
+def _in_order_of_gain(
+    both: _Among, correlations: _Among, least: float, level: float
+) -> tuple[list[int], list[float]]:
+    """The members that the first term can gather, in turn, and Hunter's bound after each.
+
+    That upper bound on the set's probability grows by P(new) − max P(new and member). The list
+    ends early if even all the terms that may still join could not bring it to the level.
+    """
+    inclusion = both.diagonal()
+    may_join = np.ones(inclusion.size, bool)
+    overlap = np.zeros(inclusion.size)
+    gain = inclusion.copy()  # P(term in, and no member), were the members independent given it
+    members = [0]
+    bounds = [inclusion[0]]
+    while True:
+        with_latest = both.row(members[-1])
+        may_join &= correlations.row(members[-1]) >= least
+        may_join[members[-1]] = False
+        overlap = np.maximum(overlap, with_latest)
+        gain *= (1 - with_latest / inclusion).clip(1e-12)
+        if not may_join.any() or bounds[-1] + (inclusion - overlap) @ may_join < level:
+            return members, bounds
+        members.append(int(np.where(may_join, gain, -1).argmax()))
+        bounds.append(bounds[-1] + inclusion[members[-1]] - overlap[members[-1]])
+
+
+def _smallest(
     findings: Findings,
     any_of: Callable[[_Terms], float],
     terms: _Terms,
-    is_related: Bool[np.ndarray, "terms terms"],
+    both: _Among,
+    bounds: list[float],
     level: float,
 ) -> tuple[_Terms, float] | None:
-    """The set that the first of these terms leads, if it reaches the level."""
-    both = findings.pairwise(terms)
-    inclusion = np.diag(both)
+    """The shortest run of these terms that reaches the level, less any that it can do without."""
 
-    def reached(members: list[int]) -> float:
+    def reached(members: _Terms) -> float:
         """The set's probability, or 0 if a quick bound shows that it falls short."""
-        overlap = np.triu(both[np.ix_(members, members)], 1).max(0).sum()
-        hunters_bound = inclusion[members].sum() - overlap
-        if hunters_bound < level or findings.any_of_at_most(terms[members]) < level:
-            return 0.0
-        return any_of(terms[members])
+        return any_of(terms[members]) if findings.any_of_at_most(terms[members]) >= level else 0.0
 
-    members = [0]
-    while (probability := reached(members)) < level:
-        # P(term in, and no member), were the members independent given the term.
-        gain = inclusion * (1 - both[members] / inclusion).clip(1e-12).prod(0)
-        gain[members] = 0.0
-        gain *= is_related[members].all(0)
-        if len(members) == MOST_MEMBERS or not gain.any():
+    of_first = functools.cache(lambda count: reached(np.arange(count)))
+    count = 1 + bisect.bisect_left(bounds, level)
+    if count > terms.size:
+        return None
+    if of_first(count) < level:
+        if of_first(terms.size) < level:
             return None
-        members.append(int(gain.argmax()))
-    for member in sorted(members[:-1], reverse=True):
-        rest = [each for each in members if each != member]
-        without = reached(rest)
+        count = bisect.bisect_left(range(terms.size), level, count + 1, key=of_first)
+
+    probability = of_first(count)
+    is_member = np.arange(terms.size) < count
+    for member in reversed(range(count - 1)):
+        is_member[member] = False
+        with_member = both.row(member)
+        least_loss = with_member[member] - with_member @ is_member  # by Bonferroni's bound
+        without = reached(np.flatnonzero(is_member)) if probability - least_loss >= level else 0.0
         if without >= level:
-            members = rest
             probability = without
-    return terms[sorted(members)], probability
+        else:
+            is_member[member] = True
+    return terms[is_member], probability
 
 
 def _correlations(task: Task, terms: _Terms) -> Float[np.ndarray, "terms terms"]:

@@ -26,6 +26,10 @@ MOST_MODELS = 2**15
 PROMPT_WORK = 0.02 * work.SECOND
 """The most that a printed summary spends on one enumeration."""
 
+_SPARSE_TERMS = 256
+_SPARSE_SHARE = 0.05
+"""With more terms, of which draws hold a smaller share, sparse products repay their import."""
+
 _Terms = Int[np.ndarray, " terms"]
 _Mask = Bool[np.ndarray, " p"]
 
@@ -66,6 +70,23 @@ class Chains(NamedTuple):
         place = np.full(self.ess.size, -1)
         place[self.terms] = np.arange(self.terms.size)
         return read_bits(self.bits, place[terms])
+
+    def products(self, terms: _Terms) -> Float[np.ndarray, "terms terms"]:
+        """The share of the weight on the draws that hold both of two of these terms."""
+        place = np.full(self.ess.size, -1)
+        place[self.terms] = np.arange(self.terms.size)
+        draws, _ = self.draws().distinct()
+        products = np.zeros((terms.size, terms.size))
+        for some in blocks(draws.weight.size, memory.how_many(memory.NUMBER * terms.size)):
+            holds = read_bits(draws.bits[some], place[terms])
+            if terms.size > _SPARSE_TERMS and holds.mean() < _SPARSE_SHARE:
+                from scipy.sparse import csr_array
+
+                sparse = csr_array(holds, dtype=float)
+                products += ((sparse.T * draws.weight[some]) @ sparse).toarray()
+            else:
+                products += holds.T * draws.weight[some] @ holds
+        return products
 
     def sizes(self, terms: _Terms | None = None) -> Int[np.ndarray, "draws chains"]:
         """How many of these terms each draw holds; by default, of all."""
@@ -205,10 +226,7 @@ class Findings(NamedTuple):
         chains = self.chains
         assert chains is not None
         is_seen = np.isin(terms, chains.terms)
-        holds = chains.holds(terms[is_seen]).reshape(chains.weight.size, is_seen.sum())
-        share = chains.draws().weight
-        batches = blocks(share.size, memory.how_many(memory.NUMBER * terms.size))
-        products = sum(holds[some].T * share[some] @ holds[some] for some in batches)
+        products = chains.products(terms[is_seen])
         means = np.diag(products)
         both[np.ix_(is_seen, is_seen)] = products - np.outer(means, means)
         inclusion = self.inclusion[terms]

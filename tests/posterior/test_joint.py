@@ -64,6 +64,20 @@ def test_credible_sets_and_the_summary(search):
     assert max(map(len, fit.credible_sets(0.6).terms)) < 3
 
 
+@pytest.mark.parametrize("copies", [40, pytest.param(400, marks=pytest.mark.slow)])
+def test_an_effect_that_many_near_copies_share_is_in_the_summary(copies):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(300, copies + 20))
+    cause = random.normal(size=300)
+    X[:, :copies] = cause[:, None] + 0.005 * X[:, :copies]
+    fit = pj.select(X, 0.6 * cause + random.normal(size=300), search=pj.MC3(iterations=200))
+    ((terms, probability),) = fit.credible_sets().itertuples(index=False)
+    assert set(terms) <= {f"X{j + 1}" for j in range(copies)}
+    assert 0.8 * copies < len(terms) < copies
+    assert fit.any_of(terms[:-1]) < 0.95 <= probability
+    assert f"{terms[0]}, {terms[1]}" in str(fit)
+
+
 def test_a_loose_set_does_not_split_a_tight_one():
     fit = pj.select("y ~ .", pj.datasets.uscrime())
     assert fit.credible_sets().terms[0] == ("Po1", "Po2")
