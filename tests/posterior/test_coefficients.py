@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pepjax as pj
+from pepjax.families.gaussian import law
 from pepjax.search import findings
 from tests.examples import NAMES, ignore_cautions, mixed, small, within_errors
 from tests.oracles import dense, paper
@@ -204,3 +205,18 @@ def test_names_are_escaped_in_html():
     page = pj.select(pd.DataFrame(X, columns=["<script>x</script>", *NAMES[1:]]), y)._repr_html_()
     assert "<script>" not in page
     assert page.count("&lt;script&gt;") >= 3
+
+
+def test_large_models_have_fewer_normal_laws_and_the_same_intervals(monkeypatch):
+    X, y = small()
+
+    def ends():
+        fit = pj.select(X, y)
+        table = fit.coef()
+        return table[["lower", "upper"]], table.sd, fit.predict_interval(X[:5])
+
+    expected, sd, predicted = ends()
+    monkeypatch.setattr(law, "BUDGET", 1)  # no laws are kept, as with a factor of 1,000 levels
+    found, _, found_predicted = ends()
+    assert 0 < (found - expected).abs().div(sd, axis=0).max(axis=None) < 0.2
+    np.testing.assert_allclose(found_predicted, predicted, atol=0.01 * y.std())

@@ -1,26 +1,31 @@
 """The posterior of the coefficients and σ², in one model or averaged, in the user's units."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import gammaincinv
 
 from pepjax.execution.batches import blocks
-from pepjax.execution.memory import NUMBER, how_many
+from pepjax.execution.memory import BUDGET, NUMBER, how_many
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian import batches
 from pepjax.families.gaussian.intervals import NormalMixtures, mixture_quantile
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
+from pepjax.progress import ProgressBar
 from pepjax.search.models import ModelSample
 from pepjax.within.base import by_column
 
 _COMPONENTS = 4096
 """The normal laws that stand for a posterior in its intervals. Their probabilities then err by
 about the inverse of this, since they come from a lattice."""
+_FEWEST_COMPONENTS = 256
+"""A law of k entries takes k² numbers and about k³ operations. Models of over 90 columns get as
+many as fit in memory, and at least these, which are made again for each use if they do not fit."""
 
 MeanAndCovariance = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
 _Moments = tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]
@@ -28,8 +33,10 @@ _Moments = tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]
 
 
 class Normals(NamedTuple):
-    """Equally likely normal laws of θ, by slot, each with its σ."""
+    """Some of the equally likely normal laws of θ, by slot, each with its σ."""
 
+    places: Int[np.ndarray, " components"]
+    """Among all of them."""
     columns: np.ndarray
     """Each entry's place in θ. One past the end stands for none."""
     mean: Float[np.ndarray, "components entries"]
@@ -38,9 +45,14 @@ class Normals(NamedTuple):
 
     def along(self, rows: Float[np.ndarray, "rows d"]) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances of rows·θ, by row and component."""
-        taken = np.pad(rows, ((0, 0), (0, 1))).T[self.columns]
-        spread = self.root.mT @ taken
-        return (self.mean[:, None] @ taken)[:, 0].T, np.einsum("cer,cer->rc", spread, spread)
+        padded = np.pad(rows, ((0, 0), (0, 1))).T
+        mean, variance = np.empty((2, len(rows), self.places.size))
+        for block in blocks(len(rows), how_many(NUMBER * self.mean.size)):
+            taken = padded[:, block][self.columns]
+            spread = self.root.mT @ taken
+            mean[block] = (self.mean[:, None] @ taken)[:, 0].T
+            variance[block] = np.einsum("cer,cer->rc", spread, spread)
+        return mean, variance
 
 
 class CoefficientLaw:
@@ -79,6 +91,7 @@ class CoefficientLaw:
         self._unit = (self._scale / np.append(1.0, units.unit))[self._place]
         self.slope_units = self._scale / np.asarray(units.unit)[problem.always :] / self._length
         """Takes the slopes in θ to the user's."""
+        self._kept_normals: list[Normals] = []
 
     @functools.cached_property
     def moments(self) -> _Moments:
@@ -127,15 +140,19 @@ class CoefficientLaw:
     @functools.cached_property
     @computing()
     def marginals(self) -> NormalMixtures:
-        normals = self._normals
         d0, d = self._head.shape
-        mean, variance = np.zeros((2, _COMPONENTS, d + 1))
-        np.put_along_axis(mean, normals.columns, normals.mean, 1)
-        np.put_along_axis(variance, normals.columns, (normals.root**2).sum(2), 1)
-        mean[:, :d0], variance[:, :d0] = (each.T for each in normals.along(self._head))
+        mean, variance = np.zeros((2, self._component_models.shape[1], d + 1))
+        held = np.zeros(d + 1, int)
+        for normals in self._normals():
+            at = normals.places[:, None], normals.columns
+            mean[at] = normals.mean
+            variance[at] = np.einsum("cer,cer->ce", normals.root, normals.root)
+            at_head = normals.places, slice(d0)
+            mean[at_head], variance[at_head] = (each.T for each in normals.along(self._head))
+            held += np.bincount(normals.columns.ravel(), minlength=d + 1)
         mean, sd = (self._arranged(each[:, :d]).T for each in (mean, np.sqrt(variance)))
         # Under `LocalEB` a slope may be exactly 0 in a model that holds it.
-        held = np.bincount(normals.columns.ravel(), minlength=d)[self._place]
+        held = held[self._place]
         share = np.where(held > 0, (sd > 0).sum(1) / np.maximum(held, 1), 1.0)
         return NormalMixtures(mean, sd, self.inclusion[self.rows] * share, self._unit)
 
@@ -163,13 +180,16 @@ class CoefficientLaw:
         self, X: Float[np.ndarray, "rows columns"], noise: Float[np.ndarray, " rows"], level: float
     ) -> Float[np.ndarray, "2 rows"]:
         """The interval of each row's mean plus noise of variance σ²·noise."""
-        normals = self._normals
+        count = self._component_models.shape[1]
         bounds = np.empty((2, len(X)))
-        for block, rows in self._blocks(X, how_many(NUMBER * normals.mean.size)):
-            mean, variance = normals.along(rows)
+        for block, rows in self._blocks(X, how_many(NUMBER * max(count, self.rows.size))):
+            mean, variance = np.empty((2, len(rows), count))
+            for normals in self._normals():
+                mean[:, normals.places], of_mean = normals.along(rows)
+                variance[:, normals.places] = of_mean + noise[block, None] * normals.sigma**2
             mean += (rows @ self.moments[0] - mean.mean(1))[:, None]  # the exact mean is known
-            sd = np.sqrt(variance + noise[block, None] * normals.sigma**2)
-            weight = np.full(mean.shape, 1 / _COMPONENTS)
+            sd = np.sqrt(variance)
+            weight = np.full(mean.shape, 1 / count)
             for bound, tail in zip(bounds, ((1 - level) / 2, (1 + level) / 2), strict=True):
                 bound[block] = mixture_quantile(mean, sd, weight, np.full(len(rows), tail))
         return self._scale * bounds
@@ -204,26 +224,39 @@ class CoefficientLaw:
         return (values / np.append(np.ones(len(self._head)), self._length))[..., self._place]
 
     @functools.cached_property
-    @computing()
-    def _normals(self) -> Normals:
-        model, ridge, noise = lattice(_COMPONENTS)
+    def _component_models(self) -> Bool[np.ndarray, "p components"]:
+        """The model of each normal law."""
+        count = _COMPONENTS
+        while True:
+            masks = self.models().pick(lattice(count)[0])
+            if count == _FEWEST_COMPONENTS or self._roots_fit(masks):
+                return masks
+            count //= 2
+
+    def _roots_fit(self, masks: Bool[np.ndarray, "p components"]) -> bool:
+        entries = len(self._head) + self.problem.columns(masks).sum(0)
+        return bool(NUMBER * (entries @ entries) <= BUDGET)
+
+    def _normals(self) -> Iterable[Normals]:
+        """The same laws each time."""
+        if not self._roots_fit(self._component_models):
+            return self._made_normals()
+        self._kept_normals = self._kept_normals or list(self._made_normals())
+        return self._kept_normals
+
+    def _made_normals(self) -> Iterator[Normals]:
+        masks = self._component_models
+        count = masks.shape[1]
+        _, ridge, noise = lattice(count)
         random = stream(self.problem.seed, "coefficients")
-        problem = self.problem
-        masks = self.models().pick(model)
-        d0 = problem.always + 1
-        p = problem.statistics.p
-        width = d0 + problem.columns(masks).sum(0).max()
-        places = np.full((_COMPONENTS, width), d0 + p)
-        mean = np.zeros((_COMPONENTS, width))
-        root = np.zeros((_COMPONENTS, width, width))
-        sigma = np.empty(_COMPONENTS)
-        for which, columns, law in batches.components(problem, masks, ridge, random):
-            d = law.mean.shape[1]
-            sigma[which] = np.sqrt(law.scale / gammaincinv(law.shape, noise[which]))
-            places[which, :d] = batches.places_in_theta(columns, d0)
-            mean[which, :d] = law.mean
-            root[which, :d, :d] = law.root * sigma[which, None, None]
-        return Normals(places, mean, root, sigma)
+        done = 0
+        with closing(ProgressBar(None)) as bar:
+            for which, columns, law in batches.components(self.problem, masks, ridge, random):
+                sigma = np.sqrt(law.scale / gammaincinv(law.shape, noise[which]))
+                entries = batches.places_in_theta(columns, len(self._head))
+                yield Normals(which, entries, law.mean, law.root * sigma[:, None, None], sigma)
+                done += which.size
+                bar(done, count, "models")
 
 
 def lattice(count: int) -> Float[np.ndarray, "3 count"]:
@@ -251,12 +284,16 @@ def _listed_moments(problem: Problem, models: ModelSample, head: np.ndarray) -> 
     second = np.zeros(d0 + p)
     padded = np.pad(head, ((0, 0), (0, 1)))
     each = batches.moments(problem, masks, weights) if weights.size > 1 else [(0, columns, found)]
-    for which, columns, found in each:
-        weight = np.atleast_1d(weights[which])
-        rows = padded.T[batches.places_in_theta(columns, d0)]
-        gaps = by_column(columns, found.mean, p) - centre
-        first += weight @ gaps
-        squares = by_column(columns, np.linalg.diagonal(found.covariance), p) + gaps**2
-        squares[:, :d0] = (found.covariance @ rows * rows).sum(1) + (gaps @ head.T) ** 2
-        second += weight @ squares
+    done = 0
+    with closing(ProgressBar(None)) as bar:
+        for which, columns, found in each:
+            weight = np.atleast_1d(weights[which])
+            rows = padded.T[batches.places_in_theta(columns, d0)]
+            gaps = by_column(columns, found.mean, p) - centre
+            first += weight @ gaps
+            squares = by_column(columns, np.linalg.diagonal(found.covariance), p) + gaps**2
+            squares[:, :d0] = (found.covariance @ rows * rows).sum(1) + (gaps @ head.T) ** 2
+            second += weight @ squares
+            done += weight.size
+            bar(done, weights.size, "models")
     return centre + first, second - np.append(head @ first, first[d0:]) ** 2
