@@ -1,13 +1,18 @@
 """A frozen count of work, for the decisions that can change an answer.
 
 Those are whether to enumerate or to sample, which models an enumeration may skip together, how long
-chains run, and what is refused as too long. They read these counts and never `costs.py`, so a
-timing can be corrected freely. Changing a count here changes seeded results, and so is a new
-release of the method.
+chains run, how many draws are made, and what is refused as too long. They read these counts and
+never `costs.py`, so a timing can be corrected freely. Changing a count here changes seeded results,
+and so is a new release of the method.
 
 The unit is one model of the subset tree, with its Bayes factor in a table. The other counts are
 round ratios to it, as they were measured once. They need only be right within a factor of a few.
 """
+
+import math
+from typing import NamedTuple
+
+import numpy as np
 
 from pepjax.errors import InputError
 from pepjax.execution.costs import Cost
@@ -61,6 +66,36 @@ def newton(rows: int, slots: int) -> float:
 def glm_steps(rows: int, columns: int, previews: int, fits: int) -> float:
     """Of previewing all the neighbours of some models, and of some fits in small batches."""
     return previews * (7e4 + 0.1 * rows * columns) + fits * (1e4 + 8 * rows)
+
+
+class Sampling(NamedTuple):
+    """The work of drawing from the posterior within one model."""
+
+    model: float
+    """Before the first draw."""
+    draw: float
+
+    def of(self, draws: np.ndarray | int) -> np.ndarray:
+        return self.model + self.draw * np.asarray(draws)
+
+    def affordable(self, amount: float) -> float:
+        """How many draws take this amount."""
+        return amount / self.draw if self.draw else math.inf
+
+    def stretches(self, draws: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+        """The places of some models, in lists of about half a second, for a progress bar.
+
+        Models of one size are kept together, since they share batches.
+        """
+        order = np.argsort(sizes, kind="stable")
+        stretch = self.of(draws[order]).cumsum() // (SECOND / 2)
+        return [np.sort(some) for some in np.split(order, np.flatnonzero(np.diff(stretch)) + 1)]
+
+
+def importance_sampling(rows: int, slots: int) -> Sampling:
+    """For a model of `slots` columns: about ten Newton steps, and a pass over the rows a draw."""
+    model = 1.5e4 + (15 + 0.1 * slots**2) * rows + 0.3 * slots**3
+    return Sampling(model, 120 + 4 * slots + (0.6 + 0.005 * slots) * rows)
 
 
 def declared(cost: Cost) -> float:

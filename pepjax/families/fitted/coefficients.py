@@ -6,6 +6,7 @@ draws within each are random.
 
 import functools
 from collections.abc import Iterator
+from contextlib import closing
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.special import ndtri
 
 from pepjax.data.new_data import NewData
 from pepjax.data.response import Column
+from pepjax.execution import work
 from pepjax.execution.backend import Array
 from pepjax.execution.batches import blocks
 from pepjax.execution.memory import NUMBER, how_many
@@ -21,19 +23,28 @@ from pepjax.execution.runtime import computing
 from pepjax.numerics import linalg
 from pepjax.numerics.streams import stream
 from pepjax.problem.family import Cautioned, Coefficients, ModelAverage
+from pepjax.progress import ProgressBar
 
 if TYPE_CHECKING:
     from pepjax.families.fitted.regression import FittedRegression
 
 _DRAWS = 2**15
 """In all. A mean is then good to about 0.6% of its sd."""
-_FEWER_DRAWS = 2**13
-_MANY_ROWS = 5000
-"""A draw costs a pass over the rows, and with many rows the posteriors are normal."""
+_FEWER_DRAWS = 2**12
+_WORK_OF_DRAWS = work.SECOND / 4
+"""Where they would take more work, there are fewer, down to this number. That is with many rows,
+where posteriors are near to normal, and antithetic pairs make the means far better than this."""
 _FEWEST_DRAWS = 8
 """For any model: four antithetic pairs."""
 _MOST_MODELS = 2048
-"""Each needs a fit of its own. Past this number, the light ones are sampled."""
+_FEWEST_MODELS = 128
+_WORK_OF_MODELS = work.SECOND / 4
+"""Each needs a fit of its own. Past the number that this work allows, the light ones are sampled."""
+_USUAL_DRAWS = 64
+"""Of a light model, in counting that work."""
+_LIGHT = 1e-5
+"""A model with a smaller share is sampled in any case. Even with 30 times the others' sd, as
+collinear terms can give, it would add only 1% to a variance."""
 _FOR_RARE_TERMS = 0.25
 """This share of the draws is spread evenly over the terms, and not by the models' probabilities."""
 _POOL = 8
@@ -43,7 +54,7 @@ _DRAWS_EACH = 128
 """The "best" model is sought among so many of the most probable, by so many draws each."""
 
 _TRIMMED = 5e-4
-"""Of each tail under separation. The draws still hold about 16 beyond it."""
+"""Of each tail under separation. `_DRAWS` still hold about 16 beyond it."""
 _MOST_HEAVY = 32
 _HEAVY = 1e-3
 """So many models are tested for separation, if they have at least this probability."""
@@ -242,13 +253,14 @@ class DrawnCoefficients(Coefficients):
 
     @functools.cached_property
     def _marginals(self) -> list[_Marginal]:
-        parts = [[np.zeros((2, 0))] for _ in range(self._count)]
+        parts = [[(np.zeros(0), np.zeros(0))] for _ in range(self._count)]
         for drawn in self._draws:
             for places, values, weight in zip(*self._in_units(drawn), drawn.weight, strict=True):
                 for place, own in zip(places, values.T, strict=True):
-                    parts[place].append(np.stack([own, weight]))
+                    parts[place].append((own, weight))
         found = []
-        for values, weight in map(np.hstack, parts):
+        for part in parts:
+            values, weight = map(np.concatenate, zip(*part, strict=True))
             order = values.argsort()
             found.append(_Marginal(values[order], weight[order] / (weight.sum() or 1.0)))
         return found
@@ -274,10 +286,11 @@ class DrawnCoefficients(Coefficients):
             given_a_term = np.nan_to_num(1 / (masks @ weight), posinf=0) @ masks * weight
         given_a_term /= given_a_term.sum() or 1.0
         share = (1 - _FOR_RARE_TERMS) * weight + _FOR_RARE_TERMS * given_a_term
-        chance = np.ones(weight.size)
-        if weight.size > _MOST_MODELS:
-            chance = np.minimum(share * _MOST_MODELS, 1.0)
         order = np.argsort(-share, kind="stable")
+        models = np.clip(
+            _WORK_OF_MODELS / self._work.of(_USUAL_DRAWS), _FEWEST_MODELS, _MOST_MODELS
+        )
+        chance = np.minimum(share / max(_certain_share(share[order], int(models)), _LIGHT), 1.0)
         start = stream(self.problem.seed, "thinning").random()
         kept = order[np.diff(np.floor(chance[order].cumsum() + start), prepend=0) > 0]
         weight = (weight / chance)[kept]
@@ -288,7 +301,7 @@ class DrawnCoefficients(Coefficients):
     @computing()
     def _draws(self) -> list[Drawn]:
         masks, weight, share = self._thinned
-        total = _DRAWS if self.problem.design.n <= _MANY_ROWS else _FEWER_DRAWS
+        total = np.clip(self._work.affordable(_WORK_OF_DRAWS), _FEWER_DRAWS, _DRAWS)
         counts = np.maximum(total * share, _FEWEST_DRAWS).astype(int)
         random = stream(self.problem.seed, "coefficients")
         return [
@@ -299,8 +312,23 @@ class DrawnCoefficients(Coefficients):
     def _drawn(
         self, masks: Bool[np.ndarray, "p models"], counts: np.ndarray, random: np.random.Generator
     ) -> list[Drawn]:
-        with self._regression.explaining():
-            return list(self._regression.draws(self.problem.columns(masks), counts, random))
+        columns = self.problem.columns(masks)
+        found: list[Drawn] = []
+        done = 0
+        with self._regression.explaining(), closing(ProgressBar(None)) as bar:
+            for some in self._work.stretches(counts, columns.sum(0)):
+                bar(done, int(counts.sum()), "draws")
+                for drawn in self._regression.draws(columns[:, some], counts[some], random):
+                    found.append(drawn._replace(places=some[drawn.places]))
+                done += int(counts[some].sum())
+            bar(done, done, "draws")
+        return found
+
+    @functools.cached_property
+    def _work(self) -> work.Sampling:
+        """In a model of the mean size."""
+        size = self._inclusion.sum() - self._first_slope - self.problem.always
+        return self._regression.sampling_work(round(size))
 
     def _whole(self, masks: Bool[np.ndarray, "kept models"]) -> Bool[np.ndarray, "p models"]:
         kept = self.average.kept
@@ -343,6 +371,14 @@ def row_caution(is_met: Bool[np.ndarray, " rows"], what: str) -> list[str]:
     return [
         f"In {is_met.sum()} of {is_met.size} rows (first at position {is_met.argmax()}), {what}"
     ]
+
+
+def _certain_share(shares: Float[np.ndarray, " models"], count: int) -> float:
+    """The τ at which Σ min(share/τ, 1) is `count`, for falling shares; or 0 if there are no more."""
+    if shares.size <= count:
+        return 0.0
+    from_here_on = shares[::-1].cumsum()[::-1][:count]
+    return float((from_here_on / (count - np.arange(count))).min())
 
 
 def _trimmed(values: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from pepjax.data.new_data import NewData
 from pepjax.data.response import Column
 from pepjax.errors import InputError
+from pepjax.execution import work
 from pepjax.execution.runtime import computing
 from pepjax.families.fitted.coefficients import Drawn, DrawnCoefficients
 from pepjax.integration.scorer import MaskSummariser, Rule, Scorer
@@ -83,6 +84,10 @@ class FittedRegression(Regression):
 
     def log_predictive(self, law: DrawnCoefficients, new: NewData, y: Column) -> Cautioned:
         raise InputError("This family has no law of a new observation.")
+
+    def sampling_work(self, size: int) -> work.Sampling:
+        """Of `draws`, in a model of so many free columns."""
+        return work.importance_sampling(self.problem.design.n, 1 + self.problem.always + size)
 
     def is_separated(self, mask: Mask) -> bool:
         """Whether only the prior bounds some of a model's coefficients."""

@@ -8,12 +8,13 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from pepjax.execution import work
 from pepjax.execution.backend import gammaln, logsumexp, xp
 from pepjax.execution.engine import in_parallel
 from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.additions import Added, additions, log_gram
 from pepjax.families.glm.importance import ImportanceSampler
-from pepjax.families.glm.likelihood import Beta
+from pepjax.families.glm.likelihood import Beta, merged
 from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.newton import Mode
 from pepjax.families.glm.observations import Columns, NewRow
@@ -77,6 +78,9 @@ class LaplaceRule(GLMRule, RoughRule):
     ) -> Iterator[Drawn]:
         return self._sampler(masks).draws(counts, random)
 
+    def sampling_work(self, size: int) -> work.Sampling:
+        return work.importance_sampling(self._distinct_rows, self.data.d0 + size)
+
     def log_predictive(self, masks: Masks, weight: np.ndarray, row: NewRow, seed: int) -> float:
         """Each model's marginal likelihood with the row, over that without it.
 
@@ -126,12 +130,13 @@ class LaplaceRule(GLMRule, RoughRule):
     def _sampler(self, masks: Masks) -> ImportanceSampler:
         def fitted(batch: tuple[np.ndarray, Columns]) -> tuple[np.ndarray, list[Stratum]]:
             places, columns = batch
-            strata = stratify(self.data, self.prior, columns)
+            data = merged(self.data, columns.ids)
+            strata = stratify(data, self.prior, columns)
             is_sound = (strata.best.distance <= GAIN) & (strata.log_mass < np.inf).all(1)
             if not is_sound.all():
                 free = columns.ids[is_sound.argmin(), self.data.d0 :] - self.data.d0
                 raise Unfitted(np.asarray(self.data.origin)[free])
-            return places, that_matter(self.data, self.prior, columns, strata)
+            return places, that_matter(data, self.prior, columns, strata)
 
         return ImportanceSampler(self.data, self.prior, in_parallel(fitted, self.by_size(masks)))
 

@@ -1,10 +1,11 @@
 """The log likelihoods of many models, with their derivatives, as sums over blocks of rows."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
@@ -86,6 +87,26 @@ def at_draws(
 
     cumulant = sum_rows(of_rows, data, NUMBER * len(beta) * max(beta.shape[1:]))
     return (beta @ _totals(data, columns)[..., None])[..., 0] - cumulant
+
+
+def merged(data: Observations, ids: Int[Array, "*columns"]) -> Observations:
+    """The same likelihood for models of these columns, with one row for all that are equal in them.
+
+    The number of rows then depends on the values, so this comes before a kernel, and not in it.
+    """
+    seen = np.asarray(data.Z)[np.unique(ids)]
+    seen = seen if data.offset is None else np.vstack([seen, data.offset])
+    key = (np.cos(np.arange(len(seen)))[:, None] * seen).sum(0)  # any unrelated multipliers do
+    _, first, which = np.unique(key, return_index=True, return_inverse=True)
+    if first.size == key.size or (seen[:, first[which]] != seen).any():
+        return data
+    return dataclasses.replace(
+        data,
+        Z=data.Z[:, first],
+        y=np.bincount(which, data.y),
+        size=np.bincount(which, data.size),
+        offset=None if data.offset is None else data.offset[first],
+    )
 
 
 def curvature_change(

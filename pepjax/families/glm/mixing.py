@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import Array, Scalar, is_tracing, xp
-from pepjax.execution.batches import blocks
-from pepjax.execution.memory import CACHE, NUMBER, how_many
+from pepjax.execution.batches import map_batches
+from pepjax.execution.memory import NUMBER
 from pepjax.execution.pytrees import Module, static
 from pepjax.families.glm.family import GLM
 from pepjax.families.glm.likelihood import Beta
@@ -41,6 +41,10 @@ _SLOTS_ALIKE = 8
 """The integrand narrows as 1/√d. Models within so many columns of each other share their nodes."""
 _TINY = math.exp(LOG_TINY / 2)
 """Stands for an information of 0, whose logarithm would spoil a matrix product."""
+_NO_NODE = np.array([-1e300, 0.0, 0.0, 0.0])
+"""The `logs` of a node that adds nothing. They are finite for the same reason."""
+LOG_NEGLIGIBLE = -45.0
+"""A term so far below the largest is lost in rounding. Far lower ones are slow to exponentiate."""
 
 
 class _MixingNodes(NamedTuple):
@@ -120,33 +124,31 @@ class Mixing(Module):
         return Pull(shift + xp.log(total), ridge / total, towards / total)
 
     def log_density(
-        self, beta: Float[np.ndarray, "*draws d"], bands: Int[Array, "models 2"] | None = None
-    ) -> Float[np.ndarray, "*draws"]:
+        self, beta: Float[Array, "*draws d"], bands: Int[Array, "models 2"] | None = None
+    ) -> Float[Array, "*draws"]:
         """log π(β), on orthonormal columns; with `bands`, each model's part of it."""
-        nodes = self._nodes(beta.shape[-1], bands is not None)
-        if bands is None:
-            return self._over(nodes.logs, beta)
-        found = np.empty(beta.shape[:-1])
-        for span in np.unique(bands, axis=0):
-            models = (bands == span).all(1)
-            found[models] = self._over(nodes.logs[nodes.within(span[None])[:, 0]], beta[models])
-        return found
-
-    def _over(self, nodes: Array, beta: np.ndarray) -> np.ndarray:
-        """The log of the sum over these nodes. Most draws are spent here, so it works in place."""
         d = beta.shape[-1]
-        flat = beta.reshape(-1, d)
-        a = flat[:, 0] - self.centre
-        q = np.einsum("mi,mi->m", flat[:, 1:], flat[:, 1:])
-        points = np.stack([np.ones_like(q), np.full_like(q, d), a, a**2 + q])
-        found = np.empty_like(q)
-        for block in blocks(len(q), how_many(2 * NUMBER * len(nodes), CACHE)):
-            logs = np.asarray(nodes) @ points[:, block]
-            shift = logs.max(0)
-            logs -= shift
-            terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
-            found[block] = shift + np.log(np.ones(len(nodes)) @ terms)
-        return found.reshape(beta.shape[:-1])
+        nodes = self._nodes(d, bands is not None)
+        by_model = beta.reshape(1 if bands is None else len(bands), -1, d)
+        a = by_model[..., 0] - self.centre
+        q = xp.einsum("mri,mri->mr", by_model[..., 1:], by_model[..., 1:])
+        points = xp.stack([xp.ones_like(q), xp.full_like(q, d), a, a**2 + q], 1)
+        logs = nodes.logs[None]
+        if bands is not None:
+            is_within = nodes.within(bands).T
+            if not is_tracing():  # shapes may vary, so leave out the nodes that no model has
+                logs = logs[:, is_within.any(0)]
+                is_within = is_within[:, is_within.any(0)]
+            logs = xp.where(is_within[..., None], logs, _NO_NODE)
+
+        def over_nodes(points: Float[Array, "models 4 draws"]) -> Float[Array, "models draws"]:
+            terms = logs @ points
+            shift = terms.max(1)
+            terms -= shift[:, None]
+            return shift + xp.log(xp.exp(xp.maximum(terms, LOG_NEGLIGIBLE)).sum(1))
+
+        bytes_each = 2 * NUMBER * len(points) * logs.shape[1]
+        return map_batches(over_nodes, points, bytes_each=bytes_each).reshape(beta.shape[:-1])
 
     def _nodes(self, slots: int, is_far: bool) -> _MixingNodes:
         key = -(-slots // _SLOTS_ALIKE), self.far if is_far else self.near

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import ndtri
 
-from pepjax.execution.backend import Array
-from pepjax.numerics.arrays import LOG_TINY
+from pepjax.execution.backend import Array, xp
+from pepjax.families.glm.mixing import LOG_NEGLIGIBLE
+from pepjax.numerics import linalg
 
 _WIDER = np.array([1.4, 2.2, 5.0, 15.0])
 _CONE = 1.6 ** np.array([-1, *range(1, 15)])
@@ -35,108 +37,137 @@ those go to the cone and the tube."""
 _FLATTENINGS = 7
 """Each raises the weights to the power 0.8, so that they can fall to their fifth root."""
 
-_ByAxis = Float[np.ndarray, "models components d"]
+TILE = 1024
+"""So many pairs are drawn at a time, and fit the cache. This is part of what a seed gives."""
+_KOROBOV = 373
+_MOST_LATTICE_AXES = 32
+"""Of all lattices of `TILE` points i·(1, a, a², …), this a lies most evenly in up to so many
+dimensions, by the weighted criterion P₂ (Sloan and Joe, 1994)."""
+
+_ByAxis = Float[Array, "models components d"]
 
 
-def unadapted(unevenness: np.ndarray) -> np.ndarray:
+def unadapted(unevenness: Array) -> Array:
     """Roughly the variance of the weights before any adapting, as measured on varied data."""
     return unevenness**1.5
+
+
+class Noise(NamedTuple):
+    """All that is random in some antithetic pairs of draws."""
+
+    uniform: Float[Array, "models pairs"]
+    """It picks the component."""
+    normal: Float[Array, "models pairs d"]
+
+    @classmethod
+    def of(cls, random: np.random.Generator, models: int, pairs: int, d: int) -> "Noise":
+        """Each component gets its share of the pairs, to within one.
+
+        A whole `TILE` is a lattice with a random shift. Each of its points still has the right law,
+        but together they lie evenly, which cuts a mean's variance by a factor of 2 to 4.
+        """
+        if pairs != TILE or d > _MOST_LATTICE_AXES:
+            uniform = (np.arange(pairs) + random.random((models, 1))) / pairs
+            return cls(uniform, random.standard_normal((models, pairs, d)))
+        generator = [pow(_KOROBOV, axis, TILE) for axis in range(d + 1)]
+        lattice = np.outer(np.arange(TILE), generator) % TILE / TILE
+        points = (lattice + random.random((models, 1, d + 1))) % 1
+        return cls(points[..., 0], ndtri(points[..., :0:-1]))
 
 
 class ProposedDraws(NamedTuple):
     """Draw j and draw j + draws/2 are an antithetic pair."""
 
-    beta: Float[np.ndarray, "models draws d"]
-    log_density: Float[np.ndarray, "models draws"]
-    which: Int[np.ndarray, "models pairs"]
-    noise: Float[np.ndarray, "models pairs d"]
-    terms: Float[np.ndarray, "models components draws"]
+    beta: Float[Array, "models draws d"]
+    log_density: Float[Array, "models draws"]
+    which: Int[Array, "models pairs"]
+    normal: Float[Array, "models pairs d"]
+    terms: Float[Array, "models components draws"]
     """Each component's part of the density, on some scale."""
 
 
 class MixtureProposal(NamedTuple):
     """β = spread·(shift·centre + scale·z), for a random component and a standard normal z."""
 
-    spread: Float[np.ndarray, "models d d"]
-    log_volume: Float[np.ndarray, " models"]
-    centre: Float[np.ndarray, "models d"]
+    spread: Float[Array, "models d d"]
+    log_volume: Float[Array, " models"]
+    centre: Float[Array, "models d"]
     shift: _ByAxis
     scale: _ByAxis
-    share: Float[np.ndarray, "models components"]
-    first_share: Float[np.ndarray, "models components"]
+    share: Float[Array, "models components"]
+    first_share: Float[Array, "models components"]
 
     @classmethod
-    def around(cls, mode: Array, root: Array, unevenness: np.ndarray) -> "MixtureProposal":
+    def around(cls, mode: Array, root: Array, unevenness: Array) -> "MixtureProposal":
         """root: the Cholesky factor of Σ⁻¹. unevenness: the typical variance of a row's η."""
-        tilt = 1e-5 * np.sqrt(np.arange(1, mode.shape[1] + 1))  # or rounding would break ties
-        axes, precision, _ = np.linalg.svd(root * (1 + tilt))  # the longest comes last
-        centre = np.einsum("mji,mj->mi", axes, mode) * precision
+        tilt = 1e-5 * xp.sqrt(xp.arange(1, mode.shape[1] + 1))  # or rounding would break ties
+        axes, precision, _ = xp.linalg.svd(root * (1 + tilt))  # the longest comes last
+        centre = xp.einsum("mji,mj->mi", axes, mode) * precision
         # With axes that point along μ, the draws ignore the signs of the columns and the labels.
-        spread = axes * (np.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0) / precision)[:, None]
-        scale = _SCALE ** np.where(_KIND == _IS_TUBE, (precision[:, -1:] / precision)[:, None], 1.0)
+        spread = axes * (xp.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0) / precision)[:, None]
+        scale = _SCALE ** xp.where(_KIND == _IS_TUBE, (precision[:, -1:] / precision)[:, None], 1.0)
         tails = (unadapted(unevenness) / (unadapted(unevenness) + _HALF_IN_TAILS))[:, None]
         far = (unevenness / (unevenness + _HALF_FAR))[:, None]
         kinds = 1 - tails, tails * (1 - far), tails * far / 2, tails * far / 2
-        within = np.ones(1), _WIDER**-2.0, np.minimum(1 / _CONE, _CONE**4), _TUBE**-1.5
-        share = np.hstack([a * b / b.sum() for a, b in zip(kinds, within, strict=True)])
-        shift = np.where(_KIND <= _IS_WIDER, 1.0, scale)
-        return cls(spread, -np.log(precision).sum(1), abs(centre), shift, scale, share, share)
+        within = xp.ones(1), _WIDER**-2.0, xp.minimum(1 / _CONE, _CONE**4), _TUBE**-1.5
+        share = xp.hstack([a * b / b.sum() for a, b in zip(kinds, within, strict=True)])
+        shift = xp.where(_KIND <= _IS_WIDER, 1.0, scale)
+        return cls(spread, -xp.log(precision).sum(1), abs(centre), shift, scale, share, share)
 
     def core(self) -> "MixtureProposal":
         """The first component alone."""
-        return self._replace(share=np.broadcast_to(1.0 * (_KIND[:, 0] == _CORE), self.share.shape))
+        return self._replace(share=xp.broadcast_to(1.0 * (_KIND[:, 0] == _CORE), self.share.shape))
 
-    def draw(self, pairs: int, random: np.random.Generator) -> ProposedDraws:
+    def draw(self, noise: Noise) -> ProposedDraws:
         models, d = self.centre.shape
         moves = (self.shift - 1) * self.centre[:, None]
-        uniform = (np.arange(pairs) + random.random((models, 1))) / pairs
-        which = (self.share.cumsum(1)[:, :-1, None] < uniform[:, None]).sum(1)
-        noise = random.standard_normal((models, pairs, d))
-        own = (np.arange(models)[:, None], which)
+        which = (self.share.cumsum(1)[:, :-1, None] < noise.uniform[:, None]).sum(1)
+        own = (xp.arange(models)[:, None], which)
         moved = moves[own]
-        scaled = self.scale[own] * noise
-        gap = np.hstack([moved + scaled, moved - scaled])
+        scaled = self.scale[own] * noise.normal
+        gap = xp.hstack([moved + scaled, moved - scaled])
         precision = self.scale**-2
-        constant = np.log(self.share) + (np.log(precision) - precision * moves**2).sum(2) / 2
-        logs = np.dstack([-precision / 2, precision * moves]) @ np.dstack([gap**2, gap]).mT
+        constant = xp.log(self.share) + (xp.log(precision) - precision * moves**2).sum(2) / 2
+        logs = xp.dstack([-precision / 2, precision * moves]) @ xp.dstack([gap**2, gap]).mT
         logs += constant[..., None]
         top = logs.max(1)
         logs -= top[:, None]
-        terms = np.exp(np.maximum(logs, LOG_TINY, out=logs), out=logs)
-        log_density = top + np.log(terms.sum(1)) - d / 2 * np.log(2 * np.pi)
+        terms = xp.exp(xp.maximum(logs, LOG_NEGLIGIBLE))
+        log_density = top + xp.log(terms.sum(1)) - d / 2 * np.log(2 * np.pi)
+        log_density -= self.log_volume[:, None]
         beta = (gap + self.centre[:, None]) @ self.spread.mT
-        return ProposedDraws(beta, log_density - self.log_volume[:, None], which, noise, terms)
+        return ProposedDraws(beta, log_density, which, noise.normal, terms)
 
     def adapted(
-        self, draws: ProposedDraws, log_weight: Float[np.ndarray, "models draws"]
+        self, draws: ProposedDraws, log_weight: Float[Array, "models draws"]
     ) -> "MixtureProposal":
         """Matched to the weighted draws, as far as their effective number warrants."""
         models, count, d = draws.beta.shape
-        weight = np.exp(log_weight - log_weight.max(1, keepdims=True))
+        weight = xp.exp(log_weight - log_weight.max(1, keepdims=True))
         for _ in range(_FLATTENINGS):  # while few draws count, aim only part of the way
             weight /= weight.sum(1, keepdims=True)
             ess = 1 / (weight**2).sum(1, keepdims=True)
-            weight **= np.where(ess < min(count / 6, 4 * d * d), 0.8, 1.0)
+            weight **= xp.where(ess < min(count / 6, 4 * d * d), 0.8, 1.0)
         weight /= weight.sum(1, keepdims=True)
         share = (draws.terms @ (weight / draws.terms.sum(1))[..., None])[..., 0]
         cone = share * (_CAUCHY > 0)
         share += (cone.sum(1, keepdims=True) * _CAUCHY / _CAUCHY.sum() - cone) / 2
         share = self.share + ess / (ess + 8) * (share - self.share)
 
-        noise = np.hstack([draws.noise, -draws.noise])
-        own = np.tile(draws.which, 2)
-        pull = (self.shift / self.scale)[np.arange(models)[:, None], own]
+        noise = xp.hstack([draws.normal, -draws.normal])
+        own = xp.tile(draws.which, 2)
+        pull = (self.shift / self.scale)[xp.arange(models)[:, None], own]
         move = (weight[:, None] @ (pull * noise) / (weight[:, None] @ pull**2))[:, 0]
         noise -= pull * move[:, None]
         covariance = (noise * weight[..., None]).mT @ noise
         trust = (ess / (ess + 4 + d * d / 2))[..., None]
-        size = np.trace(covariance, axis1=1, axis2=2)[:, None, None] / d
+        size = xp.trace(covariance, axis1=1, axis2=2)[:, None, None] / d
         # A lower triangle leaves the last axes pointing as they did.
-        root = np.linalg.cholesky(trust * covariance + (1 - trust) * np.fmax(size, 1) * np.eye(d))
+        root = linalg.cholesky(trust * covariance + (1 - trust) * xp.fmax(size, 1) * xp.eye(d))
         centre = self.centre + ess / (ess + 2 + d / 2) * move
         return self._replace(
             spread=self.spread @ root,
-            log_volume=self.log_volume + np.log(np.linalg.diagonal(root)).sum(1),
-            centre=np.linalg.solve(root, centre[..., None])[..., 0],
+            log_volume=self.log_volume + xp.log(xp.linalg.diagonal(root)).sum(1),
+            centre=xp.linalg.solve(root, centre[..., None])[..., 0],
             share=(1 - _KEPT_SHARE) * share + _KEPT_SHARE * self.first_share,
         )

@@ -14,6 +14,7 @@ from pepjax.data.new_data import NewData
 from pepjax.data.response import Column
 from pepjax.errors import AccuracyError, InputError
 from pepjax.execution.runtime import computing
+from pepjax.execution.work import Sampling
 from pepjax.families.fitted.coefficients import Drawn, DrawnCoefficients
 from pepjax.families.fitted.regression import FittedRegression
 from pepjax.families.glm import predictive
@@ -35,7 +36,7 @@ from pepjax.search.findings import Findings
 _ROUNDING_AN_EVENT = 1e-15
 """About what each event adds to the rounding of a log likelihood."""
 _MOST_TRIED_ALONE = 100
-"""Terms, when looking for one that separates. Each takes a linear program."""
+"""Terms, when looking for one that separates. Each takes a fit of its own."""
 
 
 class GLMRegression(FittedRegression):
@@ -109,6 +110,9 @@ class GLMRegression(FittedRegression):
         random: np.random.Generator,
     ) -> Iterable[Drawn]:
         return self.whole_rule.draws(masks, counts, random)
+
+    def sampling_work(self, size: int) -> Sampling:
+        return self.whole_rule.sampling_work(size)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.asarray(self.family.mean(eta))

@@ -6,6 +6,7 @@ rank and orders the terms, and the rule then fits the model's columns to the row
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
@@ -17,9 +18,10 @@ from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.execution.batches import pieces
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
+from pepjax.execution.work import Sampling
 from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.additions import Added
-from pepjax.families.glm.likelihood import Beta
+from pepjax.families.glm.likelihood import Beta, merged
 from pepjax.families.glm.newton import Mode, maximise
 from pepjax.families.glm.observations import Columns, NewRow, Observations
 from pepjax.integration.scorer import CeilingByModel, Preview, Rule, Summary, exact_at_null
@@ -162,6 +164,15 @@ class GLMRule(Rule):
     @property
     def work(self) -> float:
         return work.newton(self.data.y.shape[0], self.data.d0 + self.largest)
+
+    def sampling_work(self, size: int) -> Sampling:
+        """Of `draws`, in a model of so many free columns. Draws without weights cost little."""
+        return work.importance_sampling(self._distinct_rows, self.data.d0 + size)._replace(draw=0.0)
+
+    @functools.cached_property
+    def _distinct_rows(self) -> int:
+        """Work is counted by these, so that grouping equal rows changes no result."""
+        return merged(self.data, np.arange(len(self.data.Z))).y.size
 
     def finer(self) -> Self | None:
         return None if self.effort >= _FINEST else dataclasses.replace(self, effort=self.effort + 1)
