@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.errors import AccuracyError
+from pepjax.execution.work import Sampling
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.scorer import Rule
 from pepjax.numerics.streams import stream
@@ -54,6 +55,10 @@ class RoughRule(Rule):
         exp(value) must be unbiased, and the models' errors independent. An exact value has the
         standard error 0 and an infinite `ess`.
         """
+
+    def sampling_work(self, size: int) -> Sampling:
+        """Of `sample`, for a model of so many columns. With none, a correction meets its aims."""
+        return Sampling(0.0, 0.0)
 
     def rough(self) -> "RoughRule":
         return self

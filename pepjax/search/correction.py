@@ -3,16 +3,18 @@
 Draws are shared out by each model's probability. A heavy model gets many; a light one gets the
 fewest, and only by chance. That is repeated with more draws, and with what was learnt of the
 probabilities, until the error is small. Then the leading models are refined until they settle.
+
+Where draws are costly, both steps may stop short of their aims: see `_worthwhile`.
 """
 
 import numpy as np
 from jaxtyping import Float
 
-from pepjax.execution import memory
+from pepjax.execution import memory, work
 from pepjax.execution.backend import Array
 from pepjax.execution.batches import pieces, take_models
 from pepjax.integration.monte_carlo import MonteCarloEstimate
-from pepjax.integration.rough import FEWEST_DRAWS, WORST_ERROR, draws_needed
+from pepjax.integration.rough import FEWEST_DRAWS, draws_needed
 from pepjax.integration.scorer import refine, score_in_batches
 from pepjax.messages import Call, Option
 from pepjax.numerics.streams import stream
@@ -30,6 +32,8 @@ WORST_STANDARD_ERROR = 0.004
 
 LEADERS = 5
 """This many of the best models are refined to `rough.STANDARD_ERROR`. A summary prints them."""
+WORST_LEADER_ERROR = 0.02
+"""A standard error that is warned of in their log Bayes factors. It is 2% of a probability."""
 
 _LISTED = 2**15
 _UNLISTED = 1e-5
@@ -43,10 +47,25 @@ _FIRST_DRAWS = 2**16
 _MOST_DRAWS = 2**23
 """Of all models together, in the first round and in the last."""
 _MOST_FOR_ONE = 2**19
-_BEST_DRAWS = 2**12
-"""The model of rank r among those kept gets at least 1/r of this, or twice the fewest."""
+_FEWEST_FIRST_DRAWS = 2**12
+"""However costly they are. The best model's are then `_TRUSTED_DRAWS` or more."""
+_FOR_THE_BEST = 1 / 16
+"""The model of rank r gets at least 1/r of this share of the first round, or twice the fewest."""
+_FEWEST_RANKED = 64
+"""So many of the best are scored, however costly they are. That is more than anyone reads."""
 _TRUSTED_DRAWS = 256
 """With fewer, a model's own standard error is itself in doubt."""
+
+_FIRST_WORK = 0.08 * work.SECOND
+_RANKED_WORK = 0.15 * work.SECOND
+"""Of the first round's draws; and of scoring the best models for their own sake, in any round."""
+_CHEAP_ROUND = 0.15 * work.SECOND
+_CHEAP_LEADER = 0.04 * work.SECOND
+"""Up to this work nobody waits, so an aim is met in full. Five leaders take about one round."""
+_MOST_WORK = 4 * work.SECOND
+"""Of one round."""
+_LEAST_GROWTH = 1.5
+"""A new estimate replaces the old, and with fewer times the draws it is hardly better."""
 
 _MISLED = 3.0
 """Chains whose models were overrated by this much, in the log, may have stayed among them."""
@@ -64,10 +83,7 @@ def run_corrected(search: Search, task: Task, progress: Progress) -> Findings:
     if rough.correction is not None:
         return rough
     corrector = _Corrector(task, rough, keep or rough.best.log_bf.size, progress)
-    budget = _FIRST_DRAWS
-    while (excess := corrector.draw(budget)) > 1 and budget < _MOST_DRAWS:
-        # The variance falls as 1/draws. The margin and the limits allow for a noisy forecast.
-        budget = min(int(budget * np.clip(1.3 * excess, 2, 8)), _MOST_DRAWS)
+    corrector.settle_inclusion()
     corrector.settle_leaders()
     return corrector.findings()
 
@@ -88,7 +104,7 @@ def correction_cautions(findings: Findings) -> list[str]:
         ]
     of_leaders = correction.standard_error[:LEADERS].max()
     allowed = max(WORST_STANDARD_ERROR, findings.inclusion_standard_error.max(initial=0) / 2)
-    if correction.inclusion_standard_error <= allowed and of_leaders <= WORST_ERROR:
+    if correction.inclusion_standard_error <= allowed and of_leaders <= WORST_LEADER_ERROR:
         return []
     return [
         "Importance sampling left standard errors of up to "
@@ -96,6 +112,16 @@ def correction_cautions(findings: Findings) -> list[str]:
         f"{of_leaders:.3f} in the best models' log Bayes factors. Read inclusion_error and the "
         "standard_error of top, or limit the models with " + Option("max_size") + "."
     ]
+
+
+def _worthwhile(needed: np.ndarray, cheap: float) -> np.ndarray:
+    """How many draws to make, if an aim needs so many, and the `cheap` number cost next to nothing.
+
+    With r draws, variance/aim² is needed/r. The sum of that and the cost r/cheap is least at
+    r = √(needed·cheap). So an aim that takes 16 times the cheap work gets 4 times, and is missed by
+    a factor of 2.
+    """
+    return np.minimum(needed, np.sqrt(needed * cheap))
 
 
 def _rough_sample(task: Task, rough: Findings, progress: Progress) -> ModelSample:
@@ -145,30 +171,53 @@ class _Corrector:
         """The fields of each model's `MonteCarloEstimate`."""
         self._log_bf, self._rss, self._log_prior = np.full((3, count), np.nan)
         self._learn(of_best, *best[1:])
-        self._ranked = of_best[:keep]
+        self._kept = of_best[:keep]
+        self._work = rule.sampling_work(int(task.space.columns(best.mask[:, :1]).sum()))
+        first = max(self._work.affordable(_FIRST_WORK), _FEWEST_FIRST_DRAWS)
+        self._first_draws = int(min(first, _FIRST_DRAWS))
+        self._best_draws = int(_FOR_THE_BEST * self._first_draws)
+        each = float(self._work.of(2 * FEWEST_DRAWS))
+        self._ranked = self._kept[: max(int(_RANKED_WORK / max(each, 1.0)), _FEWEST_RANKED)]
         self._probability = self._listed.weight
         """As far as it is known. The next round's draws go by it."""
         self._scored = np.zeros(0, int)
         self._chance = np.zeros(0)
         """The models of the last round, and the probability with which each was taken."""
 
-    def draw(self, budget: int) -> float:
+    def settle_inclusion(self) -> None:
+        most = min(self._work.affordable(_MOST_WORK), _MOST_DRAWS)
+        cheap = self._work.affordable(_CHEAP_ROUND)
+        budget = self._first_draws
+        while (excess := self._round(budget)) > 1:
+            # The variance falls as 1/draws. The margin and the limits allow for a noisy forecast.
+            needed = np.asarray(budget * max(1.3 * excess, 2))
+            more = min(float(_worthwhile(needed, cheap)), 8 * budget, most)
+            if more < _LEAST_GROWTH * budget:
+                return
+            budget = int(more)
+
+    def _round(self, budget: int) -> float:
         """One round. Returns the factor by which the variance is too large.
 
         Estimates from few draws are never reused, since that would keep those low by chance.
         """
         root = np.sqrt(self._probability)
         wanted = budget * ((1 - _SPREAD) * self._probability + _SPREAD * root / root.sum())
-        by_rank = np.maximum(_BEST_DRAWS / np.arange(1, self._ranked.size + 1), 2 * FEWEST_DRAWS)
+        by_rank = np.maximum(
+            self._best_draws / np.arange(1, self._ranked.size + 1), 2 * FEWEST_DRAWS
+        )
         wanted[self._ranked] = np.maximum(wanted[self._ranked], by_rank)
-        chance = np.minimum(wanted / FEWEST_DRAWS, 1)
+        # A model is not worth preparing for draws that cost less than that does.
+        fewest = max(FEWEST_DRAWS, self._work.model / max(self._work.draw, 1.0))
+        chance = np.minimum(wanted / fewest, 1)
+        chance[self._ranked] = 1.0
         # Systematic sampling takes each model with its chance, and about a fixed number in all.
         cumulated = (chance % 1).cumsum() + self._random.random()
         is_sampled = np.diff(np.floor(cumulated), prepend=0) > 0
         scored = np.flatnonzero((chance == 1) | is_sampled)
         self._scored = scored
         self._chance = chance[scored]
-        wanted = np.clip(wanted[scored], FEWEST_DRAWS, _MOST_FOR_ONE).astype(int)
+        wanted = np.minimum(wanted[scored] / self._chance, _MOST_FOR_ONE).round().astype(int)
         is_stale = self._draws[scored] < np.maximum(wanted, _TRUSTED_DRAWS)
         self._estimate(scored[is_stale], wanted[is_stale])
 
@@ -178,17 +227,21 @@ class _Corrector:
         floor = self._probability[scored] / 4  # one low estimate must not starve a model of draws
         self._probability[scored] = np.maximum(floor, found.weight * self._chance)
         self._probability /= self._probability.sum()
-        self._ranked = scored[np.argsort(-self._log_weight(log_ratio), kind="stable")[: self._keep]]
+        order = np.argsort(-self._log_weight(log_ratio), kind="stable")
+        self._ranked = scored[order[: self._ranked.size]]
         return self._variance(found, 1 - self._chance).max(initial=0) / self._aim**2
 
     def settle_leaders(self) -> None:
+        cheap = self._work.affordable(_CHEAP_LEADER)
         while True:
             order = np.argsort(-self._log_weight(self._log_ratio()), kind="stable")
             leaders = self._scored[order[: 2 * LEADERS]]
             draws = self._draws[leaders]
             found = MonteCarloEstimate(*self._estimates[:, leaders])
-            wanted = np.maximum(draws, _BEST_DRAWS // 4)
-            wanted[:LEADERS] = draws_needed(found, wanted, _MOST_FOR_ONE)[:LEADERS]
+            wanted = np.maximum(draws, max(self._best_draws // 4, _TRUSTED_DRAWS))
+            more = _worthwhile(draws_needed(found, wanted, _MOST_FOR_ONE), cheap)
+            is_refined = (np.arange(leaders.size) < LEADERS) & (more >= _LEAST_GROWTH * wanted)
+            wanted = np.where(is_refined, more, wanted).astype(int)
             is_short = wanted > draws
             if not is_short.any():
                 return
@@ -198,11 +251,8 @@ class _Corrector:
         rough = self._rough
         found = self._reweighting()
         scored = self._scored
-        log_weight = self._log_weight(self._log_ratio())
         chains = rough.chains
-        order = np.argsort(-log_weight, kind="stable")[: self._keep]
-        value, _, ess = self._estimates[:, scored]
-        best = take_models(Models(found.masks, value, self._rss[scored], log_weight), order)
+        best, standard_error, ess = self._best(found)
         own = self._variance(found, self._fpc() if chains is None else 1 - self._chance)
         variance = own + (found.typical * rough.inclusion_standard_error) ** 2
         if chains is not None:
@@ -226,11 +276,36 @@ class _Corrector:
             description=f"{rough.description}, corrected by importance sampling",
             correction=Correction(
                 models=ModelSample(self._listed.bits[scored[counts]], weight, self._listed.p),
-                standard_error=self._standard_errors()[order],
-                ess=ess[order],
+                standard_error=standard_error,
+                ess=ess,
                 inclusion_standard_error=float(np.sqrt(own.max(initial=0))),
                 log_ratio=found.log_total,
             ),
+        )
+
+    def _best(self, found: Reweighting) -> tuple[Models, np.ndarray, np.ndarray]:
+        """The models to keep, with the standard errors of their scores, and their effective draws.
+
+        One that was not scored takes the ratio ρ̄, as it does in the sums. Its standard error is the
+        root mean square by which the scored models' log ratios differ from that.
+        """
+        log_ratio = self._log_ratio()
+        log_typical = np.log(found.typical) + found.log_total
+        spread = np.sqrt(np.mean((log_ratio - log_typical) ** 2))
+        unscored = np.setdiff1d(self._kept, self._scored)
+
+        def for_all(of_scored: np.ndarray, of_unscored: float) -> np.ndarray:
+            return np.append(of_scored, np.full(unscored.size, of_unscored))
+
+        places = np.append(self._scored, unscored)
+        log_bf = np.append(self._estimates[0, self._scored], self._log_bf[unscored] + log_typical)
+        log_weight = self._log_prior[places] + log_bf
+        order = np.argsort(-log_weight, kind="stable")[: self._keep]
+        masks = self._listed.masks_at(places[order])
+        return (
+            Models(masks, log_bf[order], self._rss[places[order]], log_weight[order]),
+            for_all(self._standard_errors(), spread)[order],
+            for_all(self._estimates[2, self._scored], 0.0)[order],
         )
 
     def _standard_errors(self) -> Float[np.ndarray, " scored"]:
@@ -275,10 +350,12 @@ class _Corrector:
             )
         columns = np.asarray(space.columns(self._listed.masks_at(places)))
         total = self._spent + int(draws.sum())
-        self._progress(self._spent, total, "draws")
-        self._estimates[:, places] = self._rule.estimate(columns, draws, self._random)
+        for some in self._work.stretches(draws, columns.sum(0)):
+            self._progress(self._spent, total, "draws")
+            found = self._rule.estimate(columns[:, some], draws[some], self._random)
+            self._estimates[:, places[some]] = found
+            self._spent += int(draws[some].sum())
         self._progress(total, total, "draws")
-        self._spent = total
         self._draws[places] = draws
 
     def _learn(self, places: np.ndarray, log_bf: Array, rss: Array, log_weight: Array) -> None:

@@ -39,7 +39,7 @@ _FEWEST_DRAWS = 8
 _MOST_MODELS = 2048
 _FEWEST_MODELS = 128
 _WORK_OF_MODELS = work.SECOND / 4
-"""Each needs a fit of its own. Past the number that this work allows, the light ones are sampled."""
+"""Each needs a fit of its own. Past as many as this work allows, the light ones are sampled."""
 _USUAL_DRAWS = 64
 """Of a light model, in counting that work."""
 _LIGHT = 1e-5
@@ -374,7 +374,7 @@ def row_caution(is_met: Bool[np.ndarray, " rows"], what: str) -> list[str]:
 
 
 def _certain_share(shares: Float[np.ndarray, " models"], count: int) -> float:
-    """The τ at which Σ min(share/τ, 1) is `count`, for falling shares; or 0 if there are no more."""
+    """The τ at which Σ min(share/τ, 1) is `count`, for falling shares; or 0 if they are fewer."""
     if shares.size <= count:
         return 0.0
     from_here_on = shares[::-1].cumsum()[::-1][:count]

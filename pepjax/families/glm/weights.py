@@ -37,7 +37,7 @@ def first_proposal(
 def weighted_draws(
     data: Observations, prior: Mixing, columns: Columns, proposal: MixtureProposal, noise: Noise
 ) -> tuple[ProposedDraws, Float[Array, "models draws"]]:
-    """Draws, and the logs of their weights L(β)·π(β)/q(β), whose mean is the marginal likelihood."""
+    """Draws, and their log weights. A weight is L·π/q, and its mean is the marginal likelihood."""
     draws = proposal.draw(noise)
     return draws, log_posterior(data, prior, columns, draws.beta) - draws.log_density
 

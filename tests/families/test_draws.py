@@ -1,0 +1,99 @@
+"""Importance sampling under LPEP, and the test for separation."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import pepjax as pj
+from pepjax.execution import dispatch
+from pepjax.execution.device import Device
+from pepjax.execution.runtime import computing
+from pepjax.families.glm import weights
+from pepjax.families.glm.likelihood import at_draws, merged
+from pepjax.families.glm.proposal import TILE, Noise
+from pepjax.families.glm.separation import is_separated
+from pepjax.families.glm.strata import stratify, that_matter
+from pepjax.request import read_problem
+from tests.oracles import glm as plain
+
+
+def rule_of(X, y, family="binomial", **rows):
+    with computing():
+        return read_problem(X, y, family, pj.LPEP(), **rows).regression.whole_rule
+
+
+def by_linear_program(X, y, family):
+    design = np.insert(X, 0, 1, 1)
+    sign = 1.0 * (y == 1) * (family == "binomial") - (y == 0)
+    moving = design * sign[:, None]
+    fixed = design[sign == 0]
+    zeros = np.zeros(len(y))
+    found = linprog(-moving.sum(0), -moving, zeros, fixed, zeros[: len(fixed)], (-1, 1))
+    return -found.fun > 1e-6
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_separation_against_a_linear_program(family):
+    random = np.random.default_rng(0)
+    verdicts = []
+    while len(verdicts) < 60:
+        n = random.integers(12, 80)
+        X = random.standard_normal((n, 4))
+        X[:, :2] = X[:, :2] > random.uniform(0, 1.5)
+        eta = X @ random.normal(0, 3 if family == "binomial" else 1, 4) - 1
+        mean = plain.MEAN[family](eta)
+        y = random.binomial(1, mean) if family == "binomial" else random.poisson(mean)
+        if np.ptp(y) and np.linalg.matrix_rank(np.insert(X, 0, 1, 1)) == 5:
+            verdicts.append(by_linear_program(X, y, family))
+            assert is_separated(rule_of(X, y, family).data, np.arange(4)) == verdicts[-1]
+    assert 10 < sum(verdicts) < 50
+
+
+@pytest.mark.parametrize(("overlap", "expected"), [(1e-5, False), (0, True), (-1e-5, True)])
+def test_separation_turns_on_one_pair_of_rows(overlap, expected):
+    x = np.r_[np.linspace(-1, overlap, 200), np.linspace(0, 1, 200)]
+    data = rule_of(x, np.repeat([0, 1], 200)).data
+    assert is_separated(data, np.arange(1)) == expected
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_merged_rows_have_the_same_likelihood(family):
+    X, y = plain.simulated(family, n=200, p=3)
+    X[:, :2] = X[:, :2] > 0
+    rule = rule_of(X, y, family, offset=np.arange(200) % 2)
+    beta = np.random.default_rng(0).standard_normal((1, 5, 3))
+    with computing():
+        ((_, columns),) = rule.by_size(np.array([[True], [True], [False]]))
+        fewer = merged(rule.data, columns.ids)
+        found = at_draws(fewer, columns, beta)
+        np.testing.assert_allclose(found, at_draws(rule.data, columns, beta), rtol=1e-12)
+    assert fewer.y.size == {"binomial": 8, "poisson": 4}[family]
+
+
+def sampled(model, noise):
+    """A first proposal, a pilot, and the draws after it."""
+    data, prior, columns, mode = model
+    proposal, _ = weights.first_proposal(data, prior, columns, mode)
+    proposal = proposal.adapted(*weights.weighted_draws(data, prior, columns, proposal, noise))
+    draws, log_weight = weights.weighted_draws(data, prior, columns, proposal, noise)
+    return draws.beta, log_weight
+
+
+@pytest.mark.parametrize("has_strata", [False, True])
+def test_compiled_importance_sampling_agrees(has_strata, x64):
+    X, y = plain.simulated("binomial", n=150, p=2)
+    rule = rule_of(X, 1 * (X[:, 0] > X[:, 1]) if has_strata else y)
+    with computing():
+        ((_, columns),) = rule.by_size(np.ones((2, 1), bool))
+        strata = stratify(rule.data, rule.prior, columns)
+        (stratum,) = that_matter(rule.data, rule.prior, columns, strata)
+        model = rule.data, rule.prior, stratum.columns, stratum.mode
+        noise = Noise.of(np.random.default_rng(0), stratum.owner.size, TILE, 3)
+        expected = sampled(model, noise)
+    assert (stratum.columns.bands is not None) == has_strata
+    for found, own in zip(
+        dispatch.compiled(sampled, Device())(model, noise), expected, strict=True
+    ):
+        np.testing.assert_allclose(found, own, rtol=1e-6, atol=1e-8)
+    traced = dispatch.compiled(sampled, Device("gpu", 2**34)).trace(model, noise)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
