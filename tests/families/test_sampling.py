@@ -104,7 +104,10 @@ def test_one_far_value_does_not_hide_a_term(family, prior):
     y[0], options = X[0, 0] > 0, {"family": family, "prior": prior, "max_size": 2}
     exact = pj.select(X, y, search=pj.Enumerate(), **options)
     sampled = pj.select(X, y, search=pj.MC3(iterations=30), **options)
-    assert min(exact.inclusion["X1"], sampled.inclusion["X1"]) > 0.99
+    assert exact.inclusion["X1"] > 0.99
+    standard_error = np.hypot(exact.inclusion_error["X1"], sampled.inclusion_error["X1"])
+    assert standard_error < 0.01
+    within_errors(sampled.inclusion["X1"], exact.inclusion["X1"], standard_error)
 
 
 def test_chains_are_never_compiled_unasked(compilations):

@@ -41,7 +41,8 @@ class Sums(NamedTuple):
 
     def merge(self, other: "Sums") -> "Sums":
         shift = xp.maximum(self.shift, other.shift)
-        mine, theirs = xp.exp(self.shift - shift), xp.exp(other.shift - shift)
+        mine = xp.exp(self.shift - shift)
+        theirs = xp.exp(other.shift - shift)
         return Sums(
             shift,
             mine * self.pairwise + theirs * other.pairwise,
@@ -75,7 +76,9 @@ def weigh(
     value, error, deficient, singular = tree_map(
         lambda leaf: leaf.reshape(log_prior.shape), (estimate.value, estimate.error, *fitted[1:])
     )
-    counts, usable, dropped = log_prior > LOG_ZERO, (error <= tolerance) & xp.isfinite(value), 0
+    counts = log_prior > LOG_ZERO
+    usable = (error <= tolerance) & xp.isfinite(value)
+    dropped = 0
     if deficient is not None:
         counts, usable, dropped = counts & ~deficient, usable & ~singular, counts & deficient
     log_weight = xp.where(counts, xp.where(usable, value + log_prior, xp.inf), -xp.inf)
@@ -126,7 +129,8 @@ def fold_until(
     That is one with a log weight of `threshold` or more, as an unusable score has. Returns the sums
     before that chunk, its place in the list, the chunk itself, and what the picker takes of it.
     """
-    (plan, scorer, pick), (chunks, start, stop, threshold) = shared, run
+    plan, scorer, pick = shared
+    chunks, start, stop, threshold = run
     State = tuple[Sums, Array, Sums, ScoredChunk]
 
     @traced_once
@@ -142,7 +146,8 @@ def fold_until(
         scored = score_at(place + 1)
         return sums.merge(last_sums), place + 1, scored.sums, scored
 
-    before, empty = xp.asarray(start, int) - 1, Sums.empty(plan.space)
+    before = xp.asarray(start, int) - 1
+    empty = Sums.empty(plan.space)
     first: State = empty, before, empty, placeholder(score_at, before + 1)
     sums, place, _, last = while_loop(goes_on, step, first)
     return sums, place, last, None if pick is None else pick(chunks[place], last)

@@ -51,7 +51,8 @@ def enumerate_weighing_errors(
     @wrap
     def of_chunk(chunk: Array) -> tuple[Sums, tuple[Array, ...], Array, Array]:
         seen = score_chunk(plan, scorer, chunk, xp.inf)
-        value, rss = seen.estimate.value, seen.fitted.summary.rss
+        value = seen.estimate.value
+        rss = seen.fitted.summary.rss
         places = xp.arange(plan.width, dtype=float)  # two plain maxima are far quicker than argmax
         index = largest(xp.where(seen.log_weight >= seen.sums.shift, places, 0.0)).astype(int)
         errors = xp.where(seen.log_weight > -xp.inf, seen.estimate.error, 0.0)
