@@ -12,7 +12,7 @@ from pepjax.request import read_problem
 from pepjax.search.mc3 import remembered
 from pepjax.search.mc3.moves import Informed
 from pepjax.search.mc3.target import Target
-from tests.examples import ignore_cautions
+from tests.examples import ignore_cautions, within_errors
 from tests.oracles import glm as plain
 
 CASES = [("binomial", pj.LPEP()), ("binomial", pj.HyperG()), ("poisson", pj.LPEP())]
