@@ -68,6 +68,9 @@ INVERSE_ENTRY = Cost(1.5e-9, 1e-8, 0.0)
 """For each entry of the inverse of a model's own block."""
 GRAM_ROW_ENTRY = Cost(6e-12, 6e-12, 0.0)
 """For each entry of the data, in the few flips whose column's row of XᵀX is not kept."""
+ROTATED_ENTRY = Cost(1.2e-9, 6e-9, 1.0)
+FACTORISATION = Cost(1e-5, 1e-5, 1.0)
+"""The calls of LAPACK for one small model."""
 COMPILED_BLOCK = 4e-3
 """What it takes to hand a block to compiled code, and to get it back."""
 ACCELERATED_ITERATION = 3e-4

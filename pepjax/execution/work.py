@@ -53,6 +53,8 @@ SWEPT_ENTRY = 0.02
 GRAM_ENTRY = 0.02
 INVERSE_ENTRY = 0.15
 GRAM_ROW_ENTRY = 6e-4
+ROTATED_ENTRY = 0.12
+FACTORISATION = 1e3
 JUMP = 3.5e5
 JUMP_ITERATIONS = 5
 """A jump leaves the kernel, and starts two blocks afresh: this much, and this many iterations."""

@@ -8,6 +8,7 @@ Rᵀ M[J, J]⁻¹ R. On NumPy `flip` writes into the state that it is given.
 import abc
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -49,11 +50,7 @@ class QRSolver(Solver):
     def init(self, masks: _Masks) -> Neighbourhood:
         index, used = slots(masks, self.slots)
         factors = xp.asarray(self.factors)
-        chosen = xp.moveaxis(factors[:, :, index], 2, 0) * used[:, None, None]
-        spare = xp.broadcast_to(_unused(used), (*chosen.shape[:2], self.slots, self.slots))
-        q, r = linalg.qr(xp.concatenate([chosen, spare], 2))
-        basis = q[:, :, : factors.shape[1]]
-        whitening = linalg.invert_upper(r).mT
+        basis, whitening = orthonormal(factors, index, used)
         fitted = basis.mT @ factors
         rest = factors - basis @ fitted
         p = masks.shape[1]
@@ -65,7 +62,7 @@ class QRSolver(Solver):
             xp.multiply(*self.terms.sides(rest)).sum(2),
         )
         responses = xp.where(is_in, -root[..., p:].mT @ root, rest[..., p:].mT @ rest)
-        return Neighbourhood(masks, _log_det(whitening), blocks, responses, None)
+        return Neighbourhood(masks, log_det_of(whitening), blocks, responses, None)
 
 
 class SweepSolver(Solver):
@@ -80,7 +77,7 @@ class SweepSolver(Solver):
         )
         matrix = _cleared(np.tile(self.gram, (len(masks), 1, 1, 1)), is_in)
         matrix -= root.mT @ root.copy()  # NumPy is slow with a stack times its own transpose
-        return self._state(masks, _log_det(whitening), matrix)
+        return self._state(masks, log_det_of(whitening), matrix)
 
     def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
         matrix = state.work
@@ -125,7 +122,7 @@ class GramSolver(Solver):
     responses: Float[Array, "factors q columns"]
 
     @classmethod
-    def build(cls, terms: Terms, slots: int, factors: Factors, rows: GramRows) -> "GramSolver":
+    def build(cls, terms: Terms, slots: int, factors: Factors, rows: GramRows) -> Self:
         blocks = np.einsum("frc,frc->fc", *terms.sides(factors))
         p = terms.columns.max() + 1
         return cls(terms, slots, rows, blocks, factors[..., p:].mT @ factors)
@@ -143,7 +140,7 @@ class GramSolver(Solver):
         inverse = np.zeros((*whitening.shape[:2], self.slots, self.slots))
         inverse[..., :most, :most] = whitening.mT @ whitening * used[:, None, None, :most]
         work = np.where(used, index, -1), inverse, rows
-        return Neighbourhood(masks, _log_det(whitening), blocks, responses, work)
+        return Neighbourhood(masks, log_det_of(whitening), blocks, responses, work)
 
     def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
         if columns.shape[1] == 1:
@@ -191,6 +188,17 @@ class GramSolver(Solver):
         return Neighbourhood(state.mask ^ is_flipped[:, :p], log_det, blocks, responses, work)
 
 
+def orthonormal(
+    factors: Factors, index: Int[Array, "chains slots"], used: Bool[Array, "chains slots"]
+) -> tuple[Float[Array, "chains factors rows slots"], Float[Array, "chains factors slots slots"]]:
+    """By QR: a basis of each model's columns, and W with WᵀW = G_SS⁻¹."""
+    count = index.shape[1]
+    chosen = xp.moveaxis(xp.asarray(factors)[:, :, index], 2, 0) * used[:, None, None]
+    spare = xp.broadcast_to(unused_identity(used), (*chosen.shape[:2], count, count))
+    q, r = linalg.qr(xp.concatenate([chosen, spare], 2))
+    return q[:, :, : factors.shape[1]], linalg.invert_upper(r).mT
+
+
 def _root(
     rows: Float[np.ndarray, "chains slots factors columns"],
     masks: _Masks,
@@ -201,7 +209,7 @@ def _root(
     chains, p = masks.shape
     is_used = used[:, None, :, None]
     corner = rows[np.arange(chains)[:, None], :, :, index].transpose(0, 3, 1, 2)
-    whitening = linalg.whitening(np.where(is_used & is_used.mT, corner, _unused(used)))
+    whitening = linalg.whitening(np.where(is_used & is_used.mT, corner, unused_identity(used)))
     is_in = np.zeros((chains, rows.shape[-1]), bool)
     is_in[:, :p] = masks
     chain, slot = np.nonzero(used)
@@ -210,7 +218,8 @@ def _root(
     return whitening, root, is_in
 
 
-def _unused(used: Bool[Array, "chains slots"]) -> Float[Array, "chains 1 slots slots"]:
+def unused_identity(used: Bool[Array, "chains slots"]) -> Float[Array, "chains 1 slots slots"]:
+    """What makes the block of a model with empty slots regular."""
     return ~used[:, None, None] * np.eye(used.shape[1])
 
 
@@ -218,7 +227,8 @@ def _marks(index: Array, used: Array, columns: int) -> Float[Array, "chains 1 sl
     return ((index[..., None] == xp.arange(columns)) & used[..., None])[:, None].astype(float)
 
 
-def _log_det(whitening: Array) -> Float[Array, "chains factors"]:
+def log_det_of(whitening: Array) -> Float[Array, "chains factors"]:
+    """log|G_SS|, from a triangular W."""
     return -2 * xp.log(abs(xp.diagonal(whitening, 0, -2, -1))).sum(-1)
 
 

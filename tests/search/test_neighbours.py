@@ -12,6 +12,7 @@ from pepjax.execution.backend import xp
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.integration.scorer import Scorer, score
+from pepjax.numerics.careful import FreshSolver, RotationSolver, Suspects
 from pepjax.numerics.gram_rows import GramRows
 from pepjax.numerics.neighbourhood import Terms
 from pepjax.numerics.sweeps import GramSolver, QRSolver, SweepSolver
@@ -66,11 +67,19 @@ def solvers(task):
         "sweep": SweepSolver(terms, slots, factors.mT @ factors),
         "gram": GramSolver.build(terms, slots, factors, GramRows.of(factors)),
         "few rows": GramSolver.build(terms, slots, factors, GramRows.of(factors, np.array([2, 0]))),
+        "fresh": FreshSolver.build(terms, slots, factors, GramRows.of(factors, np.array([2, 0]))),
+        "suspects": dataclasses.replace(
+            FreshSolver.build(terms, slots, factors, GramRows.of(factors)),
+            suspects=Suspects.of(terms, np.arange(len(terms.columns)) % 2 == 1, factors),
+        ),
+        "rotation": RotationSolver(terms, slots, factors),
         "qr": QRSolver(terms, slots, factors),
     }
 
 
-@pytest.mark.parametrize("solver", ["sweep", "gram", "few rows", "qr"])
+@pytest.mark.parametrize(
+    "solver", ["sweep", "gram", "few rows", "fresh", "suspects", "rotation", "qr"]
+)
 @pytest.mark.parametrize(
     ("data", "prior"),
     [(small(), None), (with_factors(), None), (with_factors(), pj.ZPEP(n_star=60))],
@@ -102,6 +111,24 @@ def test_a_state_hardly_drifts_over_the_longest_block(solver):
     expected = each["qr"].init(state.mask)
     np.testing.assert_allclose(state.responses, expected.responses, rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(state.log_det, expected.log_det, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("solver", "gap"), [("fresh", 2e-5), ("suspects", 1e-8), ("rotation", 1e-8)]
+)
+@computing()
+def test_a_near_copy_leaves_no_trace_in_the_careful_solvers(solver, gap):
+    X, y = small()
+    X[:, 3] = X[:, 1] + gap * X[:, 3]
+    task = task_of(X, y)
+    fast = dataclasses.replace(GaussianNeighbours.build(task), solver=solvers(task)[solver])
+    slow = Refitted(task.scorer, task.space.owners())
+    state = fast.init(all_models(6))
+    for terms in np.random.default_rng(0).integers(6, size=(300, 64)):
+        state = fast.flip(state, terms)
+    found = fast.scores(state, None)
+    np.testing.assert_allclose(found.log_bf, slow.scores(state.mask, None).log_bf, atol=2e-5)
+    assert not found.faults.any()
 
 
 @computing()

@@ -47,7 +47,7 @@ def test_the_sampler_scores_smooth_spectra_rightly():
         assert log_bf == pytest.approx(dense.jpep(basis(columns), y), abs=1e-5)
 
 
-def test_a_block_that_shrinks_its_models_is_redone_by_qr():
+def test_a_block_that_shrinks_its_models_is_redone_more_carefully():
     X, scores, noise = spectra(16, 0.3)
     y = scores[:, 0] + noise
     options = {"model_prior": pj.BetaBinomial(1, 30)}
@@ -59,6 +59,22 @@ def test_a_block_that_shrinks_its_models_is_redone_by_qr():
     # So every term is held to the largest error.
     within_errors(fit.inclusion, exact.inclusion, fit.inclusion_error.max())
     assert fit.inclusion_error.max() < 0.02
+
+
+@ignore_cautions
+@pytest.mark.parametrize("gap", [1e-5, 1e-8])
+def test_a_near_copy_among_many_columns(gap, either_way):
+    """Only the models of two terms or fewer are allowed, so that all can be enumerated."""
+    random = np.random.default_rng(0)
+    X = random.normal(size=(260, 200))
+    hidden = X[:, 1].copy()
+    X[:, 1] = X[:, 0] + gap * hidden
+    y = X[:, 0] + 0.25 * hidden + random.normal(size=260)
+    options = {"prior": pj.GPrior(G), "max_size": 2}
+    exact = pj.select(X, y, search=pj.Enumerate(), **options)
+    fit = pj.select(X, y, search=pj.MC3(iterations=200), **options)
+    assert exact.inclusion[:2].sum() > 1.05  # the model of both matters
+    within_errors(fit.inclusion, exact.inclusion, 1.2 * fit.inclusion_error, 1e-4)
 
 
 def test_averaged_coefficients_of_raw_polynomials():

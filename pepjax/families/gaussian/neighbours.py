@@ -10,6 +10,7 @@ from pepjax.execution import costs, memory, work
 from pepjax.execution.backend import Array, Scalar, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.integration.scorer import Scorer, refine, score, score_in_batches
+from pepjax.numerics.careful import FreshSolver, RotationSolver, Suspects
 from pepjax.numerics.gram_rows import GramRows
 from pepjax.numerics.neighbourhood import Flipped, Neighbourhood, Terms
 from pepjax.numerics.projection import Projection
@@ -34,9 +35,13 @@ MOST_GRAM_ROWS = 1024
 
 _DOUBTFUL_PIVOT = 1e-9
 """With a smaller squared residual, a Gram matrix costs more digits than a chain can spare."""
+_DOUBTFUL_FRESH_PIVOT = 1e-11
+"""The same if no flips have added to its rounding: the pivot is then right to about 1e-4."""
 
 _GRAM_FLOOR = 1e-12
+"""A Gram matrix cannot tell a smaller one from 0."""
 _SPARE_SLOTS = 4
+"""So that chains can grow within a block, without its being redone in larger shapes."""
 
 
 class GaussianNeighbours(Neighbours):
@@ -97,7 +102,7 @@ class GaussianNeighbours(Neighbours):
         pivot = xp.asarray(models.pivot)
         is_lost = ~(pivot > self.floor)
         faults = (
-            Fault.DOUBTFUL.where((pivot < _DOUBTFUL_PIVOT).any(1) & ~is_lost.any(1))
+            Fault.DOUBTFUL.where((pivot < self._doubtful_pivot(terms)).any(1) & ~is_lost.any(1))
             | Fault.FULL.where(models.sizes[:, :-1] > self.solver.slots)
             | Fault.DEFICIENT.where(is_lost[:, 0])
         )
@@ -125,22 +130,47 @@ class GaussianNeighbours(Neighbours):
         return each * scored + self._flip_in(costs) * (flips * len(self.scorer.factors))
 
     def work(self, scored: int, flips: int) -> float:
-        return self.scorer.rule.work * scored + self._flip_in(work) * flips * len(
-            self.scorer.factors
-        )
+        flipping = self._flip_in(work) * flips * len(self.scorer.factors)
+        return self.scorer.rule.work * scored + flipping
 
     def _flip_in(self, table: Any) -> Any:
-        """What one flip of one factor takes, in the units of `table`: `costs` or `work`."""
+        """What one flip of one factor takes, in the units of `table`: `costs` or `work`.
+
+        Chains flip side by side, so each takes as many steps as the widest term has columns.
+        """
         solver = self.solver
         _, rows, columns = self.scorer.factors.shape
+        widths = np.asarray(solver.terms.widths, float)
+        eliminating = table.SWEPT_ENTRY * float((widths**3 - 1).sum())
+        steps = float(widths.max())
+        slots = solver.slots
         if isinstance(solver, SweepSolver):
-            return table.SWEPT_ENTRY * columns**2
+            return eliminating + table.SWEPT_ENTRY * (steps * columns**2)
+        if isinstance(solver, RotationSolver):
+            return eliminating + table.ROTATED_ENTRY * (steps * (rows + slots) * columns)
         if not isinstance(solver, GramSolver):
-            return table.PROJECTION * (rows * columns * solver.slots / 4)
-        flip = table.GRAM_ENTRY * (solver.slots * columns) + table.INVERSE_ENTRY * solver.slots**2
+            return eliminating + table.PROJECTION * (rows * columns * slots / 4)
+        flip = table.GRAM_ENTRY * (slots * columns) + table.INVERSE_ENTRY * slots**2
         if solver.rows.factors is not None:
             flip += table.GRAM_ROW_ENTRY * (rows * columns)
-        return flip
+        if not isinstance(solver, FreshSolver):
+            return eliminating + flip * steps
+        flip = flip * (2 + slots / 16) + table.FACTORISATION
+        if solver.suspects is not None:
+            flip += table.PROJECTION * (rows * slots * (slots + solver.suspects.columns.size))
+        return eliminating + flip
+
+    def _doubtful_pivot(self, terms: Int[Array, "chains flips"] | None) -> Any:
+        """The least squared residual that the solver gives accurately, for each of these terms."""
+        solver = self.solver
+        if isinstance(solver, RotationSolver | QRSolver):
+            return 0.0
+        if not isinstance(solver, FreshSolver):
+            return _DOUBTFUL_PIVOT
+        if solver.suspects is None:
+            return _DOUBTFUL_FRESH_PIVOT
+        by_term = xp.where(solver.suspects.terms, 0.0, _DOUBTFUL_FRESH_PIVOT)
+        return by_term if terms is None else by_term[terms][:, None]
 
     def sized_for(self, masks: Masks) -> "GaussianNeighbours":
         if isinstance(self.solver, SweepSolver):
@@ -165,8 +195,7 @@ class GaussianNeighbours(Neighbours):
                 not np.isfinite(found.error.max()) if rss is None else self._has_drifted(masks, rss)
             )
             if has_drifted or singular.any() or found.has(Fault.DOUBTFUL).any():
-                exact = self.by_qr(scorer, solver.terms, self.most_slots, self.n)
-                return exact.sized_for(starts)
+                return self._steadier(found, starts)
         if singular.any():
             chain, term = np.argwhere(found.faults & Fault.SINGULAR_TRAINING.value)[0]
             raise SingularTraining(masks[chain] | (np.arange(masks.shape[1]) == term))
@@ -175,6 +204,36 @@ class GaussianNeighbours(Neighbours):
         if not found.error.max() <= STEERING_TOLERANCE and (rule := scorer.rule.finer()):
             return dataclasses.replace(self, scorer=dataclasses.replace(scorer, rule=rule))
         return super().more_careful(found, starts, masks, rss)
+
+    def _steadier(self, found: Diagnostics, starts: Masks) -> "GaussianNeighbours":
+        """The cheapest arithmetic that may mend what went wrong. Each step loses fewer digits:
+
+        sweeps → fresh Gram blocks → the same with ever more suspects → rotations → QR
+        """
+        solver = self.solver
+        terms = solver.terms
+        factors = np.asarray(self.scorer.factors)
+
+        def using(solver: Solver, floor: Any) -> "GaussianNeighbours":
+            changed = dataclasses.replace(self, solver=solver, floor=floor)
+            return changed.sized_for(starts)
+
+        exact_floor = np.minimum(self.floor, RANK_TOLERANCE**2)
+        if isinstance(solver, RotationSolver) or found.has(Fault.SINGULAR_TRAINING).any():
+            return using(QRSolver(terms, 0, factors), exact_floor)
+        rotating = using(RotationSolver(terms, 0, factors), exact_floor)
+
+        suspects = None
+        if isinstance(solver, FreshSolver):
+            is_suspect = np.asarray(found.faults & Fault.DOUBTFUL.value).any(0)
+            if solver.suspects is not None:
+                if not (is_suspect & ~solver.suspects.terms).any():
+                    return rotating
+                is_suspect |= solver.suspects.terms
+            suspects = Suspects.of(terms, is_suspect, factors)
+        rows = solver.rows if isinstance(solver, GramSolver) else GramRows.of(factors)
+        fresh = dataclasses.replace(FreshSolver.build(terms, 0, factors, rows), suspects=suspects)
+        return min(using(fresh, self.floor), rotating, key=lambda each: each.work(0, 1))
 
     def _has_drifted(self, masks: Masks, rss: Array) -> bool:
         fresh = refit(self.scorer.factors[:1], self._columns(masks)).residual[0, 0, 0]
