@@ -46,6 +46,8 @@ SUBSAMPLE_ROWS = 14
 """X* ≠ X gives a model about seven fits, each of twice the rows."""
 GIVENS_FACTOR = 4
 """The subset tree on R factors, against the one on Gram matrices."""
+AVERAGING_FACTOR = 7
+"""Summing the moments of the coefficients over all models, against the search."""
 
 # Sampling. Each has the meaning of its namesake in `costs.py`.
 MOVE = 400.0

@@ -13,17 +13,36 @@ from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.findings import Findings
 from pepjax.search.mc3.search import MC3
 
-_MOST_WORK = 20 * work.SECOND
+_MOST_WORK = 10 * work.SECOND
 """As long as a user will wait for an exact answer, when a sampled one takes a second or two."""
+_FEWEST_DRAWS = 2**14
+"""Of all chains, in a default run with its pilot."""
 _MOST_TERMS = 2000
 """An enumeration sums over every pair of terms, however small its models are."""
 
 
 def choose(task: Task) -> Search:
-    """Enumeration if it takes seconds on two cores, and else sampling: the same on any machine."""
+    """Enumeration if it takes seconds on two cores, and else sampling: the same on any machine.
+
+    A factor of w levels adds about w³ operations to each draw, but nothing to each model of a
+    tree. So an enumeration may take as much longer.
+    """
     if task.space.p > _MOST_TERMS:
         return MC3()
-    return Enumerate() if Schedule.of(task).work <= _MOST_WORK else MC3()
+    for_factors = _FEWEST_DRAWS * work.SWEPT_ENTRY * sum(w**3 - 1.0 for w in task.space.widths)
+    is_quick = _passes(task) * Schedule.of(task).work <= _MOST_WORK + for_factors
+    return Enumerate() if is_quick else MC3()
+
+
+def _passes(task: Task) -> float:
+    """The work of a whole analysis, in enumerations.
+
+    `coef` passes over the models again to list those that stand for all, unless a correction has.
+    If they are scored from a table, it also sums their moments.
+    """
+    if task.is_rough:
+        return 1
+    return 2 + (work.AVERAGING_FACTOR if task.work <= work.TABLE else 0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,11 +1,15 @@
-"""When a default run of MC³ stops."""
+"""When the default samples, and when it stops."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pepjax as pj
+from pepjax.execution.runtime import computing
 from pepjax.execution.work import SECOND
+from pepjax.search.automatic import choose
 from pepjax.search.mc3.plan import RunPlan
+from tests.search.test_neighbours import task_of
 
 EACH = SECOND / 1000
 
@@ -34,3 +38,16 @@ def test_the_cap_counts_what_the_pilots_spent():
 
 def test_a_tolerance_has_no_cap():
     assert wanted(10, 0.1, spent=70, tolerance=0.01) == pytest.approx(1100, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "levels", "search"),
+    [(26, 0, pj.Enumerate), (28, 0, pj.MC3), (27, 310, pj.Enumerate)],
+)
+def test_the_default_search_counts_coef_and_the_levels_of_factors(numbers, levels, search):
+    random = np.random.default_rng(0)
+    X = pd.DataFrame(random.normal(size=(930, numbers))).add_prefix("x")
+    if levels:
+        X["g"] = pd.Categorical(np.arange(930) % levels)
+    with computing():
+        assert isinstance(choose(task_of(X, random.normal(size=930))), search)
