@@ -3,6 +3,7 @@
 `TableRule` must equal the rule that fills it, and so `AdaptiveRule`.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -59,10 +60,14 @@ class ModelTable(Module):
         statistics: Statistics,
         largest: int,
         effort: int,
+        least_rss: float = 0.0,
     ) -> "ModelTable":
-        """The table for every model of up to `largest` columns that the data allow."""
+        """The table for every model of up to `largest` columns that the data allow.
+
+        least_rss: for wide data, where it stops short of an exact fit.
+        """
         bend = _bend(mixture, statistics.reference.n)
-        lower = _lowest(stop_gradient(statistics), bend)
+        lower = _lowest(stop_gradient(statistics), bend, least_rss)
         return cls(tabulate(_sampler(evaluate, bend), lower, largest + 1, TOLERANCE, effort), bend)
 
     @property
@@ -108,16 +113,25 @@ class TableRule(Rule):
         largest: int,
         effort: int,
         refines: bool,
+        least_rss: float = 0.0,
     ) -> "TableRule":
         """refines: whether to redo inaccurate values of `source`. A trace cannot."""
+        evaluate = _evaluator(source, refines)
+        return cls(
+            ModelTable.build(evaluate, mixture, statistics, largest, effort, least_rss), source
+        )
 
-        def evaluate(models: Summary) -> Estimate:
-            if is_tracing() or not refines:
-                return score(source, models)
-            value = refine(source, models, score_in_batches(source, models), True, NODE_TOLERANCE)
-            return Estimate(value, np.full_like(value, NODE_TOLERANCE))
-
-        return cls(ModelTable.build(evaluate, mixture, statistics, largest, effort), source)
+    def deeper(self) -> "TableRule | None":
+        """A table that reaches twice as far in x, or None if it reaches an exact fit already."""
+        table = self.table.table
+        bend = self.table.bend
+        bottom = np.log(_bent(RANK_TOLERANCE**2, bend))
+        if table.lower <= bottom:
+            return None
+        sampler = _sampler(_evaluator(self.source, refines=True), bend)
+        lower = max(2 * table.lower, bottom - _MARGIN)
+        table = tabulate(sampler, lower, len(table.coefficients), TOLERANCE, 0)
+        return dataclasses.replace(self, table=ModelTable(table, bend))
 
     def __call__(self, models: Summary) -> Estimate:
         return self.table(models)
@@ -141,6 +155,16 @@ class TableRule(Rule):
         return self.source
 
 
+def _evaluator(source: Rule, refines: bool) -> _Evaluate:
+    def evaluate(models: Summary) -> Estimate:
+        if is_tracing() or not refines:
+            return score(source, models)
+        value = refine(source, models, score_in_batches(source, models), True, NODE_TOLERANCE)
+        return Estimate(value, np.full_like(value, NODE_TOLERANCE))
+
+    return evaluate
+
+
 def _bend(mixture: Mixture, n: Scalar) -> Scalar | None:
     """c, if the prior lets g be small."""
     is_unbounded = isinstance(mixture, GMixture) and measure_of(mixture) is None
@@ -159,10 +183,10 @@ def _sampler(evaluate: _Evaluate, bend: Scalar | None) -> Sampler:
     return sample
 
 
-def _lowest(statistics: Statistics, bend: Scalar | None) -> Scalar:
+def _lowest(statistics: Statistics, bend: Scalar | None, least_rss: float) -> Scalar:
     """Just below the full model's x, which no other model can beat."""
     columns = statistics.data[:, : statistics.p + 1]
     length = 0.0
     if columns.shape[0] >= columns.shape[1]:
         length = abs(linalg.r_factor(columns)[-1, -1])
-    return xp.log(_bent(xp.maximum(length, RANK_TOLERANCE) ** 2, bend)) - _MARGIN
+    return xp.log(_bent(xp.maximum(length**2, max(least_rss, RANK_TOLERANCE**2)), bend)) - _MARGIN

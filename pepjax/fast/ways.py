@@ -160,6 +160,8 @@ class Tabulated(Way):
     source: Way
     effort: int = static()
     """The table starts with 2^effort pieces."""
+    least_rss: float = 0.0
+    """As for `ModelTable.build`. Such a table gives no bounds by which to skip models."""
 
     @property
     def innermost(self) -> Way:
@@ -179,7 +181,9 @@ class Tabulated(Way):
         source = self.source.scorer(plain, statistics, largest, prepared)
         mixture = _adaptive(plain.rule).mixture
         refines = not isinstance(self.source, PowerSeries)  # which has no finer rule
-        rule = TableRule.build(source.rule, mixture, statistics, largest, self.effort, refines)
+        rule = TableRule.build(
+            source.rule, mixture, statistics, largest, self.effort, refines, self.least_rss
+        )
         return dataclasses.replace(source, rule=rule)
 
     def cost(self, plain: Rule) -> Cost:

@@ -15,8 +15,12 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.pytrees import Module
+from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON
 from pepjax.numerics.logarithm import fast_log
+
+_MOST_UNROLLED = 16
+"""The columns of a wider term are eliminated by LAPACK, which is then quicker than a step each."""
 
 
 class Neighbourhood(NamedTuple):
@@ -166,6 +170,8 @@ def eliminate(
     cross: Float[Array, "chains factors q width members"],
 ) -> tuple[Float[Array, "chains factors q q members"], list[Array]]:
     """C D⁻¹ Cᵀ, and the pivots of D."""
+    if corner.shape[2] > _MOST_UNROLLED:
+        return _by_cholesky(corner, cross)
     falls = []
     pivots = []
     while True:
@@ -178,6 +184,15 @@ def eliminate(
         ratio = (corner[:, :, 0, 1:] / pivot)[:, :, None]
         cross = cross[:, :, :, 1:] - first[:, :, :, None] * ratio
         corner = corner[:, :, 1:, 1:] - corner[:, :, 1:, :1] * ratio
+
+
+def _by_cholesky(corner: Array, cross: Array) -> tuple[Array, list[Array]]:
+    """D is definite: negative for a term that is in. One that is not has pivots of 0."""
+    sign = xp.where(corner[:, :, 0, 0] < 0, -1.0, 1.0)[..., None, None]
+    whitening = linalg.whitening(sign * xp.moveaxis(corner, -1, 2))
+    root = whitening @ cross.transpose(0, 1, 4, 3, 2)
+    pivots = xp.nan_to_num(sign[..., 0] / xp.linalg.diagonal(whitening) ** 2)
+    return xp.moveaxis(sign * (root.mT @ root), 2, -1), list(xp.moveaxis(pivots, -1, 0))
 
 
 def _and_own(changes: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.costs import Cost
 from pepjax.fast.choice import quickest_way
-from pepjax.fast.ways import Way
+from pepjax.fast.ways import Tabulated, Way
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.forward import forward_selection
 from pepjax.numerics.statistics import Statistics
@@ -70,6 +70,13 @@ class Task:
         if self.whole is not None and self._way.is_table:
             return dataclasses.replace(self.plain_scorer, rule=self.whole.scorer.rule)
         return self._way.scorer(self.plain_scorer, self.statistics, self.space.slots)
+
+    def scorer_down_to(self, least_rss: float) -> Scorer:
+        """For chains on wide data. Most of a table's cost is in fits that they never reach."""
+        if not isinstance(self._way, Tabulated):
+            return self.scorer
+        way = dataclasses.replace(self._way, least_rss=least_rss)
+        return way.scorer(self.plain_scorer, self.statistics, self.space.slots)
 
     @functools.cached_property
     def forward(self) -> tuple[Int[np.ndarray, " columns"], int]:

@@ -53,10 +53,10 @@ def task_of(X, y, prior=None, model_prior=None):
     return make_task(problem, Candidates.build(problem, model_prior, None, False).space)
 
 
-def with_factors():
+def with_factors(most_levels=5):
     X, y = small(n=80)
     frame, random = pd.DataFrame(X).add_prefix("x"), np.random.default_rng(1)
-    for place, levels in (1, "abcde"), (3, "uvw"), (4, "klm"):
+    for place, levels in (1, "abcdefghijklmnopqrstuvwxyz"[:most_levels]), (3, "uvw"), (4, "klm"):
         frame[f"x{place}"] = random.permutation(np.resize(list(levels), 80))
     return frame, y
 
@@ -82,8 +82,13 @@ def solvers(task):
 )
 @pytest.mark.parametrize(
     ("data", "prior"),
-    [(small(), None), (with_factors(), None), (with_factors(), pj.ZPEP(n_star=60))],
-    ids=["numeric", "factors", "subsample"],
+    [
+        (small(), None),
+        (with_factors(), None),
+        (with_factors(), pj.ZPEP(n_star=60)),
+        (with_factors(20), None),
+    ],
+    ids=["numeric", "factors", "subsample", "many levels"],
 )
 @computing()
 def test_sweeps_give_the_scores_of_fresh_fits(data, prior, solver):

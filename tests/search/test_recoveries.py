@@ -62,6 +62,7 @@ def test_a_block_that_shrinks_its_models_is_redone_more_carefully():
 
 
 @ignore_cautions
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [1e-5, 1e-8])
 def test_a_near_copy_among_many_columns(gap, either_way):
     """Only the models of two terms or fewer are allowed, so that all can be enumerated."""
@@ -108,6 +109,21 @@ def test_chains_that_outgrow_their_slots():
         lambda m: g_prior(X[:, :11][:, m], y), 11, lambda m: m.sum() * np.log(0.97 / 0.03)
     )
     assert_inclusion(fit, np.pad(masks, ((0, 0), (0, 79))), probability)
+
+
+@ignore_cautions
+def test_chains_that_fit_wide_data_far_better_than_forward_selection():
+    """A table is first made only for the fits that forward selection comes near."""
+    random = np.random.default_rng(0)
+    X = random.normal(size=(40, 70))
+    hidden = X[:, 1].copy()
+    X[:, 1] = X[:, 0] + 0.01 * hidden
+    y = hidden + 1e-3 * random.normal(size=40)
+    search = pj.MC3(iterations=200, start=[["X1", "X2"]])
+    fit = pj.select(X, y, search=search, max_size=3)
+    exact = pj.select(X, y, search=pj.Enumerate(), max_size=3)
+    within_errors(fit.inclusion, exact.inclusion, 1.2 * fit.inclusion_error, 1e-5)
+    assert fit.log_evidence == pytest.approx(exact.log_evidence, abs=0.01)
 
 
 @ignore_cautions

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from pepjax.execution import costs, memory, work
 from pepjax.execution.backend import Array, Scalar, unfused, xp
 from pepjax.execution.costs import Cost
+from pepjax.fast.table import TableRule
 from pepjax.integration.scorer import Scorer, refine, score, score_in_batches
 from pepjax.numerics.careful import FreshSolver, RotationSolver, Suspects
 from pepjax.numerics.gram_rows import GramRows
@@ -40,6 +41,8 @@ _DOUBTFUL_FRESH_PIVOT = 1e-11
 
 _GRAM_FLOOR = 1e-12
 """A Gram matrix cannot tell a smaller one from 0."""
+_TABLE_REACH = 50
+"""On wide data a table first covers an RSS this many times less than forward selection's."""
 _SPARE_SLOTS = 4
 """So that chains can grow within a block, without its being redone in larger shapes."""
 
@@ -58,7 +61,9 @@ class GaussianNeighbours(Neighbours):
 
     @classmethod
     def build(cls, task: Task) -> "GaussianNeighbours":
-        scorer, terms, most = task.scorer, Terms.of(task.space.widths), task.space.slots
+        scorer = _scorer(task)
+        terms = Terms.of(task.space.widths)
+        most = task.space.slots
         factors = np.asarray(scorer.factors)
         solver: Solver
         if scorer.p <= MOST_SWEPT_COLUMNS:
@@ -74,7 +79,13 @@ class GaussianNeighbours(Neighbours):
         floor = np.full((len(factors), 1), _GRAM_FLOOR)
         if scorer.p <= factors.shape[1]:
             floor[~np.asarray(refit(factors, np.ones((1, scorer.p), bool)).singular)] = -np.inf
-        return cls(scorer, solver, floor, task.statistics.reference.n, most, task.forward[1] + 2)
+        built = cls(scorer, solver, floor, task.statistics.reference.n, most, task.forward[1] + 2)
+        if not isinstance(solver, GramSolver) or not terms.groups:
+            return built
+        # A wide term takes a sweep for each of its columns, so solving afresh may be less work.
+        fresh = dataclasses.replace(built, solver=FreshSolver.build(terms, 0, factors, solver.rows))
+        empty = np.zeros((1, scorer.p), bool)
+        return min(built, fresh, key=lambda each: each._sized(empty).work(0, 1))
 
     @classmethod
     def by_qr(cls, scorer: Scorer, terms: Terms, slots: int, n: Scalar) -> "GaussianNeighbours":
@@ -173,15 +184,19 @@ class GaussianNeighbours(Neighbours):
         return by_term if terms is None else by_term[terms][:, None]
 
     def sized_for(self, masks: Masks) -> "GaussianNeighbours":
-        if isinstance(self.solver, SweepSolver):
+        return self._sized(self._columns(masks))
+
+    def _sized(self, columns: Bool[np.ndarray, "chains columns"]) -> "GaussianNeighbours":
+        solver = self.solver
+        if isinstance(solver, SweepSolver):
             return self
-        solver, columns, changes = self.solver, self._columns(masks), dict[str, object]()
+        changes = dict[str, object]()
         needed = max(columns.sum(1).max(), self.likely_size) + solver.terms.columns.shape[1]
         wanted = min(4 * -(-int(needed + _SPARE_SLOTS) // 4), self.most_slots)
         if not min(needed, wanted) <= solver.slots <= 3 * wanted // 2:
             changes["slots"] = wanted
         if isinstance(solver, GramSolver):
-            common = np.flatnonzero(columns.sum(0) > min(len(masks) // 4, 3))
+            common = np.flatnonzero(columns.sum(0) > min(len(columns) // 4, 3))
             if solver.rows.keep(common):
                 changes["rows"] = solver.rows  # a new object tells that a device's copy is stale
         return self._with(**changes) if changes else self
@@ -189,13 +204,21 @@ class GaussianNeighbours(Neighbours):
     def more_careful(
         self, found: Diagnostics, starts: Masks, masks: Masks, rss: Array | None
     ) -> Neighbours | None:
-        scorer, solver, singular = self.scorer, self.solver, found.has(Fault.SINGULAR_TRAINING)
-        if not isinstance(solver, QRSolver):
-            has_drifted = (
-                not np.isfinite(found.error.max()) if rss is None else self._has_drifted(masks, rss)
-            )
+        scorer = self.scorer
+        solver = self.solver
+        singular = found.has(Fault.SINGULAR_TRAINING)
+        is_finite = np.isfinite(found.error.max())
+        can_be_steadier = not isinstance(solver, QRSolver)
+        if can_be_steadier:
+            has_drifted = rss is not None and self._has_drifted(masks, rss)
             if has_drifted or singular.any() or found.has(Fault.DOUBTFUL).any():
                 return self._steadier(found, starts)
+        if not is_finite and isinstance(scorer.rule, TableRule) and self.n <= scorer.p:
+            deeper = scorer.rule.deeper()
+            if deeper is not None:
+                return dataclasses.replace(self, scorer=dataclasses.replace(scorer, rule=deeper))
+        if can_be_steadier and rss is None and not is_finite:
+            return self._steadier(found, starts)
         if singular.any():
             chain, term = np.argwhere(found.faults & Fault.SINGULAR_TRAINING.value)[0]
             raise SingularTraining(masks[chain] | (np.arange(masks.shape[1]) == term))
@@ -245,3 +268,13 @@ class GaussianNeighbours(Neighbours):
 
     def _with(self, **fields: object) -> "GaussianNeighbours":
         return dataclasses.replace(self, solver=dataclasses.replace(self.solver, **fields))  # type: ignore[arg-type]
+
+
+def _scorer(task: Task) -> Scorer:
+    data = task.statistics.data
+    if task.statistics.reference.n > task.statistics.p:
+        return task.scorer
+    ranking, useful = task.forward
+    is_useful = np.isin(np.arange(task.statistics.p), ranking[:useful])
+    rss = refit(data[None], is_useful[None]).residual[0, 0, 0, 0]
+    return task.scorer_down_to(float(rss) / _TABLE_REACH)
