@@ -4,6 +4,8 @@ A chain that has held a column of squared residual d leaves errors of ε/d in th
 `sweeps.py`, long after it has dropped it. Neither of these solvers has such a memory.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -59,7 +61,8 @@ class FreshSolver(GramSolver):
     def init(self, masks: _Masks) -> Neighbourhood:
         chains, p = masks.shape
         chain = xp.arange(chains)[:, None]
-        index, used = slots(masks, self.slots if is_tracing() else max(masks.sum(1).max(), 1))
+        count = self.slots if is_tracing() else max(int(masks.sum(1).max()), 1)
+        index, used = slots(masks, count)
         rows = self._rows_of(index, used)
         suspects = self.suspects
         if suspects is None:
@@ -85,8 +88,8 @@ class FreshSolver(GramSolver):
         if suspects is not None:
             exact = _column_products(rest[..., suspects.left], rest[..., suspects.right])
             blocks = _unless(is_entry_in, blocks, suspects.entries, exact)
-            exact = rest[..., p - rows.shape[-1] :].mT @ rest
-            responses = _unless(is_in[:, None], responses, suspects.columns, exact)
+            cross = rest[..., p - rows.shape[-1] :].mT @ rest
+            responses = _unless(is_in[:, None], responses, suspects.columns, cross)
         return Neighbourhood(masks, log_det_of(whitening), blocks, responses, None)
 
     def _rows_of(self, index: Array, used: Array) -> Float[Array, "chains factors slots columns"]:
@@ -107,7 +110,7 @@ class RotationSolver(Solver):
     factors: Factors
 
     def init(self, masks: _Masks) -> Neighbourhood:
-        count = max(masks.sum(1).max(), 1)
+        count = max(int(masks.sum(1).max()), 1)
         index, used = slots(masks, count)
         factors = np.asarray(self.factors)
         chosen = np.moveaxis(factors[:, :, index], 2, 0) * used[:, None, None]
@@ -119,16 +122,15 @@ class RotationSolver(Solver):
         return self._state(masks, log_det_of(whitening), q.mT @ factors, duals)
 
     def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
-        now = state.mask, state.log_det, *state.work
+        now: tuple[Array, ...] = state.mask, state.log_det, *state.work
         if columns.shape[1] == 1:
-            return self._state(*self._reflect(*now, columns[:, 0]))
+            return self._state(*self._reflect(now, columns[:, 0]))
         width = columns.shape[1] if is_tracing() else (columns >= 0).sum(1).max()
-        now = fori_loop(0, width, lambda place, now: self._reflect(*now, columns[:, place]), now)
+        now = fori_loop(0, width, lambda place, now: self._reflect(now, columns[:, place]), now)
         return self._state(*now)
 
-    def _reflect(
-        self, masks: _Masks, log_det: Array, rotated: Array, duals: Array, column: Array
-    ) -> tuple[Array, ...]:
+    def _reflect(self, now: tuple[Array, ...], column: Int[Array, " chains"]) -> tuple[Array, ...]:
+        masks, log_det, rotated, duals = now
         chains, p = masks.shape
         _, rows, columns = self.factors.shape
         chain = xp.arange(chains)
@@ -190,6 +192,6 @@ def _column_products(left: Array, right: Array) -> Float[Array, "chains factors 
     return np.einsum("cfre,cfre->cfe", left, right)
 
 
-def _unless(is_kept: Array, values: Array, places: Array, new: Array) -> Array:
+def _unless(is_kept: Array, values: Array, places: Array, new: Array) -> Any:
     """`values`, with the `new` ones at those of these places that are not to be kept."""
     return set_at(values, (..., places), xp.where(is_kept[..., places], values[..., places], new))
