@@ -115,6 +115,13 @@ def glm_steps(rows: int, columns: int, previews: int, fits: int) -> Cost:
     return Cost(seconds, seconds, math.inf)
 
 
+def joint_iteration(chains: int, rows: int, columns: int, slots: int) -> Cost:
+    """Of two moves of chains on a model and its coefficients."""
+    products = 2e-10 * columns * (rows + 15 * min(rows, columns))
+    arrays = chains * (5e-8 * rows + products + 3e-7 * columns + 3e-8 * slots**2)
+    return Cost(arrays / 2, 3e-3 + arrays, 25.0)
+
+
 def shares_products(models: int, slots: int, columns: int) -> bool:
     """Whether one product over all pairs of columns is quicker than each model's own.
 

@@ -72,6 +72,12 @@ def glm_steps(rows: int, columns: int, previews: int, fits: int) -> float:
     return previews * (7e4 + 0.1 * rows * columns) + fits * (1e4 + 8 * rows)
 
 
+def joint_iteration(chains: int, rows: int, columns: int, slots: int) -> float:
+    """Of two moves of chains on a model and its coefficients: calls, passes over rows, sweeps."""
+    products = 0.02 * columns * (rows + 15 * min(rows, columns))
+    return 2.5e5 + chains * (5 * rows + products + 30 * columns + 3 * slots**2)
+
+
 class Sampling(NamedTuple):
     """The work of drawing from the posterior within one model."""
 

@@ -28,6 +28,8 @@ from pepjax.priors.base import Prior
 from pepjax.problem.methods import Integration
 from pepjax.search.base import Models, Task
 from pepjax.search.findings import Findings
+from pepjax.search.mc3.chains import MarkovChains
+from pepjax.search.mc3.target import Target
 from pepjax.search.models import ModelSample
 from pepjax.search.neighbours import Neighbours
 
@@ -120,6 +122,12 @@ class Regression(abc.ABC):
 
     @abc.abstractmethod
     def coefficients(self, average: ModelAverage) -> "Coefficients": ...
+
+    def own_chains(
+        self, task: Task, target: Target, count: int, random: np.random.Generator
+    ) -> MarkovChains | None:
+        """Any chains that do better than those on the `neighbours` alone."""
+        return None
 
     def require_reference(self) -> None:
         """Refuse terms in `always` that cannot be fitted."""

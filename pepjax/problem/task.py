@@ -85,6 +85,7 @@ def make_task(problem: Problem, space: ModelSpace) -> Task:
         problem.seed,
         problem.mask,
         regression.neighbours,
+        regression.own_chains,
     )
 
 

@@ -20,6 +20,8 @@ from pepjax.search.space import ModelSpace
 
 if TYPE_CHECKING:
     from pepjax.search.findings import Findings
+    from pepjax.search.mc3.chains import MarkovChains
+    from pepjax.search.mc3.target import Target
 
 DEFAULT_STANDARD_ERROR = 0.005
 """By default, chains run until every inclusion probability has a smaller standard error."""
@@ -32,6 +34,10 @@ WORST_R_HAT = 1.05
 
 Progress = Callable[[int, int, str], None]
 """Told how much is done, of how much, and in what unit."""
+
+
+def no_own_chains(*_: object) -> None:
+    """The `Task.own_chains` of most families."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +53,10 @@ class Task:
     """The mask of the terms of these names."""
     make_neighbours: Callable[["Task"], Neighbours]
     """What chains need of the family. They use `statistics` only to start."""
+    own_chains: Callable[["Task", "Target", int, np.random.Generator], "MarkovChains | None"] = (
+        no_own_chains
+    )
+    """So many chains of the family's own kind, if it has a better one than `ModelChains`."""
     whole: "Task | None" = None
     """The task that this one is a restriction of, whose table serves both."""
 

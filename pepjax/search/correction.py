@@ -88,6 +88,16 @@ def run_corrected(search: Search, task: Task, progress: Progress) -> Findings:
     return corrector.findings()
 
 
+def draws_for_leaders(
+    found: MonteCarloEstimate, draws: np.ndarray, sampling: work.Sampling
+) -> np.ndarray:
+    """What the best models should have next, the best first; `draws` for those that are settled."""
+    needed = draws_needed(found, draws, _MOST_FOR_ONE)
+    more = _worthwhile(needed, sampling.affordable(_CHEAP_LEADER))
+    is_refined = (np.arange(draws.size) < LEADERS) & (more >= _LEAST_GROWTH * draws)
+    return np.where(is_refined, more, draws).astype(int)
+
+
 def correction_cautions(findings: Findings) -> list[str]:
     """A warning if the rough scores misled a sampler, or the draws ran out too soon."""
     correction = findings.correction
@@ -232,16 +242,13 @@ class _Corrector:
         return self._variance(found, 1 - self._chance).max(initial=0) / self._aim**2
 
     def settle_leaders(self) -> None:
-        cheap = self._work.affordable(_CHEAP_LEADER)
+        fewest = max(self._best_draws // 4, _TRUSTED_DRAWS)
         while True:
             order = np.argsort(-self._log_weight(self._log_ratio()), kind="stable")
             leaders = self._scored[order[: 2 * LEADERS]]
             draws = self._draws[leaders]
             found = MonteCarloEstimate(*self._estimates[:, leaders])
-            wanted = np.maximum(draws, max(self._best_draws // 4, _TRUSTED_DRAWS))
-            more = _worthwhile(draws_needed(found, wanted, _MOST_FOR_ONE), cheap)
-            is_refined = (np.arange(leaders.size) < LEADERS) & (more >= _LEAST_GROWTH * wanted)
-            wanted = np.where(is_refined, more, wanted).astype(int)
+            wanted = draws_for_leaders(found, np.maximum(draws, fewest), self._work)
             is_short = wanted > draws
             if not is_short.any():
                 return

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution import memory, work
-from pepjax.execution.batches import blocks
+from pepjax.execution.batches import blocks, pieces
 from pepjax.execution.runtime import computing
 from pepjax.numerics.arrays import read_bits
 from pepjax.numerics.streams import stream
@@ -18,7 +18,7 @@ from pepjax.search.base import Models, Progress, Task
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.sums import log_evidence_of, priority_sample
 from pepjax.search.mc3.batch_means import batch_numbers, variance_of_sum
-from pepjax.search.models import NEGLIGIBLE, ModelSample
+from pepjax.search.models import NEGLIGIBLE, ModelSample, pack
 
 MOST_MODELS = 2**15
 """In an average. A sample of this many stands for more, to about 0.005 of any quantity's sd."""
@@ -64,6 +64,19 @@ class Chains(NamedTuple):
         """Of all chains together, over `terms`."""
         bits = self.bits.reshape(self.weight.size, -1)
         return ModelSample(bits, self.weight.ravel() / self.weight.sum(), self.terms.size)
+
+    def models(self, kept: _Mask, seed: int) -> ModelSample:
+        """The distinct draws over `kept`; or of more than `MOST_MODELS`, a systematic sample."""
+        models, _ = self.draws().distinct()
+        if models.weight.size > MOST_MODELS:
+            offset = stream(seed, "thinning").random()
+            models = models.thinned((np.arange(MOST_MODELS) + offset) / MOST_MODELS)
+        models = models.among(models.weight > 0)
+        bits = [
+            pack(self.unpack(some, kept))
+            for some in pieces(models.bits, memory.how_many(kept.size))
+        ]
+        return ModelSample(np.vstack(bits), models.weight, int(kept.sum()))
 
     def holds(self, terms: _Terms) -> Bool[np.ndarray, "draws chains terms"]:
         """Whether each draw holds each of these terms."""
@@ -197,12 +210,7 @@ class Findings(NamedTuple):
             models = self.correction.models
             return ModelSample.of(models.masks_at(slice(None))[kept], models.weight)
         if self.chains is not None:
-            models, _ = self.chains.draws().distinct()
-            if models.weight.size > MOST_MODELS:  # systematic sampling
-                offset = stream(task.seed, "thinning").random()
-                models = models.thinned((np.arange(MOST_MODELS) + offset) / MOST_MODELS)
-            models = models.among(models.weight > 0)
-            return ModelSample.of(self.chains.unpack(models.bits, kept), models.weight)
+            return self.chains.models(kept, task.seed)
         weight = self.best_probability
         if weight.sum() > 1 - NEGLIGIBLE:
             return ModelSample.of(self.best.mask[kept], weight / weight.sum())

@@ -25,7 +25,7 @@ def target_of(family, prior, n, heredity=False, always=None):
     problem = read_problem("y ~ . + a:g", frame, family, prior, always=always, offset=offset)
     space = Candidates.build(problem, None, None, heredity).space
     masks = plain.all_models(space.p)
-    neighbours = problem.make_neighbours(make_task(problem, space))
+    neighbours = problem.regression.neighbours(make_task(problem, space))
     return Target.build(neighbours, space), masks[space.log_prior(masks) > -np.inf]
 
 
@@ -67,7 +67,7 @@ def test_an_indicator_of_rows_without_events_is_not_overlooked():
     problem = read_problem(X, y, "poisson")
     task = make_task(problem, Candidates.build(problem, None, 5, False).space)
     with computing():
-        neighbours, mask = problem.make_neighbours(task), np.eye(1, 200, dtype=bool)
+        neighbours, mask = problem.regression.neighbours(task), np.eye(1, 200, dtype=bool)
         found, fitted = neighbours.scores(mask, None), neighbours.scores(mask, np.array([[1]]))
     assert found.log_bf[0, 1] == fitted.log_bf[0, 0] > found.log_bf[0, -1] + 3
 

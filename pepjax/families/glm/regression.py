@@ -18,9 +18,11 @@ from pepjax.execution.work import Sampling
 from pepjax.families.fitted.coefficients import Drawn, DrawnCoefficients
 from pepjax.families.fitted.regression import FittedRegression
 from pepjax.families.glm import predictive
+from pepjax.families.glm.chain.chains import JointChains
 from pepjax.families.glm.dispersion import dispersion_cautions
 from pepjax.families.glm.family import GLM
 from pepjax.families.glm.far_values import are_too_far
+from pepjax.families.glm.laplace import LaplaceRule
 from pepjax.families.glm.newton import anchored
 from pepjax.families.glm.observations import Observations
 from pepjax.families.glm.priors import glm_rule
@@ -30,8 +32,9 @@ from pepjax.integration.scorer import Summary, refine
 from pepjax.messages import Call, Option
 from pepjax.problem.family import Cautioned, Mask
 from pepjax.problem.problem import Problem
-from pepjax.search.base import Models
+from pepjax.search.base import Models, Task
 from pepjax.search.findings import Findings
+from pepjax.search.mc3.target import Target
 
 _ROUNDING_AN_EVENT = 1e-15
 """About what each event adds to the rounding of a log likelihood."""
@@ -113,6 +116,15 @@ class GLMRegression(FittedRegression):
 
     def sampling_work(self, size: int) -> Sampling:
         return self.whole_rule.sampling_work(size)
+
+    def own_chains(
+        self, task: Task, target: Target, count: int, random: np.random.Generator
+    ) -> JointChains | None:
+        """Only `LPEP` is a density on the coefficients. No joint chain bridges a gap in sizes."""
+        rule = task.scorer.rule
+        if not isinstance(rule, LaplaceRule) or target.counts is not None:
+            return None
+        return JointChains(task, rule, target, count, random)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.asarray(self.family.mean(eta))

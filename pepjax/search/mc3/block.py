@@ -45,7 +45,7 @@ class Block(NamedTuple):
     """Σ weight × inclusion."""
     control: Float[Array, "chains 3 tracked"]
     """Σ weight × inclusion², and the sums of the chances of coming in and of going out."""
-    health: Diagnostics
+    health: Diagnostics | None
     trace: Trace
 
 

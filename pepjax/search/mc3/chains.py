@@ -1,22 +1,29 @@
 """The Markov chains: flips of single terms, with a jump between modes after every few."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import work
+from pepjax.execution.batches import take_models
 from pepjax.execution.pytrees import tree_map
+from pepjax.integration.monte_carlo import MonteCarloEstimate
+from pepjax.search.base import Models
 from pepjax.search.mc3.block import Block, Setup, Trace
 from pepjax.search.mc3.control import MOST_TRACKED
 from pepjax.search.mc3.jumps import BETWEEN_JUMPS, Jumps
 from pepjax.search.mc3.moves import ModelSampler
 from pepjax.search.mc3.runner import Runner
+from pepjax.search.mc3.tally import Tally
 from pepjax.search.mc3.target import Target
+from pepjax.search.mc3.visited import Visited
 from pepjax.search.neighbours import Fault
+from pepjax.search.space import ModelSpace
 
 _Masks = Bool[np.ndarray, "chains p"]
 
@@ -39,48 +46,87 @@ class JumpStep(NamedTuple):
     """The probability with which it was accepted."""
 
 
-class MarkovChains:
+class Ranking(NamedTuple):
+    """What the visited models tell, once they are scored to full accuracy."""
+
+    best: Models
+    visited: Visited
+    """Those whose weights are known."""
+    recaptured: Visited
+    """Those from which the evidence is estimated."""
+    estimates: MonteCarloEstimate | None = None
+    """Of the best models' log Bayes factors, if they were sampled."""
+    scoring_error: float = 0.0
+    """The standard error that this adds to the log evidence."""
+
+
+class Unsuited(Exception):
+    """A family's own chains cannot sample this posterior, so `ModelChains` must."""
+
+
+class MarkovChains(abc.ABC):
     """Their draws depend on `random` and the calls alone, not on the engine or the machine."""
 
+    is_exact: ClassVar[bool] = False
+    """Whether they sample the exact posterior even under a `RoughRule`."""
+
+    least_work: ClassVar[float] = 0.0
+    """What a default run should spend, since very short ones understate their errors."""
+
     def __init__(
-        self,
-        target: Target,
-        sampler: ModelSampler,
-        chains: int,
-        block_length: int,
-        random: np.random.Generator,
+        self, target: Target, chains: int, block_length: int, random: np.random.Generator
     ) -> None:
-        tracked = None if target.space.p <= MOST_TRACKED else np.arange(MOST_TRACKED)
-        self.runner = Runner(Setup(target, sampler, tracked), chains, block_length)
+        self.target = target
+        self.tracked = np.arange(min(target.space.p, MOST_TRACKED))
+        """The terms that have control variates."""
         self.between_jumps = BETWEEN_JUMPS
+        self.is_tuning = True
+        """Whether proposals may still adapt, since no draw counts."""
         self.met_deficient = False
         self.done = 0
         """Iterations, summed over chains."""
-        self._sampler = sampler
         self._chains = chains
         self._block_length = block_length
         self._random = random
 
-    @property
-    def target(self) -> Target:
-        return self.runner.setup.target
+    @abc.abstractmethod
+    def flip(self, masks: _Masks, iterations: int, check_drift: bool = True) -> Block:
+        """One block, without jumps."""
 
-    @property
-    def tracked(self) -> Int[np.ndarray, " tracked"]:
-        """The terms that have control variates."""
-        tracked = self.runner.setup.tracked
-        return np.arange(self.target.space.p) if tracked is None else np.asarray(tracked)
+    @abc.abstractmethod
+    def jump(self, jumps: Jumps, trace: Trace) -> JumpStep:
+        """A Metropolis-Hastings step between modes, after the block that left this trace."""
+
+    @abc.abstractmethod
+    def flipping_work(self) -> float:
+        """Of one iteration of all chains, without jumps."""
+
+    @abc.abstractmethod
+    def expect(self, iterations: float) -> None:
+        """Say how many iterations are likely to follow, so that the engine can suit them."""
+
+    @abc.abstractmethod
+    def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
+        """As `Neighbours.audit`."""
+
+    @abc.abstractmethod
+    def ranking(self, tally: Tally, keep: int) -> Ranking:
+        """With up to `keep` of the best models."""
+
+    def scored(self, masks: Bool[np.ndarray, "models p"], space: ModelSpace) -> Models:
+        """Best first, and to the rule's full accuracy, which steering a chain does not need."""
+        log_bf, rss = self.target.neighbours.exact(masks)
+        models = Models(masks.T, log_bf, rss, log_bf + space.log_prior(masks))
+        return take_models(models, np.argsort(-models.log_weight, kind="stable"))
 
     def track(self, inclusion: Float[np.ndarray, " p"]) -> None:
         """Give the control variates to the terms that are the most in doubt."""
-        setup = self.runner.setup
-        if setup.tracked is not None:
-            order = np.argsort(abs(inclusion - 0.5).round(6), kind="stable")
-            self.runner.setup = dataclasses.replace(setup, tracked=np.sort(order[:MOST_TRACKED]))
+        order = np.argsort(abs(inclusion - 0.5).round(6), kind="stable")
+        self.tracked = np.sort(order[:MOST_TRACKED])
 
     def iteration_work(self, jumps: Jumps | None) -> float:
         """Of one iteration of all chains, with its share of a jump."""
-        flipping = iteration_work(self.target, self._sampler, self._chains)
+        flipping = self.flipping_work()
         if jumps is None:
             return flipping
         return flipping + (work.JUMP + work.JUMP_ITERATIONS * flipping) / self.between_jumps
@@ -93,11 +139,61 @@ class MarkovChains:
             masks = np.asarray(block.mask)
             yield block
 
+    def _jumping(self, masks: _Masks, iterations: int, jumps: Jumps) -> Block:
+        parts = []
+        for done in range(0, iterations, self.between_jumps):
+            count = min(iterations - done, self.between_jumps)
+            parts.append(self.flip(masks, count, check_drift=done == 0))
+            masks = self.jump(jumps, parts[-1].trace).masks
+        return Block(
+            mask=masks,
+            inclusion=functools.reduce(np.add, (part.inclusion for part in parts)),
+            control=functools.reduce(np.add, (part.control for part in parts)),
+            health=parts[-1].health,
+            trace=tree_map(lambda *each: np.concatenate(each), *(part.trace for part in parts)),
+        )
+
+
+class ModelChains(MarkovChains):
+    """On the models alone, by the Bayes factors of each one's `Neighbours`."""
+
+    def __init__(
+        self,
+        target: Target,
+        sampler: ModelSampler,
+        chains: int,
+        block_length: int,
+        random: np.random.Generator,
+    ) -> None:
+        super().__init__(target, chains, block_length, random)
+        tracked = None if target.space.p <= MOST_TRACKED else self.tracked
+        self._runner = Runner(Setup(target, sampler, tracked), chains, block_length)
+        self._sampler = sampler
+
+    def track(self, inclusion: Float[np.ndarray, " p"]) -> None:
+        super().track(inclusion)
+        if self._runner.setup.tracked is not None:
+            self._runner.setup = dataclasses.replace(self._runner.setup, tracked=self.tracked)
+
+    def flipping_work(self) -> float:
+        return iteration_work(self.target, self._sampler, self._chains)
+
+    def expect(self, iterations: float) -> None:
+        self._runner.expect(iterations)
+
+    def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
+        return self.target.neighbours.audit(mask)
+
+    def ranking(self, tally: Tally, keep: int) -> Ranking:
+        masks = tally.vocabulary.unpack(tally.visited.best(keep).bits)
+        return Ranking(self.scored(masks, tally.space), tally.visited, tally.visited)
+
     def flip(self, masks: _Masks, iterations: int, check_drift: bool = True) -> Block:
-        """One block, without jumps."""
         chains, p = masks.shape
         noise = self._sampler.noise(self._random, (iterations, chains), p)
-        block = self.runner.run(masks, noise, check_drift)
+        block = self._runner.run(masks, noise, check_drift)
+        self.target = self._runner.setup.target
+        assert block.health is not None
         self.met_deficient |= bool(block.health.has(Fault.DEFICIENT).any())
         self.done += iterations * chains
         return block
@@ -116,17 +212,3 @@ class MarkovChains:
         acceptance = is_valid * np.exp(np.minimum(log_ratio, 0.0))
         is_accepted = self._random.random(len(masks)) < acceptance
         return JumpStep(np.where(is_accepted[:, None], proposed, masks), proposed, pair, acceptance)
-
-    def _jumping(self, masks: _Masks, iterations: int, jumps: Jumps) -> Block:
-        parts = []
-        for done in range(0, iterations, self.between_jumps):
-            count = min(iterations - done, self.between_jumps)
-            parts.append(self.flip(masks, count, check_drift=done == 0))
-            masks = self.jump(jumps, parts[-1].trace).masks
-        return Block(
-            mask=masks,
-            inclusion=functools.reduce(np.add, (part.inclusion for part in parts)),
-            control=functools.reduce(np.add, (part.control for part in parts)),
-            health=parts[-1].health,
-            trace=tree_map(lambda *each: np.concatenate(each), *(part.trace for part in parts)),
-        )

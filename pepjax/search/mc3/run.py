@@ -8,14 +8,13 @@ from jaxtyping import Bool, Float
 
 from pepjax.errors import InputError, require_memory
 from pepjax.execution import memory, work
-from pepjax.execution.batches import take_models
 from pepjax.messages import Call, Option
 from pepjax.numerics.streams import stream
 from pepjax.search.base import ACCEPTED_STANDARD_ERROR, Models, Progress, Task
-from pepjax.search.findings import Findings
+from pepjax.search.findings import Chains, Correction, Findings
 from pepjax.search.mc3.batch_means import LEAST_BATCHES
 from pepjax.search.mc3.block import Trace
-from pepjax.search.mc3.chains import MarkovChains, iteration_work
+from pepjax.search.mc3.chains import MarkovChains, ModelChains, Ranking, iteration_work
 from pepjax.search.mc3.jumps import FAR_BETWEEN_JUMPS, Jumps
 from pepjax.search.mc3.moves import SAMPLERS
 from pepjax.search.mc3.pilot import find_modes
@@ -57,17 +56,19 @@ class Run:
         neighbours = task.make_neighbours(task)
         target = Target.build(neighbours, task.space)
         sampler = SAMPLERS[settings.moves]()
-        each = iteration_work(target, sampler, settings.chains)
+        random = stream(task.seed, "chains")
+        own = task.own_chains(task, target, settings.chains, random) if self._is_informed else None
+        each = own.flipping_work() if own else iteration_work(target, sampler, settings.chains)
         asked = (settings.iterations or 0) + (settings.burn_in or 0)
         self._require_time(asked, each, "Use fewer iterations")
 
         given = tuple(settings.start or ())
         self._pilot_chains = pilot_chains(settings.chains, each)
         starts = starting_models(task, neighbours, given, self._pilot_chains)
-        least_work = neighbours.least_seconds * work.SECOND
-        self._plan = RunPlan.of(settings, each, starts[len(given)], task.is_rough, least_work)
-        random = stream(task.seed, "chains")
-        self._chains = MarkovChains(
+        least_work = own.least_work if own else neighbours.least_seconds * work.SECOND
+        is_rough = task.is_rough and not own
+        self._plan = RunPlan.of(settings, each, starts[len(given)], is_rough, least_work)
+        self._chains: MarkovChains = own or ModelChains(
             target, sampler, settings.chains, self._plan.block_length, random
         )
 
@@ -98,17 +99,18 @@ class Run:
         """Let a few chains reach good models, check there what steers them, and seek the modes."""
         length = self._plan.pilot_length
         first = self._settings.iterations or self._plan.shortest_round
-        self._chains.runner.expect(2 * length + first)
+        self._chains.expect(2 * length + first)
         self._planned = 2 * length * self._pilot_chains + first * self._settings.chains
         for _ in range(_MOST_AUDITS):
             trace = self._advance(length)
             assert trace is not None
             best = np.unravel_index(trace.log_weight.argmax(), trace.log_weight.shape)
-            if not self._chains.target.neighbours.audit(trace.masks(best, self._task.space.p)):
+            if not self._chains.audit(trace.masks(best, self._task.space.p)):
                 break
         self._find_modes(eager=False)
 
     def _find_modes(self, eager: bool) -> None:
+        self._chains.is_tuning = True
         pilot = find_modes(self._chains, self._masks, self._plan.pilot_length, eager)
         self._masks = pilot.masks
         self._known = np.vstack([self._known, pilot.best])
@@ -156,6 +158,7 @@ class Run:
     def _advance(self, iterations: int, tally: Tally | None = None) -> Trace | None:
         """Run the chains, and give the last block's draws."""
         chains = self._chains
+        chains.is_tuning = tally is None
         step = max(iterations, 1) if tally is None else self._stretch(tally.iterations + iterations)
         self._planned = max(self._planned, chains.done + len(self._masks) * iterations)
         trace = None
@@ -185,7 +188,7 @@ class Run:
         return self._chains.iteration_work(self._jumps)
 
     def _expect(self, iterations: int) -> None:
-        self._chains.runner.expect(iterations)
+        self._chains.expect(iterations)
         self._planned = self._chains.done + self._settings.chains * iterations
 
     def _require_time(self, iterations: float, each: float, advice: str) -> None:
@@ -201,16 +204,22 @@ class Run:
         settings = self._settings
         p = self._task.space.p
         keep = min(settings.keep, max(memory.how_many(2 * p, memory.BUDGET), _LEAST_KEPT))
-        best = self._scored(tally.vocabulary.unpack(tally.visited.best(keep).bits))
+        ranking = self._chains.ranking(tally, keep)
+        best = ranking.best
         log_listed = float(np.logaddexp.reduce(best.log_weight))
-        log_evidence = max(rounded_up(tally.visited.log_evidence()), log_listed)
+        log_evidence = max(rounded_up(ranking.recaptured.log_evidence()), log_listed)
 
         standard_error = self._floored(estimates.standard_error, tally.iterations)
         is_default = settings.iterations is None and settings.tolerance is None
         is_imprecise = estimates.standard_error.max() >= ACCEPTED_STANDARD_ERROR
-        chains = tally.chains(estimates)._replace(
+        known = self._chains.scored(self._known, self._task.space)
+        chains = tally.chains(estimates, ranking.visited, ranking.recaptured)
+        log_evidence = max(log_evidence, chains.log_visited)
+        evidence_error = np.hypot(chains.evidence_standard_error or 0.0, ranking.scoring_error)
+        chains = chains._replace(
+            evidence_standard_error=float(evidence_error),
             is_cut_short=bool(is_default and is_imprecise),
-            missed=_missed(self._scored(self._known), log_evidence, estimates.mean, standard_error),
+            missed=_missed(known, log_evidence, estimates.mean, standard_error),
         )
         size = rounded(tally.size)
         kind = "informed" if self._is_informed else "plain Metropolis"
@@ -224,8 +233,10 @@ class Run:
             covered=np.ones(p, bool),
             chains=chains,
             met_deficient=self._chains.met_deficient,
+            correction=self._correction(chains, ranking),
             description=(
                 f"MC³ sampling, {settings.chains} chains of {tally.iterations:,} {kind} iterations"
+                + (" on the models and their coefficients" if self._chains.is_exact else "")
                 + jumping
             ),
         )
@@ -238,11 +249,13 @@ class Run:
             draws_missed[differing] = self._chains.between_jumps * len(self._jumps.ends)
         return np.maximum(standard_error, draws_missed / (self._settings.chains * iterations))
 
-    def _scored(self, masks: Bool[np.ndarray, "models p"]) -> Models:
-        """Best first, and to full accuracy, which steering a chain does not need."""
-        log_bf, rss = self._chains.target.neighbours.exact(masks)
-        models = Models(masks.T, log_bf, rss, log_bf + self._task.space.log_prior(masks))
-        return take_models(models, np.argsort(-models.log_weight, kind="stable"))
+    def _correction(self, chains: Chains, ranking: Ranking) -> Correction | None:
+        """Chains that are exact need none, but their best models have standard errors."""
+        if ranking.estimates is None:
+            return None
+        models = chains.models(np.ones(self._task.space.p, bool), self._task.seed)
+        _, standard_error, ess = map(np.asarray, ranking.estimates)
+        return Correction(models, standard_error, ess, 0.0, 0.0)
 
 
 def _cycled(masks: Bool[np.ndarray, "models p"], count: int) -> Bool[np.ndarray, "count p"]:

@@ -59,6 +59,7 @@ class Runner:
             block = self._attempt(masks, noise, iterations)
             last_masks = block.trace.masks(-1, masks.shape[1])
             last_rss = block.trace.rss[-1] if check_drift else None
+            assert block.health is not None
             neighbours = neighbours.more_careful(block.health, masks, last_masks, last_rss)
         if masks.size * _NEIGHBOUR_BYTES >= memory.SCRATCH:
             release_freed_memory()

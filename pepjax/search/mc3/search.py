@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from pepjax.errors import InputError, one_of, positive_number, whole_number
-from pepjax.search.base import Progress, Search, Task
+from pepjax.search.base import Progress, Search, Task, no_own_chains
 from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.findings import Findings
+from pepjax.search.mc3.chains import Unsuited
 from pepjax.search.mc3.moves import SAMPLERS
 from pepjax.search.mc3.run import Run
 
@@ -63,7 +64,11 @@ class MC3(Search):
     def run(self, task: Task, progress: Progress) -> Findings:
         if task.space.largest == 0:  # there is one model, and nowhere to move
             return Enumerate().run(task, progress)
-        return Run(self, task, progress).findings()
+        try:
+            return Run(self, task, progress).findings()
+        except Unsuited:
+            plain = dataclasses.replace(task, own_chains=no_own_chains)
+            return Run(self, plain, progress).findings()
 
 
 def _models(start: Any) -> tuple[tuple[str, ...], ...]:

@@ -72,7 +72,7 @@ class Tally:
         self.vocabulary = Vocabulary(space.p, tracked)
         self.visited = Visited()
         self.size = np.zeros(space.largest + 1)
-        self._space = space
+        self.space = space
         self._chains = chains
         self._tracked = tracked
         self._batches_a_chain = math.ceil(LEAST_BATCHES / chains)
@@ -95,7 +95,7 @@ class Tally:
         bits = self.vocabulary.pack(np.asarray(trace.bits))
         size = np.bitwise_count(bits.view(np.uint64)).sum(-1, dtype=int)
         self.size += np.bincount(size.ravel(), weight.ravel(), self.size.size)
-        log_weight = np.where(self._space.by_size[size] > -np.inf, trace.log_weight, -np.inf)
+        log_weight = np.where(self.space.by_size[size] > -np.inf, trace.log_weight, -np.inf)
 
         half = self._halves(self._blocks)
         draws = bits, log_weight, np.stack([weight * (half == 0), weight * half], -1)
@@ -110,7 +110,7 @@ class Tally:
 
     def estimates(self) -> InclusionEstimates:
         """Σ weight × inclusion / Σ weight, with errors by batch means, and split R-hat."""
-        p = self._space.p
+        p = self.space.p
         tracked = self._tracked
         total = self._sum().sum(0)
         mean = np.clip(total[:p] / total[-1], 0.0, 1.0)
@@ -131,7 +131,7 @@ class Tally:
             mean[tracked] += is_used * shift
             variance[tracked] = np.where(is_used, reduced, variance[tracked])
 
-        is_free = np.isfinite(self._space.log_in - self._space.log_out)
+        is_free = np.isfinite(self.space.log_in - self.space.log_out)
         mean = rounded(mean)
         standard_error = np.maximum(np.sqrt(variance), LEAST_STANDARD_ERROR)
         standard_error = rounded(standard_error, _ERROR_BITS) * is_free
@@ -141,17 +141,20 @@ class Tally:
         )
         return InclusionEstimates(mean, standard_error, rounded(r_hat, _DIAGNOSTIC_BITS), ess)
 
-    def chains(self, estimates: InclusionEstimates) -> Chains:
+    def chains(
+        self, estimates: InclusionEstimates, visited: Visited, recaptured: Visited
+    ) -> Chains:
+        """visited, recaptured: as in `Ranking`."""
         draws = self._draws()
         terms = self.vocabulary.terms
-        renormalised = np.zeros(self._space.p)
-        renormalised[terms] = rounded(self.visited.inclusion(terms.size))
-        evidence_standard_error = self.visited.evidence_standard_error(draws.bits, draws.weight)
+        renormalised = np.zeros(self.space.p)
+        renormalised[terms] = rounded(visited.inclusion(terms.size))
+        evidence_standard_error = recaptured.evidence_standard_error(draws.bits, draws.weight)
         return Chains(
             r_hat=estimates.r_hat,
             ess=estimates.ess,
             renormalised=renormalised,
-            log_visited=rounded_up(self.visited.log_total()),
+            log_visited=rounded_up(visited.log_total()),
             iteration=draws.iteration,
             bits=draws.bits[..., : math.ceil(terms.size / 8)].copy(),
             weight=rounded(draws.weight, _ERROR_BITS),
@@ -185,7 +188,7 @@ class Tally:
         if self.iterations >= 2 * self._coefficients_at:  # a few more draws would change θ little
             self._coefficients = [self._coefficients_from(half) for half in (1, 0)]
             self._coefficients_at = self.iterations
-        _, coming, going = np.split(batches[:, self._space.p : -1], 3, 1)
+        _, coming, going = np.split(batches[:, self.space.p : -1], 3, 1)
         even, odd = ((coming - going) @ theta for theta in self._coefficients)
         return np.where(np.resize(self._halves(0), len(batches))[:, None], odd, even)
 
@@ -196,7 +199,7 @@ class Tally:
         some = slice(None, None, stride), slice(half, None, 2)
         masks = np.unpackbits(draws.bits[some], axis=-1, count=count).reshape(-1, count)
         total = self._sum()[half::2].sum(0)
-        square, coming, going = total[self._space.p : -1].reshape(3, count)
+        square, coming, going = total[self.space.p : -1].reshape(3, count)
         sums = control.ControlSums(total[-1], total[self._tracked], square, coming + going)
         return control.coefficients(masks, draws.weight[some].ravel(), sums)
 

@@ -79,6 +79,18 @@ class Visited:
         index = np.argpartition(-models.log_weight, min(count, len(models.bits)) - 1)[:count]
         return Visits(*(field[np.sort(index)] for field in models))
 
+    def most_drawn(self, count: int) -> Visits:
+        models = self._distinct()
+        index = np.argsort(-models.sampled.sum(1).round(6), kind="stable")[:count]
+        return Visits(*(field[index] for field in models))
+
+    def only(self, models: Visits) -> "Visited":
+        """Some of these models, perhaps with better weights, among all of these draws."""
+        found = Visited()
+        found.add(models)
+        found._sampled = self._sampled
+        return found
+
     def log_total(self) -> float:
         """log Σ prior × Bayes factor, over the set."""
         return float(logsumexp(self._distinct().log_weight))

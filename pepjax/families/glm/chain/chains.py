@@ -1,0 +1,287 @@
+"""The joint chains, as a run of MC³ drives them.
+
+Their moves are local in β. So they leave two kinds of posterior to the chains on the models alone:
+one with distant modes within a model, as a far value gives; and one with nearly collinear columns.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pepjax.execution import costs, memory, work
+from pepjax.execution.batches import call_batches, pieces
+from pepjax.execution.engine import NUMPY, Engine
+from pepjax.execution.pytrees import tree_map
+from pepjax.families.glm.chain.density import JointDensity
+from pepjax.families.glm.chain.kernel import (
+    MOVES_A_PAIR,
+    JointBlock,
+    JointDraws,
+    Position,
+    decide,
+    run_pairs,
+)
+from pepjax.families.glm.chain.moves import JointMoves, MoveNoise
+from pepjax.families.glm.chain.quadratic import Quadratic
+from pepjax.families.glm.chain.ranking import ranking
+from pepjax.families.glm.chain.tuning import Tuning
+from pepjax.families.glm.strata import stratify
+from pepjax.search.base import Task
+from pepjax.search.mc3.block import Block, Trace
+from pepjax.search.mc3.chains import JumpStep, MarkovChains, Ranking, Unsuited
+from pepjax.search.mc3.jumps import Jumps
+from pepjax.search.mc3.tally import Tally
+from pepjax.search.mc3.target import Target
+
+if TYPE_CHECKING:
+    from pepjax.families.glm.laplace import LaplaceRule
+
+_BLOCK = 64
+_TUNING_BLOCK = 16
+"""Iterations. The sweeps start afresh after each block, so that rounding cannot build up."""
+_SPARE_SLOTS = 6
+"""Beyond the largest model and one more term. A block seldom needs more, and is then redone."""
+_HEAVY_TAILED = 20.0
+"""A kurtosis. Only a column with a larger one can part two modes by bands of the prior."""
+_VALLEY = 3.0
+"""In the log. A random walk in the scale of β seldom crosses a deeper one."""
+_NEGLIGIBLE = 12.0
+"""A further mode whose log mass is lower by this much holds under 1e-5 of a model's."""
+_RANK_CHECKS = 3
+"""Of each term that seems collinear, in as many models."""
+
+_Masks = Bool[np.ndarray, "chains p"]
+
+
+class JointChains(MarkovChains):
+    """Each chain keeps its coefficients between calls.
+
+    One that is put at another model takes those of a chain that stands there, or else its mode.
+    That happens only before the burn-in.
+    """
+
+    is_exact = True
+    least_work = 1.0 * work.SECOND
+
+    def __init__(
+        self,
+        task: Task,
+        rule: "LaplaceRule",
+        target: Target,
+        chains: int,
+        random: np.random.Generator,
+    ) -> None:
+        super().__init__(target, chains, _BLOCK, random)
+        self._task = task
+        self._rule = rule
+        self._space = target.space
+        self._position = Position(
+            np.zeros((0, task.space.p), bool), np.zeros((0, len(rule.data.Z)))
+        )
+        self._tuning: Tuning | None = None
+        self._moves: JointMoves | None = None
+        self._slots = 0
+        self._expected = 0.0
+        self._engine: Engine | None = None
+        self._rank_checks = np.zeros(task.space.p, int)
+
+    def flipping_work(self) -> float:
+        data = self._rule.data
+        return work.joint_iteration(self._chains, data.y.size, len(data.Z), self._slots)
+
+    def expect(self, iterations: float) -> None:
+        self._expected = iterations
+        self._engine = None
+
+    def flip(self, masks: _Masks, iterations: int, check_drift: bool = True) -> Block:
+        self._place(masks)
+        length = _TUNING_BLOCK if self.is_tuning else _BLOCK
+        parts = [self._run(part.size) for part in pieces(np.arange(iterations), length)]
+        self.done += iterations * len(masks)
+        return self._summed(tree_map(lambda *each: np.concatenate(each, 1), *parts))
+
+    def jump(self, jumps: Jumps, trace: Trace) -> JumpStep:
+        """From where the chains stand."""
+        masks = np.asarray(self._position.mask)
+        proposed, log_ratio, pair = jumps.propose(masks, self._random)
+        proposed = np.where((self._space.log_prior(proposed) > -np.inf)[:, None], proposed, masks)
+        self._make_room(np.vstack([masks, proposed]))
+        moves = self._current()
+        noise = self._noise(len(masks))
+        now = moves.state(moves.quadratic.factor(masks), self._position.beta)
+        move = moves.jump(now, proposed, noise)
+        is_same = (proposed == masks).all(1)
+        log_ratio = np.where(is_same, -np.inf, move.log_ratio + log_ratio)
+        new, acceptance = decide(now, move._replace(log_ratio=log_ratio), noise)
+        self._position = Position(new.model.mask, new.point.beta)
+        return JumpStep(np.asarray(new.model.mask), proposed, pair, np.asarray(acceptance))
+
+    def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
+        """Look for distant modes in this model and the empty one, and with each suspect term."""
+        data = self._rule.data
+        space = self._space
+        is_heavy_tailed = data.kurtosis[data.d0 : -1] > _HEAVY_TAILED
+        suspects = np.append(np.unique(space.owners()[is_heavy_tailed]), -1)
+        added = suspects[:, None] == np.arange(space.p)
+        masks = np.vstack([space.completed(added | base) for base in (mask, np.zeros_like(mask))])
+        masks = masks[space.allows(masks)]
+        for _, columns in self._rule.by_size(np.asarray(space.columns(masks.T))):
+            if _has_valley(np.asarray(stratify(data, self._rule.prior, columns).log_mass)).any():
+                raise Unsuited
+        return False
+
+    def ranking(self, tally: Tally, keep: int) -> Ranking:
+        return ranking(self._task, self._rule, tally, keep)
+
+    def _run(self, iterations: int) -> JointDraws:
+        start = self._position
+        noise = self._noise(-(-iterations // 2), MOVES_A_PAIR, len(start.mask))
+        self._make_room(np.asarray(start.mask))
+        block = self._attempt(start, noise)
+        while block.draws.is_too_large.any():
+            self._resize(self._slots + max(self._space.widths) + _SPARE_SLOTS)
+            block = self._attempt(start, noise)
+        self._position = block.end
+        self._expected = max(self._expected - iterations, 0)
+        self._check_rank(np.asarray(block.end.mask), np.asarray(block.is_collinear))
+        if self.is_tuning:
+            assert self._tuning is not None
+            moves = self._current()
+            is_in = moves.quadratic.columns(block.end.mask)
+            self._tuning = self._tuning.adapted(moves.density, block.end, is_in, block.draws, noise)
+            self._slots = 0
+            self._make_room(np.asarray(block.end.mask))
+        return tree_map(lambda leaf: leaf[:, :iterations], block.draws)
+
+    def _attempt(self, start: Position, noise: MoveNoise) -> JointBlock:
+        assert self._tuning is not None
+        data = self._rule.data
+        count = len(start.mask)
+        shared = self._current(), self._tuning.flip_acceptance
+        engine = self._choose(shared, start, noise)
+
+        def inputs(chains: np.ndarray) -> tuple[Position, MoveNoise]:
+            own = Position(start.mask[chains], start.beta[chains])
+            return own, tree_map(lambda leaf: leaf[:, :, chains], noise)
+
+        # Threads gain only where the passes over the rows outweigh NumPy's calls.
+        is_long = count * data.y.size >= costs.LEAST_THREAD_CELLS // 4
+        lanes = engine.device.lanes if is_long or engine.compiles else 1
+        batches = call_batches(
+            run_pairs,
+            shared,
+            inputs,
+            np.arange(count),
+            engine=engine,
+            bytes_each=memory.NUMBER * len(data.Z) * max(2 * self._slots, _BLOCK),
+            share=memory.SCRATCH,
+            most=-(-count // lanes),
+        )
+        return tree_map(lambda *each: np.concatenate(each)[:count], *(part for _, part in batches))
+
+    def _choose(self, shared: Any, start: Position, noise: MoveNoise) -> Engine:
+        """Tuning changes the shapes, and a short block would be one more to compile."""
+        if self.is_tuning or len(noise.accept) < _BLOCK // 2:
+            return NUMPY
+        if self._engine is None:
+            data = self._rule.data
+            cost = costs.joint_iteration(len(start.mask), data.y.size, len(data.Z), self._slots)
+            self._engine = Engine.choose(run_pairs, (shared, start, noise), cost * self._expected)
+        return self._engine
+
+    def _summed(self, draws: JointDraws) -> Block:
+        """The sums that `Tally` takes. The swaps join the flips in the control variates."""
+        mask = np.asarray(draws.mask)
+        weight = np.asarray(draws.weight)
+        weighted = weight[..., None] * mask + np.where(mask, -draws.flipping, draws.flipping)
+        coming = ~mask * draws.flipping + np.maximum(draws.swapping, 0)
+        going = mask * draws.flipping + np.maximum(-draws.swapping, 0)
+        control = np.stack([each.sum(1) for each in (weighted * mask, coming, going)], 1)
+        log_weight = np.asarray(draws.log_weight - self._rule.reference).T
+        unused = np.zeros_like(log_weight)
+        bits = np.packbits(mask, -1).swapaxes(0, 1)
+        return Block(
+            mask=self._position.mask,
+            inclusion=weighted.sum(1),
+            control=control[..., self.tracked],
+            health=None,
+            trace=Trace(np.ascontiguousarray(bits), weight.T, unused, unused, log_weight, unused),
+        )
+
+    def _noise(self, *shape: int) -> MoveNoise:
+        rank = min(self._rule.data.Z.shape)
+        first, second, accept = self._random.random((3, *shape))
+        return MoveNoise(first, second, accept, self._random.standard_normal((*shape, rank)))
+
+    def _place(self, masks: _Masks) -> None:
+        old = self._position
+        if np.array_equal(masks, old.mask):
+            return
+        rule = self._rule
+        known = {mask.tobytes(): beta for mask, beta in zip(*old, strict=True)}
+        new = np.unique(masks[[mask.tobytes() not in known for mask in masks]], axis=0)
+        for places, columns in rule.by_size(np.asarray(self._space.columns(new.T))):
+            modes = np.zeros((places.size, len(rule.data.Z)))
+            modes[np.arange(places.size)[:, None], columns.ids] = columns.plain(
+                rule.fit(columns).beta
+            )
+            known |= {mask.tobytes(): beta for mask, beta in zip(new[places], modes, strict=True)}
+        self._position = Position(masks, np.array([known[mask.tobytes()] for mask in masks]))
+        self._make_room(masks)
+        if self._tuning is None:
+            is_in = np.arange(len(rule.data.Z)) < rule.data.d0
+            is_in = np.tile(is_in, (len(masks), 1))
+            is_in[:, rule.data.d0 : -1] = self._space.columns(masks.T).T
+            self._tuning = Tuning.at(self._density(), np.asarray(self._position.beta), is_in)
+        moves = self._current()
+        state = moves.state(moves.quadratic.factor(masks), self._position.beta)
+        if not np.isfinite(state.log_posterior).all():
+            raise Unsuited
+
+    def _make_room(self, masks: _Masks) -> None:
+        largest = self._rule.data.d0 + int((masks @ np.array(self._space.widths)).max())
+        needed = largest + max(self._space.widths)
+        if min(needed, self._rule.data.d0 + self._space.slots) > self._slots:
+            self._resize(needed + _SPARE_SLOTS)
+
+    def _resize(self, slots: int) -> None:
+        self._slots = min(slots, self._rule.data.d0 + self._space.slots)
+        self._moves = None
+        self._engine = None
+
+    def _density(self) -> JointDensity:
+        return JointDensity(self._rule.data, self._rule.prior, self._slots)
+
+    def _current(self) -> JointMoves:
+        if self._moves is None:
+            tuning = self._tuning
+            assert tuning is not None
+            quadratic = Quadratic.build(
+                self._rule.data, self._space.widths, tuning.information, tuning.ridge, self._slots
+            )
+            self._moves = JointMoves(
+                self._density(), quadratic, self._space, tuning.step, tuning.stretch
+            )
+        return self._moves
+
+    def _check_rank(self, masks: _Masks, is_collinear: _Masks) -> None:
+        """The chains keep out of models that seem collinear, which is right only if they are."""
+        terms = np.flatnonzero(is_collinear.any(0) & (self._rank_checks < _RANK_CHECKS))
+        if not terms.size:
+            return
+        self._rank_checks[terms] += 1
+        larger = masks[is_collinear[:, terms].argmax(0)]
+        larger[np.arange(terms.size), terms] = True
+        larger = larger[self._space.allows(larger)]
+        if len(larger) and self.target.neighbours.has_rank(larger).any():
+            raise Unsuited
+        self.met_deficient |= bool(len(larger))
+
+
+def _has_valley(log_mass: Float[np.ndarray, "models bands"]) -> Bool[np.ndarray, " models"]:
+    """Whether the bands' masses fall, and then rise again to a mode that matters."""
+    before = np.fmax.accumulate(log_mass, 1)
+    after = np.fmax.accumulate(log_mass[:, ::-1], 1)[:, ::-1]
+    is_deep = np.minimum(before, after) - log_mass > _VALLEY
+    return (is_deep & (after > before - _NEGLIGIBLE)).any(1)
