@@ -88,13 +88,13 @@ class FreshSolver(GramSolver):
         if suspects is not None:
             exact = _column_products(rest[..., suspects.left], rest[..., suspects.right])
             blocks = _unless(is_entry_in, blocks, suspects.entries, exact)
-            cross = rest[..., p - rows.shape[-1] :].mT @ rest
+            cross = xp.matmul(rest[..., p - rows.shape[-1] :].mT, rest)
             responses = _unless(is_in[:, None], responses, suspects.columns, cross)
         return Neighbourhood(masks, log_det_of(whitening), blocks, responses, None)
 
     def _rows_of(self, index: Array, used: Array) -> Float[Array, "chains factors slots columns"]:
-        rows = xp.zeros((index.size, 1, *self.responses[:, 0].shape))
-        rows = self.rows.written(rows, xp.zeros(index.size, int), index.ravel(), used.ravel())
+        empty = xp.zeros((index.size, 1, *self.responses[:, 0].shape))
+        rows = self.rows.written(empty, xp.zeros(index.size, int), index.ravel(), used.ravel())
         return rows.reshape(*index.shape, *rows.shape[2:]).swapaxes(1, 2)
 
 

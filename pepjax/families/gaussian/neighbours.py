@@ -248,7 +248,7 @@ class GaussianNeighbours(Neighbours):
 
         suspects = None
         if isinstance(solver, FreshSolver):
-            is_suspect = np.asarray(found.faults & Fault.DOUBTFUL.value).any(0)
+            is_suspect: Any = np.asarray(found.faults & Fault.DOUBTFUL.value).any(0)
             if solver.suspects is not None:
                 if not (is_suspect & ~solver.suspects.terms).any():
                     return rotating
