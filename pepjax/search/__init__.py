@@ -16,7 +16,7 @@ The error budget. A numerical error is a bound. A standard error is a Monte-Carl
 
     standard error of an inclusion        aim       by
     from the chains                       0.005     `base.DEFAULT_STANDARD_ERROR`
-    the same, under rough scores          0.004     `mc3.plan._ROUGH_TOLERANCE`
+    the same, under rough scores          0.004     `mc3.plan._ROUGH_SHARE` of that
     from the correction                   0.001     `correction.STANDARD_ERROR_AIM`, or a third of
                                                     the chains' own
 """

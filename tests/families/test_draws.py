@@ -10,7 +10,7 @@ from pepjax.execution.device import Device
 from pepjax.execution.runtime import computing
 from pepjax.families.glm import weights
 from pepjax.families.glm.likelihood import at_draws, merged
-from pepjax.families.glm.proposal import TILE, Noise
+from pepjax.families.glm.proposal import TILE, ProposalNoise
 from pepjax.families.glm.separation import is_separated
 from pepjax.families.glm.strata import stratify, that_matter
 from pepjax.request import read_problem
@@ -88,7 +88,7 @@ def test_compiled_importance_sampling_agrees(has_strata, x64):
         strata = stratify(rule.data, rule.prior, columns)
         (stratum,) = that_matter(rule.data, rule.prior, columns, strata)
         model = rule.data, rule.prior, stratum.columns, stratum.mode
-        noise = Noise.of(np.random.default_rng(0), stratum.owner.size, TILE, 3)
+        noise = ProposalNoise.of(np.random.default_rng(0), stratum.owner.size, TILE, 3)
         expected = sampled(model, noise)
     assert (stratum.columns.bands is not None) == has_strata
     for found, own in zip(

@@ -19,7 +19,13 @@ from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.likelihood import merged
 from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.observations import Columns, Observations
-from pepjax.families.glm.proposal import TILE, MixtureProposal, Noise, ProposedDraws, unadapted
+from pepjax.families.glm.proposal import (
+    TILE,
+    MixtureProposal,
+    ProposalNoise,
+    ProposedDraws,
+    unadapted,
+)
 from pepjax.families.glm.strata import Stratum
 from pepjax.families.glm.weights import UNEVEN, first_proposal, log_posterior, weighted_draws
 
@@ -104,7 +110,7 @@ class ImportanceSampler:
 
         if not draws.size:
             return np.zeros((3, 0))
-        parts = self._each(pairs_for, _Run.estimated, random)
+        parts = self._each(pairs_for, _SamplingRun.estimated, random)
         model, log_mass, error, ess = map(np.concatenate, zip(*parts, strict=True))
         total = np.full(draws.size, -np.inf)
         np.logaddexp.at(total, model, log_mass)
@@ -126,7 +132,7 @@ class ImportanceSampler:
             return _whole_batches(wanted / 2, np.ceil)
 
         strata = collections.defaultdict(list)
-        for batch, beta, log_weight in self._each(pairs_for, _Run.drawn, random):
+        for batch, beta, log_weight in self._each(pairs_for, _SamplingRun.drawn, random):
             if batch.columns.bands is None:
                 yield _normalised(batch.places, batch.columns.ids, beta, log_weight)
                 continue
@@ -156,7 +162,7 @@ class ImportanceSampler:
     def _each(
         self,
         pairs_for: Callable[[_StrataBatch], _Each],
-        work: Callable[["_Run"], Result],
+        work: Callable[["_SamplingRun"], Result],
         random: np.random.Generator,
     ) -> Iterator[Result]:
         """`work` on batches of strata that have one number of pairs, each with its own stream."""
@@ -168,10 +174,10 @@ class ImportanceSampler:
                     for some in pieces(np.flatnonzero(pairs == count), TILE // count):
                         yield batch.take(some), count, random.spawn(1)[0]
 
-        return in_parallel(lambda job: work(_Run(self._data, self._prior, *job)), jobs())
+        return in_parallel(lambda job: work(_SamplingRun(self._data, self._prior, *job)), jobs())
 
 
-class _Run:
+class _SamplingRun:
     """So many antithetic pairs of draws in each of some strata."""
 
     def __init__(
@@ -221,10 +227,10 @@ class _Run:
         for noise in self._noises():
             yield weighted_draws(self._data, self._prior, self._batch.columns, proposal, noise)
 
-    def _noises(self) -> Iterator[Noise]:
+    def _noises(self) -> Iterator[ProposalNoise]:
         models, d = self._batch.columns.ids.shape
         for _ in range(-(-self._pairs // TILE)):
-            yield Noise.of(self._random, models, min(self._pairs, TILE), d)
+            yield ProposalNoise.of(self._random, models, min(self._pairs, TILE), d)
 
     def _adapted(self) -> MixtureProposal:
         """The pilot draws are thrown away, so the estimates stay unbiased."""
@@ -238,7 +244,7 @@ class _Run:
             return batch.proposal
         _, columns, proposal, *_ = batch.take(uneven)
         for _ in range(_PILOTS + int(np.log2(self._pairs / pilot)) // 2):
-            noise = Noise.of(self._random, uneven.size, pilot, d)
+            noise = ProposalNoise.of(self._random, uneven.size, pilot, d)
             found = weighted_draws(self._data, self._prior, columns, proposal, noise)
             proposal = proposal.adapted(*found)
         whole = tree_map(np.array, batch.proposal)

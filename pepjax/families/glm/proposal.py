@@ -52,7 +52,7 @@ def unadapted(unevenness: Array) -> Array:
     return unevenness**1.5
 
 
-class Noise(NamedTuple):
+class ProposalNoise(NamedTuple):
     """All that is random in some antithetic pairs of draws."""
 
     uniform: Float[Array, "models pairs"]
@@ -60,7 +60,7 @@ class Noise(NamedTuple):
     normal: Float[Array, "models pairs d"]
 
     @classmethod
-    def of(cls, random: np.random.Generator, models: int, pairs: int, d: int) -> "Noise":
+    def of(cls, random: np.random.Generator, models: int, pairs: int, d: int) -> "ProposalNoise":
         """Each component gets its share of the pairs, to within one.
 
         A whole `TILE` is a lattice with a random shift. Each of its points still has the right law,
@@ -118,7 +118,7 @@ class MixtureProposal(NamedTuple):
         """The first component alone."""
         return self._replace(share=xp.broadcast_to(1.0 * (_KIND[:, 0] == _CORE), self.share.shape))
 
-    def draw(self, noise: Noise) -> ProposedDraws:
+    def draw(self, noise: ProposalNoise) -> ProposedDraws:
         models, d = self.centre.shape
         moves = (self.shift - 1) * self.centre[:, None]
         which = (self.share.cumsum(1)[:, :-1, None] < noise.uniform[:, None]).sum(1)

@@ -1,6 +1,6 @@
 """The kernels of importance sampling under `LPEP`: a first proposal, and its draws' weights.
 
-They are pure functions of their `Noise`, for models of one size on orthonormal columns.
+They are pure functions of their `ProposalNoise`, for models of one size on orthonormal columns.
 """
 
 from jaxtyping import Float
@@ -10,7 +10,7 @@ from pepjax.families.glm.likelihood import at_draws, curvature_change
 from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.newton import Mode
 from pepjax.families.glm.observations import Columns, Observations
-from pepjax.families.glm.proposal import MixtureProposal, Noise, ProposedDraws
+from pepjax.families.glm.proposal import MixtureProposal, ProposalNoise, ProposedDraws
 from pepjax.numerics import linalg
 
 UNEVEN = 0.3
@@ -35,7 +35,11 @@ def first_proposal(
 
 
 def weighted_draws(
-    data: Observations, prior: Mixing, columns: Columns, proposal: MixtureProposal, noise: Noise
+    data: Observations,
+    prior: Mixing,
+    columns: Columns,
+    proposal: MixtureProposal,
+    noise: ProposalNoise,
 ) -> tuple[ProposedDraws, Float[Array, "models draws"]]:
     """Draws, and their log weights. A weight is L·π/q, and its mean is the marginal likelihood."""
     draws = proposal.draw(noise)

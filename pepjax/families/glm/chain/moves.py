@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from pepjax.execution.backend import Array, Scalar, logsumexp, select_items, sigmoid, xp
 from pepjax.execution.pytrees import Module
 from pepjax.families.glm.chain.density import JointDensity, Point, Whole
-from pepjax.families.glm.chain.quadratic import ByTerm, Factored, Masks, Normal, Quadratic
+from pepjax.families.glm.chain.quadratic import ByTerm, Factored, LocalNormal, Masks, Quadratic
 from pepjax.families.glm.chain.sweeps import SweptModel
 from pepjax.numerics.arrays import running_sum
 from pepjax.search.space import ModelSpace
@@ -36,7 +36,7 @@ class ChainState(NamedTuple):
 
     model: Factored
     point: Point
-    normal: Normal
+    normal: LocalNormal
     chance: ByTerm
     """P(the flip | rest), by the approximation."""
     rate: ByTerm
@@ -157,7 +157,7 @@ class JointMoves(Module):
         langevin = log_density(new, now) - log_density(now, new)
         return Proposed(new, xp.where(rescales, d * log_factor, langevin), xp.zeros_like(rescales))
 
-    def _log_odds(self, model: Factored, normal: Normal) -> ByTerm:
+    def _log_odds(self, model: Factored, normal: LocalNormal) -> ByTerm:
         """Of each flip, approximately; and −inf exactly where it is not allowed."""
         space = self.space
         size = model.mask.sum(1, keepdims=True)
@@ -189,7 +189,7 @@ class JointMoves(Module):
         def rest(swept: SweptModel, right: Whole) -> Whole:
             return swept.solve(right) - common.solve(right)
 
-        def log_density(end: ChainState, normal: Normal) -> _Each:
+        def log_density(end: ChainState, normal: LocalNormal) -> _Each:
             swept = end.model.swept
             square = self._square(end.point.beta - kept - rest(swept, normal.right))
             width = swept.is_in.sum(1) - common.is_in.sum(1)

@@ -47,7 +47,7 @@ class Factored(NamedTuple):
     """½·log(|D_G|/|D|). It is NaN if the model with the term has collinear columns."""
 
 
-class Normal(NamedTuple):
+class LocalNormal(NamedTuple):
     """The approximation about a point."""
 
     right: Whole
@@ -120,7 +120,7 @@ class Quadratic(Module):
         log_ratio = xp.where(masks, of_prior - of_curvature, of_curvature - of_prior)
         return Factored(masks, swept, tuple(whitening), log_ratio)
 
-    def about(self, point: Point) -> Normal:
+    def about(self, point: Point) -> LocalNormal:
         """The curvature follows the rows' information.
 
         Under complete separation that vanishes, but the posterior is still a narrow cone. Its width
@@ -129,9 +129,9 @@ class Quadratic(Module):
         in_cone = xp.minimum(point.ridge / self.ridge, 1.0)
         scale = xp.maximum(point.information / self.information, in_cone)
         right = self.sweeper.curvature_times(point.beta) + point.gradient / scale[:, None]
-        return Normal(right, scale, point.ridge)
+        return LocalNormal(right, scale, point.ridge)
 
-    def log_bayes_factors(self, model: Factored, normal: Normal) -> ByTerm:
+    def log_bayes_factors(self, model: Factored, normal: LocalNormal) -> ByTerm:
         """Of each model with a term, against the same one without it."""
         fitted = model.swept.solve(normal.right)
         unexplained = normal.right - self.sweeper.curvature_times(fitted)
