@@ -73,11 +73,20 @@ def empirical_bayes(
     )
     prior = GPrior() if prior is None else prior
     problem = read_problem(
-        X, y, family, prior, always=always, missing=missing, seed=seed, weights=weights
+        X,
+        y,
+        family,
+        prior,
+        always=always,
+        heredity=heredity,
+        missing=missing,
+        seed=seed,
+        weights=weights,
     )
     candidates = Candidates.build(problem, model_prior, max_size, heredity)
-    candidates.require_rank(problem)
+    candidates.require_answer(problem)
     space = candidates.space
+    slots = min(space.slots, problem.most_columns)
     statistics = problem.statistics
     prior = problem.prior
     if not (starts := prior.tunable(statistics.reference)):
@@ -100,7 +109,7 @@ def empirical_bayes(
         def evaluate(place: float) -> tuple[float, float]:
             nonlocal level
             while level <= 4:
-                (loss, error), slope = _loss(place, plan, statistics, prior, name, level)
+                (loss, error), slope = _loss(place, plan, statistics, prior, name, level, slots)
                 if error <= 1e-6 and xp.isfinite(slope):
                     return float(loss), float(slope)
                 level += 1
@@ -144,14 +153,20 @@ def _with(prior: Prior, name: str, value: Any) -> Prior:
     return eqx.tree_at(lambda each: getattr(each, name), prior, value, is_leaf=lambda x: x is None)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 @functools.partial(jax.value_and_grad, has_aux=True)
 @tracing()
 def _loss(
-    place: Array, plan: Plan, statistics: Statistics, prior: Prior, name: str, level: int
+    place: Array,
+    plan: Plan,
+    statistics: Statistics,
+    prior: Prior,
+    name: str,
+    level: int,
+    slots: int,
 ) -> tuple[Array, Array]:
     prior = _with(prior, name, xp.exp(place))
-    plain = prior.scorer(statistics, plan.space.slots, level)
-    found = enumerate_all(plan, quickest_scorer("trace", plain, statistics, plan.space.slots))
+    plain = prior.scorer(statistics, slots, level)
+    found = enumerate_all(plan, quickest_scorer("trace", plain, statistics, slots))
     shared = prior.log_reference_marginal(statistics.reference) if isinstance(prior, ZPEP) else 0.0
     return -found.log_evidence - shared, found.error

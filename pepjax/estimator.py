@@ -45,8 +45,8 @@ class _Selecting(BaseEstimator):
             for name in ("prior", "model_prior", "search", "always", "seed")
         }
         options["max_size"] = self.max_size
-        # Any max_size lets features be collinear. Wide data of the other families need the default
-        # cap instead, since large models separate their responses.
+        # With any max_size, only the models that matter need have a Bayes factor. Wide data of the
+        # other families need the default cap instead, since large models separate their responses.
         if self.max_size is None and (kind.is_least_squares or X.shape[1] <= len(X) - 2):
             options["max_size"] = len(X) - 2
         y = np.asarray(y, float)

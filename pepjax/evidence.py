@@ -14,6 +14,7 @@ from pepjax.priors.pep import PEP
 from pepjax.priors.zpep import ZPEP
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Problem
+from pepjax.problem.rank_cautions import repeat_cautions
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.request import read_problem
 
@@ -34,7 +35,8 @@ def log_bayes_factor(
     """Log Bayes factors against the constant model.
 
     X, y, weights, family, trials, offset: as for `select`.
-    models: booleans of shape (M, p), one row a model. A single row is one model.
+    models: booleans of shape (M, p), one row a model. A single row is one model. One in which a
+        term adds nothing to the rank gets −inf, with a warning.
     prior: `JPEP()` by default, or `LPEP()` for a binomial or Poisson family.
     integration: `Quadrature()` by default.
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
@@ -103,10 +105,10 @@ def _evaluate(problem: Problem, models: Any) -> tuple[MonteCarloEstimate, list[s
     slots = problem.columns(masks).sum(0).max()
     problem.require_rows(slots)
     scores = score_models(problem, masks)
-    if scores.deficient.any():
-        problem.require_model(masks[:, scores.deficient.argmax()], "Drop one of them.")
     closest = masks[:, np.where(scores.deficient, np.inf, scores.rss).argmin()]
-    cautions = [*problem.design.notes, *problem.regression.cautions(closest)]
+    cautions = [*problem.design.notes, *repeat_cautions(problem, masks[:, scores.deficient])]
+    if not scores.deficient.all():
+        cautions += problem.regression.cautions(closest)
     return scores.estimate, cautions + weight_cautions(problem, scores)
 
 

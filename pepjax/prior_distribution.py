@@ -10,6 +10,7 @@ from pepjax.data.names import listing
 from pepjax.data.tables import read_table
 from pepjax.errors import ExactFit, InputError, require_memory, warn, whole_number
 from pepjax.priors.zpep import ZPEP
+from pepjax.problem.conditioning import collinearity, unit_columns
 from pepjax.request import read_problem
 
 
@@ -36,8 +37,11 @@ class PriorDistribution:
         if problem.design.left_out:
             raise InputError(f"Column {listing(problem.design.left_out)} is constant. Drop it.")
         problem.require_rows(sum(problem.widths))
+        fault = collinearity(unit_columns(problem.design.X, None), problem.design.recipe.columns())
+        if fault:
+            raise InputError(f"X is rank-deficient: {fault}. Drop one of them.")
         with contextlib.suppress(ExactFit):  # of a y that the prior never sees
-            problem.require_model(problem.is_free, "Drop one of them.")
+            problem.regression.require_answer(problem.is_free)
         reference = problem.statistics.reference
         design = problem.design
         training = design.X if problem.rows is None else design.X[problem.rows]

@@ -21,9 +21,10 @@ def read_problem(
     always: str | Iterable[str] | None = None,
     missing: str = "raise",
     seed: int = 0,
+    heredity: bool = False,
     **beside: Any,
 ) -> Problem:
     """The arguments are those of `select`. beside: any weights, trials and offset."""
     family = find_family(family)
     design = read_design(X, y, family, missing, **beside)
-    return Problem.build(design, family, prior, integration, seed, always)
+    return Problem.build(design, family, prior, integration, seed, always, heredity)

@@ -15,6 +15,7 @@ from pepjax.posterior.fit import Fit
 from pepjax.priors.base import Prior
 from pepjax.problem.methods import Integration, MonteCarlo
 from pepjax.problem.problem import Mask, Problem
+from pepjax.problem.rank_cautions import rank_cautions
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates, make_task
 from pepjax.progress import ProgressBar
@@ -51,7 +52,8 @@ def select(
     """The posterior over all linear models of y on subsets of the terms, with an intercept.
 
     X, y: a frame or an array of shape (n, p), and n numbers; or a formula and a frame. An
-        array's columns are named X1, X2, ... A text or categorical column is one term.
+        array's columns are named X1, X2, ... A text or categorical column is one term. A
+        constant term is left out, and collinear ones are scored by their rank.
     family: "gaussian"; "binomial", for 0 and 1, booleans, two labels (the last is the event) or
         successes; or "poisson", for counts.
     prior: on the coefficients; by default `JPEP()`, or `LPEP()` for the other families.
@@ -59,8 +61,8 @@ def select(
     search: by default, `Enumerate()` if that takes seconds and `MC3()` if not.
     integration: `Quadrature()` by default.
     always: terms that every model holds. They join the reference model.
-    max_size: the most terms that a model may hold, counting those in `always`. With it,
-        columns may be collinear. If p > n − 2 it is by default about n/2, and at most 100.
+    max_size: the most terms that a model may hold, counting those in `always`. If the full
+        model has too few rows, it is by default about n/2, and at most 100.
     heredity: whether an interaction may be in only with its lower-order terms.
     weights: each row's precision, on any scale, or for the other families its frequency; or the
         name of their column.
@@ -80,6 +82,7 @@ def select(
             always=always,
             missing=missing,
             seed=seed,
+            heredity=heredity,
             weights=weights,
             trials=trials,
             offset=offset,
@@ -97,7 +100,7 @@ def explore(
     if search is not None:
         instance_of("search", search, Search, "Enumerate() or MC3()")
     with computing(), closing(ProgressBar(progress)) as bar, problem.regression.explaining():
-        candidates.require_rank(problem)
+        candidates.require_answer(problem)
         task = make_task(problem, candidates.space)
         findings = run_corrected(search or choose(task), task, bar)
     return Fit(problem, candidates, findings, tuple(_cautions(problem, candidates, findings)))
@@ -105,8 +108,8 @@ def explore(
 
 def _good_model(problem: Problem, candidates: Candidates) -> Mask:
     """One that fits well whatever the prior, which may have drowned the evidence for it."""
-    if candidates.has_rank:
-        return np.ones(candidates.space.p, bool)
+    if candidates.has_full_model:
+        return problem.full_model
     ranking, useful = forward_selection(problem.statistics)
     space = candidates.space
     terms = space.owners()[ranking[: min(useful, space.largest)]]
@@ -120,11 +123,7 @@ def _cautions(problem: Problem, candidates: Candidates, findings: Findings) -> l
         best.mask[:, best.log_bf.argmax()], _good_model(problem, candidates)
     )
     cautions += problem.regression.posterior_cautions(findings)
-    if findings.met_deficient:
-        cautions.append(
-            "The search met rank-deficient models, whose columns are collinear, and gave them a "
-            "marginal likelihood of zero."
-        )
+    cautions += rank_cautions(problem, findings.met_deficient)
     if candidates.is_capped and findings.size[-1] > _PRESSING:
         cautions.append(
             f"The posterior presses against the default cap on size: models of "

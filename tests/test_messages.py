@@ -110,7 +110,6 @@ def test_a_column_named_like_an_option_keeps_its_name(told, name):
         ("--response y --offset a", "--offset is for --family binomial"),
         ("--response y --family binomial", "successes with --trials."),
         ("--response y --always a --max-size 0", "--max-size is 0"),
-        ("--formula 'y ~ a + I(2 * a)'", "set --max-size to skip"),
         ("--formula 'y ~ a * C(is_up)'", "Set --heredity."),
         ("--formula 'y ~ a + C(b)'", "Leave it out with --drop."),
         ("--response y --search 'enumerate(max_hours=1e-15)'", "Use --search mc3, limit"),

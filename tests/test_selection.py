@@ -24,7 +24,7 @@ FRAME = pd.DataFrame(X, columns=NAMES)
         ((X + 1j, Y), {}, "'X1' must be real"),
         ((X, np.full(40, 0.1)), {}, "response 'y' is constant"),
         ((0 * FRAME, Y), {}, "Every term is constant"),
-        ((FRAME.assign(X5=FRAME.X1 - FRAME.X2), Y), {}, "'X5' is collinear with 'X1', 'X2'"),
+        ((FRAME.assign(X5=FRAME.X1 - FRAME.X2, X6=Y), Y), {}, "exact linear function of 'X6'"),
         ((FRAME.assign(X6=Y), Y), {}, "exact linear function of 'X6'"),
         ((FRAME.rename(columns={"X2": "X1"}), Y), {}, "more than one column named 'X1'"),
         ((FRAME, pd.Series(Y)[::-1]), {}, "index of y"),

@@ -1,6 +1,7 @@
 """The user's data, checked and turned into one design."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -36,13 +37,13 @@ class Design:
     response_name: str
     n: int
     rows: tuple[Float[np.ndarray, "n columns"], Response] | None = None
-    """Finite data, in which no column is constant."""
+    """Finite data, in which no term is constant."""
     computed: Mapping[str, Computed] = dataclasses.field(default_factory=dict)
     """By role, what stands beside the response, where it came from a table's columns."""
     notes: tuple[str, ...] = ()
     """Warnings from reading the data."""
     left_out: Mapping[str, int] = dataclasses.field(default_factory=dict)
-    """The constant terms, which the recipe lacks, each with its place among all that were given."""
+    """The terms that no model can use, and that the recipe lacks, with their places as given."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -81,6 +82,21 @@ class Design:
     def term_mask(self, terms: str | Iterable[str]) -> Bool[np.ndarray, " terms"]:
         """Which terms are named. To name one that was left out changes nothing."""
         return term_mask(self.given_names, terms)[self.is_kept]
+
+    def only(self, is_kept: Bool[np.ndarray, " terms"], reason: str) -> "Design":
+        """The design without the other terms, and with a warning that they are `reason`."""
+        if is_kept.all():
+            return self
+        places = np.flatnonzero(self.is_kept)[~is_kept].tolist()
+        gone = dict(zip(itertools.compress(self.names, ~is_kept), places, strict=True))
+        verb = "is" if len(gone) == 1 else "are"
+        return dataclasses.replace(
+            self,
+            recipe=self.recipe.only(is_kept),
+            rows=(self.X[:, is_kept[self.recipe.owners()]], self.response),
+            notes=(*self.notes, f"{listing(gone)} {verb} {reason}, and so left out."),
+            left_out={**self.left_out, **gone},
+        )
 
     def beside(self, role: str) -> Column | None:
         """The "weights", "trials" or "offset", if there are any."""
@@ -276,29 +292,11 @@ def _leaks(formula: Formula, table: DataTable) -> list[str]:
 
 def _without_constant_terms(design: Design, was_cut: bool) -> Design:
     """The intercept stands for them. was_cut: whether rows were dropped."""
-    recipe = design.recipe
     is_varying = ~tables.is_constant(design.X)
-    owners = np.repeat(np.arange(len(recipe.names)), recipe.widths())
-    is_kept = np.bincount(owners[is_varying], minlength=len(recipe.names)) > 0
-    if (constant := ~is_varying & is_kept[owners]).any():
-        names = listing(np.array(recipe.columns(), object)[constant])
-        raise InputError(
-            f"Column {names} is constant. Does some combination of levels never occur?"
-        )
-    if is_kept.all():
-        return design
-    left_out = {recipe.names[place]: place for place in np.flatnonzero(~is_kept).tolist()}
+    is_kept = np.bincount(design.recipe.owners()[is_varying], minlength=len(design.names)) > 0
     where = " in the rows that are left" if was_cut else ""
     if not is_kept.any():
         raise InputError(
-            f"Every term is constant{where}: {listing(left_out)}. Give a predictor that varies."
+            f"Every term is constant{where}: {listing(design.names)}. Give a predictor that varies."
         )
-    verb = "is" if len(left_out) == 1 else "are"
-    note = f"{listing(left_out)} {verb} constant{where}, and so left out."
-    return dataclasses.replace(
-        design,
-        recipe=recipe.only(is_kept),
-        rows=(design.X[:, is_kept[owners]], design.response),
-        notes=(*design.notes, note),
-        left_out=left_out,
-    )
+    return design.only(is_kept, f"constant{where}")

@@ -150,6 +150,10 @@ class Recipe(NamedTuple):
             )
         return widths
 
+    def owners(self) -> Int[np.ndarray, " columns"]:
+        """Each column's term."""
+        return np.repeat(np.arange(len(self.names)), self.widths())
+
     def columns(self) -> list[str]:
         """The labels of the design's columns."""
         labels: list[str] = []

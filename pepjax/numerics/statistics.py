@@ -144,11 +144,11 @@ def sufficient_statistics(
         Or n booleans that mark X*, with which n* is no part of any shape.
     always: how many of the first columns join the intercept in the reference model.
     weights: each row's precision, with a mean of 1.
-    order: the order in which to take the columns.
+    order: the columns to take, by default all.
     """
     n = X.shape[0]
     d0 = always + 1
-    p = X.shape[1] - always
+    p = (X.shape[1] if order is None else order.size) - always
     taken = slice(None) if order is None else order
     weights = xp.ones(n) if weights is None else weights
     # A power of two changes no digit, and keeps the squares of any finite data in range.

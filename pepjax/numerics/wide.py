@@ -24,7 +24,7 @@ def statistics_by_blocks(
 ) -> Statistics:
     """`sufficient_statistics`, which treats each column of wide data on its own."""
     n = len(X)
-    p = X.shape[1] - always
+    p = (X.shape[1] if order is None else order.size) - always
     count = p // max(_CELLS_AT_ONCE // n, n + 64)  # each block must itself be wide
     if count < 2:
         return sufficient_statistics(X, y, rows, always, weights, order)

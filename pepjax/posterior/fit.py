@@ -2,6 +2,7 @@
 
 import functools
 import os
+from contextlib import closing
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -21,15 +22,21 @@ from pepjax.errors import (
     warn,
     whole_number,
 )
+from pepjax.execution.runtime import computing
 from pepjax.posterior.probabilities import ModelProbabilities
-from pepjax.posterior.summary import Report, as_html, as_text
+from pepjax.posterior.summary import COLLINEAR, CORRELATED, Report, as_html, as_text
 from pepjax.posterior.using import Using
 from pepjax.problem.family import Coefficients
 from pepjax.problem.problem import Problem
+from pepjax.problem.rank_cautions import collinear_groups, new_row_cautions
 from pepjax.problem.task import Candidates
+from pepjax.progress import ProgressBar
 from pepjax.search.findings import PROMPT_WORK, Findings
 from pepjax.search.models import places
 from pepjax.storage.saved_fit import SavedFit
+
+_MOST_COLLINEAR_SETS = 20
+"""A summary shows the most probable ones. Genotypes may have hundreds."""
 
 
 class Fit(ModelProbabilities):
@@ -66,7 +73,8 @@ class Fit(ModelProbabilities):
     ) -> pd.DataFrame:
         """By column, "Intercept" first: the posterior `mean`, `sd`, `lower` and `upper`.
 
-        The interval has equal tails, and counts a coefficient as 0 in the models without it.
+        The interval has equal tails, and counts a coefficient as 0 in the models without it. It
+        is 0 too where R's `lm` gives NA: in a model whose earlier columns determine its own.
 
         conditional: average each row over only the models that hold its term. It changes nothing
             for one model.
@@ -79,10 +87,12 @@ class Fit(ModelProbabilities):
         if flag("errors", errors) and conditional:
             raise InputError("errors=True is for the plain average. Leave conditional off.")
         values, cautions = self._posteriors(using).summary(level, conditional)
+        is_aliased = self._problem.is_aliased
         columns = ["mean", "sd", "lower", "upper", "positive", "negative"]
         table = pd.DataFrame(values.T, pd.Index(self._coefficients(), name="column"), columns)
         if errors:
             table["error"] = self._posteriors(using).standard_errors()
+        table.iloc[int(self._problem.family.has_intercept) + np.flatnonzero(is_aliased)] = 0.0
         absent = table.index[table["mean"].isna()]
         if absent.size:
             cautions.append(
@@ -256,7 +266,9 @@ class Fit(ModelProbabilities):
         problem = self._problem
         terms = problem.is_always.copy()
         terms[problem.is_free] = law.average.inclusion > 0
-        return read_new_data(problem.design, problem.family, new, terms, given)
+        rows = read_new_data(problem.design, problem.family, new, terms, given)
+        undetermined = new_row_cautions(problem, law.average.inclusion, rows)
+        return rows._replace(cautions=rows.cautions + undetermined)
 
     def _new_responses(self, y: Any, new: Any, rows: NewData) -> np.ndarray:
         """Those of the complete rows."""
@@ -292,8 +304,25 @@ class Fit(ModelProbabilities):
         if always := problem.terms(np.zeros(len(problem.widths), bool)):
             facts["Always in"] = ", ".join(always)
         terms = pd.concat([self.prior_inclusion, self.inclusion, self.inclusion_error], axis=1)
-        sets = [each for each in self._summary_sets if len(each[0]) > 1]
-        return Report(facts, terms, sets, self.top(5), self.median_model, self.warnings)
+        shown = {names for names, _ in self._collinear_sets}
+        sets = [each for each in self._summary_sets if len(each[0]) > 1 and each[0] not in shown]
+        sections = {COLLINEAR: self._collinear_sets, CORRELATED: sets}
+        sections = {title: each for title, each in sections.items() if each}
+        return Report(facts, terms, sections, self.top(5), self.median_model, self.warnings)
+
+    @functools.cached_property
+    def _collinear_sets(self) -> list[tuple[tuple[str, ...], float]]:
+        """Each with a lower bound on the probability that one of its terms is in."""
+        problem = self._problem
+        task = self._posteriors.task
+        groups = zip(collinear_groups(problem), problem.dependencies.groups(), strict=True)
+        with computing(), closing(ProgressBar(False)) as bar:
+            sets = [
+                (names, self._findings.any_of(task, terms, bar, PROMPT_WORK))
+                for names, terms in groups
+                if len(names) > 1
+            ]
+        return sorted(sets, key=lambda each: -each[1])[:_MOST_COLLINEAR_SETS]
 
     @functools.cached_property
     def _summary_sets(self) -> list[tuple[tuple[str, ...], float]]:

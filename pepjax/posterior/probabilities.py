@@ -6,13 +6,14 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 
-from pepjax.data.names import listing, term_mask
+from pepjax.data.names import term_mask
 from pepjax.errors import InputError, flag, probability, require_memory, warn, whole_number
 from pepjax.execution.batches import take_models
 from pepjax.execution.runtime import computing
 from pepjax.posterior.using import Posteriors
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.problem import Problem
+from pepjax.problem.rank_cautions import repeat_cautions
 from pepjax.problem.scores import score_models, weight_cautions
 from pepjax.problem.task import Candidates
 from pepjax.progress import ProgressBar
@@ -178,15 +179,10 @@ class ModelProbabilities:
         problem = self._problem
         masks = np.column_stack([problem.mask(terms), problem.mask(against)])
         scores = score_models(problem, masks)
+        cautions = repeat_cautions(problem, masks[:, scores.deficient][:, -1:])
         if scores.deficient[1]:
-            problem.require_model(masks[:, 1], "Compare against a model without one of them.")
-        cautions = weight_cautions(problem, scores)
-        if scores.deficient[0]:
-            names = listing(problem.terms(masks[:, 0]))
-            cautions.append(
-                f"The model {names} is rank-deficient: its marginal likelihood is zero."
-            )
-        warn(cautions)
+            raise InputError(f"{cautions[0]} Compare against the smaller one.")
+        warn(weight_cautions(problem, scores) + cautions)
         return float(scores.estimate.value[0] - scores.estimate.value[1])
 
     def jointness(self, first: str, second: str) -> float:

@@ -15,8 +15,12 @@ _BAR = 20
 """The characters that stand for a probability of 1."""
 
 _MODELS = "Most probable models (log BF is against the model without optional terms)"
-_SETS = "Sets of correlated terms that hold an effect, though each term alone is in doubt"
+COLLINEAR = "Collinear terms, which can stand in for each other: the probability that any is in"
+CORRELATED = "Sets of correlated terms that hold an effect, though each term alone is in doubt"
 _MEDIAN = "Median model (terms at least 50% probable)"
+
+_Sets = list[tuple[tuple[str, ...], float]]
+"""Sets of several terms, each with a lower bound on the probability that any of them is in."""
 
 
 class Report(NamedTuple):
@@ -25,8 +29,8 @@ class Report(NamedTuple):
     facts: dict[str, str]
     terms: pd.DataFrame
     """prior_inclusion, inclusion and inclusion_error, by term."""
-    sets: list[tuple[tuple[str, ...], float]]
-    """Credible sets of several terms, each with a lower bound on its probability."""
+    sets: dict[str, _Sets]
+    """By heading."""
     models: pd.DataFrame
     median_model: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -35,12 +39,11 @@ class Report(NamedTuple):
 def as_text(report: Report) -> str:
     """The report for a terminal."""
     label = max(map(len, report.facts)) + 2
-    sets = [_wrap(f"  {probability:>11}  ", terms) for terms, probability in _sets(report)]
     sections = [
         ["Bayesian variable selection"]
         + [_wrap(f"  {name:<{label}}", text) for name, text in report.facts.items()],
         _terms(report.terms),
-        [_SETS, "  probability  terms", *sets] if sets else [],
+        *(_set_lines(title, sets) for title, sets in report.sets.items()),
         _models(report.models),
         [_wrap(f"{_MEDIAN}: ", _model(report.median_model), 2)],
     ]
@@ -70,7 +73,10 @@ def as_html(report: Report) -> str:
         html_table("Bayesian variable selection", [], report.facts.items(), "left"),
         *(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in report.warnings),
         html_table(title, ["term", "prior", "posterior", *["std. error"] * is_sampled], by_term),
-        *([html_table(_SETS, ["terms", "probability"], _sets(report))] if report.sets else []),
+        *(
+            html_table(heading, ["terms", "probability"], _set_rows(sets))
+            for heading, sets in report.sets.items()
+        ),
         html_table(_MODELS, ["terms", "probability", "log BF", "R²"], by_model),
         f"<p><b>{_MEDIAN}:</b> {html.escape(_model(report.median_model))}</p>",
     ]
@@ -95,14 +101,19 @@ def html_table(
     return f"<p><b>{html.escape(title)}</b></p>\n<table>\n" + "\n".join(lines) + "\n</table>"
 
 
-def _sets(report: Report) -> list[tuple[str, str]]:
+def _set_lines(title: str, sets: _Sets) -> list[str]:
+    lines = [_wrap(f"  {probability:>11}  ", terms) for terms, probability in _set_rows(sets)]
+    return [title, "  probability  terms", *lines]
+
+
+def _set_rows(sets: _Sets) -> list[tuple[str, str]]:
     def named(terms: Sequence[str]) -> str:
         if len(terms) <= _MOST_TERMS:
             return _model(terms)
         shown = _MOST_TERMS // 2
         return f"{_model(terms[:shown])} and {len(terms) - shown:,} more"
 
-    return [(named(terms), f"≥ {int(100 * each) / 100:.2f}") for terms, each in report.sets]
+    return [(named(terms), f"≥ {int(100 * each) / 100:.2f}") for terms, each in sets]
 
 
 def _shown(terms: pd.DataFrame) -> tuple[str, pd.DataFrame]:

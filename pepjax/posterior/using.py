@@ -76,9 +76,12 @@ class Posteriors:
 
     def _of_model(self, key: bytes) -> Coefficients:
         problem = self._problem
-        mask = np.frombuffer(key, bool)
+        mask = problem.without_redundant(np.frombuffer(key, bool))
         problem.require_rows(problem.columns(mask).sum())
-        problem.require_model(mask, "Use a model without one of them.")
+        fault = problem.collinearity(mask)
+        if fault:
+            raise InputError(f"X is rank-deficient: {fault}. Use a model without one of them.")
+        problem.regression.require_answer(mask)
         kept = _worked_within(mask)
         models = functools.partial(ModelSample.single, mask[kept])
         average = ModelAverage(mask.astype(float), kept, models, self.task, None)

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from pepjax.data.names import listing
-from pepjax.errors import InputError
 from pepjax.numerics import linalg
 from pepjax.numerics.statistics import RANK_TOLERANCE
 
@@ -34,13 +33,6 @@ def unit_columns(columns: _Columns, weights: Float[np.ndarray, " rows"] | None) 
     if weights is not None:
         centred *= np.sqrt(weights)[:, None]
     return centred / np.linalg.norm(centred, axis=0)
-
-
-def require_reference_rank(columns: _Columns, names: Sequence[str]) -> None:
-    """Refuse collinear terms in `always`, given as `unit_columns`."""
-    fault = collinearity(columns, names)
-    if fault:
-        raise InputError(f"The terms in always are rank-deficient: {fault}. Drop one of them.")
 
 
 def _triangle(columns: _Columns) -> Float[np.ndarray, "columns columns"]:

@@ -2,22 +2,25 @@
 
 import dataclasses
 import functools
-import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from pepjax.data import cautions
 from pepjax.data.design import Design
 from pepjax.data.names import listing
 from pepjax.errors import InputError, instance_of, whole_number
 from pepjax.messages import Option
+from pepjax.numerics.overlap import Overlap
 from pepjax.numerics.statistics import Statistics
 from pepjax.priors.base import Prior
+from pepjax.problem.aliasing import always_aliased
 from pepjax.problem.conditioning import collinearity
+from pepjax.problem.dependencies import Dependencies
 from pepjax.problem.family import Family, Mask, Regression
 from pepjax.problem.methods import Integration, Quadrature
+from pepjax.search.models import ModelSample
 
 __all__ = ["Mask", "Problem"]
 
@@ -34,6 +37,8 @@ class Problem:
     prior: Prior
     integration: Integration
     seed: int
+    is_aliased: Bool[np.ndarray, " columns"]
+    """The design's columns that no model can use. Their coefficients are 0."""
     whole: "Problem | None" = None
     """If it is given, this problem has only some of that one's free terms."""
 
@@ -46,6 +51,7 @@ class Problem:
         integration: Integration | None = None,
         seed: int = 0,
         always: str | Iterable[str] | None = None,
+        heredity: bool = False,
     ) -> "Problem":
         """The problem, once its settings are known to suit each other and the data."""
         prior = family.default_prior() if prior is None else prior
@@ -55,8 +61,17 @@ class Problem:
         family.require_settings(prior, integration)
         seed = whole_number("seed", seed, 0)
         is_free = ~design.term_mask(() if always is None else always)
-        rows = prior.training_rows(design.n, sum(design.recipe.widths()), seed)
-        problem = cls(design, family, is_free, rows, prior, integration, seed)
+        if not isinstance(heredity, bool | np.bool_ | None):
+            raise InputError(f"heredity must be True or False, not {heredity!r}.")
+        is_aliased = always_aliased(design, ~is_free, bool(heredity))
+        if is_aliased.any():
+            owners = design.recipe.owners()
+            is_kept = ~is_free | np.isin(np.arange(is_free.size), owners[~is_aliased])
+            design = design.only(is_kept, "determined by lower-order terms")
+            is_free = is_free[is_kept]
+            is_aliased = is_aliased[is_kept[owners]]
+        rows = prior.training_rows(design.n, int((~is_aliased).sum()), seed)
+        problem = cls(design, family, is_free, rows, prior, integration, seed, is_aliased)
         if not prior.takes_factors and max(problem.widths, default=1) > 1:
             wide = problem.terms(np.array(problem.widths) > 1, always=False)
             raise InputError(
@@ -88,8 +103,24 @@ class Problem:
     def statistics(self) -> Statistics:
         if self.whole is None:
             return self.regression.statistics()
-        columns = self.whole.columns(self.is_free[self.whole.is_free])
+        columns = self.whole.by_column(self.is_free[self.whole.is_free])
         return self.whole.statistics.restricted(np.flatnonzero(columns))
+
+    @functools.cached_property
+    def dependencies(self) -> Dependencies:
+        statistics = self.statistics
+        data = np.asarray(statistics.data[:, : statistics.p])
+        return Dependencies(data, self.widths, self.design.n - 1 - self.always)
+
+    @functools.cached_property
+    def overlap(self) -> Overlap | None:
+        whole = self.whole
+        if whole is None:
+            return None if self.design.rows is None else self.dependencies.overlap
+        if whole.overlap is None:
+            return None
+        owners = whole.by_column(np.arange(len(whole.widths)))
+        return whole.overlap.restricted(self.is_free[whole.is_free], owners)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -101,17 +132,16 @@ class Problem:
 
     @functools.cached_property
     def widths(self) -> tuple[int, ...]:
-        """Each free term's number of columns."""
-        return tuple(itertools.compress(self.design.recipe.widths(), self.is_free))
+        """Each free term's number of columns, less any that are always aliased."""
+        owners = self.design.recipe.owners()[~self.is_aliased]
+        return tuple(np.bincount(owners, minlength=self.is_free.size)[self.is_free].tolist())
 
     @functools.cached_property
     def order(self) -> Int[np.ndarray, " columns"]:
         """The design's columns as the statistics take them: those in `always`, then the free."""
-        widths = self.design.recipe.widths()
-        parts = (
-            np.flatnonzero(np.repeat(terms, widths)) for terms in (self.is_always, self.is_free)
-        )
-        return np.concatenate(list(parts))
+        owners = self.design.recipe.owners()
+        parts = (terms[owners] & ~self.is_aliased for terms in (self.is_always, self.is_free))
+        return np.concatenate(list(map(np.flatnonzero, parts)))
 
     @functools.cached_property
     def column_names(self) -> np.ndarray:
@@ -132,10 +162,18 @@ class Problem:
         """The most free columns that the rows of both X and X* can carry."""
         return min(sum(self.widths), self.n_star - self._rows_needed(0))
 
+    @functools.cached_property
+    def most_columns(self) -> int:
+        """Of the full model's basis. Its rank is sought only if the rows would not carry more."""
+        count = sum(self.widths)
+        if count <= self.room or self.design.rows is None or self.dependencies.null is None:
+            return count
+        return count - self.dependencies.null.nullity
+
     @property
     def is_wide(self) -> bool:
         """Whether the data have too few rows for the full model."""
-        return self._rows_needed(sum(self.widths)) > self.design.n
+        return self._rows_needed(self.most_columns) > self.design.n
 
     @property
     def most_free_terms(self) -> int:
@@ -155,8 +193,29 @@ class Problem:
         return mask
 
     def columns(self, masks: Bool[np.ndarray, "p *models"]) -> Bool[np.ndarray, "columns *models"]:
-        """Masks over the free terms, as masks over their columns."""
-        return np.repeat(masks, np.array(self.widths, int), 0)
+        """The columns that each model is fitted on: those of its terms, less the aliased ones."""
+        columns = self.by_column(masks)
+        return columns if self.overlap is None else columns & ~self.overlap.aliased(masks)
+
+    def by_column(self, values: np.ndarray) -> np.ndarray:
+        """Values by free term, along the first axis, repeated for each of its columns."""
+        return np.repeat(values, np.array(self.widths, int), 0)
+
+    def by_coefficient(self, free: np.ndarray, always: float) -> Float[np.ndarray, " 1+columns"]:
+        """Values for the free columns, among those for the intercept and all the design's."""
+        values = np.zeros(1 + self.is_aliased.size)
+        values[0] = always
+        values[1 + self.order] = np.append(np.full(self.always, always), free)
+        return values
+
+    def unaliased(self, models: Callable[[], ModelSample]) -> Float[np.ndarray, " columns"]:
+        """Each free column's probability of being in the basis, given that its term is in."""
+        if self.overlap is None:
+            return np.ones(sum(self.widths))
+        sample = models()
+        held = self.by_column(sample.masks @ sample.weight)
+        aliased = self.overlap.aliased(sample.masks) @ sample.weight
+        return 1 - np.minimum(aliased / np.where(held > 0, held, 1.0), 1.0)
 
     def require_rows(self, slots: int, is_for_search: bool = False) -> None:
         """Refuse models of `slots` free columns, if there is no room for them."""
@@ -178,18 +237,20 @@ class Problem:
             f"n_star is {self.n_star}. Raise n_star, or " + advice
         )
 
+    @functools.cached_property
+    def full_model(self) -> Mask:
+        """One that spans all the free terms."""
+        return self.without_redundant(np.ones(len(self.widths), bool))
+
+    def without_redundant(self, mask: Mask) -> Mask:
+        """The model of the same span in which every term adds to the rank."""
+        return self.dependencies.without_redundant(mask)
+
     def collinearity(self, mask: Mask) -> str | None:
-        """Which of a model's columns depends on which, if any does."""
+        """Which column of a model's basis depends on which, if any still does."""
         index = np.flatnonzero(self.columns(mask))
         names = self.column_names[self.always + index].tolist()
         return collinearity(np.asarray(self.statistics.data[:, index]), names)
-
-    def require_model(self, mask: Mask, advice: str) -> None:
-        """Refuse a model whose columns are collinear, or that has no answer in this family."""
-        fault = self.collinearity(mask)
-        if fault:
-            raise InputError(f"X is rank-deficient: {fault}. " + advice)
-        self.regression.require_answer(mask)
 
     def design_cautions(self, has_heredity: bool) -> list[str]:
         """The warnings that hold under any prior."""

@@ -26,7 +26,7 @@ _MANY = 500
 
 
 class ScoredModels(NamedTuple):
-    """Some models' log Bayes factors. Those of rank-deficient models are −inf."""
+    """Some models' log Bayes factors. They are −inf where a term is redundant."""
 
     estimate: MonteCarloEstimate
     size: np.ndarray
@@ -49,6 +49,8 @@ def score_models(
         summary, deficient, singular = fit_in_batches(scorer, columns)
         assert deficient is not None
         assert singular is not None
+        if problem.overlap is not None:
+            deficient = deficient | problem.overlap.repeats(masks.T)
         if singular.any():
             raise SingularTraining(masks[:, singular.argmax()])
         is_exact = ~deficient & ~(summary.rss > RANK_TOLERANCE**2)

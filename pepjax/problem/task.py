@@ -1,5 +1,6 @@
 """A problem with its model space: what a search is given."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ class Candidates(NamedTuple):
 
     space: ModelSpace
     description: str
-    has_rank: bool = False
-    """Whether even the full model must have full rank, as it must without `max_size`."""
+    has_full_model: bool = False
+    """Whether even the full model must have a Bayes factor, as it must without `max_size`."""
     is_capped: bool = False
     """Whether the sizes end at `default_cap`, and not where the user said."""
     request: tuple[Any, ...] = ()
@@ -32,12 +33,10 @@ class Candidates(NamedTuple):
     def build(
         cls, problem: Problem, model_prior: ModelPrior | None, max_size: int | None, heredity: bool
     ) -> "Candidates":
-        """They depend on the shape of the data alone."""
+        """They depend on the terms and their rank, and not on the response."""
         request = model_prior, max_size, heredity
         model_prior = BetaBinomial() if model_prior is None else model_prior
         instance_of("model_prior", model_prior, ModelPrior, "BetaBinomial() or Uniform()")
-        if not isinstance(heredity, bool | np.bool_ | None):
-            raise InputError(f"heredity must be True or False, not {heredity!r}.")
         is_capped = max_size is None and problem.is_wide
         if is_capped:
             max_size = default_cap(problem)
@@ -55,16 +54,13 @@ class Candidates(NamedTuple):
             design.given_names, is_free, largest, problem.widths, links, len(design.left_out)
         )
         description += "" if links is None else ", with heredity"
-        space = ModelSpace.build(model_prior, layout)
+        space = dataclasses.replace(ModelSpace.build(model_prior, layout), overlap=problem.overlap)
         return cls(space, description, max_size is None, is_capped, request)
 
-    def require_rank(self, problem: Problem) -> None:
-        """Without `max_size`, refuse data whose full model is collinear or has no answer."""
-        if self.has_rank:
-            full = np.ones(len(problem.widths), bool)
-            problem.require_model(
-                full, "Drop one of them, or set " + Option("max_size") + " to skip such models."
-            )
+    def require_answer(self, problem: Problem) -> None:
+        """Without `max_size`, refuse data whose full model has no Bayes factor."""
+        if self.has_full_model:
+            problem.regression.require_answer(problem.full_model)
 
 
 def default_cap(problem: Problem) -> int:
@@ -86,6 +82,7 @@ def make_task(problem: Problem, space: ModelSpace) -> Task:
         problem.mask,
         regression.neighbours,
         regression.own_chains,
+        rank=problem.most_columns,
     )
 
 
@@ -100,7 +97,7 @@ def _largest(problem: Problem, max_size: int | None) -> int:
             + f" is {max_size}, but it counts the {always} terms in always. Raise it."
         )
     slots = sum(sorted(problem.widths, reverse=True)[:largest])
-    problem.require_rows(slots, is_for_search=True)
+    problem.require_rows(min(slots, problem.most_columns), is_for_search=True)
     return largest
 
 

@@ -59,6 +59,13 @@ class Task:
     """So many chains of the family's own kind, if it has a better one than `ModelChains`."""
     whole: "Task | None" = None
     """The task that this one is a restriction of, whose table serves both."""
+    rank: int | None = None
+    """No model of more columns has full rank."""
+
+    @property
+    def most_scored(self) -> int:
+        """The most columns in a model whose score counts."""
+        return self.space.slots if self.rank is None else min(self.space.slots, self.rank)
 
     @functools.cached_property
     def cost(self) -> Cost:
@@ -79,14 +86,14 @@ class Task:
     def scorer(self) -> Scorer:
         if self.whole is not None and self._way.is_table:
             return dataclasses.replace(self.plain_scorer, rule=self.whole.scorer.rule)
-        return self._way.scorer(self.plain_scorer, self.statistics, self.space.slots)
+        return self._way.scorer(self.plain_scorer, self.statistics, self.most_scored)
 
     def scorer_down_to(self, least_rss: float) -> Scorer:
         """For chains on wide data. Most of a table's cost is in fits that they never reach."""
         if not isinstance(self._way, Tabulated):
             return self.scorer
         way = dataclasses.replace(self._way, least_rss=least_rss)
-        return way.scorer(self.plain_scorer, self.statistics, self.space.slots)
+        return way.scorer(self.plain_scorer, self.statistics, self.most_scored)
 
     @functools.cached_property
     def forward(self) -> tuple[Int[np.ndarray, " columns"], int]:
@@ -105,7 +112,7 @@ class Task:
         """The task for the models within `kept`."""
         if kept.all():
             return self
-        statistics = self.statistics.restricted(np.flatnonzero(self.space.columns(kept)))
+        statistics = self.statistics.restricted(np.flatnonzero(kept[self.space.owners()]))
         return dataclasses.replace(
             self,
             statistics=statistics,

@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     links: NDArray[np.int_] | None = None
     """Under heredity: each free term of the first row needs the one below it."""
     left_out: int = 0
-    """How many of `names` are constant, and so are in no model."""
+    """How many of `names` are in no model, as a constant term is."""
 
     @property
     def p(self) -> int:

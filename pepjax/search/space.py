@@ -13,6 +13,7 @@ from pepjax.errors import InputError
 from pepjax.execution.backend import Array, add_at, is_tracing, set_at, xp
 from pepjax.execution.pytrees import Module, static
 from pepjax.messages import Option
+from pepjax.numerics.overlap import Overlap
 from pepjax.search.heredity import sums_by_size
 from pepjax.search.model_priors import Layout, ModelPrior
 
@@ -32,6 +33,9 @@ class ModelSpace(Module):
     """Each term of the first row may be in only with the one below it, directly or not."""
     widths: tuple[int, ...] = static()
     """Each term's number of columns."""
+    overlap: Overlap | None = None
+    """A model in which one of these terms is redundant has no weight. The prior is not normalised
+    again, just as for a model that a fit finds singular."""
 
     @classmethod
     def build(cls, model_prior: ModelPrior, layout: Layout) -> "ModelSpace":
@@ -85,8 +89,17 @@ class ModelSpace(Module):
         return round(sums_by_size(np.asarray(self.links), ones, ones, self.largest)[0].sum())
 
     def columns(self, masks: Bool[Array, "p *models"]) -> Bool[Array, "columns *models"]:
-        """Masks over terms, as masks over columns."""
-        return masks if sum(self.widths) == self.p else masks[self.owners()]
+        """The columns that each model is fitted on: those of its terms, less the aliased ones.
+
+        Their number is the model's rank. If they are still collinear, a term is redundant.
+        """
+        columns = masks if sum(self.widths) == self.p else masks[self.owners()]
+        return columns if self.overlap is None else columns & ~self.overlap.aliased(masks)
+
+    @property
+    def blocks_flips(self) -> bool:
+        """Whether `blocked` can bar any."""
+        return self.links is not None or self.overlap is not None
 
     def owners(self) -> Int[np.ndarray, " columns"]:
         """Each column's term."""
@@ -97,7 +110,8 @@ class ModelSpace(Module):
         by_size = self.by_size[: kept.sum() + 1] + self.log_out[~kept].sum()
         links = None if self.links is None else links_among(np.asarray(self.links), kept)
         widths = tuple(np.array(self.widths, int)[kept].tolist())
-        return ModelSpace(by_size, self.log_in[kept], self.log_out[kept], links, widths)
+        overlap = None if self.overlap is None else self.overlap.restricted(kept, self.owners())
+        return ModelSpace(by_size, self.log_in[kept], self.log_out[kept], links, widths, overlap)
 
     def possible(self) -> Bool[np.ndarray, " p"]:
         """The terms that neither are barred by the prior nor need one that is."""
@@ -113,12 +127,19 @@ class ModelSpace(Module):
         return masks if self.links is None else masks | self._linked(masks, 0)
 
     def blocked(self, masks: Bool[Array, "models p"]) -> Bool[Array, "models p"]:
-        """The terms that heredity does not allow to flip."""
-        return xp.where(masks, self._linked(masks, 0), self._linked(~masks, 1))
+        """The terms whose flip would break heredity, or make an overlapping term redundant."""
+        blocked = (
+            xp.zeros(masks.shape, bool) if self.overlap is None else self.overlap.blocked(masks)
+        )
+        if self.links is None:
+            return blocked
+        return blocked | xp.where(masks, self._linked(masks, 0), self._linked(~masks, 1))
 
     def allows(self, masks: Bool[np.ndarray, "models p"]) -> Bool[np.ndarray, " models"]:
-        """By `max_size` and heredity. Such a model's prior may still be 0."""
+        """By `max_size`, heredity and `overlap`. Such a model's prior may still be 0."""
         is_allowed = masks.sum(1) <= self.largest
+        if self.overlap is not None:
+            is_allowed &= ~self.overlap.repeats(masks)
         return is_allowed if self.links is None else is_allowed & ~self._breaks_heredity(masks)
 
     def _breaks_heredity(self, masks: Bool[Array, "*models p"]) -> Any:
@@ -143,6 +164,8 @@ class ModelSpace(Module):
         by_size = self.log_size_prior(masks.sum(-1))
         if self.links is not None:
             by_size = xp.where(self._breaks_heredity(masks), -np.inf, by_size)
+        if self.overlap is not None:
+            by_size = xp.where(self.overlap.repeats(masks), -np.inf, by_size)
         if not is_tracing() and self._is_even():
             return by_size + self.p * self.log_out[0]
         return by_size + xp.where(masks, self.log_in, self.log_out).sum(-1)

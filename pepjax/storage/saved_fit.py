@@ -1,7 +1,10 @@
 """What a saved fit holds, and the checks that it hangs together."""
 
+import dataclasses
 import os
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pepjax.data.design import Design
 from pepjax.errors import InputError
@@ -40,6 +43,7 @@ class SavedFit(NamedTuple):
             "computed": design.computed,
             "left_out": design.left_out,
             "is_free": problem.is_free,
+            "is_aliased": problem.is_aliased,
             "rows": problem.rows,
             "prior": problem.prior,
             "integration": problem.integration,
@@ -66,11 +70,14 @@ def _interpreted(stored: dict[str, Any]) -> SavedFit:
         computed=fields["computed"],
         left_out=fields.get("left_out", {}),
     )
-    settings = (fields[name] for name in ("is_free", "rows", "prior", "integration", "seed"))
+    settings = [fields[name] for name in ("is_free", "rows", "prior", "integration", "seed")]
+    settings.append(fields.get("is_aliased", np.zeros(design.X.shape[1:], bool)))
     problem = Problem(design, find_family(fields["family"]), *settings)
     by_size, log_in, log_out, links = fields["space"]
     space = ModelSpace(by_size, log_in, log_out, links, problem.widths)
     _check(problem, space, fields["findings"])
+    if "is_aliased" in fields:  # earlier searches gave no weight to any collinear model
+        space = dataclasses.replace(space, overlap=problem.overlap)
     candidates = Candidates(space, fields["model_prior"])
     return SavedFit(problem, candidates, fields["findings"], tuple(fields["warnings"]))
 
@@ -86,6 +93,7 @@ def _check(problem: Problem, space: ModelSpace, findings: Findings) -> None:
     shapes = {
         "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
         "left_out": ((design.is_kept.sum(),), (len(design.names),)),
+        "is_aliased": (problem.is_aliased.shape, design.X.shape[1:]),
         "is_free": (problem.is_free.shape, (len(design.names),)),
         "space": (space.log_in.shape + space.log_out.shape, (p, p)),
         "size": (findings.size.shape, space.by_size.shape),

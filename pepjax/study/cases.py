@@ -130,10 +130,10 @@ class Cases:
         template = self.template
         always = template.terms(np.zeros(len(template.widths), bool))
         settings = self.priors[k], template.integration, self.seeds[r], always
-        problem = Problem.build(self.data.design(r), template.family, *settings)
-        candidates = self.candidates
-        if problem.names != template.names:  # a column is constant in this data set alone
-            candidates = Candidates.build(problem, *candidates.request)
+        model_prior, max_size, heredity = self.candidates.request
+        problem = Problem.build(self.data.design(r), template.family, *settings, heredity)
+        # A data set may have constant or collinear columns of its own.
+        candidates = Candidates.build(problem, model_prior, max_size, heredity)
         return explore(problem, candidates, self.search, False)
 
     def places(self, fit: Fit) -> Bool[np.ndarray, " terms"]:

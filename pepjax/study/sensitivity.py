@@ -19,6 +19,7 @@ from pepjax.priors.jpep import JPEP
 from pepjax.priors.training import with_n_star
 from pepjax.problem.methods import Integration
 from pepjax.problem.problem import Problem
+from pepjax.problem.rank_cautions import rank_cautions
 from pepjax.problem.task import Candidates
 from pepjax.search.base import Search
 from pepjax.search.model_priors import ModelPrior
@@ -78,15 +79,18 @@ def sensitivity(
     always = () if always is None else always
     always = [design.names[j] for j in np.flatnonzero(design.term_mask(always))]
     with computing():
-        template = Problem.build(design, kind, with_n_star(prior, n), integration, seeds[0], always)
+        template = Problem.build(
+            design, kind, with_n_star(prior, n), integration, seeds[0], always, heredity
+        )
         candidates = Candidates.build(template, model_prior, max_size, heredity)
-        candidates.require_rank(template)
-        sizes = _sizes(n_star, candidates.space.slots + template.always + 2, n)
+        candidates.require_answer(template)
+        slots = min(candidates.space.slots, template.most_columns)
+        sizes = _sizes(n_star, slots + template.always + 2, n)
         priors = [with_n_star(prior, size) for size in sizes]
         for each in priors[np.argmax(sizes)], priors[np.argmin(sizes)]:
             rows = each.training_rows(n, design.X.shape[1], seeds[0])
             extreme = dataclasses.replace(template, rows=rows)
-            extreme.require_rows(candidates.space.slots, is_for_search=True)
+            extreme.require_rows(slots, is_for_search=True)
     outcome = Outcome(Cases(data, seeds, priors, template, candidates, search), progress, "fits")
     if len(outcome.failures) == len(outcome.cases):
         raise outcome.failures[0]
@@ -96,14 +100,15 @@ def sensitivity(
         index = pd.MultiIndex.from_product(
             [range(len(seeds)), index], names=["replicate", "n_star"]
         )
-    of_design = [] if is_many else template.design_cautions(candidates.space.links is not None)
+    of_design = template.design_cautions(candidates.space.links is not None)
+    of_design = [] if is_many else of_design + rank_cautions(template)
     failures = {
         case: ["NaN stands for a fit that failed. " + message_of(why)]
         for case, why in outcome.failures.items()
     }
     found = {c: [w for w in each if w not in of_design] for c, each in outcome.warnings.items()}
     warn([*of_design, *_by_kind(failures, index), *_by_kind(found, index)])
-    return pd.DataFrame(outcome.all_inclusion(), index, pd.Index(design.names, name="term"))
+    return pd.DataFrame(outcome.all_inclusion(), index, pd.Index(template.names, name="term"))
 
 
 def _is_many(X: Any, y: Any) -> bool:

@@ -151,8 +151,9 @@ def test_raw_polynomials_against_exact_arithmetic(either_way):
     np.testing.assert_allclose(
         top.log_bf, -30 * np.log(ratios) - top["size"] * np.log(60) / 2, atol=1e-5, rtol=0
     )
-    with pytest.raises(pj.InputError, match="collinear"):
-        pj.select((x[:, None] + 2000) ** np.arange(1, 10), y)
+    fit = pj.select((x[:, None] + 2000) ** np.arange(1, 10), y)
+    assert any("are collinear" in warning for warning in fit.warnings)
+    assert np.isfinite(fit.coef()).all(axis=None)
 
 
 def test_a_hopeless_space_is_refused_with_the_way_out(compilations):

@@ -40,12 +40,12 @@ def test_a_batch_equals_single_fits(options, usings):
 
 def test_a_replicate_that_fails_or_warns_does_not_spoil_the_others():
     X, y = XS.copy(), YS.copy()
-    X[0, 3, 1], X[2, :, 4], y[3] = np.nan, X[2, :, 0], y[3] + 1000
+    X[0, 3, 1], X[2, :, 4], y[3] = np.nan, y[2], y[3] + 1000
     with pytest.warns(pj.PepjaxWarning) as caught:
         fits = pj.select_many(X, y, prior=pj.ZPEP())
     assert "2 of 5 replicates failed, and hold NaN (0, 2)" in str(caught[0].message)
     assert "column 'X2'" in fits.failures[0]
-    assert "'X5' is collinear" in fits.failures[2]
+    assert "exact linear function of 'X5'" in fits.failures[2]
     assert list(fits.warnings) == [3]
     assert fits.inclusion.isna().all(axis=1).tolist() == [True, False, True, False, False]
     clean = pj.select_many(XS, YS, prior=pj.ZPEP())

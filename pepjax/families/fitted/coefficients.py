@@ -24,6 +24,7 @@ from pepjax.numerics import linalg
 from pepjax.numerics.streams import stream
 from pepjax.problem.family import Cautioned, Coefficients, ModelAverage
 from pepjax.progress import ProgressBar
+from pepjax.search.models import ModelSample
 
 if TYPE_CHECKING:
     from pepjax.families.fitted.regression import FittedRegression
@@ -82,7 +83,7 @@ class Drawn(NamedTuple):
 
 
 class _Marginal(NamedTuple):
-    """The draws of one coefficient, given that its term is in the model."""
+    """The draws of one coefficient, given that its column is in the model's basis."""
 
     values: Float[np.ndarray, " draws"]
     """Sorted."""
@@ -95,19 +96,19 @@ class DrawnCoefficients(Coefficients):
         super().__init__(problem, average)
         self._regression = regression
         self._first_slope = int(problem.family.has_intercept)
-        self._count = self._first_slope + problem.order.size
-        always = np.ones(problem.always)
-        by_column = np.append(always, problem.columns(average.inclusion))[np.argsort(problem.order)]
-        self._inclusion = np.append(np.ones(self._first_slope), by_column)
+        self._count = self._first_slope + problem.is_aliased.size
+        self._inclusion = self._by_coefficient(problem.by_column(average.inclusion))
 
     def summary(self, level: float, conditional: bool) -> Cautioned:
         conditional &= self.average.findings is not None
         table = np.full((6, self._count), np.nan if conditional else 0.0)
+        unaliased = self._by_coefficient(self.problem.unaliased(self._whole_models))
         for place, (values, weight) in enumerate(self._marginals):
             if not values.size:
+                table[:, place] = 0.0 if unaliased[place] < 1 else table[:, place]
                 continue
             counted = _trimmed(values, weight) if self._is_separated else values
-            share = 1.0 if conditional else self._inclusion[place]
+            share = unaliased[place] * (1.0 if conditional else self._inclusion[place])
             zero = values.searchsorted(0)
             weight = np.insert(share * weight, zero, 1 - share)
             values = np.insert(values, zero, 0)
@@ -329,6 +330,13 @@ class DrawnCoefficients(Coefficients):
         """In a model of the mean size."""
         size = self._inclusion.sum() - self._first_slope - self.problem.always
         return self._regression.sampling_work(round(size))
+
+    def _by_coefficient(self, free: np.ndarray) -> Float[np.ndarray, " coefficients"]:
+        return self.problem.by_coefficient(free, 1.0)[1 - self._first_slope :]
+
+    def _whole_models(self) -> ModelSample:
+        sample = self.average.models()
+        return ModelSample.of(self._whole(sample.masks), sample.weight)
 
     def _whole(self, masks: Bool[np.ndarray, "kept models"]) -> Bool[np.ndarray, "p models"]:
         kept = self.average.kept

@@ -23,7 +23,6 @@ from pepjax.integration.scorer import MaskSummariser, Rule, Scorer
 from pepjax.messages import Option
 from pepjax.numerics.statistics import Statistics
 from pepjax.numerics.wide import statistics_by_blocks
-from pepjax.problem.conditioning import require_reference_rank, unit_columns
 from pepjax.problem.family import Cautioned, Mask, ModelAverage, Regression
 from pepjax.search.base import Task
 from pepjax.search.mc3.remembered import RememberedNeighbours
@@ -127,9 +126,10 @@ class FittedRegression(Regression):
     def standardised(self, X: Float[np.ndarray, "n columns"]) -> Float[np.ndarray, "columns+2 n"]:
         """Rows of ones, of the columns in `always`, of the free ones, and of zeros for padding."""
         unit, centre, sd = self.scales
-        Z = np.zeros((X.shape[1] + 2, len(X)))
+        order = self.problem.order
+        Z = np.zeros((order.size + 2, len(X)))
         Z[0] = 1.0
-        Z[1:-1] = ((X / unit - centre) / sd).T[self.problem.order]
+        Z[1:-1] = (X / unit - centre).T[order] / sd[order, None]
         return Z
 
     @computing()
@@ -160,10 +160,3 @@ class FittedRegression(Regression):
 
     def coefficients(self, average: ModelAverage) -> DrawnCoefficients:
         return DrawnCoefficients(self, average)
-
-    def require_reference(self) -> None:
-        problem = self.problem
-        if problem.always:
-            columns = problem.design.X[:, problem.order[: problem.always]]
-            names = problem.column_names[: problem.always].tolist()
-            require_reference_rank(unit_columns(columns, None), names)

@@ -77,7 +77,7 @@ class GaussianCoefficients(Coefficients):
         gaps = np.empty((masks.shape[1], d0 + statistics.p))
         for places, columns, found in batches.moments(problem, masks[kept]):
             gaps[places] = by_column(columns, found.mean, statistics.p)
-        is_averaged = np.append([True] * d0, problem.columns(self._law.kept[kept]))
+        is_averaged = np.append([True] * d0, problem.by_column(self._law.kept[kept]))
         gaps[:, is_averaged] -= self._law.moments[0]
         fixed, slopes = np.split(gaps, [d0], 1)
         distance = (fixed @ np.linalg.inv(statistics.reference.variance) * fixed).sum(1)
@@ -135,10 +135,16 @@ class GaussianCoefficients(Coefficients):
             sums += shares[:, counted[places]] @ by_column(columns, found.mean, p)
         return sums - shares.sum(1)[:, None] * sums.sum(0)
 
+    def _mean_size(self) -> float:
+        """The posterior mean of the rank."""
+        law = self._law
+        inclusion = law.problem.by_column(self.average.inclusion[law.kept])
+        return float(inclusion @ law.problem.unaliased(law.models))
+
     def _coverage_cautions(self) -> list[str]:
         """A warning if the models leave so few spare rows that the intervals are too narrow."""
         problem = self.problem
-        columns = problem.columns(self.average.inclusion).sum(keepdims=True)
+        columns = np.array([self._mean_size()])
         if self._findings is None:
             return coverage_cautions(problem, columns, np.ones(1))
         probability = self._findings.size
@@ -150,10 +156,10 @@ class GaussianCoefficients(Coefficients):
     def _lacks_variance(self) -> bool:
         """Whether some model that counts has too few spare rows for a finite variance."""
         problem = self.problem
-        size = problem.columns(self.average.inclusion).sum()
+        size = self._mean_size()
         if self._findings is not None:
             largest = np.flatnonzero(self._findings.size > 0).max()
-            size = sum(sorted(problem.widths, reverse=True)[:largest])
+            size = min(sum(sorted(problem.widths, reverse=True)[:largest]), problem.most_columns)
         return bool(problem.prior.posterior(problem.statistics).shape(size) <= 1)
 
     def _exact_moments(self) -> MeanAndCovariance | None:
@@ -164,11 +170,11 @@ class GaussianCoefficients(Coefficients):
         task = self.average.task.restricted(findings.covered)
         with computing(), closing(ProgressBar(None)) as bar:
             posterior = self.problem.prior.posterior(task.statistics)
-            shrinkage = quickest_shrinkage(posterior, task.space.slots)
+            shrinkage = quickest_shrinkage(posterior, task.most_scored)
             found = shrinkage and exact_moments(task, shrinkage, findings.log_evidence, bar)
         if not found:
             return None
-        covered = self._law.problem.columns(findings.covered[self._law.kept])
+        covered = self._law.problem.by_column(findings.covered[self._law.kept])
         is_in = np.append(np.ones(1 + self.problem.always, bool), covered)
         mean = np.zeros(is_in.size)
         covariance = np.zeros((is_in.size, is_in.size))

@@ -105,7 +105,8 @@ def _moments(
     """Each term's columns, with their means and sds in θ."""
     if not given:
         return
-    masks, weight = (np.concatenate(parts, -1) for parts in zip(*given.values(), strict=True))
+    masks = np.hstack([each.masks for each in given.values()])
+    weight = np.concatenate([each.weight for each in given.values()])
     whose = np.repeat(list(given), [each.weight.size for each in given.values()])
     own = _OwnSlopes(problem, owners, whose)
     for which, columns, found in batches.moments(problem, masks, weight / len(given)):
@@ -150,8 +151,8 @@ class _OwnSlopes:
     ) -> None:
         is_own: Bool[np.ndarray, "models slots"]
         is_own = np.append(self._owners, -1)[columns] == self._whose[which, None]
-        within = is_own.cumsum(1)[is_own] - 1
         models = which[is_own.nonzero()[0]]
+        within = columns[is_own] - self._owners.searchsorted(self._whose[models])
         self._values[:, within, models] = np.stack([mean, variance])[..., self._d0 :][:, is_own]
 
     def of(self, term: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

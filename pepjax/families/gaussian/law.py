@@ -81,7 +81,7 @@ class CoefficientLaw:
         self.models = functools.cache(models)
         self.rows = np.append(0, 1 + np.sort(self.problem.order))
         """The places of its coefficients among all."""
-        self.inclusion = _by_column(problem, inclusion, 1.0)
+        self.inclusion = problem.by_coefficient(problem.by_column(inclusion), 1.0)
         """Of the intercept and all columns."""
         units = self.problem.statistics.units
         self._scale = float(problem.statistics.reference.scale)
@@ -135,7 +135,8 @@ class CoefficientLaw:
         sample = self.models().that_matter()
         masks = sample.masks
         weight = sample.weight
-        return _by_column(self.problem, np.einsum("pm,m->p", ~masks, weight), 0.0)
+        absent = self.problem.by_column(np.einsum("pm,m->p", ~masks, weight))
+        return self.problem.by_coefficient(absent, 0.0)[self.rows]
 
     @functools.cached_property
     @computing()
@@ -154,6 +155,7 @@ class CoefficientLaw:
         # Under `LocalEB` a slope may be exactly 0 in a model that holds it.
         held = held[self._place]
         share = np.where(held > 0, (sd > 0).sum(1) / np.maximum(held, 1), 1.0)
+        share *= self.problem.by_coefficient(self.problem.unaliased(self.models), 1.0)[self.rows]
         return NormalMixtures(mean, sd, self.inclusion[self.rows] * share, self._unit)
 
     def mass(self) -> Float[np.ndarray, " 1+columns"]:
@@ -263,11 +265,6 @@ def lattice(count: int) -> Float[np.ndarray, "3 count"]:
     """Three uniforms, for a power of two. Each is evenly spread, and so are their pairs."""
     steps = np.arange(count) * (np.array([[0], [1487], [1779]]) * count // 4096 | 1)
     return (steps % count + 0.5) / count
-
-
-def _by_column(problem: Problem, by_term: np.ndarray, always: float) -> Float[np.ndarray, " rows"]:
-    values = np.append(np.full(1 + problem.always, always), problem.columns(by_term))
-    return values[np.append(0, 1 + np.argsort(problem.order))]
 
 
 @computing()

@@ -106,7 +106,7 @@ class GaussianNeighbours(Neighbours):
         return self.solver.flip(state, terms)
 
     def scores(self, state: Neighbourhood, terms: Int[Array, "chains flips"] | None) -> Scores:
-        models, rule = Flipped(state, self.solver.terms, terms), self.scorer.rule
+        models, rule = self._flipped(state, terms), self.scorer.rule
         summary = self.scorer.summariser.summarise(cast(Projection, models))
         estimate = unfused(lambda summary: score(rule, summary), summary)
         value, error, rss = (each.reshape(models.sizes.shape) for each in (*estimate, summary.rss))
@@ -257,6 +257,9 @@ class GaussianNeighbours(Neighbours):
         rows = solver.rows if isinstance(solver, GramSolver) else GramRows.of(factors)
         fresh = dataclasses.replace(FreshSolver.build(terms, 0, factors, rows), suspects=suspects)
         return min(using(fresh, self.floor), rotating, key=lambda each: each.work(0, 1))
+
+    def _flipped(self, state: Neighbourhood, terms: Int[Array, "chains flips"] | None) -> Flipped:
+        return Flipped(state, self.solver.terms, terms)
 
     def _has_drifted(self, masks: Masks, rss: Array) -> bool:
         fresh = refit(self.scorer.factors[:1], self._columns(masks)).residual[0, 0, 0]

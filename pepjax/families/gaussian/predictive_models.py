@@ -201,7 +201,8 @@ def _with_row(problem: Problem, row: ObservedRows) -> Problem:
     data = np.column_stack([design.X, design.y])
     centre = data.mean(0)
     step = np.append(row.X, row.y) - centre
-    reach = (abs(step) / np.ptp(data, axis=0)).max() * np.sqrt(row.weights[0])
+    spread = np.ptp(data, axis=0)
+    reach = (abs(step) / np.where(spread > 0, spread, np.inf)).max() * np.sqrt(row.weights[0])
     data = np.vstack([data, centre + step / max(reach / _FARTHEST, 1)])
     own = precisions(design)
     weights = np.append(np.ones(design.n) if own is None else own, row.weights)

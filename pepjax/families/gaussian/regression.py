@@ -10,13 +10,14 @@ from jaxtyping import Float
 from pepjax.errors import InputError
 from pepjax.families.gaussian.coefficients import GaussianCoefficients
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
+from pepjax.families.gaussian.overlapping import OverlappingNeighbours
 from pepjax.families.gaussian.rounding import rounding_cautions
 from pepjax.families.gaussian.weights import precisions
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
 from pepjax.numerics.statistics import Statistics
 from pepjax.numerics.wide import statistics_by_blocks
-from pepjax.problem.conditioning import collinearity, require_reference_rank, unit_columns
+from pepjax.problem.conditioning import collinearity, unit_columns
 from pepjax.problem.family import Mask, ModelAverage, Regression
 from pepjax.search.base import Models, SingularTraining, Task
 
@@ -27,17 +28,20 @@ class GaussianRegression(Regression):
     def statistics(self) -> Statistics:
         problem = self.problem
         design = problem.design
-        order = problem.order if problem.always else None
+        order = problem.order if problem.always or problem.is_aliased.any() else None
         return statistics_by_blocks(
             design.X, design.y, problem.rows, problem.always, precisions(design), order
         )
 
     def scorer(self, statistics: Statistics, slots: int) -> Scorer:
         problem = self.problem
+        slots = min(slots, problem.most_columns)
         return problem.integration.scorer(statistics, problem.prior, slots, problem.seed)
 
     def neighbours(self, task: Task) -> GaussianNeighbours:
-        return GaussianNeighbours.build(task)
+        overlap = task.space.overlap
+        is_plain = overlap is None or not overlap.is_partial
+        return (GaussianNeighbours if is_plain else OverlappingNeighbours).build(task)
 
     def explained(self, models: Models) -> Float[np.ndarray, " models"]:
         return np.maximum(1 - models.rss * self._reference_rss, 0)
@@ -51,7 +55,6 @@ class GaussianRegression(Regression):
             return
         names = problem.column_names[: problem.always].tolist()
         columns = self._reference_columns()
-        require_reference_rank(columns[:, :-1], names)
         rounding_cautions(linalg.r_factor(columns), names, problem.design.n)
         if problem.rows is None:
             return

@@ -163,7 +163,6 @@ class GLMRegression(FittedRegression):
         return not has_maximum and is_separated(self.observations, columns.nonzero()[0])
 
     def require_reference(self) -> None:
-        super().require_reference()
         self.require_answer(np.zeros(len(self.problem.widths), bool))
 
     def require_answer(self, mask: Mask) -> None:
@@ -218,7 +217,7 @@ class GLMRegression(FittedRegression):
         problem = self.problem
         names = problem.names
         data = dataclasses.replace(self.observations, d0=1)
-        owners = np.repeat(np.arange(len(names)), problem.design.recipe.widths())[problem.order]
+        owners = problem.design.recipe.owners()[problem.order]
         held = np.unique(owners[np.append(np.arange(problem.always), problem.always + columns)])
 
         def separates(terms: Iterable[int]) -> bool:

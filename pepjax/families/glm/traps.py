@@ -40,7 +40,7 @@ def trap_cautions(regression: GLMRegression, best: Models) -> list[str]:
     ridge = mixing.pull(columns, beta).ridge[0]
 
     def inclusion(other_ridge: Scalar) -> np.ndarray:
-        sizes = np.array(problem.widths) @ best.mask
+        sizes = problem.columns(best.mask).sum(0)
         return np.asarray(
             best.mask @ softmax(best.log_weight + sizes / 2 * np.log(other_ridge / ridge))
         )

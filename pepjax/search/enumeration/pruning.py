@@ -53,7 +53,7 @@ def without_large_models(task: Task) -> Task:
     if ceiling is None or space.largest < space.p or space.subsets < _FEWEST_TO_CUT:
         return task
     mass = space.log_size_mass()
-    full = np.ones((space.slots, 1), bool)
+    full = np.asarray(space.columns(np.ones((space.p, 1), bool)))
     bound = mass + ceiling(full, np.arange(mass.size)[:, None])[:, 0]
     larger = np.logaddexp.accumulate(bound[::-1])[::-1]
     count = (~(larger < mass[0] + math.log(FITTED_NEGLIGIBLE))).sum()
@@ -124,7 +124,9 @@ class Ceiling:
         by_rss = self._rule.ceiling_by_rss()
         if by_model is not None:
             largest = self._plan.masks((chunks + 1) * self._plan.width - 1)
-            log_bf = by_model(np.asarray(space.columns(largest)), columns.sum(0) + more)
+            smallest = self._plan.masks(chunks * self._plan.width)
+            least_rank = np.asarray(space.columns(smallest)).sum(0)
+            log_bf = by_model(np.asarray(space.columns(largest)), least_rank + more)
         else:
             assert by_rss is not None
             log_bf = by_rss(columns.sum(0) + more, self._least_rss(columns))

@@ -41,6 +41,8 @@ class TreePlan(Plan):
 
     They form a grid, whose columns decide the first few terms and whose rows the rest. The
     prior and all sums then follow from the grid's margins and two thin matrix products.
+
+    Overlapping terms are all fixed, so that a chunk's models have the same aliased columns.
     """
 
     order: Int[Array, " p"]
@@ -73,10 +75,13 @@ class TreePlan(Plan):
             depth = max(min(depth, max(space.p - 2, 10), most), 0)
         widths = np.array(space.widths, int)
         needed = np.zeros(space.p) if space.needs is None else space.needs.sum(0)
-        order = np.lexsort((widths, needed))
+        overlaps = _overlaps(space)
+        order = np.lexsort((widths, needed, overlaps))
+        depth = min(depth, space.p - int(overlaps.sum()))
         depth = int((np.cumsum(widths[order[:depth]] - 1) <= _EXTRA_COLUMNS).sum())
         # Wide terms go first, where the tree has few nodes.
         order[:depth] = order[:depth][np.argsort(-widths[order[:depth]], kind="stable")]
+        order[depth:] = order[depth:][np.argsort(needed[order[depth:]], kind="stable")]
         chunks = 2 ** (space.p - depth)
         if space.needs is not None and chunks < 2**62:
             whole = dataclasses.replace(space, by_size=np.zeros(space.p + 1))
@@ -112,7 +117,8 @@ class TreePlan(Plan):
         # Terms trade places only with others of their width, so the compiled code stays the same.
         widths = np.array(space.widths)
         order = np.empty(space.p, int)
-        order[np.argsort(widths[self.order], kind="stable")] = np.lexsort((-place, widths))
+        kinds = 2 * widths + _overlaps(space)
+        order[np.argsort(kinds[self.order], kind="stable")] = np.lexsort((-place, kinds))
         first = (place[order[depth:]] < useful) @ 2 ** np.arange(space.p - depth)
         return dataclasses.replace(self, order=order, first=np.array(first))
 
@@ -152,6 +158,9 @@ class TreePlan(Plan):
         )
         by_row = by_chunk + by_row[:, None] + self.space.log_size_prior(sizes)
         log_prior = xp.maximum(by_row, LOG_ZERO) @ of_size.T + by_column
+        if self.space.overlap is not None:
+            is_repeat = self.space.overlap.repeats(self._smallest(chunk))
+            log_prior = xp.where(is_repeat, -xp.inf, log_prior)
         if self.space.needs is None:
             return log_prior
         return xp.where(self._orphans(*decided) > 0, -xp.inf, log_prior)
@@ -182,6 +191,10 @@ class TreePlan(Plan):
             return chunk ^ self.first
         return xp.asarray(self.patterns)[chunk]
 
+    def _smallest(self, chunk: Chunk) -> Bool[Array, " p"]:
+        """The model of the terms that the chunk fixes."""
+        return self.masks(xp.reshape(chunk * self.width, 1))[:, 0]
+
     def _subsets(self, chunk: Chunk) -> Subsets:
         columns = self.order
         fixed = self.fixed_terms(chunk)
@@ -189,6 +202,8 @@ class TreePlan(Plan):
             place = xp.argsort(self.order)[self.space.owners()]
             columns = xp.argsort(place)
             fixed = fixed[place[columns[sum(self.widths) :]] - len(self.widths)]
+        if self.space.overlap is not None:
+            fixed = self.space.columns(self._smallest(chunk))[columns[sum(self.widths) :]]
         return Subsets(columns, fixed, self.widths, self.gram)
 
     def _orphans(self, early: Array, late: Array, fixed: Array) -> Float[Array, "rows columns"]:
@@ -215,3 +230,7 @@ class TreePlan(Plan):
         late = (rows[:, None] >> rest) & 1 == 1
         sizes = self.fixed_terms(chunk).sum() + (late.sum(1)[:, None] + counts)
         return early, late, np.eye(counts.size)[early.sum(1)], sizes
+
+
+def _overlaps(space: ModelSpace) -> Bool[np.ndarray, " p"]:
+    return np.isin(np.arange(space.p), () if space.overlap is None else space.overlap.terms)

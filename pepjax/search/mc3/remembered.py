@@ -186,7 +186,10 @@ class RememberedNeighbours(MaskNeighbours):
 
     @functools.cached_property
     def _least_surprise(self) -> Float[np.ndarray, " p"]:
-        return chdtri(self.space.widths, min(_IDLE_FITS / self.space.p, _MOST_IDLE_SHARE))
+        least = chdtri(self.space.widths, min(_IDLE_FITS / self.space.p, _MOST_IDLE_SHARE))
+        if self.space.overlap is not None:  # their previews would count aliased columns
+            least[self.space.overlap.terms] = -np.inf
+        return least
 
     def _underrated(self, mask: Bool[np.ndarray, " p"]) -> Bool[np.ndarray, " p"]:
         ((previewed, _),) = self._previews(mask[None])
@@ -232,7 +235,7 @@ class RememberedNeighbours(MaskNeighbours):
         log_gain, surprise = self._rule.preview(
             np.asarray(self.space.columns(masks.T)),
             coefficients,
-            np.flatnonzero(self.space.columns(terms)),
+            np.flatnonzero(terms[self.space.owners()]),
             tuple(np.array(self.space.widths)[terms].tolist()),
         )
         return log_gain, ~((surprise < self._least_surprise[terms]) & np.isfinite(log_gain))

@@ -48,7 +48,9 @@ def starting_models(
 
 def _checked(task: Task, neighbours: Neighbours, terms: Iterable[str]) -> Bool[np.ndarray, " p"]:
     mask = task.find_model(terms)
-    if task.space.log_prior(mask) == -np.inf:
+    if task.space.overlap is not None and task.space.overlap.repeats(mask):
+        fault = "is rank-deficient"
+    elif task.space.log_prior(mask) == -np.inf:
         fault = (
             "has a prior probability of 0, by the model prior, "
             + Option("max_size")
@@ -106,7 +108,7 @@ def _stepwise(task: Task, random: np.random.Generator) -> Iterator[_Masks]:
         ranked = ranking[: useful + int(min(PATIENCE, freedom // 8))]
         distinct = list(dict.fromkeys(np.append(ranked, groups).tolist()))
         pools.append(np.array(distinct[: int(min(0.7 * freedom, _MOST_ELIMINATED))], int))
-    is_allowed = np.asarray(space.columns(space.possible()))
+    is_allowed = space.possible()[space.owners()]
     for pool in (pool[is_allowed[pool]] for pool in pools):
         if pool.size:
             found = _rivals(data[:, np.append(pool, p)], freedom, space.slots, random)
@@ -140,7 +142,8 @@ def _random_models(task: Task, count: int, random: np.random.Generator) -> _Mask
 
     def has_rank(masks: _Masks) -> Bool[np.ndarray, " models"]:
         fits = refit(task.statistics.data[None], space.columns(masks.T).T)
-        return ~np.asarray(fits.singular)[0]
+        is_repeat = space.overlap is not None and space.overlap.repeats(masks)
+        return ~(np.asarray(fits.singular)[0] | is_repeat)
 
     for attempt in range(_TRIES):
         wanted = random.choice(sizes if attempt < _TRIES // 2 else sizes[:1], count - len(found))

@@ -85,7 +85,7 @@ class Target(Module):
             up = up + by_term
         log_prior = xp.where(is_in, down, up)
         is_wanted = log_prior > -np.inf
-        if space.links is not None:
+        if space.blocks_flips:
             is_wanted &= ~chosen(space.blocked(mask))
         is_open = is_wanted & (faults <= Fault.DOUBTFUL.value)
         log_odds = xp.where(is_open, log_bf[:, :-1] - log_bf[:, -1:] + log_prior, -np.inf)

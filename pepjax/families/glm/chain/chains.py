@@ -26,7 +26,10 @@ from pepjax.families.glm.chain.moves import JointMoves, MoveNoise
 from pepjax.families.glm.chain.quadratic import Quadratic
 from pepjax.families.glm.chain.ranking import ranking
 from pepjax.families.glm.chain.tuning import Tuning
+from pepjax.families.glm.observations import Observations
 from pepjax.families.glm.strata import stratify
+from pepjax.numerics.overlap import Overlap
+from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.search.base import Task
 from pepjax.search.mc3.block import Block, Trace
 from pepjax.search.mc3.chains import JumpStep, MarkovChains, Ranking, Unsuited
@@ -84,6 +87,7 @@ class JointChains(MarkovChains):
         self._slots = 0
         self._expected = 0.0
         self._engine: Engine | None = None
+        self._overlap = _standardised(task.space.overlap, rule.data)
         self._rank_checks = np.zeros(task.space.p, int)
 
     def flipping_work(self) -> float:
@@ -258,7 +262,12 @@ class JointChains(MarkovChains):
             tuning = self._tuning
             assert tuning is not None
             quadratic = Quadratic.build(
-                self._rule.data, self._space.widths, tuning.information, tuning.ridge, self._slots
+                self._rule.data,
+                self._space.widths,
+                tuning.information,
+                tuning.ridge,
+                self._slots,
+                self._overlap,
             )
             self._moves = JointMoves(
                 self._density(), quadratic, self._space, tuning.step, tuning.stretch
@@ -277,6 +286,17 @@ class JointChains(MarkovChains):
         if len(larger) and self.target.neighbours.has_rank(larger).any():
             raise Unsuited
         self.met_deficient |= bool(len(larger))
+
+
+def _standardised(overlap: Overlap | None, data: Observations) -> Overlap | None:
+    """On the scale of `data.Z`, whose rows have the variance 1 before `always` is projected out."""
+    if overlap is None or not overlap.is_partial:
+        return None
+    columns = np.asarray(data.Z[:-1] * np.sqrt(data.size / data.n)).T
+    reference = np.linalg.qr(columns[:, : data.d0])[0]
+    free = columns[:, data.d0 :]
+    lengths = np.linalg.norm(free - reference @ (reference.T @ free), axis=0)
+    return overlap.rescaled(np.where(lengths > RANK_TOLERANCE, lengths, 1.0))
 
 
 def _has_valley(log_mass: Float[np.ndarray, "models bands"]) -> Bool[np.ndarray, " models"]:

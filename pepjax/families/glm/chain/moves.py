@@ -164,7 +164,7 @@ class JointMoves(Module):
         around = space.log_size_prior(xp.maximum(size + np.array([-1, 0, 1]), 0))
         gain = self.quadratic.log_bayes_factors(model, normal) + (space.log_in - space.log_out)
         log_odds = xp.where(model.mask, around[:, :1] - gain, around[:, 2:] + gain) - around[:, 1:2]
-        if space.links is not None:
+        if space.blocks_flips:
             log_odds = xp.where(space.blocked(model.mask), -np.inf, log_odds)
         return xp.where(log_odds > -np.inf, log_odds, -np.inf)  # NaN too
 
@@ -197,9 +197,8 @@ class JointMoves(Module):
             log_precision = width * xp.log(normal.scale / (2 * np.pi)) + log_determinant
             return (log_precision - normal.scale * square) / 2
 
-        new = self.state(
-            model, kept + rest(model.swept, now.normal.right + self._jitter(now, noise))
-        )
+        beta = kept + rest(model.swept, now.normal.right + self._jitter(now, noise))
+        new = self.state(model, self.quadratic.on_basis(model, beta))
         return new, log_density(now, new.normal) - log_density(new, now.normal)
 
     def _jitter(self, now: ChainState, noise: MoveNoise) -> Whole:

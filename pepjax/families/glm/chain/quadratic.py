@@ -26,6 +26,8 @@ from pepjax.families.glm.chain.density import Point, Whole
 from pepjax.families.glm.chain.sweeps import Held, Sweeper, SweptModel
 from pepjax.families.glm.observations import Observations
 from pepjax.numerics import linalg
+from pepjax.numerics.estimable import Estimable, OverlapLayout
+from pepjax.numerics.overlap import Overlap
 
 LEAST_PIVOT = 1e-6
 """Of G. Sweeping a column in and out leaves errors of 1e-16 over its pivot, which must stay far
@@ -69,6 +71,8 @@ class Quadratic(Module):
     """The mean of W."""
     ridge: Scalar
     """λ̄."""
+    layout: OverlapLayout | None = None
+    """If terms overlap, each model is swept on a basis of its columns."""
 
     @classmethod
     def build(
@@ -78,7 +82,9 @@ class Quadratic(Module):
         information: Float[np.ndarray, " n"],
         ridge: float,
         slots: int,
+        overlap: Overlap | None = None,
     ) -> "Quadratic":
+        """overlap: on the scale of `data`."""
         weights = np.stack([information + ridge / data.n, np.full(data.y.size, 1 / data.n)])
         roots = np.asarray(data.Z) * np.sqrt(data.size * weights)[:, None]
         sweeper = Sweeper.build(roots, widths, slots)
@@ -92,10 +98,28 @@ class Quadratic(Module):
             widths=np.array(widths),
             information=float(information @ data.size / data.n),
             ridge=ridge,
+            layout=None if overlap is None else OverlapLayout.of(overlap, terms, data.p + 1),
         )
 
     def columns(self, masks: Masks) -> Held:
-        """The columns of these models, with the reference model's."""
+        """The bases of these models, with the reference model's columns."""
+        columns = self._all_columns(masks)
+        if self.layout is None:
+            return columns
+        is_aliased = self.layout.overlap.aliased(masks.T).T
+        return columns & ~xp.pad(is_aliased, ((0, 0), (self.sweeper.d0, 1)))
+
+    def on_basis(self, model: Factored, beta: Whole) -> Whole:
+        """The same linear predictor, with 0 for the columns that are aliased in the model."""
+        return (
+            beta if self.layout is None else model.swept.solve(self.sweeper.curvature_times(beta))
+        )
+
+    def _estimable(self, masks: Masks, swept: SweptModel) -> Estimable:
+        assert self.layout is not None
+        return Estimable(self.layout, masks, swept.is_in[:, self.sweeper.d0 :])
+
+    def _all_columns(self, masks: Masks) -> Held:
         ends = xp.zeros((len(masks), 2), bool) | np.array([True, False])
         return xp.concatenate([masks, ends], 1)[:, self.owners]
 
@@ -106,7 +130,11 @@ class Quadratic(Module):
         swept = sweeper.afresh(is_in) if near is None else sweeper.moved(near.swept, is_in)
         whitening = []
         log_roots: list[Array] = []
-        by_group = sweeper.terms.by_group(swept.blocks)
+        entries = swept.blocks
+        if self.layout is not None:
+            entries = self._estimable(masks, swept).blocks(entries)
+            is_in = self._all_columns(masks)
+        by_group = sweeper.terms.by_group(entries)
         for group, (_, blocks) in zip(self.groups, by_group, strict=True):
             is_held = is_in[:, None, group[:, 0]]
             signed = xp.where(is_held, -1.0, 1.0)[..., None, None] * blocks.transpose(0, 1, 4, 2, 3)
@@ -136,7 +164,13 @@ class Quadratic(Module):
         fitted = model.swept.solve(normal.right)
         unexplained = normal.right - self.sweeper.curvature_times(fitted)
         left = xp.where(model.swept.is_in, fitted, unexplained)
-        occam = self.widths * xp.log(normal.ridge / normal.scale)[:, None] / 2 + model.log_ratio
+        widths = self.widths
+        if self.layout is not None:
+            d0 = self.sweeper.d0
+            estimable = self._estimable(model.mask, model.swept)
+            left = xp.hstack([left[:, :d0], estimable.rows(left[:, None, None, d0:])[:, 0, 0]])
+            widths = widths - estimable.shortfall
+        occam = widths * xp.log(normal.ridge / normal.scale)[:, None] / 2 + model.log_ratio
         squares = [
             (_times(root, left[:, group]) ** 2).sum(-1)
             for group, root in zip(self.groups, model.whitening, strict=True)
