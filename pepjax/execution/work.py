@@ -84,6 +84,8 @@ class Sampling(NamedTuple):
     model: float
     """Before the first draw."""
     draw: float
+    effective: float = 1.0
+    """Draws that are asked for, over those that are made. Uneven weights need more, and pilots."""
 
     def of(self, draws: np.ndarray | int) -> np.ndarray:
         return self.model + self.draw * np.asarray(draws)
@@ -102,10 +104,19 @@ class Sampling(NamedTuple):
         return [np.sort(some) for some in np.split(order, np.flatnonzero(np.diff(stretch)) + 1)]
 
 
-def importance_sampling(rows: int, slots: int) -> Sampling:
-    """For a model of `slots` columns: about ten Newton steps, and a pass over the rows a draw."""
-    model = 1.5e4 + (15 + 0.1 * slots**2) * rows + 0.3 * slots**3
-    return Sampling(model, 120 + 4 * slots + (0.6 + 0.005 * slots) * rows)
+def importance_sampling(rows: int, slots: int, further_fits: float = 0.0) -> Sampling:
+    """For a model of `slots` columns: ten Newton steps a fit, and a pass over the rows a draw.
+
+    further_fits: that its posterior takes, if that is far from normal.
+    """
+    fit = 1.5e4 + (15 + 0.1 * slots**2) * rows + 0.3 * slots**3
+    draw = 120 + 4 * slots + (0.8 + 0.005 * slots) * rows
+    return Sampling(fit * (1 + further_fits), draw, 0.5 if further_fits else 1.0)
+
+
+def laplace_slowdown(further_fits: float) -> float:
+    """An enumeration's work under `LPEP` over `newton`, if its models need so many further fits."""
+    return 2.5 + 10 * further_fits
 
 
 def declared(cost: Cost) -> float:

@@ -56,9 +56,13 @@ class RoughRule(Rule):
         standard error 0 and an infinite `ess`.
         """
 
-    def sampling_work(self, size: int) -> Sampling:
-        """Of `sample`, for a model of so many columns. With none, a correction meets its aims."""
+    def sampling_work(self, mask: Bool[np.ndarray, " columns"]) -> Sampling:
+        """Of `sample`, for models like this one. With none, a correction meets its aims."""
         return Sampling(0.0, 0.0)
+
+    def slowdown(self) -> float:
+        """How many times its `work` a typical rough score takes on these data. It may fit a few."""
+        return 1.0
 
     def rough(self) -> "RoughRule":
         return self

@@ -17,6 +17,8 @@ _MOST_WORK = 10 * work.SECOND
 """As long as a user will wait for an exact answer, when a sampled one takes a second or two."""
 _FEWEST_DRAWS = 2**14
 """Of all chains, in a default run with its pilot."""
+_MOST_SLOWDOWN = 100
+"""No data slow a rough score down by more, so smaller enumerations need not ask."""
 _MOST_TERMS = 2000
 """An enumeration sums over every pair of terms, however small its models are."""
 
@@ -30,8 +32,12 @@ def choose(task: Task) -> Search:
     if task.space.p > _MOST_TERMS:
         return MC3()
     for_factors = _FEWEST_DRAWS * work.SWEPT_ENTRY * sum(w**3 - 1.0 for w in task.space.widths)
-    is_quick = _passes(task) * Schedule.of(task).work <= _MOST_WORK + for_factors
-    return Enumerate() if is_quick else MC3()
+    most = _MOST_WORK + for_factors
+    amount = _passes(task) * Schedule.of(task).work
+    rough = task.plain_scorer.rule.rough()
+    if rough is not None and most / _MOST_SLOWDOWN < amount <= most:
+        amount *= rough.slowdown()
+    return Enumerate() if amount <= most else MC3()
 
 
 def _passes(task: Task) -> float:

@@ -269,28 +269,29 @@ class DrawnCoefficients(Coefficients):
     @functools.cached_property
     def _is_separated(self) -> bool:
         """Whether one of the heaviest models is."""
-        sample = self.average.models()
-        masks = sample.masks
-        weight = sample.weight
+        weight = self._models.weight
         order = np.argsort(-weight)[:_MOST_HEAVY]
-        heavy = self._whole(masks[:, order[weight[order] >= min(_HEAVY, weight.max())]])
+        heavy = self._whole(
+            self._models.masks_at(order[weight[order] >= min(_HEAVY, weight.max())])
+        )
         separates = self._regression.is_separated
         return separates(heavy.max(1)) and any(map(separates, heavy.T))
 
     @functools.cached_property
     def _thinned(self) -> tuple[Bool[np.ndarray, "p models"], np.ndarray, np.ndarray]:
         """A systematic sample of the models, with their weights and their shares of the draws."""
-        sample = self.average.models()
-        masks = sample.masks
-        weight = sample.weight
+        masks = self._models.masks
+        weight = self._models.weight
+        # Unlike a matrix product, einsum makes no copy of millions of masks as floats.
+        inclusion = np.einsum("pm,m->p", masks, weight)
         with np.errstate(divide="ignore"):
-            given_a_term = np.nan_to_num(1 / (masks @ weight), posinf=0) @ masks * weight
+            given_a_term = np.einsum("p,pm->m", np.nan_to_num(1 / inclusion, posinf=0), masks)
+        given_a_term *= weight
         given_a_term /= given_a_term.sum() or 1.0
         share = (1 - _FOR_RARE_TERMS) * weight + _FOR_RARE_TERMS * given_a_term
         order = np.argsort(-share, kind="stable")
-        models = np.clip(
-            _WORK_OF_MODELS / self._work.of(_USUAL_DRAWS), _FEWEST_MODELS, _MOST_MODELS
-        )
+        each = self._work.of(round(_USUAL_DRAWS / self._work.effective))
+        models = np.clip(_WORK_OF_MODELS / each, _FEWEST_MODELS, _MOST_MODELS)
         chance = np.minimum(share / max(_certain_share(share[order], int(models)), _LIGHT), 1.0)
         start = stream(self.problem.seed, "thinning").random()
         kept = order[np.diff(np.floor(chance[order].cumsum() + start), prepend=0) > 0]
@@ -302,7 +303,8 @@ class DrawnCoefficients(Coefficients):
     @computing()
     def _draws(self) -> list[Drawn]:
         masks, weight, share = self._thinned
-        total = np.clip(self._work.affordable(_WORK_OF_DRAWS), _FEWER_DRAWS, _DRAWS)
+        affordable = self._work.affordable(_WORK_OF_DRAWS) * self._work.effective
+        total = np.clip(affordable, _FEWER_DRAWS, _DRAWS)
         counts = np.maximum(total * share, _FEWEST_DRAWS).astype(int)
         random = stream(self.problem.seed, "coefficients")
         return [
@@ -326,10 +328,16 @@ class DrawnCoefficients(Coefficients):
         return found
 
     @functools.cached_property
+    @computing()
     def _work(self) -> work.Sampling:
-        """In a model of the mean size."""
-        size = self._inclusion.sum() - self._first_slope - self.problem.always
-        return self._regression.sampling_work(round(size))
+        """In the most probable model."""
+        sample = self._models
+        mask = self._whole(sample.masks_at(sample.weight.argmax(keepdims=True)))
+        return self._regression.sampling_work(self.problem.columns(mask)[:, 0])
+
+    @functools.cached_property
+    def _models(self) -> ModelSample:
+        return self.average.models()
 
     def _by_coefficient(self, free: np.ndarray) -> Float[np.ndarray, " coefficients"]:
         return self.problem.by_coefficient(free, 1.0)[1 - self._first_slope :]

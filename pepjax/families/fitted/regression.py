@@ -84,9 +84,10 @@ class FittedRegression(Regression):
     def log_predictive(self, law: DrawnCoefficients, new: NewData, y: Column) -> Cautioned:
         raise InputError("This family has no law of a new observation.")
 
-    def sampling_work(self, size: int) -> work.Sampling:
-        """Of `draws`, in a model of so many free columns."""
-        return work.importance_sampling(self.problem.design.n, 1 + self.problem.always + size)
+    def sampling_work(self, mask: Bool[np.ndarray, " columns"]) -> work.Sampling:
+        """Of `draws`, in models like this one."""
+        slots = 1 + self.problem.always + int(mask.sum())
+        return work.importance_sampling(self.problem.design.n, slots)
 
     def is_separated(self, mask: Mask) -> bool:
         """Whether only the prior bounds some of a model's coefficients."""

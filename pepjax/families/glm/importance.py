@@ -239,18 +239,30 @@ class _SamplingRun:
         pilot = int(np.clip(self._pairs // 8, _FEWEST_PILOT_PAIRS, TILE))
         added = _PILOT_NOISE * d * (d + 3) / 2 / pilot
         is_worth_it = (batch.unevenness > _VERY_UNEVEN) | (unadapted(batch.unevenness) > added)
+        if self._pairs < 2 * _FEWEST_PILOT_PAIRS:
+            return batch.proposal
+        if self._pairs >= TILE and not is_worth_it.all() and batch.change.max() > UNEVEN:
+            # One uneven direction among many spoils the weights too. A long run can afford to look.
+            _, log_weight = self._pilot(batch.columns, batch.proposal, pilot)
+            weight = np.exp(log_weight - log_weight.max(1, keepdims=True))
+            is_worth_it |= weight.var(1) / weight.mean(1) ** 2 > added
         uneven = np.flatnonzero(is_worth_it)
-        if self._pairs < 2 * _FEWEST_PILOT_PAIRS or not uneven.size:
+        if not uneven.size:
             return batch.proposal
         _, columns, proposal, *_ = batch.take(uneven)
         for _ in range(_PILOTS + int(np.log2(self._pairs / pilot)) // 2):
-            noise = ProposalNoise.of(self._random, uneven.size, pilot, d)
-            found = weighted_draws(self._data, self._prior, columns, proposal, noise)
-            proposal = proposal.adapted(*found)
+            proposal = proposal.adapted(*self._pilot(columns, proposal, pilot))
         whole = tree_map(np.array, batch.proposal)
         for field, new in zip(whole, proposal, strict=True):
             field[uneven] = new
         return whole
+
+    def _pilot(
+        self, columns: Columns, proposal: MixtureProposal, pairs: int
+    ) -> tuple[ProposedDraws, Float[Array, "models draws"]]:
+        models, d = columns.ids.shape
+        noise = ProposalNoise.of(self._random, models, pairs, d)
+        return weighted_draws(self._data, self._prior, columns, proposal, noise)
 
 
 def _whole_batches(pairs: _Each, rounded: Callable[[_Each], _Each]) -> _Each:

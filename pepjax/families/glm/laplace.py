@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import work
 from pepjax.execution.backend import gammaln, logsumexp, xp
@@ -15,7 +15,7 @@ from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.additions import Added, additions, log_gram
 from pepjax.families.glm.importance import ImportanceSampler
 from pepjax.families.glm.likelihood import Beta, merged
-from pepjax.families.glm.mixing import Mixing
+from pepjax.families.glm.mixing import SLOTS_ALIKE, Mixing
 from pepjax.families.glm.newton import Mode
 from pepjax.families.glm.observations import Columns, NewRow
 from pepjax.families.glm.rule import GLMRule, Masks, Unfitted, or_larger, rounding
@@ -37,6 +37,12 @@ _REFERENCE_DRAWS = 2 ** np.arange(13, 22, 2)
 _RATIO_DRAWS = 2**14
 _FEWEST_RATIO_DRAWS = 2**8
 """For a predictive probability, which is then good to about 0.01; and for any one model in it."""
+_FEW_ROWS = 2000
+"""With fewer, a batch's Newton steps cost more than its unused slots, so sizes share batches."""
+_PROBES = 16
+"""So many models tell the share that is slow to within about 0.1."""
+_LEAST_EIGENVALUE = 1e-8
+"""Of a probe's G. With a smaller one its columns count as collinear."""
 _RADII = np.exp(np.arange(-4, 12, 0.02))
 """Of the shells in `ceiling`."""
 
@@ -78,8 +84,22 @@ class LaplaceRule(GLMRule, RoughRule):
     ) -> Iterator[Drawn]:
         return self._sampler(masks).draws(counts, random)
 
-    def sampling_work(self, size: int) -> work.Sampling:
-        return work.importance_sampling(self._distinct_rows, self.data.d0 + size)
+    def sampling_work(self, mask: Bool[np.ndarray, " p"]) -> work.Sampling:
+        ((_, columns),) = self.by_size(mask[:, None])
+        slots = columns.ids.shape[1]
+        return work.importance_sampling(self._distinct_rows, slots, self._further_fits(columns))
+
+    def slowdown(self) -> float:
+        """Judged by a few models of the commonest size. Separated ones take many times longer."""
+        p = self.data.p
+        size = min(p // 2, self.largest)
+        masks = np.random.default_rng(0).random((p, _PROBES)).argsort(0) < size
+        columns = self.data.columns(masks, size)
+        has_full_rank = np.linalg.eigvalsh(columns.gram)[:, 0] > _LEAST_EIGENVALUE
+        if not has_full_rank.any():
+            return work.laplace_slowdown(0.0)
+        columns = self.data.columns(masks[:, has_full_rank], size)
+        return work.laplace_slowdown(self._further_fits(columns))
 
     def log_predictive(self, masks: Masks, weight: np.ndarray, row: NewRow, seed: int) -> float:
         """Each model's marginal likelihood with the row, over that without it.
@@ -127,6 +147,10 @@ class LaplaceRule(GLMRule, RoughRule):
         bound = np.take_along_axis(or_larger(integral), sizes, 0)
         return np.where(exists, mode.value + 2 * mode.gain + bound, np.inf) - self.reference
 
+    def _further_fits(self, columns: Columns) -> float:
+        strata = stratify(merged(self.data, columns.ids), self.prior, columns)
+        return float(strata.further_fits.mean())
+
     def _sampler(self, masks: Masks) -> ImportanceSampler:
         def fitted(batch: tuple[np.ndarray, Columns]) -> tuple[np.ndarray, list[Stratum]]:
             places, columns = batch
@@ -134,11 +158,13 @@ class LaplaceRule(GLMRule, RoughRule):
             strata = stratify(data, self.prior, columns)
             is_sound = (strata.best.distance <= GAIN) & (strata.log_mass < np.inf).all(1)
             if not is_sound.all():
-                free = columns.ids[is_sound.argmin(), self.data.d0 :] - self.data.d0
+                model = is_sound.argmin()
+                free = columns.ids[model, columns.is_used[model]][self.data.d0 :] - self.data.d0
                 raise Unfitted(np.asarray(self.data.origin)[free])
             return places, that_matter(data, self.prior, columns, strata)
 
-        return ImportanceSampler(self.data, self.prior, in_parallel(fitted, self.by_size(masks)))
+        batches = self.by_size(masks, SLOTS_ALIKE if self._distinct_rows < _FEW_ROWS else 1)
+        return ImportanceSampler(self.data, self.prior, in_parallel(fitted, batches))
 
     @functools.cached_property
     def _accurate_reference(self) -> float:

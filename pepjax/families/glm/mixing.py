@@ -37,7 +37,7 @@ _GROWTH = 0.25
 """Near a spike, each gap between nodes is this much wider than the last."""
 _WEAK_DELTA = 50
 """With a larger δ, the spike shrinks the slopes too little to part two modes."""
-_SLOTS_ALIKE = 8
+SLOTS_ALIKE = 8
 """The integrand narrows as 1/√d. Models within so many columns of each other share their nodes."""
 _TINY = math.exp(LOG_TINY / 2)
 """Stands for an information of 0, whose logarithm would spoil a matrix product."""
@@ -151,7 +151,7 @@ class Mixing(Module):
         return map_batches(over_nodes, points, bytes_each=bytes_each).reshape(beta.shape[:-1])
 
     def _nodes(self, slots: int, is_far: bool) -> _MixingNodes:
-        key = -(-slots // _SLOTS_ALIKE), self.far if is_far else self.near
+        key = -(-slots // SLOTS_ALIKE), self.far if is_far else self.near
         if is_tracing():
             return self._placed(*key)
         if key not in self._known:
@@ -164,7 +164,7 @@ class Mixing(Module):
 
     def _placed(self, level: int, span: _Span) -> _MixingNodes:
         """The nodes are evenly spaced far from the centre, and close in on it geometrically."""
-        step = 1.1 / math.sqrt(level * _SLOTS_ALIKE / 2 + 2.5) / span.steepness
+        step = 1.1 / math.sqrt(level * SLOTS_ALIKE / 2 + 2.5) / span.steepness
         scale = step / _GROWTH
         slope = math.exp(-self.narrowing)
         count = math.ceil(span.reach / step + self.narrowing / _GROWTH)

@@ -114,8 +114,8 @@ class GLMRegression(FittedRegression):
     ) -> Iterable[Drawn]:
         return self.whole_rule.draws(masks, counts, random)
 
-    def sampling_work(self, size: int) -> Sampling:
-        return self.whole_rule.sampling_work(size)
+    def sampling_work(self, mask: Bool[np.ndarray, " columns"]) -> Sampling:
+        return self.whole_rule.sampling_work(mask)
 
     def own_chains(
         self, task: Task, target: Target, count: int, random: np.random.Generator

@@ -139,11 +139,16 @@ class GLMRule(Rule):
         beta = columns.plain(self.fit(columns).beta)[0]
         return beta @ self.data.Z[columns.ids[0]] + (0.0 if offset is None else offset), beta.size
 
-    def by_size(self, masks: Masks) -> Iterator[tuple[np.ndarray, Columns]]:
-        """Batches of models of one size, on orthonormal columns, with their places."""
+    def by_size(self, masks: Masks, alike: int = 1) -> Iterator[tuple[np.ndarray, Columns]]:
+        """Batches of models of one size, on orthonormal columns, with their places.
+
+        alike: so many sizes share a batch, in which the smaller models have unused slots.
+        """
         sizes = masks.sum(0)
-        for size in np.unique(sizes).tolist():
-            places = np.flatnonzero(sizes == size)
+        groups = (self.data.d0 + sizes - 1) // alike
+        for group in np.unique(groups):
+            places = np.flatnonzero(groups == group)
+            size = int(sizes[places].max())
             for some in pieces(places, _ENTRIES_A_BATCH // (self.data.d0 + size + 8) ** 2):
                 yield some, self.data.columns(masks[:, some], size, orthonormal=True)
 
@@ -165,9 +170,10 @@ class GLMRule(Rule):
     def work(self) -> float:
         return work.newton(self.data.y.shape[0], self.data.d0 + self.largest)
 
-    def sampling_work(self, size: int) -> Sampling:
-        """Of `draws`, in a model of so many free columns. Draws without weights cost little."""
-        return work.importance_sampling(self._distinct_rows, self.data.d0 + size)._replace(draw=0.0)
+    def sampling_work(self, mask: Bool[np.ndarray, " p"]) -> Sampling:
+        """Of `draws`, in models like this one. Draws without weights cost little."""
+        slots = self.data.d0 + int(mask.sum())
+        return work.importance_sampling(self._distinct_rows, slots)._replace(draw=0.0)
 
     @functools.cached_property
     def _distinct_rows(self) -> int:

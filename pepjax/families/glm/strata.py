@@ -14,6 +14,7 @@ regression, which is followed from the constant model's λ until the likelihood 
 The last stratum takes all that is left. Most posteriors are shown to need only one.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,13 @@ class Strata(NamedTuple):
     """The mode of the heaviest."""
     used: Int[Array, " models"]
     """How many bands."""
+    is_examined: Bool[Array, " models"]
+    """Whether the likelihood's supremum was sought."""
+
+    @property
+    def further_fits(self) -> Float[Array, " models"]:
+        """Beyond the first mode's, for counts of work. A supremum takes as long as 1.5 bands."""
+        return 1.5 * self.is_examined + self.used * (self.used > 1)
 
 
 class Stratum(NamedTuple):
@@ -78,15 +86,16 @@ class Stratum(NamedTuple):
 def stratify(data: Observations, prior: Mixing, columns: Columns) -> Strata:
     """Each model's strata."""
     mode = maximise(data, columns, GAIN, prior.pull)
+    in_doubt = (
+        prior.may_split | ~(mode.distance <= GAIN) | _is_held_back(data, prior, columns, mode)
+    )
     is_first = np.arange(BANDS) == 0
     whole = Strata(
         beta=mode.beta[:, None] * is_first[:, None],
         log_mass=xp.where(is_first, _laplace(columns, mode)[:, None], -np.inf),
         best=mode,
         used=xp.ones(len(mode.beta), int),
-    )
-    in_doubt = (
-        prior.may_split | ~(mode.distance <= GAIN) | _is_held_back(data, prior, columns, mode)
+        is_examined=in_doubt,
     )
 
     def examine(columns: Columns, state: tuple[Array, Strata]) -> tuple[Array, Strata]:
@@ -98,7 +107,10 @@ def stratify(data: Observations, prior: Mixing, columns: Columns) -> Strata:
 def that_matter(
     data: Observations, prior: Mixing, columns: Columns, strata: Strata
 ) -> list[Stratum]:
-    """The models of one stratum; and the heavy strata of the others, which take in the light."""
+    """The models of one stratum; and the heavy strata of the others, which take in the light.
+
+    Each list is of one size, and has no unused slots.
+    """
     log_share = strata.log_mass - logsumexp(strata.log_mass, 1)[:, None]
     is_heavy = np.asarray(log_share > _LIGHT)
     is_whole = np.asarray(strata.used == 1)
@@ -116,7 +128,20 @@ def that_matter(
         own = own._replace(bands=np.column_stack([first, stop]))
         mode = settled(data, own, strata.beta[owner, band], GAIN, prior.pull)
         found.append(Stratum(owner, own, mode, np.exp(log_share[owner, band])))
-    return found
+    return [part for strata in found for part in _by_size(strata)]
+
+
+def _by_size(strata: Stratum) -> Iterator[Stratum]:
+    """Unused slots come last, and no matrix links them to the others, so they can be cut off."""
+    sizes = strata.columns.is_used.sum(1)
+    for d in np.unique(sizes).tolist():
+        owner, columns, mode, share = tree_map(lambda leaf, d=d: leaf[sizes == d], strata)
+
+        def cut(leaf: Array, d: int = d) -> Array:
+            return leaf[(slice(None), *[slice(d)] * (leaf.ndim - 1))]
+
+        own = tree_map(cut, columns)._replace(bands=columns.bands)
+        yield Stratum(owner, own, tree_map(cut, mode), share)
 
 
 def _laplace(columns: Columns, mode: Mode) -> Float[Array, " models"]:
@@ -163,6 +188,7 @@ def _examined(data: Observations, prior: Mixing, columns: Columns, whole: Strata
             log_mass=xp.where(is_here, log_mass[:, None], strata.log_mass),
             best=select_items(is_best, mode, strata.best),
             used=band + 1,
+            is_examined=strata.is_examined,
         )
         return ~is_last, mode, strata
 
