@@ -5,15 +5,18 @@ import pytest
 from scipy.optimize import linprog
 
 import pepjax as pj
-from pepjax.execution import dispatch
+from pepjax.execution import dispatch, work
 from pepjax.execution.device import Device
 from pepjax.execution.runtime import computing
 from pepjax.families.glm import weights
+from pepjax.families.glm.laplace import LaplaceRule
 from pepjax.families.glm.likelihood import at_draws, merged
 from pepjax.families.glm.proposal import TILE, ProposalNoise
 from pepjax.families.glm.separation import is_separated
 from pepjax.families.glm.strata import stratify, that_matter
 from pepjax.request import read_problem
+from pepjax.search.automatic import choose
+from tests.examples import ignore_cautions, within_errors
 from tests.oracles import glm as plain
 
 
@@ -97,3 +100,51 @@ def test_compiled_importance_sampling_agrees(has_strata, x64):
         np.testing.assert_allclose(found, own, rtol=1e-6, atol=1e-8)
     traced = dispatch.compiled(sampled, Device("gpu", 2**34)).trace(model, noise)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.slow
+def test_the_errors_of_lattices_are_honest():
+    X, _ = plain.simulated("binomial", n=25, p=1, slopes=())
+    y = 1 * (X[:, 0] > 0)
+    with computing():
+        found = rule_of(X, y).sample(
+            np.ones((1, 24), bool), np.full(24, 16 * TILE), np.random.default_rng(0)
+        )
+    error = np.sqrt((found.standard_error**2).mean())
+    assert 0.4 < found.value.std(ddof=1) / error < 1.5
+    # The grid is good to about 0.005.
+    within_errors(found.value.mean(), plain.on_a_grid("binomial", X[:, 0], y)[0], error / 5, 0.005)
+
+
+@pytest.mark.slow
+@ignore_cautions
+def test_costly_coefficients_come_from_fewer_models_and_draws(monkeypatch):
+    X, y = plain.simulated("binomial", n=100, p=9)
+    options = {"family": "binomial", "model_prior": pj.Uniform()}
+    cheap = work.Sampling(0.0, 0.0)
+    costly = work.Sampling(work.SECOND / 100, work.SECOND / 1e4)
+    tables = []
+    for each in cheap, costly:
+        monkeypatch.setattr(LaplaceRule, "sampling_work", lambda self, mask: cheap)
+        fit = pj.select(X, y, **options)
+        monkeypatch.setattr(LaplaceRule, "sampling_work", lambda self, mask, each=each: each)
+        tables.append(fit.coef())
+    many, few = tables
+    assert (few != many)["mean"].all()
+    for column, share in ("mean", 0.02), ("sd", 0.03), ("lower", 0.07), ("upper", 0.07):
+        within_errors(few[column], many[column], share * many.sd)
+
+
+@pytest.mark.parametrize(("separates", "search"), [(False, pj.Enumerate), (True, pj.MC3)])
+def test_the_default_counts_what_separation_costs(separates, search, monkeypatch):
+    class Chosen(Exception):
+        pass
+
+    def tell(task):
+        raise Chosen(choose(task))
+
+    monkeypatch.setattr("pepjax.selection.choose", tell)
+    X, y = plain.simulated("binomial", n=1000, p=16)
+    with pytest.raises(Chosen) as chosen:
+        pj.select(X, X[:, 0] > 0 if separates else y, family="binomial")
+    assert isinstance(chosen.value.args[0], search)

@@ -143,5 +143,11 @@ def test_a_mean_rate_that_is_infinite():
 def test_a_count_that_no_draw_accounts_for():
     X, y = plain.simulated("poisson", n=30, p=2)
     fit = pj.select(X, y, family="poisson", prior=pj.BIC())
-    with pytest.warns(pj.PepjaxWarning, match="1 of 2 rows .*position 1.*too low"):
-        fit.log_predictive(X[:2], [y[0], 500])
+    beta, _, information = plain.maximum("poisson", X, y)
+    row = np.append(1, X[1])
+    law = stats.norm(row @ beta, np.sqrt(row @ np.linalg.solve(information, row)))
+    eta = np.linspace(-2, 8, 20_001)
+    logs = law.logpdf(eta) + stats.poisson.logpmf(500, np.exp(eta))
+    expected = np.logaddexp.reduce(logs) + np.log(eta[1] - eta[0])
+    found = fit.log_predictive(X[:2], [y[0], 500], using=["X1", "X2"])
+    assert found[1] == pytest.approx(expected, abs=1e-3)

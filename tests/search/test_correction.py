@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pepjax as pj
-from pepjax.execution import costs
+from pepjax.execution import costs, work
 from pepjax.execution.backend import xp
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import RoughRule
@@ -112,6 +112,28 @@ def test_the_reported_errors_are_the_real_ones(monkeypatch):
     errors = np.array([fit.inclusion_error for fit in fits])[:, 1:]
     assert 0.5 < np.sqrt((gaps**2).mean() / (errors**2).mean()) < 1.3
     within_errors(gaps.mean(0), 0, np.sqrt((errors**2).mean(0) / 30))
+
+
+@ignore_cautions
+def test_a_costly_correction_stops_short_with_honest_errors(monkeypatch):
+    data = small(p=9)
+    options = {"model_prior": pj.Uniform()}
+    exact = pj.select(*data, prior=pj.GPrior(), **options)
+    cheap = pj.select(*data, prior=Spoilt(), **options)
+    costly = work.Sampling(model=work.SECOND / 100, draw=work.SECOND / 1e4)
+    monkeypatch.setattr(SpoiltRule, "sampling_work", lambda self, mask: costly)
+    fits = [pj.select(*data, prior=Spoilt(), seed=seed, **options) for seed in range(20)]
+    gaps = np.array([fit.inclusion - exact.inclusion for fit in fits])[:, 1:]
+    errors = np.array([fit.inclusion_error for fit in fits])[:, 1:]
+    assert errors.max(1).min() > 2 * cheap.inclusion_error.max()
+    assert 0.5 < np.sqrt((gaps**2).mean() / (errors**2).mean()) < 1.3
+
+    top = fits[0].top(512)  # most of these were not scored
+    truth = exact.top(512).set_index("terms").log_bf.to_dict()
+    z = (top.log_bf - [truth[terms] for terms in top.terms]) / top.standard_error
+    assert len(top) == 512
+    assert top.standard_error.median() > 0.3
+    assert 0.5 < np.sqrt((z**2).mean()) < 1.6
 
 
 def test_a_correction_that_runs_out_of_draws_says_so(monkeypatch):
