@@ -112,8 +112,10 @@ def test_the_errors_of_lattices_are_honest():
         )
     error = np.sqrt((found.standard_error**2).mean())
     assert 0.4 < found.value.std(ddof=1) / error < 1.5
-    # The grid is good to about 0.005.
-    within_errors(found.value.mean(), plain.on_a_grid("binomial", X[:, 0], y)[0], error / 5, 0.005)
+    null, full = (np.array(plain.by_prior_draws(X[:, :k], y, 400_000)) for k in (0, 1))
+    noise = np.linalg.norm([null[1], full[1], error / 24**0.5])
+    assert noise < 0.01
+    within_errors(found.value.mean(), full[0] - null[0], noise)
 
 
 @pytest.mark.slow
