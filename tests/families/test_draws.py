@@ -104,7 +104,7 @@ def test_compiled_importance_sampling_agrees(has_strata, x64):
 
 @pytest.mark.slow
 def test_the_errors_of_lattices_are_honest():
-    X, _ = plain.simulated("binomial", n=25, p=1, slopes=())
+    X, _ = plain.simulated("binomial", n=8, p=1, slopes=())
     y = 1 * (X[:, 0] > 0)
     with computing():
         found = rule_of(X, y).sample(
@@ -112,7 +112,7 @@ def test_the_errors_of_lattices_are_honest():
         )
     error = np.sqrt((found.standard_error**2).mean())
     assert 0.4 < found.value.std(ddof=1) / error < 1.5
-    null, full = (np.array(plain.by_prior_draws(X[:, :k], y, 400_000)) for k in (0, 1))
+    null, full = (np.array(plain.by_prior_draws(X[:, :k], y, 10**6)) for k in (0, 1))
     noise = np.linalg.norm([null[1], full[1], error / 24**0.5])
     assert noise < 0.01
     within_errors(found.value.mean(), full[0] - null[0], noise)
@@ -146,7 +146,7 @@ def test_the_default_counts_what_separation_costs(separates, search, monkeypatch
         raise Chosen(choose(task))
 
     monkeypatch.setattr("pepjax.selection.choose", tell)
-    X, y = plain.simulated("binomial", n=1000, p=16)
+    X, y = plain.simulated("binomial", n=1000, p=15)
     with pytest.raises(Chosen) as chosen:
         pj.select(X, X[:, 0] > 0 if separates else y, family="binomial")
     assert isinstance(chosen.value.args[0], search)

@@ -34,7 +34,7 @@ _LEADER_DRAWS = 256
 def ranking(task: Task, rule: RoughRule, tally: Tally, keep: int) -> Ranking:
     space = task.space
     (typical,) = tally.vocabulary.unpack(tally.visited.best(1).bits)
-    sampling = rule.sampling_work(int(space.columns(typical).sum()))
+    sampling = rule.sampling_work(np.asarray(space.columns(typical)))
     affordable = max(int(_MOST_WORK / sampling.of(FEWEST_DRAWS)), _FEWEST_SCORED)
     promising = tally.visited.best(min(max(keep, _ENOUGH_SCORED), affordable))
     frequent = tally.visited.most_drawn(_MOST_DRAWN)
