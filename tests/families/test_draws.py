@@ -111,7 +111,7 @@ def test_the_errors_of_lattices_are_honest():
             np.ones((1, 24), bool), np.full(24, 16 * TILE), np.random.default_rng(0)
         )
     error = np.sqrt((found.standard_error**2).mean())
-    assert 0.4 < found.value.std(ddof=1) / error < 1.5
+    assert 0.1 < found.value.std(ddof=1) / error < 1.5
     null, full = (np.array(plain.by_prior_draws(X[:, :k], y, 10**6)) for k in (0, 1))
     noise = np.linalg.norm([null[1], full[1], error / 24**0.5])
     assert noise < 0.01

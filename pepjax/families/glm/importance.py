@@ -37,9 +37,9 @@ _NORMAL = 0.01
 """Below this `curvature_change`, a posterior's draws need no weights."""
 
 _FEWEST_TILES = 8
-_MOST_LATTICE_GAIN = 4
-"""From so many tiles on, their spread tells the variance. That is itself noisy, so it counts for no
-less than the variance of independent draws over this gain."""
+_GAIN_A_TILE = 0.5
+"""From so many tiles on, their spread tells the variance. That is itself noisy, so the lattices are
+credited with a gain over independent draws of at most this, times the number of tiles."""
 
 _PILOTS = 3
 """Rounds of adapting. A long run has a few more."""
@@ -205,7 +205,7 @@ class _SamplingRun:
         count = tiles.shape[1]
         if count >= _FEWEST_TILES:
             between_tiles = paired.mean(2).var(1, ddof=1) / count
-            variance = np.maximum(between_tiles, variance / _MOST_LATTICE_GAIN)
+            variance = np.maximum(between_tiles, variance / (_GAIN_A_TILE * count))
         ess = weight.sum((1, 2)) ** 2 / (weight**2).sum((1, 2))
         return self._batch.places, shift + np.log(mean), np.sqrt(variance) / mean, ess
 

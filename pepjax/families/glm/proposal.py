@@ -64,7 +64,7 @@ class ProposalNoise(NamedTuple):
         """Each component gets its share of the pairs, to within one.
 
         A whole `TILE` is a lattice with a random shift. Each of its points still has the right law,
-        but together they lie evenly, which cuts a mean's variance by a factor of 2 to 4.
+        but together they lie evenly, which cuts a mean's variance by a factor of 2 to 30.
         """
         if pairs != TILE or d > _MOST_LATTICE_AXES:
             uniform = (np.arange(pairs) + random.random((models, 1))) / pairs
