@@ -27,7 +27,7 @@ _TRACING = contextvars.ContextVar("tracing", default=False)
 
 
 class _Namespace:
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:  # `__getattr__` would follow a failed search
         return getattr(sys.modules["jax.numpy"] if _TRACING.get() else np, name)
 
 
