@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 _VERY_UNEVEN = 1.0
 """Of the typical variance of a row's η. Past it, a model may be separated."""
 _NORMAL = 0.01
-"""Below this `curvature_change`, a posterior's draws need no weights."""
+"""Below this κ, a posterior's draws need no weights."""
 
 _FEWEST_TILES = 8
 _GAIN_A_TILE = 0.5
@@ -74,7 +74,7 @@ class _StrataBatch(NamedTuple):
     columns: Columns
     proposal: MixtureProposal
     change: _Each
-    """Their `curvature_change`."""
+    """The trace κ of their `curvature_change`."""
     allotted: _Each
     """Each one's share of its model's draws."""
 

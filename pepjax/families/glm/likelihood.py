@@ -111,16 +111,18 @@ def merged(data: Observations, ids: Int[Array, "*columns"]) -> Observations:
 
 def curvature_change(
     data: Observations, columns: Columns, beta: Beta, spread: Array
-) -> Float[Array, " models"]:
-    """κ = Σ N·b″(η)·var(η)², for β of covariance spread·spreadᵀ.
+) -> Float[Array, "models slots slots"]:
+    """K = Σ N·b″(η)·var(η)·u·uᵀ, where β has the covariance spread·spreadᵀ, and u = spreadᵀx.
 
-    It measures how far a posterior is from normal. Laplace's method errs by about κ/8.
+    It measures how far a posterior is from normal, in each direction of spread⁻¹·β. Laplace's
+    method errs by about an eighth of its trace, κ = Σ N·b″(η)·var(η)².
     """
 
     def of_rows(rows: Rows) -> Array:
         own = rows.design(columns)
-        variance = data.family.information(rows.shifted((beta[:, None] @ own)[:, 0]))
-        return (variance * ((spread.mT @ own) ** 2).sum(1) ** 2) @ rows.size
+        information = data.family.information(rows.shifted((beta[:, None] @ own)[:, 0]))
+        u = spread.mT @ own
+        return (u * (information * rows.size * (u**2).sum(1))[:, None]) @ u.mT
 
     return sum_rows(of_rows, data, NUMBER * beta.size)
 

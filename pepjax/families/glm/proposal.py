@@ -3,7 +3,8 @@
 It is a mixture of normal laws, whose first is Laplace's N(μ, Σ). Some others are only wider. Under
 complete separation the posterior fills a cone, with tails like Cauchy's, so some are the first one
 magnified about the origin. Under quasi-complete separation it fills a tube, so some are magnified
-only along Σ's longest axes. Pilot draws adapt μ, Σ and the shares, as in Cappé and others (2008).
+only along the axes in which it is far from normal. Pilot draws adapt μ, Σ and the shares, as in
+Cappé and others (2008).
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from scipy.special import ndtri
 
 from pepjax.execution.backend import Array, xp
 from pepjax.families.glm.mixing import LOG_NEGLIGIBLE
+from pepjax.families.glm.newton import log_determinant
 from pepjax.numerics import linalg
 
 _WIDER = np.array([1.4, 2.2, 5.0, 15.0])
@@ -98,21 +100,27 @@ class MixtureProposal(NamedTuple):
     first_share: Float[Array, "models components"]
 
     @classmethod
-    def around(cls, mode: Array, root: Array, unevenness: Array) -> "MixtureProposal":
-        """root: the Cholesky factor of Σ⁻¹. unevenness: the typical variance of a row's η."""
-        tilt = 1e-5 * xp.sqrt(xp.arange(1, mode.shape[1] + 1))  # or rounding would break ties
-        axes, precision, _ = xp.linalg.svd(root * (1 + tilt))  # the longest comes last
-        centre = xp.einsum("mji,mj->mi", axes, mode) * precision
+    def around(cls, mode: Array, root: Array, change: Array) -> "MixtureProposal":
+        """root: the Cholesky factor of Σ⁻¹. change: the `curvature_change`."""
+        d = mode.shape[1]
+        unevenness = xp.linalg.diagonal(change).mean(1)
+        tilt = 1e-5 * np.sqrt(np.arange(1, d + 1))  # or rounding would break ties
+        # The axes are those of the change, and the most uneven comes last.
+        along, axes = linalg.eigh(change + unevenness[:, None, None] * np.diag(tilt))
+        centre = xp.einsum("mij,mi,mjk->mk", root, mode, axes)
         # With axes that point along μ, the draws ignore the signs of the columns and the labels.
-        spread = axes * (xp.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0) / precision)[:, None]
-        scale = _SCALE ** xp.where(_KIND == _IS_TUBE, (precision[:, -1:] / precision)[:, None], 1.0)
+        sign = xp.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0)
+        spread = linalg.invert_upper(root.mT) @ (axes * sign[:, None])
+        # An even axis must hardly move, since μ may lie many sds out along it.
+        in_tube = (along / along[:, -1:]) ** 2
+        scale = _SCALE ** xp.where(_KIND == _IS_TUBE, in_tube[:, None], 1.0)
         tails = (unadapted(unevenness) / (unadapted(unevenness) + _HALF_IN_TAILS))[:, None]
         far = (unevenness / (unevenness + _HALF_FAR))[:, None]
         kinds = 1 - tails, tails * (1 - far), tails * far / 2, tails * far / 2
         within = xp.ones(1), _WIDER**-2.0, xp.minimum(1 / _CONE, _CONE**4), _TUBE**-1.5
         share = xp.hstack([a * b / b.sum() for a, b in zip(kinds, within, strict=True)])
         shift = xp.where(_KIND <= _IS_WIDER, 1.0, scale)
-        return cls(spread, -xp.log(precision).sum(1), abs(centre), shift, scale, share, share)
+        return cls(spread, -log_determinant(root), abs(centre), shift, scale, share, share)
 
     def core(self) -> "MixtureProposal":
         """The first component alone."""

@@ -20,18 +20,18 @@ UNEVEN = 0.3
 def first_proposal(
     data: Observations, prior: Mixing, columns: Columns, mode: Mode
 ) -> tuple[MixtureProposal, Float[Array, " models"]]:
-    """A proposal about Laplace's approximation, and each posterior's `curvature_change`."""
+    """A proposal about Laplace's approximation, and the trace κ of each `curvature_change`."""
     beta = mode.beta + mode.step
     d = beta.shape[1]
     change = curvature_change(data, columns, beta, linalg.invert_upper(mode.root.mT))
-    unevenness = change / d
+    trace = xp.linalg.diagonal(change).sum(1)
     # The prior's t follows the intercept, which so does not feel the prior's curvature.
-    ridge = xp.where(unevenness < UNEVEN, prior.pull(columns, beta).ridge, 0.0)
+    ridge = xp.where(trace / d < UNEVEN, prior.pull(columns, beta).ridge, 0.0)
     on_intercept = ridge[:, None, None] * xp.diag(xp.arange(d) == 0)
     freed = linalg.cholesky(mode.root @ mode.root.mT - on_intercept)
     is_freed = (ridge > 0) & xp.isfinite(freed).all((1, 2))
     root = xp.where(is_freed[:, None, None], freed, mode.root)
-    return MixtureProposal.around(beta, root, unevenness), change
+    return MixtureProposal.around(beta, root, change), trace
 
 
 def weighted_draws(
