@@ -57,9 +57,11 @@ INVERSE_ENTRY = 0.15
 GRAM_ROW_ENTRY = 6e-4
 ROTATED_ENTRY = 0.12
 FACTORISATION = 1e3
-JUMP = 3.5e5
-JUMP_ITERATIONS = 5
-"""A jump leaves the kernel, and starts two blocks afresh: this much, and this many iterations."""
+BLOCK = 3e5
+BLOCK_ITERATIONS = 3
+"""To start a block of iterations from fresh states takes this much, and this many iterations."""
+START_ENTRY = 15.0
+"""For each entry of the data, to find the models that chains start from."""
 
 
 def newton(rows: int, slots: int) -> float:

@@ -1,6 +1,7 @@
 """The neighbours of Gaussian linear models, by the cheapest arithmetic that proves accurate."""
 
 import dataclasses
+import math
 from typing import Any, cast
 
 import numpy as np
@@ -58,6 +59,8 @@ class GaussianNeighbours(Neighbours):
     most_slots: int
     likely_size: int = 0
     """Of the models that chains will soon reach, wherever they start."""
+    may_shrink: bool = True
+    """The slots do so only once, since each new number of them is another shape to compile."""
 
     @classmethod
     def build(cls, task: Task) -> "GaussianNeighbours":
@@ -80,12 +83,13 @@ class GaussianNeighbours(Neighbours):
         if scorer.p <= factors.shape[1]:
             floor[~np.asarray(refit(factors, np.ones((1, scorer.p), bool)).singular)] = -np.inf
         built = cls(scorer, solver, floor, task.statistics.reference.n, most, task.forward[1] + 2)
-        if not isinstance(solver, GramSolver) or not terms.groups:
-            return built
-        # A wide term takes a sweep for each of its columns, so solving afresh may be less work.
-        fresh = dataclasses.replace(built, solver=FreshSolver.build(terms, 0, factors, solver.rows))
+        ways = [built]
+        if isinstance(solver, GramSolver) and terms.groups:
+            # A wide term takes a sweep for each of its columns, so solving afresh may be less work.
+            fresh = FreshSolver.build(terms, 0, factors, solver.rows)
+            ways.append(dataclasses.replace(built, solver=fresh))
         empty = np.zeros((1, scorer.p), bool)
-        return min(built, fresh, key=lambda each: each._sized(empty).work(0, 1))
+        return min((each._sized(empty) for each in ways), key=lambda each: each.work(0, 1))
 
     @classmethod
     def by_qr(cls, scorer: Scorer, terms: Terms, slots: int, n: Scalar) -> "GaussianNeighbours":
@@ -190,16 +194,23 @@ class GaussianNeighbours(Neighbours):
         solver = self.solver
         if isinstance(solver, SweepSolver):
             return self
-        changes = dict[str, object]()
+        sized = self
         needed = max(columns.sum(1).max(), self.likely_size) + solver.terms.columns.shape[1]
-        wanted = min(4 * -(-int(needed + _SPARE_SLOTS) // 4), self.most_slots)
-        if not min(needed, wanted) <= solver.slots <= 3 * wanted // 2:
-            changes["slots"] = wanted
+        wanted = self._slots_for(needed + _SPARE_SLOTS)
+        if solver.slots < min(needed, wanted):
+            sized = self._with(slots=wanted)
+        elif self.may_shrink and solver.slots >= 2 * wanted:
+            sized = dataclasses.replace(self._with(slots=wanted), may_shrink=False)
         if isinstance(solver, GramSolver):
             common = np.flatnonzero(columns.sum(0) > min(len(columns) // 4, 3))
             if solver.rows.keep(common):
-                changes["rows"] = solver.rows  # a new object tells that a device's copy is stale
-        return self._with(**changes) if changes else self
+                sized = sized._with()  # a new object tells that a device's copy is stale
+        return sized
+
+    def _slots_for(self, columns: int) -> int:
+        """In steps that grow with them, so that there are few shapes."""
+        step = 4 if columns <= 16 else 8
+        return min(step * math.ceil(columns / step), self.most_slots)
 
     def more_careful(
         self, found: Diagnostics, starts: Masks, masks: Masks, rss: Array | None
@@ -223,7 +234,7 @@ class GaussianNeighbours(Neighbours):
             chain, term = np.argwhere(found.faults & Fault.SINGULAR_TRAINING.value)[0]
             raise SingularTraining(masks[chain] | (np.arange(masks.shape[1]) == term))
         if found.has(Fault.FULL).any():
-            return self._with(slots=min(4 * -(-5 * solver.slots // 16), self.most_slots))
+            return self._with(slots=self._slots_for(solver.slots + max(solver.slots // 4, 1)))
         if not found.error.max() <= STEERING_TOLERANCE and (rule := scorer.rule.finer()):
             return dataclasses.replace(self, scorer=dataclasses.replace(scorer, rule=rule))
         return super().more_careful(found, starts, masks, rss)

@@ -57,7 +57,7 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
     tracked = slice(None) if setup.tracked is None else setup.tracked
 
     def iterate(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, terms, inclusion, control, health, masks, numbers = carry
+        state, terms, inclusion, control, health, bits, numbers = carry
         state, terms, info = setup.sampler.step(
             setup.target, neighbours.flip(state, terms), tree_map(lambda each: each[index], noise)
         )
@@ -73,7 +73,7 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
             inclusion + weighted,
             tuple(map(xp.add, control, added)),
             health.worst(info.health),
-            set_at(masks, index, info.mask),
+            set_at(bits, index, xp.packbits(info.mask, -1)),
             set_at(numbers, index, latest),
         )
 
@@ -85,12 +85,12 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
         xp.zeros((chains, p)),
         (xp.zeros(mask[:, tracked].shape),) * 3,
         Diagnostics(xp.zeros((chains, p)), xp.zeros((chains, p), np.uint8)),
-        xp.zeros((length, chains, p), bool),
+        xp.zeros((length, chains, -(-p // 8)), np.uint8),
         xp.zeros((length, len(Trace._fields) - 1, chains)),
     )
-    state, terms, inclusion, control, health, masks, numbers = fori_loop(
+    state, terms, inclusion, control, health, bits, numbers = fori_loop(
         0, length if iterations is None else iterations, iterate, start
     )
     mask = neighbours.masks(state) ^ (xp.arange(p) == terms[:, None])
-    trace = Trace(xp.packbits(masks, -1), *numbers.swapaxes(0, 1))
+    trace = Trace(bits, *numbers.swapaxes(0, 1))
     return Block(mask, inclusion, xp.stack(control, 1), health, trace)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -85,6 +85,9 @@ class MarkovChains(abc.ABC):
         self.met_deficient = False
         self.done = 0
         """Iterations, summed over chains."""
+        self.spent = 0.0
+        """The work so far, with that of jumps and of blocks that were redone."""
+        self.on_block: Callable[[], None] = lambda: None
         self._chains = chains
         self._block_length = block_length
         self._random = random
@@ -125,11 +128,22 @@ class MarkovChains(abc.ABC):
         self.tracked = np.sort(order[:MOST_TRACKED])
 
     def iteration_work(self, jumps: Jumps | None) -> float:
-        """Of one iteration of all chains, with its share of a jump."""
+        """Of one iteration of all chains, with its share of a jump.
+
+        A jump starts a block of one iteration at the proposal, and then the next block afresh.
+        """
         flipping = self.flipping_work()
         if jumps is None:
             return flipping
-        return flipping + (work.JUMP + work.JUMP_ITERATIONS * flipping) / self.between_jumps
+        starting = work.BLOCK + work.BLOCK_ITERATIONS * flipping
+        return flipping + (2 * starting + flipping) / self.between_jumps
+
+    def count(self, iterations: int, chains: int, attempts: int = 1) -> None:
+        """Enter a block. Each attempt at it starts from fresh states."""
+        self.done += iterations * chains
+        flipping = self.flipping_work() * chains / self._chains
+        self.spent += attempts * (work.BLOCK + (work.BLOCK_ITERATIONS + iterations) * flipping)
+        self.on_block()
 
     def blocks(self, masks: _Masks, iterations: int, jumps: Jumps | None = None) -> Iterator[Block]:
         """Run the chains from these models, a block at a time."""
@@ -195,7 +209,7 @@ class ModelChains(MarkovChains):
         self.target = self._runner.setup.target
         assert block.health is not None
         self.met_deficient |= bool(block.health.has(Fault.DEFICIENT).any())
-        self.done += iterations * chains
+        self.count(iterations, chains, self._runner.attempts)
         return block
 
     def jump(self, jumps: Jumps, trace: Trace) -> JumpStep:

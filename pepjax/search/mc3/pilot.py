@@ -54,9 +54,12 @@ class _Region(NamedTuple):
     """An upper bound: the mean log weight, plus the entropy that independent terms would have."""
 
 
-def find_modes(chains: MarkovChains, masks: _Masks, length: int, eager: bool = False) -> Pilot:
+def find_modes(
+    chains: MarkovChains, masks: _Masks, length: int, trial_work: float, eager: bool
+) -> Pilot:
     """Run settled chains for `length` iterations, and for more if they are in several modes.
 
+    trial_work: the most for each of the two rounds that try jumps.
     eager: try jumps even between modes that flips do cross between, now and then.
     """
     count = len(masks)
@@ -92,8 +95,8 @@ def find_modes(chains: MarkovChains, masks: _Masks, length: int, eager: bool = F
     crossed = crossings(jumps.sides(draws))
     jumps = jumps.only(crossed < few)
     assert jumps is not None, "they include the tree's"
-    masks, _ = _try_jumps(chains, masks, jumps)  # the first round only empties the light modes
-    masks, flow = _try_jumps(chains, masks, jumps)
+    masks, _ = _try_jumps(chains, masks, jumps, trial_work)  # this only empties the light modes
+    masks, flow = _try_jumps(chains, masks, jumps, trial_work)
     least = np.maximum(_LEAST_FLOW, _GAIN * crossed[crossed < few] / occasions)
     rate = np.round(flow / max(flow.max(), _LEAST_FLOW) + _LEAST_RATE, 2)
     return Pilot(masks, jumps._replace(rate=rate).only(flow > least), region.best)
@@ -128,14 +131,17 @@ def _explore(chains: MarkovChains, masks: _Masks, iterations: int) -> _Region:
 
 
 def _try_jumps(
-    chains: MarkovChains, masks: _Masks, jumps: Jumps
+    chains: MarkovChains, masks: _Masks, jumps: Jumps, most_work: float
 ) -> tuple[_Masks, Float[np.ndarray, " pairs"]]:
     """The chains' new models, and by pair the mean probability that a proposal crosses."""
     pairs = len(jumps.ends)
     chain = np.arange(len(masks))
     flow = np.zeros(pairs)
     tries = np.zeros(pairs)
+    limit = chains.spent + most_work
     for _ in range(_TRIAL_JUMPS * pairs):
+        if chains.spent > limit:
+            break
         trace = chains.flip(masks, BETWEEN_JUMPS, check_drift=False).trace
         step = chains.jump(jumps, trace)
         masks = step.masks

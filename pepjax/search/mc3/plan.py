@@ -7,6 +7,8 @@ count of `execution/work.py`, and never a clock or a timing, so a seed fixes the
     burn-in      all chains start where the pilot's ended
     first round  the first draws that count
     more rounds  while `wanted` exceeds the iterations so far
+
+In a default run, a stage also ends once it has had its share of the cap on work.
 """
 
 import dataclasses
@@ -29,10 +31,16 @@ PILOT_WORK = 0.03 * SECOND
 FIRST_ROUND_WORK = 5 * PILOT_WORK
 LONG_RUN_WORK = 10 * SECOND
 """As long as a user will wait for errors that are smaller than `ACCEPTED_STANDARD_ERROR`."""
-MOST_DEFAULT_WORK = 60 * SECOND
+MOST_DEFAULT_WORK = 40 * SECOND
+"""With compiling, which no answer may depend on, and `coef`, that is about a minute."""
 MOST_DEFAULT_ITERATIONS = 100_000
-BLOCK_WORK = 4 * SECOND
-"""Ctrl-C and the progress bar wait for a block."""
+BLOCK_WORK = SECOND
+"""Ctrl-C, the progress bar and the cap on work wait for a block."""
+STAGE_SHARE = 1 / 16
+"""Of the cap, for settling; and so three times that for seeking modes, and twice for trying jumps
+or for the burn-in. Half is then left for the draws that count."""
+FEWEST_ITERATIONS = 32
+"""No stage is cut shorter, whatever they cost: chains could not even find ten terms."""
 
 _PILOT_CHAINS = 32
 _AMPLE_PILOT = 128
@@ -112,6 +120,13 @@ class RunPlan:
         block_length = 2 ** int(math.log2(block))  # so that few lengths are ever compiled
         return cls(settings, int(pilot), int(first), block_length, is_rough, least_work)
 
+    @property
+    def most_work(self) -> float:
+        """The cap on the whole run. There is none if the user has said how long it lasts."""
+        settings = self.settings
+        is_default = settings.iterations is None and settings.tolerance is None
+        return MOST_DEFAULT_WORK if is_default else math.inf
+
     def first_round(self, pairs: int) -> int:
         """Given the pairs of modes that jumps link. Each of the batch means gets a whole round."""
         if self.settings.iterations is not None:
@@ -179,7 +194,9 @@ class RunPlan:
                 needs.append(for_family)
             if r_hat > WORST_R_HAT:
                 needs.append(min(2 * done, cap))
-        return min(max(needs), cap) if settings.tolerance is None else max(needs)
+        if settings.tolerance is not None:
+            return max(needs)
+        return min(max(needs), cap)
 
 
 def _to_jump(pairs: int) -> int:

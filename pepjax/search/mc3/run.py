@@ -18,7 +18,13 @@ from pepjax.search.mc3.chains import MarkovChains, ModelChains, Ranking, iterati
 from pepjax.search.mc3.jumps import FAR_BETWEEN_JUMPS, Jumps
 from pepjax.search.mc3.moves import SAMPLERS
 from pepjax.search.mc3.pilot import find_modes
-from pepjax.search.mc3.plan import LONG_RUN_WORK, RunPlan, pilot_chains
+from pepjax.search.mc3.plan import (
+    FEWEST_ITERATIONS,
+    LONG_RUN_WORK,
+    STAGE_SHARE,
+    RunPlan,
+    pilot_chains,
+)
 from pepjax.search.mc3.starts import starting_models
 from pepjax.search.mc3.tally import InclusionEstimates, Tally, rounded, rounded_up
 from pepjax.search.mc3.target import Target
@@ -72,6 +78,12 @@ class Run:
             target, sampler, settings.chains, self._plan.block_length, random
         )
 
+        # Huge data leave the chains at least half of the cap.
+        starting = work.START_ENTRY * task.statistics.data.size
+        self._chains.spent = min(starting, self._plan.most_work / 2)
+        self._chains.on_block = self._tell_progress
+        self._stage_work = STAGE_SHARE * self._plan.most_work
+
         self._masks = starts
         """Where the chains stand."""
         self._known = starts
@@ -88,7 +100,9 @@ class Run:
         while (wanted := self._wanted(tally, estimates)) > tally.iterations:
             if may_look_again and (wanted > _SLOW or estimates.r_hat.max() > _STUCK):
                 may_look_again = False
-                if self._finds_new_jumps():
+                # New jumps would start the run afresh, for which half of the cap must be left.
+                has_room = self._chains.spent + 5 * self._stage_work < self._plan.most_work / 2
+                if has_room and self._finds_new_jumps():
                     tally, estimates = self._first_round()
                     continue
             self._next_round(tally, wanted)
@@ -102,7 +116,7 @@ class Run:
         self._chains.expect(2 * length + first)
         self._planned = 2 * length * self._pilot_chains + first * self._settings.chains
         for _ in range(_MOST_AUDITS):
-            trace = self._advance(length)
+            trace = self._advance(length, self._stage_work)
             assert trace is not None
             best = np.unravel_index(trace.log_weight.argmax(), trace.log_weight.shape)
             if not self._chains.audit(trace.masks(best, self._task.space.p)):
@@ -111,7 +125,10 @@ class Run:
 
     def _find_modes(self, eager: bool) -> None:
         self._chains.is_tuning = True
-        pilot = find_modes(self._chains, self._masks, self._plan.pilot_length, eager)
+        each = self._chains.flipping_work() * len(self._masks) / self._settings.chains
+        affordable = max(self._stage_work / each, FEWEST_ITERATIONS)
+        length = int(min(self._plan.pilot_length, affordable))
+        pilot = find_modes(self._chains, self._masks, length, self._stage_work, eager)
         self._masks = pilot.masks
         self._known = np.vstack([self._known, pilot.best])
         if pilot.jumps is not None:
@@ -136,9 +153,11 @@ class Run:
         self._expect(burn_in + first)
 
         self._masks = _cycled(self._masks, chains)
-        self._advance(burn_in)
+        self._advance(burn_in, 2 * self._stage_work if self._settings.burn_in is None else math.inf)
         tally = Tally(self._task.space, chains, self._chains.tracked)
-        self._advance(first, tally)
+        # It is cut beforehand, so that its blocks are still of one length, and enough.
+        affordable = max(self._work_left() / self._iteration_work(), FEWEST_ITERATIONS)
+        self._advance(int(min(first, affordable)), math.inf, tally)
         if not tally.size.any():
             raise InputError(
                 "The chains never reached a model size that the model prior allows. "
@@ -153,11 +172,15 @@ class Run:
         if done >= _TRUSTED_FORECAST:
             self._require_time(wanted, self._iteration_work(), "Raise the tolerance")
         self._expect(wanted - done)
-        self._advance(min(wanted, _MOST_GROWTH * done) - done, tally)
+        self._advance(min(wanted, _MOST_GROWTH * done) - done, self._work_left(), tally)
 
-    def _advance(self, iterations: int, tally: Tally | None = None) -> Trace | None:
-        """Run the chains, and give the last block's draws."""
+    def _advance(
+        self, iterations: int, most_work: float, tally: Tally | None = None
+    ) -> Trace | None:
+        """Run the chains, for no more than about `most_work`, and give the last block's draws."""
         chains = self._chains
+        limit = chains.spent + most_work
+        fewest = chains.done + FEWEST_ITERATIONS * len(self._masks)
         chains.is_tuning = tally is None
         step = max(iterations, 1) if tally is None else self._stretch(tally.iterations + iterations)
         self._planned = max(self._planned, chains.done + len(self._masks) * iterations)
@@ -168,8 +191,16 @@ class Run:
                 trace = block.trace
                 if tally is not None:
                     tally.add(block)
-                self._progress(min(chains.done, self._planned), self._planned, "iterations")
+                if chains.spent > limit and chains.done >= fewest:
+                    return trace
         return trace
+
+    def _tell_progress(self) -> None:
+        self._planned = max(self._planned, self._chains.done)
+        self._progress(self._chains.done, self._planned, "iterations")
+
+    def _work_left(self) -> float:
+        return self._plan.most_work - self._chains.spent
 
     def _stretch(self, total: int) -> int:
         """The length of equal blocks that make up `total` iterations.
@@ -182,7 +213,9 @@ class Run:
 
     def _wanted(self, tally: Tally, estimates: InclusionEstimates) -> int:
         worst = estimates.standard_error.max(), estimates.r_hat.max()
-        return self._plan.wanted(tally.iterations, *worst, self._iteration_work())
+        return self._plan.wanted(
+            tally.iterations, *worst, self._iteration_work(), self._chains.spent
+        )
 
     def _iteration_work(self) -> float:
         return self._chains.iteration_work(self._jumps)

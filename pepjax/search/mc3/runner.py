@@ -38,6 +38,8 @@ class Runner:
 
     def __init__(self, setup: Setup, chains: int, longest: int) -> None:
         self.setup = setup
+        self.attempts = 0
+        """At the latest block."""
         self._chains = chains
         self._longest = longest
         self._expected = 0.0
@@ -54,7 +56,9 @@ class Runner:
         """One accurate block. It starts from fresh states, so that rounding cannot build up."""
         iterations = len(next(leaves(noise)))
         neighbours: Neighbours | None = self.setup.target.neighbours.sized_for(masks)
+        self.attempts = 0
         while neighbours is not None:
+            self.attempts += 1
             self._use(neighbours)
             block = self._attempt(masks, noise, iterations)
             last_masks = block.trace.masks(-1, masks.shape[1])

@@ -102,7 +102,7 @@ class JointChains(MarkovChains):
         self._place(masks)
         length = _TUNING_BLOCK if self.is_tuning else _BLOCK
         parts = [self._run(part.size) for part in pieces(np.arange(iterations), length)]
-        self.done += iterations * len(masks)
+        self.count(iterations, len(masks))
         return self._summed(tree_map(lambda *each: np.concatenate(each, 1), *parts))
 
     def jump(self, jumps: Jumps, trace: Trace) -> JumpStep:
