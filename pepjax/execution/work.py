@@ -51,14 +51,16 @@ AVERAGING_FACTOR = 7
 
 # Sampling. Each has the meaning of its namesake in `costs.py`.
 MOVE = 400.0
+NEIGHBOUR = 1.5
+"""Beside its score."""
 SWEPT_ENTRY = 0.02
 GRAM_ENTRY = 0.02
 INVERSE_ENTRY = 0.15
 GRAM_ROW_ENTRY = 6e-4
 ROTATED_ENTRY = 0.12
 FACTORISATION = 1e3
-BLOCK = 3e5
-BLOCK_ITERATIONS = 3
+BLOCK = 2e5
+BLOCK_ITERATIONS = 6
 """To start a block of iterations from fresh states takes this much, and this many iterations."""
 START_ENTRY = 15.0
 """For each entry of the data, to find the models that chains start from."""

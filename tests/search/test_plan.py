@@ -5,10 +5,14 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
+from pepjax.execution import work
 from pepjax.execution.runtime import computing
 from pepjax.execution.work import SECOND
 from pepjax.search.automatic import choose
 from pepjax.search.mc3.plan import RunPlan
+from pepjax.search.mc3.runner import Runner
+from tests import hard
+from tests.examples import ignore_cautions
 from tests.search.test_neighbours import task_of
 
 EACH = SECOND / 1000
@@ -51,3 +55,22 @@ def test_the_default_search_counts_coef_and_the_levels_of_factors(numbers, level
         X["g"] = pd.Categorical(np.arange(930) % levels)
     with computing():
         assert isinstance(choose(task_of(X, random.normal(size=930))), search)
+
+
+@ignore_cautions
+@pytest.mark.parametrize("seconds", [0.15, 0.6])
+def test_a_default_run_holds_its_cap_through_pilots_and_jumps(seconds, monkeypatch):
+    """Three rival sets need jumps, and uncapped they take several seconds of work."""
+    blocks = []
+
+    def counted(self, masks, noise, iterations):
+        blocks.append(iterations)
+        return attempt(self, masks, noise, iterations)
+
+    attempt = Runner._attempt
+    monkeypatch.setattr(Runner, "_attempt", counted)
+    monkeypatch.setattr("pepjax.search.mc3.plan.MOST_DEFAULT_WORK", seconds * SECOND)
+    data, _ = hard.rivals(3, 4, np.random.default_rng(0))
+    fit = pj.select(*data, search=pj.MC3())
+    assert len(blocks) * work.BLOCK + sum(blocks) * work.MOVE < 1.1 * seconds * SECOND
+    assert any("cap on work" in each for each in fit.warnings)

@@ -76,7 +76,7 @@ class GaussianNeighbours(Neighbours):
             if scorer.p > max(factors.shape[1], MOST_GRAM_ROWS):
                 fitting = memory.how_many(factors[:, 0].nbytes, memory.BUDGET // 4)
                 count = min(MOST_GRAM_ROWS, max(fitting, 32))
-                likely = task.forward[0][: min(count, 2 * factors.shape[1])]
+                likely = task.forward[0][:count]
             solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
         # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
         floor = np.full((len(factors), 1), _GRAM_FLOOR)
@@ -146,7 +146,7 @@ class GaussianNeighbours(Neighbours):
 
     def work(self, scored: int, flips: int) -> float:
         flipping = self._flip_in(work) * flips * len(self.scorer.factors)
-        return self.scorer.rule.work * scored + flipping
+        return (work.NEIGHBOUR + self.scorer.rule.work) * scored + flipping
 
     def _flip_in(self, table: Any) -> Any:
         """What one flip of one factor takes, in the units of `table`: `costs` or `work`.

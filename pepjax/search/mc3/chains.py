@@ -69,6 +69,8 @@ class MarkovChains(abc.ABC):
 
     is_exact: ClassVar[bool] = False
     """Whether they sample the exact posterior even under a `RoughRule`."""
+    starting_iterations: ClassVar[int] = 2
+    """Starting a block is as much work as these, beside `work.BLOCK`."""
 
     least_work: ClassVar[float] = 0.0
     """What a default run should spend, since very short ones understate their errors."""
@@ -135,14 +137,14 @@ class MarkovChains(abc.ABC):
         flipping = self.flipping_work()
         if jumps is None:
             return flipping
-        starting = work.BLOCK + work.BLOCK_ITERATIONS * flipping
+        starting = work.BLOCK + self.starting_iterations * flipping
         return flipping + (2 * starting + flipping) / self.between_jumps
 
     def count(self, iterations: int, chains: int, attempts: int = 1) -> None:
         """Enter a block. Each attempt at it starts from fresh states."""
         self.done += iterations * chains
         flipping = self.flipping_work() * chains / self._chains
-        self.spent += attempts * (work.BLOCK + (work.BLOCK_ITERATIONS + iterations) * flipping)
+        self.spent += attempts * (work.BLOCK + (self.starting_iterations + iterations) * flipping)
         self.on_block()
 
     def blocks(self, masks: _Masks, iterations: int, jumps: Jumps | None = None) -> Iterator[Block]:
@@ -170,6 +172,8 @@ class MarkovChains(abc.ABC):
 
 class ModelChains(MarkovChains):
     """On the models alone, by the Bayes factors of each one's `Neighbours`."""
+
+    starting_iterations: ClassVar[int] = work.BLOCK_ITERATIONS
 
     def __init__(
         self,

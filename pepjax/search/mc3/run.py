@@ -125,9 +125,7 @@ class Run:
 
     def _find_modes(self, eager: bool) -> None:
         self._chains.is_tuning = True
-        each = self._chains.flipping_work() * len(self._masks) / self._settings.chains
-        affordable = max(self._stage_work / each, FEWEST_ITERATIONS)
-        length = int(min(self._plan.pilot_length, affordable))
+        length = self._affordable(self._plan.pilot_length, self._stage_work, None)
         pilot = find_modes(self._chains, self._masks, length, self._stage_work, eager)
         self._masks = pilot.masks
         self._known = np.vstack([self._known, pilot.best])
@@ -155,9 +153,7 @@ class Run:
         self._masks = _cycled(self._masks, chains)
         self._advance(burn_in, 2 * self._stage_work if self._settings.burn_in is None else math.inf)
         tally = Tally(self._task.space, chains, self._chains.tracked)
-        # It is cut beforehand, so that its blocks are still of one length, and enough.
-        affordable = max(self._work_left() / self._iteration_work(), FEWEST_ITERATIONS)
-        self._advance(int(min(first, affordable)), math.inf, tally)
+        self._advance(first, self._work_left(), tally)
         if not tally.size.any():
             raise InputError(
                 "The chains never reached a model size that the model prior allows. "
@@ -171,18 +167,25 @@ class Run:
             self._chains.between_jumps = FAR_BETWEEN_JUMPS
         if done >= _TRUSTED_FORECAST:
             self._require_time(wanted, self._iteration_work(), "Raise the tolerance")
+        length = min(wanted, _MOST_GROWTH * done) - done
         self._expect(wanted - done)
-        self._advance(min(wanted, _MOST_GROWTH * done) - done, self._work_left(), tally)
+        self._chains.expect(length)  # nothing is compiled for the sake of a forecast
+        self._advance(length, self._work_left(), tally)
 
     def _advance(
         self, iterations: int, most_work: float, tally: Tally | None = None
     ) -> Trace | None:
         """Run the chains, for no more than about `most_work`, and give the last block's draws."""
         chains = self._chains
-        limit = chains.spent + most_work
-        fewest = chains.done + FEWEST_ITERATIONS * len(self._masks)
         chains.is_tuning = tally is None
+        iterations = self._affordable(iterations, most_work, self._jumps)
         step = max(iterations, 1) if tally is None else self._stretch(tally.iterations + iterations)
+
+        # Iterations may yet cost more, if the arithmetic must become more careful.
+        limit = chains.spent + most_work
+        fewest = FEWEST_ITERATIONS if tally is None else self._parts() * step - tally.iterations
+        fewest = chains.done + fewest * len(self._masks)
+
         self._planned = max(self._planned, chains.done + len(self._masks) * iterations)
         trace = None
         for start in range(0, iterations, step):
@@ -195,6 +198,10 @@ class Run:
                     return trace
         return trace
 
+    def _affordable(self, iterations: int, most_work: float, jumps: Jumps | None) -> int:
+        each = self._chains.iteration_work(jumps) * len(self._masks) / self._settings.chains
+        return int(min(iterations, max(most_work / each, FEWEST_ITERATIONS)))
+
     def _tell_progress(self) -> None:
         self._planned = max(self._planned, self._chains.done)
         self._progress(self._chains.done, self._planned, "iterations")
@@ -202,12 +209,13 @@ class Run:
     def _work_left(self) -> float:
         return self._plan.most_work - self._chains.spent
 
-    def _stretch(self, total: int) -> int:
-        """The length of equal blocks that make up `total` iterations.
+    def _parts(self) -> int:
+        """Even, for split R-hat, and enough to give each chain its share of the batch means."""
+        return 2 * math.ceil(LEAST_BATCHES / 2 / self._settings.chains)
 
-        Their number is even, for split R-hat, and gives each chain its share of the batch means.
-        """
-        parts = 2 * math.ceil(LEAST_BATCHES / 2 / self._settings.chains)
+    def _stretch(self, total: int) -> int:
+        """The length of equal blocks that make up `total` iterations, in a multiple of `_parts`."""
+        parts = self._parts()
         blocks = parts * math.ceil(total / (parts * self._plan.block_length))
         return math.ceil(total / blocks)
 
