@@ -125,7 +125,7 @@ class TableRule(Rule):
         """A table that reaches twice as far in x, or None if it reaches an exact fit already."""
         table = self.table.table
         bend = self.table.bend
-        bottom = np.log(_bent(RANK_TOLERANCE**2, bend))
+        bottom = np.log(_bent(np.array(RANK_TOLERANCE**2), bend))
         if table.lower <= bottom:
             return None
         sampler = _sampler(_evaluator(self.source, refines=True), bend)
