@@ -41,6 +41,9 @@ _STUCK = 1.3
 """A run that would need more iterations, or has a larger R-hat, looks for modes again."""
 _MOST_GROWTH = 4
 """In one round, since a forecast from few draws can be far too long."""
+_COSTLY_ROUND = 4 * work.SECOND
+_COSTLY_GROWTH = 1 / 3
+"""Past that work, a round adds only this share, so that no long run overshoots its aim by more."""
 _TRUSTED_FORECAST = 1000
 """A run is not refused on a forecast from fewer iterations."""
 _LEAST_KEPT = 100
@@ -167,7 +170,8 @@ class Run:
             self._chains.between_jumps = FAR_BETWEEN_JUMPS
         if done >= _TRUSTED_FORECAST:
             self._require_time(wanted, self._iteration_work(), "Raise the tolerance")
-        length = min(wanted, _MOST_GROWTH * done) - done
+        longest = max(_COSTLY_ROUND / self._iteration_work(), _COSTLY_GROWTH * done)
+        length = min(min(wanted, _MOST_GROWTH * done) - done, math.ceil(longest))
         self._expect(wanted - done)
         self._chains.expect(length)  # nothing is compiled for the sake of a forecast
         self._advance(length, self._work_left(), tally)
