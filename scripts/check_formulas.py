@@ -172,7 +172,7 @@ def verdict(formula: str, frame: pd.DataFrame, answer: Any) -> str:
         return f"refused: {reason}"
     terms, y, X = answer
     ours, theirs = orthonormal(design.X), orthonormal(X)
-    if terms != len(design.names) or not np.allclose(y, design.y, rtol=1e-9, atol=1e-12):
+    if terms != len(design.given_names) or not np.allclose(y, design.y, rtol=1e-9, atol=1e-12):
         return "DIFFERS"
     if ours is None or theirs is None:
         return "too near collinear to compare"
