@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Bool
 
+from pepjax.data import tables
 from pepjax.data.contrasts import Effect, effects
 from pepjax.data.names import listing
 from pepjax.data.recipe import Recipe
@@ -35,6 +36,18 @@ def alike_levels(recipe: Recipe) -> list[str]:
                 "spell them the same."
             )
     return cautions
+
+
+def coded_factors(recipe: Recipe, table: tables.DataTable) -> list[str]:
+    """Of text that was made a factor, though it is mostly numbers."""
+    plain = (each for each in recipe.variables if each.levels and not each.source.steps)
+    words = {each.source.text: tables.words_among_codes(table[each.source.text]) for each in plain}
+    return [
+        f"Column {listing([name])} is a factor, since it holds {listing(found)} beside its "
+        "numbers. If that means missing, recode it. If not, astype('category') ends this warning."
+        for name, found in words.items()
+        if found
+    ]
 
 
 def reference_levels(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.data import tables
+from pepjax.data.cautions import coded_factors
 from pepjax.data.expressions import Source
 from pepjax.data.formula import Formula, Product, columns_of, parse_formula
 from pepjax.data.names import listing, term_mask
@@ -158,6 +159,7 @@ def read_design(
     response = family.read(values, label, checked)
     is_one_way_table = len(formula.terms) == 1 and family.is_tabulated(response)
     recipe = Recipe.learn(formula.terms, table, is_one_way_table)
+    notes += coded_factors(recipe, table)
     matrix = recipe.apply(table)
     design = Design(recipe, name, table.rows, (matrix, response), computed, tuple(notes))
     return _without_constant_terms(design, was_cut=table.rows < is_complete.size)

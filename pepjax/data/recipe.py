@@ -58,7 +58,8 @@ class Variable(NamedTuple):
                 return cls(source, None, math.prod(values.shape[1:]), states)
             if not tables.is_text(values):
                 tables.as_numbers(values, label)
-            tables.refuse_numbers_in_text(values, label)
+            if source.steps or not tables.words_among_codes(values):
+                tables.refuse_numbers_in_text(values, label)
             levels = value.labels().levels
         if len(levels) == len(values) and not may_name_rows:
             raise InputError(

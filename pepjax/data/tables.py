@@ -15,6 +15,8 @@ from pepjax.messages import Either, Option
 
 _CELLS_AT_ONCE = 2**19
 """4 MiB of floats, so that checking a wide table needs no second copy of it."""
+_MOST_CODES = 12
+"""Whole numbers in text may be the codes of a factor, if there are no more than the months."""
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
 
 
@@ -228,13 +230,28 @@ def is_text(column: Any) -> bool:
     )
 
 
+def words_among_codes(column: Any) -> list[str]:
+    """The words of text that is mostly a few whole numbers, as grades with an "other" are.
+
+    Such a column can be a factor. It has none if a word stands only once, as a slip would.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype) or not is_text(column):
+        return []
+    codes, levels, parsed = _parsed_levels(column)
+    is_word = np.isnan(parsed)
+    counts = np.bincount(codes)[is_word]
+    are_codes = len(levels) <= _MOST_CODES and not (parsed[~is_word] % 1).any()
+    if not are_codes or (counts == 1).any() or counts.sum() >= codes.size / 2:
+        return []
+    return list(levels[is_word])
+
+
 def refuse_numbers_in_text(column: Any, label: str) -> None:
     """Refuse text that is mostly numbers, which would make a factor by accident."""
     if isinstance(column.dtype, pd.CategoricalDtype) or not is_text(column):
         return
     series = pd.Series(column)
-    codes, levels = pd.factorize(series)
-    parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
+    codes, levels, parsed = _parsed_levels(column)
     is_word = np.isnan(parsed)[codes]
     way = Either("astype('category'), or with C(...) in a formula", Option("factor"))
     advice = "If it is a factor, say so with " + way + "."
@@ -244,8 +261,15 @@ def refuse_numbers_in_text(column: Any, label: str) -> None:
             f"{label} holds numbers, but row {series.index[row]} holds "
             f"{listing([series.iloc[row]])}. Correct it. " + advice
         )
-    if not is_word.any() and ((parsed % 1).any() or len(levels) > 12):
+    if not is_word.any() and ((parsed % 1).any() or len(levels) > _MOST_CODES):
         raise InputError(f"{label} holds numbers as text. Use pandas.to_numeric. " + advice)
+
+
+def _parsed_levels(column: Any) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Each row's code; the distinct texts; and those as numbers, with NaN for a word."""
+    codes, levels = pd.factorize(pd.Series(column))
+    parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
+    return codes, levels, parsed
 
 
 def label(value: Any) -> str:

@@ -122,3 +122,15 @@ def test_a_tall_design_needs_one_copy_and_gives_the_right_fit():
     tracemalloc.stop()
     assert peak < 1.5 * X.nbytes
     np.testing.assert_allclose(statistics.data.T @ statistics.data, np.corrcoef(X.T, y), atol=1e-12)
+
+
+def test_a_few_codes_and_a_word_make_a_factor():
+    random = np.random.default_rng(0)
+    deaths = np.resize(["0", "1", "2+"], 30)
+    frame = pd.DataFrame({"deaths": deaths, "y": random.normal(size=30)})
+    with pytest.warns(pj.PepjaxWarning, match=r"'deaths' is a factor, since it holds '2\+'"):
+        fit = pj.select("y ~ deaths", frame)
+    declared = pj.select("y ~ deaths", frame.astype({"deaths": "category"}))
+    pd.testing.assert_frame_equal(fit.coef(), declared.coef())
+    with pytest.raises(pj.InputError, match="row 0 holds 'l'"):
+        pj.select("y ~ deaths", frame.assign(deaths=["l", *deaths[1:]]))
