@@ -1,12 +1,16 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
 import pepjax as pj
+from pepjax.execution.device import CPU
 from pepjax.problem.task import make_task
 from pepjax.search.enumeration import pruning, sums
 from pepjax.search.enumeration.schedule import Schedule
-from tests.examples import small
+from pepjax.search.enumeration.tree_plan import TreePlan
+from tests.examples import ignore_cautions, small
+from tests.oracles.ranks import houses
 
 X, Y = small(n=200, p=19)
 Y = Y + X[:, 5] - X[:, 9]
@@ -41,3 +45,20 @@ def test_the_ceiling_is_above_every_chunk(prior):
     chunk = (2 ** np.arange(4) @ models.mask[plan.order[15:]]) ^ plan.first
     totals = [logsumexp(models.log_weight[chunk == each]) for each in range(16)]
     np.testing.assert_array_less(totals, pruning.Ceiling(plan, task.scorer)(np.arange(16)))
+
+
+@ignore_cautions
+def test_the_ceiling_is_above_every_chunk_of_collinear_terms():
+    frame, responses = houses(200)
+    frame = frame.assign(again=frame.kind).join(pd.DataFrame(X[:, :4]).add_prefix("z"))
+    fit = pj.select(frame, responses["gaussian"], search=pj.Enumerate(keep=2**12))
+    task = make_task(fit._problem, fit._candidates.space)
+    models = fit._findings.best
+    plan = TreePlan.sized(task.space, task.work, False, CPU, 2**5).prepared(task.statistics)
+    chunk = (2 ** np.arange(7) @ models.mask[plan.order[5:]]) ^ plan.first
+    totals = np.array([logsumexp(models.log_weight[chunk == each]) for each in range(2**7)])
+    bounds = pruning.Ceiling(plan, task.scorer)(np.arange(2**7))
+    np.testing.assert_array_less(totals, bounds)
+    is_repeat = task.space.overlap.repeats(plan.masks(2**5 * np.arange(2**7)).T)
+    assert is_repeat.any()
+    assert (np.exp(bounds[is_repeat]) == 0).all()

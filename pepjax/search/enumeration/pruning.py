@@ -14,9 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from pepjax.execution import memory
 from pepjax.execution.backend import logsumexp
+from pepjax.execution.batches import blocks
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
+from pepjax.numerics.projection import orthogonalise, project_models
 from pepjax.search.base import Task
 from pepjax.search.enumeration.plan import LOG_ZERO, Plan
 from pepjax.search.enumeration.tree_plan import TreePlan
@@ -38,7 +41,8 @@ def can_prune(plan: Plan, scorer: Scorer) -> bool:
     if not isinstance(plan, TreePlan) or plan.chunks < _FEWEST_CHUNKS:
         return False
     rule = scorer.rule
-    return rule.ceiling_by_model() is not None or (plan.gram and rule.ceiling_by_rss() is not None)
+    is_narrow = plan.gram or scorer.p < scorer.factors.shape[1]  # or the largest models fit exactly
+    return rule.ceiling_by_model() is not None or (is_narrow and rule.ceiling_by_rss() is not None)
 
 
 def drops_negligible(plan: Plan, scorer: Scorer) -> bool:
@@ -107,10 +111,10 @@ class Ceiling:
         free, self._terms = np.split(np.asarray(plan.order), [len(plan.widths)])
         self._free_mass = log_subset_weights(space.log_in[free], space.log_out[free], free.size)
         columns = np.argsort(np.argsort(plan.order)[space.owners()], kind="stable")
-        corner = linalg.r_factor(np.asarray(scorer.factors)[0][:, np.append(columns, -1)])
-        corner = corner[sum(plan.widths) :, sum(plan.widths) :]
-        corner = corner[:, np.roll(np.arange(len(corner))[::-1], -1)]  # y stays last
-        self._gram = corner.T @ corner
+        data = np.asarray(scorer.factors)[0][:, np.append(columns, -1)]
+        left = orthogonalise(data[None, ..., None], np.ones((sum(plan.widths), 1), bool))[0]
+        self._corner = linalg.r_factor(left[0, ..., 0])
+        """The fixed columns and y, less what the free columns explain."""
 
     def __call__(self, chunks: Int[np.ndarray, " chunks"]) -> Float[np.ndarray, " chunks"]:
         space = self._plan.space
@@ -122,21 +126,33 @@ class Ceiling:
         log_prior = by_term + self._free_mass[:, None] + space.log_size_prior(fixed.sum(0) + more)
         by_model = self._rule.ceiling_by_model()
         by_rss = self._rule.ceiling_by_rss()
+        smallest = self._plan.masks(chunks * self._plan.width)
+        least_rank = np.asarray(space.columns(smallest)).sum(0)
+        if space.overlap is not None:
+            log_prior[:, space.overlap.repeats(smallest.T)] = -np.inf
         if by_model is not None:
             largest = self._plan.masks((chunks + 1) * self._plan.width - 1)
-            smallest = self._plan.masks(chunks * self._plan.width)
-            least_rank = np.asarray(space.columns(smallest)).sum(0)
             log_bf = by_model(np.asarray(space.columns(largest)), least_rank + more)
         else:
             assert by_rss is not None
-            log_bf = by_rss(columns.sum(0) + more, self._least_rss(columns))
+            log_bf = by_rss(least_rank + more, self._least_rss(columns))
         return logsumexp(
             np.where(log_prior > LOG_ZERO, log_prior + log_bf, LOG_ZERO).clip(LOG_ZERO)
         )
 
     def _least_rss(self, columns: Bool[np.ndarray, "columns chunks"]) -> np.ndarray:
-        """Of each chunk's largest model. Neighbours share the later columns, and so the work."""
-        gram = self._gram[..., None]
+        """Of each chunk's largest model, whose collinear columns are passed over."""
+        corner = self._corner
+        if not self._plan.gram:
+            batches = blocks(columns.shape[1], memory.how_many(corner.nbytes))
+            fits = (
+                project_models(corner[None], columns[:, some], len(columns)) for some in batches
+            )
+            return np.concatenate([each.residual[0, 0, 0] for each in fits])
+
+        # Neighbours share the later columns, and so the work.
+        corner = corner[:, np.roll(np.arange(len(corner))[::-1], -1)]  # y stays last
+        gram = (corner.T @ corner)[..., None]
         node = np.zeros(columns.shape[1], int)
         for taken in columns[::-1]:
             grown, node = np.unique(2 * node + taken, return_inverse=True)
