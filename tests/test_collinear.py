@@ -14,6 +14,7 @@ from pepjax.numerics.careful import FreshSolver, RotationSolver
 from pepjax.numerics.gram_rows import GramRows
 from pepjax.numerics.sweeps import GramSolver, QRSolver, SweepSolver
 from pepjax.problem.scores import score_models
+from pepjax.search.enumeration import pruning
 from tests.examples import all_models, ignore_cautions, reference, within_errors
 from tests.oracles import dense, ranks
 
@@ -347,3 +348,21 @@ def test_studies_estimators_and_the_command_answer_as_select_does(tmp_path, caps
     X.assign(y=Y, flat=1).to_csv(tmp_path / "houses.csv", index=False)
     main(["select", str(tmp_path / "houses.csv"), "--response", "y"])
     assert "ground, upper, total" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_skipping_among_collinear_terms_changes_no_probability(monkeypatch):
+    random = np.random.default_rng(0)
+    frame = X.join(pd.DataFrame(random.normal(size=(len(X), 3))).add_prefix("z"))
+    frame = frame.assign(copy=frame.z0, again=frame.kind)
+    y = random.poisson(np.exp(1 + 1.0 * (X.kind == "attached") + 0.4 * frame.z0))
+    options = {"family": "poisson", "prior": pj.BIC()}
+    log_bf = pj.log_bayes_factor(frame, y, all_models(12), **options)
+    bounds = []
+    ceiling = pruning.Ceiling.__call__
+    monkeypatch.setattr(
+        pruning.Ceiling, "__call__", lambda *each: bounds.append(ceiling(*each)) or bounds[-1]
+    )
+    fit = pj.select(frame, y, **options, **UNIFORM)
+    np.testing.assert_allclose(fit.inclusion, softmax(log_bf) @ all_models(12), atol=1e-6)
+    assert (bounds[0] < np.inf).all()

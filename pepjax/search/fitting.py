@@ -40,6 +40,8 @@ def summarised(scorer: Scorer, models: Projection) -> Fitted:
     if models.singular is None:
         return Fitted(scorer.summariser.summarise(models), None, None)
     deficient = models.singular[0]
+    # An iterative fit would spend its every step on such a model, so it gets the empty one.
+    models = models._replace(mask=models.mask & ~deficient, size=models.size * ~deficient)
     return Fitted(
         scorer.summariser.summarise(models), deficient, models.singular.any(0) & ~deficient
     )

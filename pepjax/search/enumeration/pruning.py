@@ -19,6 +19,7 @@ from pepjax.execution.backend import logsumexp
 from pepjax.execution.batches import blocks
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics import linalg
+from pepjax.numerics.null_space import NullSpace, reduce_rows
 from pepjax.numerics.projection import orthogonalise, project_models
 from pepjax.search.base import Task
 from pepjax.search.enumeration.plan import LOG_ZERO, Plan
@@ -57,7 +58,7 @@ def without_large_models(task: Task) -> Task:
     if ceiling is None or space.largest < space.p or space.subsets < _FEWEST_TO_CUT:
         return task
     mass = space.log_size_mass()
-    full = np.asarray(space.columns(np.ones((space.p, 1), bool)))
+    full = _spanning(task.scorer, np.ones((task.scorer.p, 1), bool))
     bound = mass + ceiling(full, np.arange(mass.size)[:, None])[:, 0]
     larger = np.logaddexp.accumulate(bound[::-1])[::-1]
     count = (~(larger < mass[0] + math.log(FITTED_NEGLIGIBLE))).sum()
@@ -106,6 +107,7 @@ class Ceiling:
     def __init__(self, plan: Plan, scorer: Scorer) -> None:
         assert isinstance(plan, TreePlan)
         self._plan = plan
+        self._scorer = scorer
         self._rule = scorer.rule
         space = plan.space
         free, self._terms = np.split(np.asarray(plan.order), [len(plan.widths)])
@@ -132,7 +134,9 @@ class Ceiling:
             log_prior[:, space.overlap.repeats(smallest.T)] = -np.inf
         if by_model is not None:
             largest = self._plan.masks((chunks + 1) * self._plan.width - 1)
-            log_bf = by_model(np.asarray(space.columns(largest)), least_rank + more)
+            log_bf = by_model(
+                _spanning(self._scorer, np.asarray(largest)[space.owners()]), least_rank + more
+            )
         else:
             assert by_rss is not None
             log_bf = by_rss(least_rank + more, self._least_rss(columns))
@@ -159,3 +163,16 @@ class Ceiling:
             gram = gram[..., grown // 2]
             gram = gram[1:, 1:] - gram[1:, :1] * (gram[:1, 1:] * (grown % 2 / gram[0, 0]))
         return gram[0, 0, node]
+
+
+def _spanning(
+    scorer: Scorer, columns: Bool[np.ndarray, "p models"]
+) -> Bool[np.ndarray, "p models"]:
+    """A basis of each model's columns. A fit to collinear ones would fail, and bound nothing."""
+    data = np.asarray(scorer.factors)[0, :, : scorer.p]
+    if scorer.p > len(data):
+        return columns
+    null = NullSpace.of(data)
+    stack = np.broadcast_to(null.basis, (columns.shape[1], *null.basis.shape))
+    own = reduce_rows(stack, ~columns.T, null.tolerance).residuals
+    return columns & ~np.asarray(reduce_rows(own, columns.T, null.tolerance).is_pivot).T

@@ -21,6 +21,8 @@ from pepjax.execution.costs import Cost
 from pepjax.execution.engine import NUMPY
 from pepjax.execution.pytrees import static
 from pepjax.integration.scorer import Rule, Scorer, Summary, refine, score, score_in_batches
+from pepjax.numerics.null_space import NullSpace
+from pepjax.numerics.refit import refit
 from pepjax.search.fitting import fit_models
 from pepjax.search.neighbours import (
     STEERING_TOLERANCE,
@@ -177,6 +179,12 @@ class RememberedNeighbours(MaskNeighbours):
         return self.scorer.rule
 
     @functools.cached_property
+    def _has_dependencies(self) -> bool:
+        """Among fewer columns than rows. Those of wide data seldom meet in one model."""
+        data = np.asarray(self.scorer.factors)[0, :, : self.scorer.p]
+        return self.scorer.p <= len(data) and NullSpace.of(data).nullity > 0
+
+    @functools.cached_property
     def _fits(self) -> _Memory:
         return _Memory(self._fit, _ENTRY_BYTES + self.space.p // 8)
 
@@ -267,9 +275,12 @@ class RememberedNeighbours(MaskNeighbours):
 
     def _fit_batch(self, masks: _Models) -> tuple[np.ndarray, Array]:
         columns = np.asarray(self.space.columns(masks.T))
+        is_deficient = np.zeros(len(masks), bool)
+        if self._has_dependencies:  # a fit to collinear columns would spend its every step
+            is_deficient |= np.asarray(refit(self.scorer.factors, columns.T).singular)[0]
+            columns = columns & ~is_deficient
         found, coefficients = self._rule.fitted(columns)
         is_doubtful = ~((found.error <= STEERING_TOLERANCE) & np.isfinite(found.value))
-        is_deficient = np.zeros(len(masks), bool)
         if is_doubtful.any():
             doubtful = columns[:, is_doubtful]
             largest = int(doubtful.sum(0).max())
