@@ -54,7 +54,7 @@ SUBSAMPLE_ROWS = 14
 """X* ≠ X gives a model about seven fits, each of twice the rows."""
 GIVENS_FACTOR = 4
 """The subset tree on R factors, against the one on Gram matrices."""
-AVERAGING_FACTOR = 3
+AVERAGING_FACTOR = 5
 """Averaging the coefficients, against the search."""
 
 # Sampling.

@@ -48,6 +48,8 @@ GIVENS_FACTOR = 4
 """The subset tree on R factors, against the one on Gram matrices."""
 AVERAGING_FACTOR = 7
 """Summing the moments of the coefficients over all models, against the search."""
+COMPILING_AVERAGES = 7.5 * SECOND
+"""Loading JAX, and compiling the search and those sums."""
 
 # Sampling. Each has the meaning of its namesake in `costs.py`.
 MOVE = 400.0

@@ -33,22 +33,25 @@ def choose(task: Task) -> Search:
         return MC3()
     for_factors = _FEWEST_DRAWS * work.SWEPT_ENTRY * sum(w**3 - 1.0 for w in task.space.widths)
     most = _MOST_WORK + for_factors
-    amount = _passes(task) * Schedule.of(task).work
+    amount = _analysis_work(task)
     rough = task.plain_scorer.rule.rough()
     if rough is not None and most / _MOST_SLOWDOWN < amount <= most:
         amount *= rough.slowdown()
     return Enumerate() if amount <= most else MC3()
 
 
-def _passes(task: Task) -> float:
-    """The work of a whole analysis, in enumerations.
+def _analysis_work(task: Task) -> float:
+    """Of an enumeration, and of the passes over the models that `coef` then makes.
 
-    `coef` passes over the models again to list those that stand for all, unless a correction has.
-    If they are scored from a table, it also sums their moments.
+    One lists the models that stand for all, unless a correction has. If they are scored from a
+    table, another sums their moments, and in a space that is large enough to matter it is compiled.
     """
+    search = Schedule.of(task).work
     if task.is_rough:
-        return 1
-    return 2 + (work.AVERAGING_FACTOR if task.work <= work.TABLE else 0)
+        return search
+    if task.work > work.TABLE:
+        return 2 * search
+    return (2 + work.AVERAGING_FACTOR) * search + work.COMPILING_AVERAGES
 
 
 @dataclasses.dataclass(frozen=True)

@@ -46,7 +46,7 @@ def test_a_tolerance_has_no_cap():
 
 @pytest.mark.parametrize(
     ("numbers", "levels", "search"),
-    [(26, 0, pj.Enumerate), (28, 0, pj.MC3), (27, 310, pj.Enumerate)],
+    [(24, 0, pj.Enumerate), (25, 0, pj.MC3), (27, 310, pj.Enumerate)],
 )
 def test_the_default_search_counts_coef_and_the_levels_of_factors(numbers, levels, search):
     random = np.random.default_rng(0)

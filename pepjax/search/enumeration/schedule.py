@@ -83,7 +83,9 @@ class Schedule:
     def to_run(cls, task: Task, kernel: Kernel, passes: float = 1) -> "Schedule":
         """The schedule, with its plan prepared, for a kernel as costly as `passes` searches."""
         plain = cls.of(task)
-        engine = Engine.choose(kernel, (plain.plan, task.scorer), plain.cost * passes)
+        cost = plain.cost * passes
+        cost = dataclasses.replace(cost, compiling=cost.compiling * passes)  # it is as much longer
+        engine = Engine.choose(kernel, (plain.plan, task.scorer), cost)
         schedule = cls.of(task, engine) if engine.compiles else plain
         return dataclasses.replace(schedule, plan=schedule.plan.prepared(task.statistics))
 
