@@ -80,11 +80,18 @@ class Schedule:
         return cls(plan, each * costs.GIVENS_FACTOR, work_each * work.GIVENS_FACTOR, engine)
 
     @classmethod
-    def to_run(cls, task: Task, kernel: Kernel, passes: float = 1) -> "Schedule":
-        """The schedule, with its plan prepared, for a kernel as costly as `passes` searches."""
+    def to_run(
+        cls, task: Task, kernel: Kernel, passes: float = 1, is_last: bool = False
+    ) -> "Schedule":
+        """The schedule, with its plan prepared, for a kernel as costly as `passes` searches.
+
+        is_last: whether this repeats a search for the last time. The engine expects a shape to be
+            used as often again, so compiling is made to look twice as costly.
+        """
         plain = cls.of(task)
         cost = plain.cost * passes
-        cost = dataclasses.replace(cost, compiling=cost.compiling * passes)  # it is as much longer
+        # A kernel that does more takes as much longer to compile.
+        cost = dataclasses.replace(cost, compiling=cost.compiling * passes * (1 + is_last))
         engine = Engine.choose(kernel, (plain.plan, task.scorer), cost)
         schedule = cls.of(task, engine) if engine.compiles else plain
         return dataclasses.replace(schedule, plan=schedule.plan.prepared(task.statistics))

@@ -30,7 +30,7 @@ _UNSEEN = 1e-8
 def priority_sample(task: Task, log_evidence: float, size: int, progress: Progress) -> ModelSample:
     """At most `size` models, which stand for the whole space without bias."""
     sample = PrioritySample(size, log_evidence, _UNSEEN / task.space.count(), task.seed)
-    plan, _ = sum_over_models(without_large_models(task), sample, progress)
+    plan, _ = sum_over_models(without_large_models(task), sample, progress, is_last=True)
     rank, weight = sample.sample()
     return ModelSample.of(np.asarray(plan.masks(rank)), weight)
 
@@ -41,9 +41,14 @@ def log_evidence_of(task: Task, progress: Progress) -> float:
     return float(sums.shift + np.log(sums.size.sum()))
 
 
-def sum_over_models(task: Task, best: Best, progress: Progress) -> tuple[Plan, Sums]:
-    """The sums over all models. The notable ones go to `best`."""
-    schedule = Schedule.to_run(task, fold_until)
+def sum_over_models(
+    task: Task, best: Best, progress: Progress, is_last: bool = False
+) -> tuple[Plan, Sums]:
+    """The sums over all models. The notable ones go to `best`.
+
+    is_last: as for `Schedule.to_run`.
+    """
+    schedule = Schedule.to_run(task, fold_until, is_last=is_last)
     plan = schedule.plan
     scorer = task.scorer
     sums = Sums.empty(task.space)
