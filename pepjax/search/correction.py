@@ -182,7 +182,9 @@ class _Corrector:
         self._log_bf, self._rss, self._log_prior = np.full((3, count), np.nan)
         self._learn(of_best, *best[1:])
         self._kept = of_best[:keep]
-        self._work = rule.sampling_work(np.asarray(task.space.columns(best.mask[:, :1]))[:, 0])
+        # Most of the scored models are larger than the best, and so are likelier to be separated.
+        leading = np.asarray(task.space.columns(best.mask[:, :_FEWEST_RANKED]))
+        self._work = rule.sampling_work(leading[:, leading.sum(0).argmax()])
         first = max(self._work.affordable(_FIRST_WORK), _FEWEST_FIRST_DRAWS)
         self._first_draws = int(min(first, _FIRST_DRAWS))
         self._best_draws = int(_FOR_THE_BEST * self._first_draws)

@@ -267,15 +267,17 @@ class DrawnCoefficients(Coefficients):
         return found
 
     @functools.cached_property
-    def _is_separated(self) -> bool:
-        """Whether one of the heaviest models is."""
+    def _heavy(self) -> Bool[np.ndarray, "p models"]:
         weight = self._models.weight
         order = np.argsort(-weight)[:_MOST_HEAVY]
-        heavy = self._whole(
-            self._models.masks_at(order[weight[order] >= min(_HEAVY, weight.max())])
-        )
+        order = order[weight[order] >= min(_HEAVY, weight.max())]
+        return self._whole(self._models.masks_at(order))
+
+    @functools.cached_property
+    def _is_separated(self) -> bool:
+        """Whether one of the heaviest models is."""
         separates = self._regression.is_separated
-        return separates(heavy.max(1)) and any(map(separates, heavy.T))
+        return separates(self._heavy.max(1)) and any(map(separates, self._heavy.T))
 
     @functools.cached_property
     def _thinned(self) -> tuple[Bool[np.ndarray, "p models"], np.ndarray, np.ndarray]:
@@ -330,10 +332,9 @@ class DrawnCoefficients(Coefficients):
     @functools.cached_property
     @computing()
     def _work(self) -> work.Sampling:
-        """In the most probable model."""
-        sample = self._models
-        mask = self._whole(sample.masks_at(sample.weight.argmax(keepdims=True)))
-        return self._regression.sampling_work(self.problem.columns(mask)[:, 0])
+        """In the largest of the heaviest models."""
+        columns = self.problem.columns(self._heavy)
+        return self._regression.sampling_work(columns[:, columns.sum(0).argmax()])
 
     @functools.cached_property
     def _models(self) -> ModelSample:
@@ -343,8 +344,7 @@ class DrawnCoefficients(Coefficients):
         return self.problem.by_coefficient(free, 1.0)[1 - self._first_slope :]
 
     def _whole_models(self) -> ModelSample:
-        sample = self.average.models()
-        return ModelSample.of(self._whole(sample.masks), sample.weight)
+        return ModelSample.of(self._whole(self._models.masks), self._models.weight)
 
     def _whole(self, masks: Bool[np.ndarray, "kept models"]) -> Bool[np.ndarray, "p models"]:
         kept = self.average.kept

@@ -40,8 +40,8 @@ _MODELS_A_BATCH = 512
 _FEW_SLOTS = 24
 """So many models share the products of pairs of columns; and half as many, if they are larger."""
 _ENTRIES_A_BATCH = 2**15
-"""In the matrices of `by_size`. Each batch has its own random stream, so this is part of what a
-seed gives."""
+"""In the matrices of `by_size`, for each size. Each batch has its own random stream, so this is part
+of what a seed gives."""
 
 
 class Unfitted(Exception):
@@ -149,7 +149,8 @@ class GLMRule(Rule):
         for group in np.unique(groups):
             places = np.flatnonzero(groups == group)
             size = int(sizes[places].max())
-            for some in pieces(places, _ENTRIES_A_BATCH // (self.data.d0 + size + 8) ** 2):
+            count = alike * _ENTRIES_A_BATCH // (self.data.d0 + size + 8) ** 2
+            for some in pieces(places, count):
                 yield some, self.data.columns(masks[:, some], size, orthonormal=True)
 
     def maxima(self, masks: Masks) -> tuple[Columns, Mode, Bool[Array, " models"]]:
