@@ -27,7 +27,7 @@ from pepjax.search.models import ModelSample, pack
 from pepjax.search.reweighting import Reweighting
 
 STANDARD_ERROR_AIM = 0.001
-WORST_STANDARD_ERROR = 0.004
+WORST_STANDARD_ERROR = 0.01
 """Of an inclusion probability: what the correction aims at, and what is warned of."""
 
 LEADERS = 5
@@ -62,8 +62,8 @@ _RANKED_WORK = 0.15 * work.SECOND
 _CHEAP_ROUND = 0.15 * work.SECOND
 _CHEAP_LEADER = 0.04 * work.SECOND
 """Up to this work nobody waits, so an aim is met in full. Five leaders take about one round."""
-_MOST_WORK = 4 * work.SECOND
-"""Of one round."""
+_MOST_WORK = 1.5 * work.SECOND
+"""Of one round's draws, and of preparing its models."""
 _LEAST_GROWTH = 1.5
 """A new estimate replaces the old, and with fewer times the draws it is hardly better."""
 
@@ -124,7 +124,7 @@ def correction_cautions(findings: Findings) -> list[str]:
     ]
 
 
-def _worthwhile(needed: np.ndarray, cheap: float) -> np.ndarray:
+def _worthwhile(needed: np.ndarray, cheap: np.ndarray | float) -> np.ndarray:
     """How many draws to make, if an aim needs so many, and the `cheap` number cost next to nothing.
 
     With r draws, variance/aim² is needed/r. The sum of that and the cost r/cheap is least at
@@ -197,31 +197,42 @@ class _Corrector:
         """The models of the last round, and the probability with which each was taken."""
 
     def settle_inclusion(self) -> None:
-        most = min(self._work.affordable(_MOST_WORK), _MOST_DRAWS)
-        cheap = self._work.affordable(_CHEAP_ROUND)
-        budget = self._first_draws
-        while (excess := self._round(budget)) > 1:
-            # The variance falls as 1/draws. The margin and the limits allow for a noisy forecast.
-            needed = np.asarray(budget * max(1.3 * excess, 2))
-            more = min(float(_worthwhile(needed, cheap)), 8 * budget, most)
-            if more < _LEAST_GROWTH * budget:
-                return
-            budget = int(more)
+        """A round's effort is its draws, and its models. Each lowers its own part of the variance.
 
-    def _round(self, budget: int) -> float:
-        """One round. Returns the factor by which the variance is too large.
+        Under separation the ratios ρ vary widely, so more models do far more than more draws.
+        """
+        of_a_draw = self._work.draw / self._work.effective
+        each = np.maximum([of_a_draw, float(self._work.of(FEWEST_DRAWS))], 1e-9)
+        most = np.minimum(_MOST_WORK / each, [_MOST_DRAWS, _MOST_DRAWS / FEWEST_DRAWS])
+        # At first, preparing the models costs no more than their draws.
+        draws_a_model = max(FEWEST_DRAWS, self._work.model / each[0])
+        effort = self._first_draws / np.array([1, draws_a_model])
+        while (excess := self._round(*effort)).sum() > 1:
+            # Neyman's allocation. The margin and the limit allow for a noisy forecast.
+            needed = 1.3 * effort * np.sqrt(excess) * np.sqrt(excess).sum()
+            more = np.minimum(
+                _worthwhile(needed, _CHEAP_ROUND / each), np.minimum(8 * effort, most)
+            )
+            more = np.maximum(more, effort)
+            forecast = excess @ (effort / more)
+            is_worth_it = forecast < 0.9 or forecast < excess.sum() / _LEAST_GROWTH
+            if not is_worth_it:
+                return
+            effort = more
+
+    def _round(self, draws: float, models: float) -> Float[np.ndarray, " 2"]:
+        """Returns the variances from the draws and from the choice of models, over the aim's.
 
         Estimates from few draws are never reused, since that would keep those low by chance.
         """
         root = np.sqrt(self._probability)
-        wanted = budget * ((1 - _SPREAD) * self._probability + _SPREAD * root / root.sum())
+        share = (1 - _SPREAD) * self._probability + _SPREAD * root / root.sum()
+        wanted = draws * share
         by_rank = np.maximum(
             self._best_draws / np.arange(1, self._ranked.size + 1), 2 * FEWEST_DRAWS
         )
         wanted[self._ranked] = np.maximum(wanted[self._ranked], by_rank)
-        # A model is not worth preparing for draws that cost less than that does.
-        fewest = max(FEWEST_DRAWS, self._work.model / max(self._work.draw, 1.0))
-        chance = np.minimum(wanted / fewest, 1)
+        chance = np.minimum(models * share, 1)
         chance[self._ranked] = 1.0
         # Systematic sampling takes each model with its chance, and about a fixed number in all.
         cumulated = (chance % 1).cumsum() + self._random.random()
@@ -229,7 +240,9 @@ class _Corrector:
         scored = np.flatnonzero((chance == 1) | is_sampled)
         self._scored = scored
         self._chance = chance[scored]
-        wanted = np.minimum(wanted[scored] / self._chance, _MOST_FOR_ONE).round().astype(int)
+        wanted = (
+            np.clip(wanted[scored] / self._chance, FEWEST_DRAWS, _MOST_FOR_ONE).round().astype(int)
+        )
         is_stale = self._draws[scored] < np.maximum(wanted, _TRUSTED_DRAWS)
         self._estimate(scored[is_stale], wanted[is_stale])
 
@@ -241,7 +254,9 @@ class _Corrector:
         self._probability /= self._probability.sum()
         order = np.argsort(-self._log_weight(log_ratio), kind="stable")
         self._ranked = scored[order[: self._ranked.size]]
-        return self._variance(found, 1 - self._chance).max(initial=0) / self._aim**2
+        in_all = self._variance(found, 1 - self._chance).max(initial=0)
+        from_draws = self._variance(found, 0 * self._chance).max(initial=0)
+        return np.array([from_draws, max(in_all - from_draws, 0)]) / self._aim**2
 
     def settle_leaders(self) -> None:
         fewest = max(self._best_draws // 4, _TRUSTED_DRAWS)

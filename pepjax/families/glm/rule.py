@@ -40,8 +40,8 @@ _MODELS_A_BATCH = 512
 _FEW_SLOTS = 24
 """So many models share the products of pairs of columns; and half as many, if they are larger."""
 _ENTRIES_A_BATCH = 2**15
-"""In the matrices of `by_size`, for each size. Each batch has its own random stream, so this is part
-of what a seed gives."""
+"""In the matrices of `by_size`, for each size. Each batch has its own random stream, so this is
+part of what a seed gives."""
 
 
 class Unfitted(Exception):
