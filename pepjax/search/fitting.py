@@ -40,11 +40,10 @@ def summarised(scorer: Scorer, models: Projection) -> Fitted:
     if models.singular is None:
         return Fitted(scorer.summariser.summarise(models), None, None)
     deficient = models.singular[0]
+    singular_training = models.singular.any(0) & ~deficient
     # An iterative fit would spend its every step on such a model, so it gets the empty one.
     models = models._replace(mask=models.mask & ~deficient, size=models.size * ~deficient)
-    return Fitted(
-        scorer.summariser.summarise(models), deficient, models.singular.any(0) & ~deficient
-    )
+    return Fitted(scorer.summariser.summarise(models), deficient, singular_training)
 
 
 def fit_in_batches(scorer: Scorer, masks: Bool[Array, "p models"]) -> Fitted:
