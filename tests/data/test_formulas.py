@@ -192,7 +192,7 @@ def test_a_response_that_predicts_itself():
 )
 def test_refusals_give_advice(terms, message):
     with pytest.raises(pj.InputError, match=message):
-        read_design(f"y ~ {terms}", FRAME.assign(day=pd.date_range("2020", periods=len(a))))
+        read_problem(f"y ~ {terms}", FRAME.assign(day=pd.date_range("2020", periods=len(a))))
 
 
 @pytest.mark.parametrize(
