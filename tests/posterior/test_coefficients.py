@@ -50,7 +50,7 @@ def test_the_average_is_the_sum_over_all_models(options):
     whole = pj.select(X, y + 3, **options)
     top = whole.top(64)
     laws = [whole._posteriors(terms) for terms in top.terms]
-    means, sds = np.array([[law.mean(), law.sd()] for law in laws]).swapaxes(0, 1)
+    means, sds = np.array([[law.mean(), law._law.sd()] for law in laws]).swapaxes(0, 1)
     mean, weight = top.probability.to_numpy() @ means, top.probability.to_numpy()
     fit = pj.select(X, y + 3, search=pj.Enumerate(keep=2), **options)
     table = fit.coef()
