@@ -11,7 +11,7 @@ from pepjax.execution.runtime import computing
 from pepjax.families.glm import weights
 from pepjax.families.glm.laplace import LaplaceRule
 from pepjax.families.glm.likelihood import at_draws, merged
-from pepjax.families.glm.proposal import TILE, ProposalNoise
+from pepjax.families.glm.proposal import TILE, MixtureProposal, ProposalNoise
 from pepjax.families.glm.separation import is_separated
 from pepjax.families.glm.strata import stratify, that_matter
 from pepjax.request import read_problem
@@ -150,3 +150,13 @@ def test_the_default_counts_what_separation_costs(separates, search, monkeypatch
     with pytest.raises(Chosen) as chosen:
         pj.select(X, X[:, 0] > 0 if separates else y, family="binomial")
     assert isinstance(chosen.value.args[0], search)
+
+
+def test_a_proposal_where_the_likelihood_is_flat():
+    """Far out under complete separation no row has any curvature, and the proposal is normal."""
+    noise = ProposalNoise.of(np.random.default_rng(0), 1, 4, 2)
+    with computing():
+        proposal = MixtureProposal.around(np.ones((1, 2)), np.eye(2)[None], np.zeros((1, 2, 2)))
+        draws = proposal.draw(noise)
+    expected = -((draws.beta - 1) ** 2).sum(2) / 2 - np.log(2 * np.pi)
+    np.testing.assert_allclose(draws.log_density, expected)

@@ -112,7 +112,8 @@ class MixtureProposal(NamedTuple):
         sign = xp.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0)
         spread = linalg.invert_upper(root.mT) @ (axes * sign[:, None])
         # An even axis must hardly move, since μ may lie many sds out along it.
-        in_tube = (along / along[:, -1:]) ** 2
+        largest = xp.maximum(along[:, -1:], np.finfo(float).tiny)  # b″ may underflow in every row
+        in_tube = (along / largest) ** 2
         scale = _SCALE ** xp.where(_KIND == _IS_TUBE, in_tube[:, None], 1.0)
         tails = (unadapted(unevenness) / (unadapted(unevenness) + _HALF_IN_TAILS))[:, None]
         far = (unevenness / (unevenness + _HALF_FAR))[:, None]
