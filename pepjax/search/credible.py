@@ -18,8 +18,8 @@ from pepjax.search.findings import Findings
 CORRELATIONS = 0.9, 0.7, 0.5
 """The least within a set. Tight sets are sought first, so that a loose one cannot split them."""
 
-_MOST_CANDIDATES = 4096
-"""Their correlations are held as a matrix, of half the budget of memory."""
+_MOST_CANDIDATES = 2048
+"""Their pairs are held in about eight matrices at once, which then fill the budget of memory."""
 _LEAST_INCLUSION = 1e-4
 """A hundred such terms would add under 0.01 to a set."""
 
