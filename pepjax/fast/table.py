@@ -189,4 +189,7 @@ def _lowest(statistics: Statistics, bend: Scalar | None, least_rss: float) -> Sc
     length = 0.0
     if columns.shape[0] >= columns.shape[1]:
         length = abs(linalg.r_factor(columns)[-1, -1])
-    return xp.log(_bent(xp.maximum(length**2, max(least_rss, RANK_TOLERANCE**2)), bend)) - _MARGIN
+    return (
+        xp.log(_bent(xp.maximum(length**2, xp.maximum(least_rss, RANK_TOLERANCE**2)), bend))
+        - _MARGIN
+    )

@@ -67,6 +67,8 @@ def batched_means(
 
 def _has_table(prior: Prior, template: Problem) -> bool:
     """Whether all models' moments can be tabulated, as `_average_kernel` needs."""
+    if not template.family.is_least_squares:
+        return False
     if template.rows is not None or not isinstance(prior, MixturePrior):
         return False
     reference = template.statistics.reference

@@ -144,6 +144,19 @@ def test_what_local_moves_cannot_sample_is_left_to_the_chains_on_models(case):
 
 @pytest.mark.slow
 @ignore_cautions
+@pytest.mark.parametrize("far", [15, 40, 100, 1000])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_far_value_of_any_size_leaves_the_answer_right(family, far):
+    def case():
+        frame = table(family, n=150, slopes=(0.7, 0.3) if family == "binomial" else (0.3, 0.15))
+        frame.loc[frame.y.idxmin(), "x0"] = -far
+        return "y ~ .", frame, {"family": family}
+
+    assert_agree(*both_ways(case, iterations=100))
+
+
+@pytest.mark.slow
+@ignore_cautions
 def test_compiled_chains_make_the_same_moves():
     search = pj.MC3(iterations=128, chains=32, burn_in=4)
     formula, frame, options = with_factors()

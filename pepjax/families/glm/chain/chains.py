@@ -25,9 +25,9 @@ from pepjax.families.glm.chain.kernel import (
 from pepjax.families.glm.chain.moves import JointMoves, MoveNoise
 from pepjax.families.glm.chain.quadratic import Quadratic
 from pepjax.families.glm.chain.ranking import ranking
+from pepjax.families.glm.chain.reach import is_out_of_reach
 from pepjax.families.glm.chain.tuning import Tuning
 from pepjax.families.glm.observations import Observations
-from pepjax.families.glm.strata import stratify
 from pepjax.numerics.overlap import Overlap
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.search.base import Task
@@ -45,12 +45,6 @@ _TUNING_BLOCK = 16
 """Iterations. The sweeps start afresh after each block, so that rounding cannot build up."""
 _SPARE_SLOTS = 6
 """Beyond the largest model and one more term. A block seldom needs more, and is then redone."""
-_HEAVY_TAILED = 20.0
-"""A kurtosis. Only a column with a larger one can part two modes by bands of the prior."""
-_VALLEY = 3.0
-"""In the log. A random walk in the scale of β seldom crosses a deeper one."""
-_NEGLIGIBLE = 12.0
-"""A further mode whose log mass is lower by this much holds under 1e-5 of a model's."""
 _RANK_CHECKS = 3
 """Of each term that seems collinear, in as many models."""
 
@@ -122,17 +116,15 @@ class JointChains(MarkovChains):
         return JumpStep(np.asarray(new.model.mask), proposed, pair, np.asarray(acceptance))
 
     def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
-        """Look for distant modes in this model and the empty one, and with each suspect term."""
-        data = self._rule.data
+        """At this model, at it less its weakest term, and at the empty one."""
         space = self._space
-        is_heavy_tailed = data.kurtosis[data.d0 : -1] > _HEAVY_TAILED
-        suspects = np.append(np.unique(space.owners()[is_heavy_tailed]), -1)
-        added = suspects[:, None] == np.arange(space.p)
-        masks = np.vstack([space.completed(added | base) for base in (mask, np.zeros_like(mask))])
-        masks = masks[space.allows(masks)]
-        for _, columns in self._rule.by_size(np.asarray(space.columns(masks.T))):
-            if _has_valley(np.asarray(stratify(data, self._rule.prior, columns).log_mass)).any():
-                raise Unsuited
+        can_go = mask & ~space.blocked(mask[None])[0] if space.blocks_flips else mask
+        (gains,) = self._approximate_gains(mask[None])
+        weakest = np.arange(space.p) == np.where(can_go, gains, np.inf).argmin()
+        bases = space.completed(np.stack([mask, mask & ~weakest, np.zeros_like(mask)]))
+        bases = bases[space.log_prior(bases) > -np.inf]
+        if is_out_of_reach(self._rule, space, bases, self._approximate_gains(bases)):
+            raise Unsuited
         return False
 
     def ranking(self, tally: Tally, keep: int) -> Ranking:
@@ -225,12 +217,7 @@ class JointChains(MarkovChains):
         rule = self._rule
         known = {mask.tobytes(): beta for mask, beta in zip(*old, strict=True)}
         new = np.unique(masks[[mask.tobytes() not in known for mask in masks]], axis=0)
-        for places, columns in rule.by_size(np.asarray(self._space.columns(new.T))):
-            modes = np.zeros((places.size, len(rule.data.Z)))
-            modes[np.arange(places.size)[:, None], columns.ids] = columns.plain(
-                rule.fit(columns).beta
-            )
-            known |= {mask.tobytes(): beta for mask, beta in zip(new[places], modes, strict=True)}
+        known |= {mask.tobytes(): beta for mask, beta in zip(new, self._modes(new), strict=True)}
         self._position = Position(masks, np.array([known[mask.tobytes()] for mask in masks]))
         self._make_room(masks)
         if self._tuning is None:
@@ -242,6 +229,20 @@ class JointChains(MarkovChains):
         state = moves.state(moves.quadratic.factor(masks), self._position.beta)
         if not np.isfinite(state.log_posterior).all():
             raise Unsuited
+
+    def _modes(self, masks: _Masks) -> Float[np.ndarray, "chains columns"]:
+        rule = self._rule
+        modes = np.zeros((len(masks), len(rule.data.Z)))
+        for places, columns in rule.by_size(np.asarray(self._space.columns(masks.T))):
+            modes[places[:, None], columns.ids] = columns.plain(rule.fit(columns).beta)
+        return modes
+
+    def _approximate_gains(self, masks: _Masks) -> Float[np.ndarray, "chains p"]:
+        """Each term's log Bayes factor, as the proposals would have it at these models' modes."""
+        self._make_room(masks)
+        moves = self._current()
+        state = moves.state(moves.quadratic.factor(masks), self._modes(masks))
+        return np.asarray(moves.quadratic.log_bayes_factors(state.model, state.normal))
 
     def _make_room(self, masks: _Masks) -> None:
         largest = self._rule.data.d0 + int((masks @ np.array(self._space.widths)).max())
@@ -297,11 +298,3 @@ def _standardised(overlap: Overlap | None, data: Observations) -> Overlap | None
     free = columns[:, data.d0 :]
     lengths = np.linalg.norm(free - reference @ (reference.T @ free), axis=0)
     return overlap.rescaled(np.where(lengths > RANK_TOLERANCE, lengths, 1.0))
-
-
-def _has_valley(log_mass: Float[np.ndarray, "models bands"]) -> Bool[np.ndarray, " models"]:
-    """Whether the bands' masses fall, and then rise again to a mode that matters."""
-    before = np.fmax.accumulate(log_mass, 1)
-    after = np.fmax.accumulate(log_mass[:, ::-1], 1)[:, ::-1]
-    is_deep = np.minimum(before, after) - log_mass > _VALLEY
-    return (is_deep & (after > before - _NEGLIGIBLE)).any(1)
