@@ -65,6 +65,8 @@ def read_new_data(
     found = {role: values for role, values in found.items() if values is not None}
     has_gap, where = find_gaps(table, used, found)
     cautions = []
+    if has_gap.any() and has_gap.all():
+        raise InputError(f"Every new row has missing values ({where}), so none can be predicted.")
     if has_gap.any():
         cautions.append(
             f"{has_gap.sum()} of {has_gap.size} new rows have missing values ({where}), so their "

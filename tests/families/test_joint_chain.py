@@ -144,7 +144,7 @@ def test_what_local_moves_cannot_sample_is_left_to_the_chains_on_models(case):
 
 @pytest.mark.slow
 @ignore_cautions
-@pytest.mark.parametrize("far", [15, 40, 100, 1000])
+@pytest.mark.parametrize("far", [15, 100, 300, 1000])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_a_far_value_of_any_size_leaves_the_answer_right(family, far):
     def case():

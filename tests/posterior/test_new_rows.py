@@ -29,10 +29,8 @@ def test_a_gap_costs_only_its_own_row(formula, family):
     np.testing.assert_allclose(fit.predict(gappy, ["x"]), fit.predict(whole, ["x"]))
     alone = {"x": 0.5, "z": None, "g": None}
     assert np.isfinite(fit.predict_interval(alone, using=["x"]).to_numpy()).all()
-    with pytest.warns(pj.PepjaxWarning, match="1 of 1 new rows"):
-        assert fit.predict_interval(alone).isna().all(axis=None)
-    with pytest.warns(pj.PepjaxWarning, match="1 of 1 new rows"):
-        assert np.isnan(fit.log_predictive(alone, 1)).all()
+    with pytest.raises(pj.InputError, match="Every new row has missing"):
+        fit.predict_interval(alone)
 
 
 def test_a_gap_in_an_exposure():

@@ -1,8 +1,8 @@
 """Whether a posterior has modes that the joint chains' local moves would not reach.
 
-One far value in a column can cause that in two ways. It may part a model's posterior into modes at
-very different scales of β. Or it may swamp the normal approximation, which then proposes only tiny
-slopes for a term with a real effect.
+One far value in a column can cause that in two ways. It may spread a model's posterior over very
+different scales of β, even into separate modes. Or it may swamp the normal approximation, which
+then proposes only tiny slopes for a term with a real effect.
 """
 
 from typing import TYPE_CHECKING
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pepjax.families.glm.laplace import LaplaceRule
 
 _HEAVY_TAILED = 20.0
-"""A kurtosis. Below it, the farthest row has under 5/√n of a column's sum of squares."""
+"""A kurtosis. Below it, no row has over √(20/n) of a column's sum of squares."""
 _VALLEY = 3.0
 """In the log. A random walk in the scale of β seldom crosses a deeper one."""
 _NEGLIGIBLE = 12.0
@@ -49,15 +49,20 @@ def is_out_of_reach(
 
     fitted = np.vstack([masks, larger[is_allowed]])
     log_marginal = np.empty(len(fitted))
+    is_spread = np.empty(len(fitted), bool)
     for places, columns in rule.by_size(np.asarray(space.columns(fitted.T))):
-        log_mass = np.asarray(stratify(rule.data, rule.prior, columns).log_mass)
+        strata = stratify(rule.data, rule.prior, columns)
+        log_mass = np.asarray(strata.log_mass)
+        is_spread[places] = strata.used > 1
         if _has_valley(log_mass).any():
             return True
         log_marginal[places] = logsumexp(log_mass, 1)
 
     seeming = gains[model, term]
     underrating = log_marginal[len(masks) :] - log_marginal[model] - seeming
-    return bool(((underrating > _MOST_UNDERRATING) & (seeming < _PLAIN_GAIN)).any())
+    spreads = is_spread[len(masks) :] & ~is_spread[model]
+    is_hidden = (underrating > _MOST_UNDERRATING) | spreads
+    return bool((is_hidden & (seeming < _PLAIN_GAIN)).any())
 
 
 def _has_far_values(data: Observations) -> Bool[np.ndarray, " columns"]:
