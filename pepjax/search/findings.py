@@ -238,7 +238,8 @@ class Findings(NamedTuple):
         means = np.diag(products)
         both[np.ix_(is_seen, is_seen)] = products - np.outer(means, means)
         inclusion = self.inclusion[terms]
-        both = within_frechet_bounds(both + np.outer(inclusion, inclusion), inclusion)
+        both += np.outer(inclusion, inclusion)
+        both = within_frechet_bounds(both, inclusion)
         return np.where(terms == terms[:, None], inclusion, both)
 
     def any_of(
@@ -296,8 +297,11 @@ def within_frechet_bounds(
     both: Float[np.ndarray, "p p"], inclusion: Float[np.ndarray, " p"]
 ) -> Float[np.ndarray, "p p"]:
     """P(j and k), held between P(j) + P(k) − 1 and the less of the two."""
-    least = np.maximum(np.add.outer(inclusion, inclusion) - 1, 0.0)
-    return np.clip(both, least, np.minimum.outer(inclusion, inclusion))
+    held = np.add.outer(inclusion, inclusion)  # the one new matrix, since they can be large
+    held -= 1
+    np.maximum(held, both, out=held)
+    np.clip(held, 0.0, inclusion, out=held)
+    return np.minimum(held, inclusion[:, None], out=held)
 
 
 def _share_hit(count: Int[np.ndarray, " draws"], share: np.ndarray, mean_count: float) -> float:

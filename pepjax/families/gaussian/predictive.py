@@ -31,6 +31,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 _LEADERS = 16
 """So many of the best models get the ratio for every row. It costs about as much as the mixture."""
+_FEW = 4 * _LEADERS
+"""So few all get it. That spares the mixture and its error, and takes at most twice as long."""
 
 _TOLERANCE = 0.01
 """The largest standard error of a log density that is accepted from the mixture."""
@@ -123,9 +125,9 @@ def _quickly(listed: ListedModels, new: ObservedRows) -> _Sum:
     ratio = _ratio(listed.problem)
     if ratio is None or ratio.is_rough:
         return _by_mixture(listed, new)
+    if listed.log_weight.size <= _FEW:
+        return _accurately(listed, new)
     leaders = _accurately(_some(listed, slice(_LEADERS)), new)
-    if listed.log_weight.size <= _LEADERS:
-        return leaders
     rest = _by_mixture(_some(listed, slice(_LEADERS, None)), new)
     return _Sum(np.logaddexp(leaders.density, rest.density), rest.error)
 

@@ -110,6 +110,7 @@ class Run:
                     continue
             self._next_round(tally, wanted)
             estimates = tally.estimates()
+        self._chains.on_block = lambda: None  # a cycle would keep their matrices past the run
         return self._report(tally, estimates)
 
     def _pilot(self) -> None:
