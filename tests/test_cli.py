@@ -141,6 +141,7 @@ def test_help_does_not_import_jax():
     assert printed.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_the_compilation_cache_is_opt_in(tmp_path):
     line = "--cache cache select data.csv --formula y~x+h --prior bic --no-coefficients"
     assert "BIC" in python("-m", "pepjax", *line.split(), cwd=tmp_path, PEPJAX_COMPILATION="always")

@@ -123,6 +123,7 @@ def test_neither_order_nor_coding_matters(family):
         np.testing.assert_allclose(first.predict(X), second.predict(X), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [pj.JPEP(), pj.JPEP(n_star=50)])
 @pytest.mark.parametrize("kind", [SweepSolver, GramSolver, FreshSolver, RotationSolver, QRSolver])
 def test_a_chain_scores_every_neighbour_as_a_fresh_fit_does(prior, kind):
@@ -151,6 +152,7 @@ def test_a_chain_scores_every_neighbour_as_a_fresh_fit_does(prior, kind):
         np.testing.assert_array_equal(neighbours.masks(state), masks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", RESPONSES)
 def test_sampling_and_screening_agree_with_enumeration(family):
     options = {"family": family, "prior": pj.HyperG()}
@@ -242,6 +244,7 @@ def test_under_heredity_an_interaction_that_adds_nothing_is_left_out():
         np.testing.assert_allclose(fit.inclusion, pj.select("y ~ g + h", frame).inclusion)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [pj.Enumerate(), pj.MC3(iterations=400)])
 def test_more_columns_than_rows_and_a_lower_rank(search):
     random = np.random.default_rng(0)

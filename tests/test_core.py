@@ -11,6 +11,7 @@ MODELS = all_models(6)[[0, 5, 63]]
 XS, YS = map(np.array, zip(small(0), small(1), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rows"), [(pj.JPEP, None), (pj.ZPEP, np.arange(15))])
 def test_log_bayes_factors_under_jit_vmap_and_grad(kind, rows, x64):
     def value(X, y, delta):
@@ -35,6 +36,7 @@ def test_log_bayes_factors_under_jit_vmap_and_grad(kind, rows, x64):
     )
 
 
+@pytest.mark.slow
 def test_enumeration_under_jit_vmap_and_grad(x64):
     def evidence(X, y):
         found = core.enumerate_models(core.statistics(X, y))
@@ -50,6 +52,7 @@ def test_enumeration_under_jit_vmap_and_grad(x64):
     )
 
 
+@pytest.mark.slow
 def test_simulation_under_jit_and_vmap(x64):
     def simulate(key):
         return core.simulate_log_bayes_factors(
@@ -62,6 +65,7 @@ def test_simulation_under_jit_and_vmap(x64):
     )
 
 
+@pytest.mark.slow
 def test_mc3_as_init_and_step(x64):
     @jax.jit
     def run(X, y, keys):
@@ -82,6 +86,7 @@ def test_mc3_as_init_and_step(x64):
     within_errors(means.mean(0), pj.select(*small()).inclusion, means.std(0) / 8)
 
 
+@pytest.mark.slow
 def test_failure_is_data(x64):
     X, y = small()
     X[:, 2] = X[:, 0]
@@ -100,6 +105,7 @@ def test_float32_is_refused():
         jax.jit(core.statistics)(*small())
 
 
+@pytest.mark.slow
 def test_importing_is_lazy_and_changes_no_setting():
     script = """
 import sys, pepjax

@@ -6,6 +6,7 @@ from tests.examples import ignore_cautions, small
 from tests.oracles import dense
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(("kind", "name"), [(pj.GPrior, "g"), (pj.JPEP, "delta"), (pj.ZPEP, "g")])
 def test_the_optimum_against_a_grid(kind, name):

@@ -41,6 +41,7 @@ def test_pipelines_under_cross_validation():
         )
 
 
+@pytest.mark.slow
 def test_importing_everything_needs_no_scikit_learn():
     code = "import sys; sys.modules['sklearn'] = None; from pepjax import *; select"
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

@@ -67,6 +67,7 @@ EXACT_STUDIES = {
 }
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("name", EXACT_STUDIES)
 def test_an_exact_study_gives_the_stored_values(name, quick):
@@ -79,6 +80,7 @@ def assert_same_spread(found, runs, expected, committed_runs):
     within_errors(np.log(found), np.log(expected), error)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_errors_are_the_committed_ones(quick):
     tables = ["monte_carlo_by_data_set", "monte_carlo_error"]
     found, summary = quick("monte_carlo_error", sampled=tables)
@@ -96,6 +98,7 @@ def test_the_monte_carlo_errors_are_the_committed_ones(quick):
     assert_same(summary[medians.columns], medians)
 
 
+@pytest.mark.slow
 def test_the_ozone_noise_is_the_committed_one(quick):
     (found,) = quick("ozone_noise", sampled=["ozone_noise"])
     expected = read(RESULTS, "ozone_noise")[:4]
@@ -152,6 +155,7 @@ def test_the_ozone_predictions_give_the_stored_errors(quick):
     within_errors(found.percent_over_full, expected.percent_over_full, percent)
 
 
+@pytest.mark.slow
 def test_the_sweep_gives_the_committed_results_and_resumes(run, tmp_path, capsys):
     flags = "--n-star", "17,50", "--replicates", 1, "--out", tmp_path
     run("nott_kohn_sweep", *flags)
@@ -185,6 +189,7 @@ def test_a_sweep_of_the_first_release_is_extended(run, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(found, committed, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["LASSO", "SCAD"])
 def test_penalised_paths_match_ncvreg(method):
     path = runpy.run_path(str(FOLDER / "penalised.py"))["path"]

@@ -12,6 +12,7 @@ from tests.examples import ROOT
 PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:X is rank-deficient", "ignore:'year' is constant")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page(page, tmp_path, monkeypatch, capsys):

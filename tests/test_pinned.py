@@ -13,6 +13,7 @@ DRAWS = 2000
 """No average rests on fewer effective draws."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PINNED)
 def test_pinned_results(name):
     found = {key: np.array(value) for key, value in results(*ANALYSES[name]).items()}

@@ -38,6 +38,7 @@ def test_moments_that_do_not_exist(a, moment):
         getattr(pj.PriorDistribution(X, pj.ZPEP(a=a)), moment)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [None, np.arange(5)])
 def test_simulation_based_calibration(rows, x64):
     """A draw from the prior has a uniform rank among the posterior draws from its own data."""

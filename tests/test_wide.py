@@ -38,6 +38,7 @@ def test_a_posterior_that_presses_against_the_default_cap_is_warned_of():
     assert "presses" not in repr(pj.select(*sparse(14, n=10), max_size=4, **options))
 
 
+@pytest.mark.slow
 def test_rows_that_are_not_kept_give_the_same_posterior(monkeypatch):
     monkeypatch.setattr(neighbours, "MOST_GRAM_ROWS", 8)
     data, options = small(n=50, p=300), {"prior": pj.GPrior(), "max_size": 2}
@@ -85,6 +86,7 @@ def test_heredity_by_links_alone(monkeypatch):
     assert pj.select("y ~ x * g + z * h", mixed(), **options).inclusion.equals(expected)
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_nothing_is_p_by_p(tmp_path):
     p = 12_000

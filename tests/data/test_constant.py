@@ -20,6 +20,7 @@ def frame(family="gaussian", n=60):
     return X, np.asarray(responses[family], float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 def test_the_fit_is_that_without_the_constant_terms(family, tmp_path):
     X, y = frame(family)

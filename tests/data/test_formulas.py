@@ -21,6 +21,7 @@ def cautions(formula, frame=FRAME, always=(), heredity=False):
     return " ".join(read_problem(formula, frame, always=always).design_cautions(heredity))
 
 
+@pytest.mark.slow
 def test_random_formulas_span_what_r_spans():
     for formula, terms, *expected in reference("formulas")["answers"]:
         design = read_design(formula, FRAME)

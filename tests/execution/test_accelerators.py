@@ -72,6 +72,7 @@ def on_numpy(job):
         return job()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("device", "most_calls"), [(SMALL, 28), (LARGE, 7), (FOUR, 2)])
 def test_the_whole_sweep_takes_few_calls_and_fits(calls, device, most_calls):
     lowered, (_, own) = first_call(
@@ -85,6 +86,7 @@ def test_the_whole_sweep_takes_few_calls_and_fits(calls, device, most_calls):
         assert peak_bytes(lowered) < device.memory / 2
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(
     ("device", "options"),
@@ -100,6 +102,7 @@ def test_a_sweep_gives_the_cpus_answers(calls, device, options):
     pd.testing.assert_frame_equal(found, on_numpy(job), rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_small_requests_and_long_data_are_not_padded_to_the_device(calls):
     X, y = small(p=2)
     _, (_, own) = first_call(calls, LARGE, lambda: pj.select_many(X, [y, -y]))
@@ -121,6 +124,7 @@ def test_a_large_chunk_has_a_small_module_and_fits(calls):
     assert peak_bytes(lowered) < LARGE.memory / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", [Device("gpu", 2**29), Device("gpu", 2**28, 4)])
 def test_the_best_models_are_picked_on_the_device(calls, device, monkeypatch):
     def job():

@@ -16,6 +16,7 @@ print(jax.jit(lambda x: 2 * x + 1)(3.0), sum(hits))
 """
 
 
+@pytest.mark.slow
 def test_a_truncated_entry_is_compiled_again_and_then_reused(tmp_path):
     def run():
         return python("-W", "error:Error reading", "-c", COMPILE, tmp_path / "cache").split()

@@ -33,6 +33,7 @@ with jax.default_device(jax.devices()[1]):
 """
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_answers_of_one():
     kernels, spread, single = json.loads(
         python("-c", ANSWERS, JAX_NUM_CPU_DEVICES="3", PEPJAX_COMPILATION="always")
@@ -57,6 +58,7 @@ def calls(monkeypatch, compiled):
     return seen
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_every_hot_kernel_lowers_for_cuda_without_a_callback(calls):
     X, y = small()

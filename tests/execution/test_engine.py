@@ -29,10 +29,12 @@ print("jax" in sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_ordinary_analyses_do_not_import_jax():
     assert python("-c", ANALYSES, PEPJAX_COMPILATION="auto").strip() == "False"
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(
     ("data", "options"),
@@ -97,6 +99,7 @@ class OwnHyperG(GMixturePrior):
         return "own hyper-g"
 
 
+@pytest.mark.slow
 def test_a_prior_written_in_jax_runs_either_way(either_way):
     own, ours = (pj.select(*small(), prior=prior) for prior in (OwnHyperG(4.0), pj.HyperG(4.0)))
     np.testing.assert_allclose(own.inclusion, ours.inclusion, atol=1e-9)

@@ -28,6 +28,7 @@ def in_child(function):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starting", ["inclusion()", "import jax; jax.numpy.ones(3).sum()"])
 def test_after_jax_has_started_a_child_runs_on_numpy(starting):
     script = f"""{START}
@@ -38,6 +39,7 @@ print(np.allclose(found, inclusion(), atol=1e-10), "spawn" in refusal)
     assert python("-c", script, PEPJAX_COMPILATION="always").split() == ["True", "True"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists a process's threads")
 def test_pepjax_may_be_imported_only_after_the_fork():
     script = """
@@ -54,6 +56,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert python("-c", script, PEPJAX_COMPILATION="always").split() == ["Po1", "Ineq"]
 
 
+@pytest.mark.slow
 def test_a_child_may_start_jax_that_was_only_imported():
     script = f"""{START}
 import jax
@@ -62,6 +65,7 @@ print(in_child(simulated) == simulated(), jax.device_count())
     assert python("-c", script, JAX_NUM_CPU_DEVICES="2").split() == ["True", "2"]
 
 
+@pytest.mark.slow
 def test_a_fork_waits_for_an_import_of_jax():
     script = f"""{START}
 expected, has_begun = inclusion(), threading.Event()

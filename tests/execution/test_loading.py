@@ -1,5 +1,7 @@
 """Threads that work while another imports JAX."""
 
+import pytest
+
 from tests.examples import python
 
 DURING_THE_IMPORT = """
@@ -34,5 +36,6 @@ print(*(future.result(60) for future in futures))
 """
 
 
+@pytest.mark.slow
 def test_threads_wait_for_an_import_that_is_under_way():
     assert python("-c", DURING_THE_IMPORT, PEPJAX_COMPILATION="auto").split() == ["True"] * 6

@@ -81,6 +81,7 @@ def test_equal_priors_have_one_hash():
     assert WithAlpha({"a": np.ones(2)}) != WithAlpha({"a": np.zeros(2)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("importing", ["import jax", "import equinox, jax"])
 def test_a_prior_may_be_older_than_the_import_of_jax(importing):
     script = f"""

@@ -26,6 +26,7 @@ print(*counts, code_mappings())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 def test_compiled_code_is_dropped_before_the_mappings_run_out():
     before, compiled, after = map(int, python("-c", MAPPINGS, PEPJAX_COMPILATION="always").split())

@@ -20,6 +20,7 @@ ANALYSES = {
 }
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("name", ANALYSES)
 def test_concrete_data_give_the_usual_answer(name, compiled):

@@ -94,6 +94,7 @@ def test_the_density_of_lpep(family, intercept, delta):
         assert mixing.log_density(beta[None])[0] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complete", [True, False])
 def test_separation_with_twenty_rows(is_complete):
     X, y = plain.simulated("binomial", n=20, p=3, seed=2)
@@ -159,6 +160,7 @@ def test_the_ceiling_is_above_every_smaller_model(family, prior):
     assert -1e-6 < slack.min() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "prior"), [("binomial", pj.LPEP()), ("poisson", pj.GPrior())])
 def test_the_kernel_compiles_and_lowers_for_cuda(family, prior, x64):
     X, y = plain.simulated(family, n=2101, p=5)
@@ -193,6 +195,7 @@ def test_the_constant_model_against_adaptive_quadrature(family, y):
         assert rule._accurate_reference == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(("n", "delta"), [(8, 1.0), (8, 10.0), (30, 0.01), (8, None)])
 def test_a_posterior_with_a_spike_and_a_shoulder(n, delta):

@@ -105,6 +105,7 @@ class Renamed(Poisson):
     name: ClassVar[str] = "tallies"
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(
     ("family", "name"), [(PlainLogistic(), "binomial"), (Renamed(), "poisson")]

@@ -82,6 +82,7 @@ def sampled(model, noise):
     return draws.beta, log_weight
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_strata", [False, True])
 def test_compiled_importance_sampling_agrees(has_strata, x64):
     X, y = plain.simulated("binomial", n=150, p=2)

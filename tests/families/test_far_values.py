@@ -27,6 +27,7 @@ def test_a_code_of_99999_hides_no_effect(search):
     assert fit.coef().loc["X1", "mean"] == pytest.approx(1.21, abs=0.02)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("family", FAMILIES)
@@ -41,6 +42,7 @@ def test_bayes_factors_against_a_grid(family, kind):
         )
 
 
+@pytest.mark.slow
 def test_two_modes_that_both_matter():
     X, y = coded(1e9)
     log_bf, slopes, mass = plain.on_a_grid("binomial", X[:, 0], y)
@@ -63,6 +65,7 @@ def test_a_far_value_in_a_contrast_of_two_columns():
     assert both[1] == pytest.approx(both[0], abs=0.03)
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_compiled_searches_find_the_modes_too(compiled):
     fit = pj.select(*coded(99999), family="binomial")

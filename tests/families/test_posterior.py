@@ -19,6 +19,7 @@ def assert_mean(found, by_draw, own_error=0.02):
     np.testing.assert_array_less(abs(found - by_chain.mean(0)), allowed)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("case", ["binomial", "poisson", "separated"])
 def test_averages_against_a_plain_chain(case):
@@ -114,6 +115,7 @@ def test_r2_is_the_share_of_the_deviance():
     assert best.r2[0] == pytest.approx(1 - ratio)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [pj.LPEP(), pj.GPrior()])
 def test_the_searches_agree(prior):
     X, y = plain.simulated("binomial", n=300, p=6, slopes=(0.6, -0.3))

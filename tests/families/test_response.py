@@ -18,6 +18,7 @@ def assert_same(first, second):
     np.testing.assert_allclose(first.inclusion, second.inclusion, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(("seed", "prior"), list(enumerate(PRIORS * 2)))
 def test_what_changes_no_probability(seed, prior):
@@ -39,6 +40,7 @@ def test_what_changes_no_probability(seed, prior):
     np.testing.assert_allclose(fit.predict(), hours.predict(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_labels_and_the_event():
     words = np.where(Y, "yes", "no")
     options = {"family": "binomial", "prior": pj.BIC()}
@@ -131,6 +133,7 @@ def test_compare_and_the_estimators():
     assert pj.PEPRegressor().fit(X, Y).coef_[0] > 0  # and no warning of two values
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_a_classifier_of_wide_data_has_the_default_cap():
     wide, y = np.random.default_rng(0).standard_normal((8, 9)), np.arange(8) % 2
@@ -139,6 +142,7 @@ def test_a_classifier_of_wide_data_has_the_default_cap():
     np.testing.assert_allclose(classifier.inclusion_, capped.inclusion)
 
 
+@pytest.mark.slow
 def test_a_small_analysis_imports_no_jax():
     code = (
         "import sys, pepjax as pj;"

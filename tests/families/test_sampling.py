@@ -72,6 +72,7 @@ def test_an_indicator_of_rows_without_events_is_not_overlooked():
     assert found.log_bf[0, 1] == fitted.log_bf[0, 0] > found.log_bf[0, -1] + 3
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("prior", [pj.LPEP(), pj.GPrior()])
 def test_more_terms_than_rows(prior):
@@ -82,6 +83,7 @@ def test_more_terms_than_rows(prior):
     np.testing.assert_array_less(abs(sampled.inclusion - exact.inclusion), 5 * error + 1e-4)
 
 
+@pytest.mark.slow
 def test_compiled_chains_fit_every_neighbour_and_agree():
     X, y = plain.simulated("binomial", n=100, p=4, slopes=(0.6, -0.3))
     options = {"family": "binomial", "prior": pj.GPrior()}
@@ -92,6 +94,7 @@ def test_compiled_chains_fit_every_neighbour_and_agree():
     np.testing.assert_array_less(gap, 5 * sampled.inclusion_error + 1e-4)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(("family", "prior"), [("binomial", pj.LPEP()), ("poisson", pj.LocalEB())])
 def test_one_far_value_does_not_hide_a_term(family, prior):
@@ -110,6 +113,7 @@ def test_one_far_value_does_not_hide_a_term(family, prior):
     within_errors(sampled.inclusion["X1"], exact.inclusion["X1"], standard_error)
 
 
+@pytest.mark.slow
 def test_chains_are_never_compiled_unasked(compilations):
     X, y = plain.simulated("binomial", p=3)
     with pj.compilation("auto"):
@@ -119,6 +123,7 @@ def test_chains_are_never_compiled_unasked(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_the_errors_of_a_default_run_are_honest():
     """Under heredity a term's probability rests on rare draws, which a short run never makes."""

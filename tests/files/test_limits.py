@@ -151,6 +151,7 @@ def past_the_limits(folder):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the cap")
 def test_each_is_refused_by_its_size(tmp_path):
     files = past_the_limits(tmp_path)

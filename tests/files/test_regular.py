@@ -34,6 +34,7 @@ def same(found, expected):
     pd.testing.assert_frame_equal(found, pd.DataFrame(expected), check_dtype=False, rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", WRITERS)
 def test_awkward_tables_come_back_the_same(read, writer):
     for seed in range(60):

@@ -26,6 +26,7 @@ def assert_draws_match(fit, using, count=5000):
         assert (beyond.mean() < 0.025 + 4.5 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_star", [40, 14])
 @pytest.mark.parametrize("baseline", [None, (60.0, 2.0, 1.5)])
 def test_one_model_against_the_papers_mixture(n_star, baseline):

@@ -111,6 +111,7 @@ def test_a_factor_and_its_numeric_stand_in_form_a_set():
     assert fit.credible_sets(level).terms.tolist() == [("g", "w")]
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_the_errors_of_averages_are_the_real_ones():
     (X, y), options = small(), {"prior": pj.GPrior()}

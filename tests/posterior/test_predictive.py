@@ -98,6 +98,7 @@ def tolerance(name):
     return 0.045 if "MOM" in name else 2e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_plain", [True, False], ids=["plain", "always and weights"])
 @pytest.mark.parametrize("name", PRIORS)
 def test_one_model(name, is_plain):
@@ -110,6 +111,7 @@ def test_one_model(name, is_plain):
         np.testing.assert_allclose(found, after - before, rtol=0, atol=tolerance(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PRIORS if name != "ZPEP on some rows"])
 def test_the_average_counts_models_that_only_a_far_row_makes_probable(name):
     """X1 is so certain that no model without it is listed, yet those explain the farthest row."""
@@ -118,12 +120,14 @@ def test_the_average_counts_models_that_only_a_far_row_makes_probable(name):
     np.testing.assert_allclose(case.found(), case.average(), rtol=0, atol=tolerance(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["JPEP", "HyperG"])
 def test_ordinary_rows_under_many_models(name):
     case = Case(name, 6, SIGMAS[:4])
     np.testing.assert_allclose(case.found(), case.average(), rtol=0, atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [pj.Enumerate(keep=1), pj.MC3(iterations=200)])
 @pytest.mark.parametrize("name", ["JPEP", "LocalEB", "IBF", "BIC", "PMOM"])
 def test_a_new_search_finds_those_models_among_too_many_to_list(name, search, monkeypatch):
@@ -133,6 +137,7 @@ def test_a_new_search_finds_those_models_among_too_many_to_list(name, search, mo
     np.testing.assert_allclose(case.found(), expected, rtol=0, atol=0.045)
 
 
+@pytest.mark.slow
 def test_that_search_may_be_a_sampler(monkeypatch):
     expected = Case("JPEP", 6, SIGMAS[4:], signal=10).found()
     monkeypatch.setattr(predictive_models, "MOST_MODELS", 32)
@@ -159,6 +164,7 @@ def test_after_screening_only_the_kept_terms_count():
     np.testing.assert_allclose(case.found(), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_compiled_code_agrees(compiled):
     case = Case("JPEP on some rows", 2, SIGMAS)
     np.testing.assert_allclose(case.found(), case.average(), rtol=0, atol=2e-6)
@@ -173,6 +179,7 @@ def test_no_rows():
     assert Case("ZPEP", 2, np.empty(0)).found().shape == (0,)
 
 
+@pytest.mark.slow
 def test_a_density_that_rests_on_a_few_light_models_is_warned_of():
     """Under BIC the largest models have the heaviest tails, and no search favours them."""
     case = Case("BIC", 16, SIGMAS[-1:], signal=6)

@@ -24,6 +24,7 @@ def rewritten(tmp_path, name, change, kept=KEPT):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options"),
     [

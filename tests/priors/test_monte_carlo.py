@@ -13,6 +13,7 @@ def estimate(prior, scheme, seed=0, draws=4000):
     return pj.estimate_log_bayes_factor(*small(), MODELS, prior, integration=integration, seed=seed)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("n_star", [None, 20])
 @pytest.mark.parametrize(("kind", "scheme"), [("J", 1), ("J", 4), ("Z", 1), ("Z", 3), ("Z", 4)])

@@ -114,6 +114,7 @@ def test_the_average_is_the_sum_over_the_models():
     within_errors(table["mean"], top.probability.to_numpy() @ means, table.sd / 70)
 
 
+@pytest.mark.slow
 def test_the_two_ways_agree(compilations):
     def analysis(when):
         with pj.compilation(when):
@@ -126,6 +127,7 @@ def test_the_two_ways_agree(compilations):
         pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_core_gives_standard_errors_and_draws(x64):
     (X, y), prior, models = small(p=3), pj.PMOM(), all_models(3)
     statistics = core.statistics(X, y)

@@ -88,6 +88,7 @@ def test_zpep_itself_tends_to_the_dependence_baseline():
     np.testing.assert_allclose(vague, dependence + factor, atol=1e-6)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("noise", [3.0, 1e-3, 1e-6])
 @pytest.mark.parametrize(
@@ -103,6 +104,7 @@ def test_extreme_sizes_and_fits(n, n_star, noise):
         np.testing.assert_allclose(found, oracle(X[:, MODEL], y, rows), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("seed", range(8))
 def test_whole_enumerations_under_random_settings(seed):
@@ -125,6 +127,7 @@ def test_whole_enumerations_under_random_settings(seed):
         np.testing.assert_allclose(top.log_bf, expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [None, np.arange(15)])
 def test_terms_in_always_join_the_reference_model(rows):
     X, y = small()

@@ -61,6 +61,7 @@ def test_pepbvs_predictions_and_bayes_factor():
     assert fit.log_bf(pair["model"], pair["other"]) == pytest.approx(np.log(pair["bf"]), abs=1e-6)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("name", ["HyperG", "HyperGN", "ZellnerSiow", "Robust"])
 @pytest.mark.parametrize(("n", "boost"), [(8, 0), (8, 1e5), (10**6, 0), (10**4, 1e3)])

@@ -47,6 +47,7 @@ def test_against_the_dense_formula():
     assert found.value[0] == pytest.approx(dense.jpep(X, y), abs=1e-8)
 
 
+@pytest.mark.slow
 @computing()
 def test_a_small_estimate_of_the_error_can_be_trusted():
     random, accepted = np.random.default_rng(0), []

@@ -6,6 +6,7 @@ import pepjax as pj
 from tests.ill_conditioned import KINDS, analyse, disagreement, random_case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2 * len(KINDS)))
 def test_the_searches_agree_on_an_ill_conditioned_design(seed):
     case = random_case(seed, widths=(9, 12))

@@ -69,6 +69,7 @@ def assert_corrected(fit, exact):
     within_errors(fit.coef()["mean"], table["mean"], table.sd * max(3 * error, 0.01))
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(
     ("data", "options", "fault"),

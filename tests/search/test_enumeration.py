@@ -120,6 +120,7 @@ def test_factors_and_heredity(heredity):
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_heredity_across_chunks_matches_filtering_all_models(either_way):
     X, y = split(pj.datasets.nott_kohn(1)[["X1", "X5", "X7", "X11", "X13", "X2", "y"]])
     formula, frame = "y ~ (X1 + X5 + X7 + X11 + X13)^2 + X2 + X2:X1", X.assign(y=y)
@@ -131,6 +132,7 @@ def test_heredity_across_chunks_matches_filtering_all_models(either_way):
     assert list(fit.top(20).terms) == list(valid.terms[:20])
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_raw_polynomials_against_exact_arithmetic(either_way):
     random = np.random.default_rng(0)

@@ -25,6 +25,7 @@ def assert_samples_the_posterior(*data, search=QUICK, **options):
     return fit, exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moves", ["informed", "metropolis"])
 @pytest.mark.parametrize(
     "options",
@@ -54,6 +55,7 @@ def test_factors_with_heredity():
     assert all({"x", "g"} <= set(terms) for terms in fit.top(100).terms if "x:g" in terms)
 
 
+@pytest.mark.slow
 def test_many_columns_with_small_models():
     data, options = small(n=50, p=120), {"prior": pj.GPrior(), "max_size": 2}
     _, exact = assert_samples_the_posterior(*data, **options)
@@ -81,6 +83,7 @@ def test_exact_duplicates_with_max_size():
     assert not any({"X1", "X6"} <= set(terms) for terms in fit.top(100).terms)
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_the_reported_error_is_honest():
     exact = pj.select(*crime()).inclusion
@@ -127,6 +130,7 @@ def test_screening_is_exact_within_the_kept_terms():
     assert not fit.inclusion[~kept].any()
 
 
+@pytest.mark.slow
 def test_select_samples_a_large_space_until_the_errors_are_small():
     fit = pj.select(*split(pj.datasets.ozone()))
     assert "MC³" in repr(fit)
@@ -143,6 +147,7 @@ def test_the_cap_on_work_is_warned_of(monkeypatch):
     assert fit.inclusion_error.max() > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options"),
     [
@@ -164,6 +169,7 @@ def test_numpy_and_compiled_code_give_the_same_bits(monkeypatch, data, options):
     assert plain.coef().equals(compiled.coef())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chains", "kind"), [(32, "cpu"), (8192, "gpu")])
 def test_an_accelerator_gets_only_many_chains_and_fixed_loops(monkeypatch, chains, kind):
     search, seen, compile_for = (

@@ -19,6 +19,7 @@ def hidden_contrast(p=40):
     return X, 2 * hidden + X[:, -1] + random.normal(size=200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["contrast of 10", "shares", "faint contrast", "two rivals"])
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_modes_get_their_weights(name):

@@ -57,6 +57,7 @@ def test_the_default_search_counts_coef_and_the_levels_of_factors(numbers, level
         assert isinstance(choose(task_of(X, random.normal(size=930))), search)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("seconds", [0.15, 0.6])
 def test_a_default_run_holds_its_cap_through_pilots_and_jumps(seconds, monkeypatch):

@@ -255,6 +255,7 @@ def test_the_marginal_likelihood_with_weights():
     assert found[1] - found[0] == pytest.approx(log_bf[0], abs=1e-8)
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_compiled_chains_refit_nearly_collinear_logistic_models(compiled):
     X, y = glm.simulated("binomial", p=3)
@@ -268,6 +269,7 @@ def test_compiled_chains_refit_nearly_collinear_logistic_models(compiled):
     assert_inclusion(fit, masks, probability)
 
 
+@pytest.mark.slow
 def test_compiled_chains_name_a_model_that_cannot_be_fitted(compiled):
     """The last column separates the classes. Its far values hide that from the choice of starts."""
     X, y = glm.simulated("binomial", n=40, p=100)

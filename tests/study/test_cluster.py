@@ -48,6 +48,7 @@ def failing_last(tmp_path):
     return lambda action: lambda value, seed: {"value": action() if seed == last else value}
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_killed_once(tmp_path):
     expected = toy.run(tmp_path / "here").table
     (tmp_path / "fuse").touch()
@@ -77,6 +78,7 @@ def test_notes_on_a_worker_with_four_threads(tmp_path):
     assert notes.message.tolist() == list(map(str, large.value))
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_every_worker_it_meets(failing_last, tmp_path):
     analyse = failing_last(lambda: os.kill(os.getpid(), signal.SIGKILL))
     with (

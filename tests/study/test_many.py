@@ -8,6 +8,7 @@ from tests.examples import ignore_cautions, small
 XS, YS = map(np.array, zip(*(small(seed) for seed in range(5)), strict=True))
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(
     ("options", "usings"),
@@ -52,6 +53,7 @@ def test_a_replicate_that_fails_or_warns_does_not_spoil_the_others():
     np.testing.assert_allclose(fits.coef().loc[[1, 4]], clean.coef().loc[[1, 4]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [pj.ZPEP(), pj.JPEP(n_star=20), pj.HyperG()])
 @pytest.mark.parametrize("when", ["never", "auto"])
 def test_a_small_job_is_not_compiled(when, prior, compilations):

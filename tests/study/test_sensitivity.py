@@ -37,6 +37,7 @@ def assert_rows(table, data, make, **options):
         pd.testing.assert_series_equal(row, expected, check_names=False, rtol=0, atol=2e-7)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(
     ("data", "make", "options", "way"),
@@ -61,6 +62,7 @@ def test_each_row_is_selects(data, make, options, way, ways, compilations):
     assert_rows(table, data, make, **options)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize(
     ("make", "options", "way"),
@@ -82,6 +84,7 @@ def test_one_program_serves_every_data_set_and_size(
     assert_rows(table.loc[1], (X[1], y[1]), make, seed=6, **options)
 
 
+@pytest.mark.slow
 @ignore_cautions
 @pytest.mark.parametrize("make", [pj.JPEP, pj.ZPEP])
 def test_closer_and_closer_fits_go_to_finer_and_finer_rules(make, ways):
@@ -134,6 +137,7 @@ def test_warnings_come_once():
     assert distorted.startswith("At n* = 20, 25, 30 (3 of 3 rows): Z-PEP's intercept term")
 
 
+@pytest.mark.slow
 def test_uneven_draws_are_warned_of():
     with pytest.warns(pj.PepjaxWarning, match=r"At n\* = 5 \(1 of 2 rows\).*too uneven"):
         pj.sensitivity(*small(p=3), n_star=[5, 39], integration=pj.MonteCarlo(2))
@@ -161,6 +165,7 @@ def test_bad_settings(options, message):
         pj.sensitivity(*small(), **options)
 
 
+@pytest.mark.slow
 def test_one_ordinary_sweep_and_a_few_data_sets_do_not_import_jax():
     script = (
         "import sys, numpy as np, pepjax as pj\n"
