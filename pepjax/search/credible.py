@@ -19,7 +19,7 @@ CORRELATIONS = 0.9, 0.7, 0.5
 """The least within a set. Tight sets are sought first, so that a loose one cannot split them."""
 
 _MOST_CANDIDATES = 2048
-"""Their pairs are held in about four matrices at once, which then take half the budget of memory."""
+"""Their pairs are held in about four matrices at once, and then take half the budget."""
 _LEAST_INCLUSION = 1e-4
 """A hundred such terms would add under 0.01 to a set."""
 

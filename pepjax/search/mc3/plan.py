@@ -31,8 +31,8 @@ PILOT_WORK = 0.03 * SECOND
 FIRST_ROUND_WORK = 5 * PILOT_WORK
 LONG_RUN_WORK = 10 * SECOND
 """As long as a user will wait for errors that are smaller than `ACCEPTED_STANDARD_ERROR`."""
-MOST_DEFAULT_WORK = 40 * SECOND
-"""With compiling, which no answer may depend on, and `coef`, that is about a minute."""
+MOST_DEFAULT_WORK = 25 * SECOND
+"""Hard real data take two to three times their count, with compiling. So that is about a minute."""
 MOST_DEFAULT_ITERATIONS = 100_000
 BLOCK_WORK = SECOND
 """Ctrl-C, the progress bar and the cap on work wait for a block."""
