@@ -63,6 +63,15 @@ def test_a_binomial_fit_of_every_version_opens_for_good(version):
     np.testing.assert_allclose(found, expected["log_predictive"], atol=0.01)
 
 
+def test_a_fit_with_collinear_terms_opens_for_good():
+    fit = pj.load(REFERENCE / "version-4-collinear.pepjax")
+    expected = reference("version-4-collinear")
+    assert fit.inclusion.to_dict() == pytest.approx(expected["inclusion"], abs=1e-12)
+    found = fit.log_predictive(expected["new"], expected["new"]["y"])
+    np.testing.assert_allclose(found, expected["log_predictive"], atol=1e-6)
+    assert fit.coef().loc["twice", "sd"] == 0
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_gaussian_fit_of_every_version_opens_for_good(version):
     fit, expected = (
