@@ -1,5 +1,6 @@
 """A timing chooses an engine or a batch, and never changes an answer."""
 
+import collections
 import importlib
 import inspect
 import pkgutil
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import pepjax as pj
-from pepjax.execution import costs, dispatch
+from pepjax.execution import costs, dispatch, engine
 from pepjax.execution.costs import Cost
 from pepjax.integration.scorer import Rule
 from pepjax.search import findings
@@ -102,6 +103,8 @@ def test_an_enumeration_keeps_its_digits(monkeypatch, case):
 
 @pytest.mark.slow
 def test_timings_that_change_the_engine_keep_the_bits(monkeypatch):
+    # What earlier tests spent on NumPy must not get the best models' scores compiled too.
+    monkeypatch.setattr(engine, "_lost", collections.defaultdict(float))
     options = {"search": pj.MC3(), "prior": pj.GPrior()}
     description, numbers = results(small(), options)
     kernels = []

@@ -35,8 +35,8 @@ def test_it_goes_on_to_the_smaller_error_only_if_that_is_quick():
 
 
 def test_the_cap_counts_what_the_pilots_spent():
-    assert wanted(10, 0.1) == 40
-    assert wanted(10, 0.1, spent=25) == 25
+    assert wanted(10, 0.1) == 25
+    assert wanted(10, 0.1, spent=20) == 15
     assert wanted(10, 0.1, spent=70, r_hat=2.0) == 10
 
 
