@@ -116,6 +116,7 @@ def run_batches(
     *,
     bytes_each: float,
     cost_each: Cost,
+    job: str = "scores",
 ) -> Result:
     """`kernel(shared, models)` for models along the last axis, by whichever loop applies.
 
@@ -124,7 +125,8 @@ def run_batches(
     if is_tracing():
         return map_batches(functools.partial(kernel, shared), models, bytes_each=bytes_each)
     count = next(leaves(models)).shape[-1]
-    engine = Engine.choose(kernel, (shared, take_models(models, slice(1))), cost_each * count)
+    shapes = shared, take_models(models, slice(1))
+    engine = Engine.choose(kernel, shapes, cost_each * count, job)
 
     def inputs(batch: _Items) -> Tree:
         return tree_map(lambda leaf: np.take(leaf, batch, -1), models)

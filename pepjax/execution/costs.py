@@ -1,7 +1,7 @@
 """What work costs, in rough seconds on two cores.
 
-These figures choose between NumPy and compilation, and size the calls of a kernel. None changes an
-answer beyond rounding, so any may be corrected. Decisions that do change one read `work.py`.
+These figures choose among NumPy, compilation and a GPU, and size the calls of a kernel. None
+changes an answer beyond rounding, so any may be corrected. Decisions that do read `work.py`.
 """
 
 import dataclasses
@@ -26,6 +26,16 @@ class Cost:
 
 
 JAX_ONLY = Cost(0.0, math.inf, 0.0)
+
+# A GPU. These are predictions, which `make gpu-check` sets beside a real one's times.
+GPU_SPEED = 30.0
+"""Against two cores. Memory is its limit: the paper's sweep moves 0.6 TB, at 3 TB/s."""
+SLOW_FLOAT64_SPEED = 4.0
+"""The same for a consumer GPU: a quarter of 0.4 Tflop/s, against the cores' 0.025."""
+GPU_STEP = 3e-4
+"""The least for a call, or for a step that waits on the last: about 50 launches."""
+GPU_COMPILING_FACTOR = 2.0
+"""Against compiling for a CPU, since its compiler also tries out kernels."""
 
 # Scoring one model, with its share of the subset tree.
 TABLE = Cost(1e-8, 1e-7, 1.5)
@@ -73,8 +83,6 @@ FACTORISATION = Cost(1e-5, 1e-5, 1.0)
 """The calls of LAPACK for one small model."""
 COMPILED_BLOCK = 4e-3
 """What it takes to hand a block to compiled code, and to get it back."""
-ACCELERATED_ITERATION = 3e-4
-"""An iteration is about 50 launches. One that two cores do in less than this stays on the CPU."""
 
 # Many fits at once.
 CASE = Cost(1.5e-4, 2e-3, 1.0)

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pepjax.execution.backend import eagerly, only_if, outside_any_trace, scan, tracing
-from pepjax.execution.device import Device, assuming, jax_devices, resident
+from pepjax.execution.device import Device, assuming, jax_devices
 from pepjax.execution.forks import running_jax
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.runtime import make_room
@@ -58,8 +58,8 @@ def on_devices(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: De
     make_room()
     if device.number > 1:
         return _in_step(kernel, shared, jobs, device)
-    place = jax.default_device.value
-    shared = resident(shared)
+    place = _place(device)
+    shared = resident(shared, device)
 
     def call(own: Any) -> Any:
         # These settings are per thread.
@@ -67,6 +67,29 @@ def on_devices(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: De
             return compiled(kernel, device)(shared, own)
 
     return in_threads(call, jobs, max(device.lanes, 2))
+
+
+def resident(tree: Any, device: Device) -> Any:
+    """A copy on each device of this profile, for what many calls share."""
+    jax = running_jax()
+    with jax.enable_x64(), outside_any_trace():
+        if device.number > 1:
+            return jax.device_put(tree, jax.NamedSharding(_mesh(device), jax.P()))
+        with jax.default_device(_place(device)):
+            return jax.device_put(tree)
+
+
+def _place(device: Device) -> Any:
+    """The `jax.default_device` for one device of this profile. JAX compiles anew for each value."""
+    wanted = jax_devices(device)[0]
+    return running_jax().default_device.value if wanted == jax_devices()[0] else wanted
+
+
+def _mesh(device: Device) -> Any:
+    """As many real devices as can share the profile's lanes evenly."""
+    real = jax_devices(device)
+    used = max(count for count in range(1, len(real) + 1) if device.number % count == 0)
+    return running_jax().sharding.Mesh(np.array(real[:used]), ("lane",))
 
 
 def in_threads(call: Callable[[Any], Any], jobs: Iterable[Job[Any]], threads: int) -> Job[None]:
@@ -108,13 +131,8 @@ def _in_step(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Devi
     """One lane for each device of the profile. If there are fewer, each takes several in turn."""
     import jax
 
-    real = jax_devices()
     lanes = device.number
-    used = max(count for count in range(1, len(real) + 1) if lanes % count == 0)
-    mesh = jax.sharding.Mesh(np.array(real[:used]), ("lane",))
-    with jax.enable_x64(), outside_any_trace():
-        shared = jax.device_put(shared, jax.NamedSharding(mesh, jax.P()))
-    call = functools.partial(sharded(kernel, mesh, device), shared)
+    call = functools.partial(sharded(kernel, _mesh(device), device), resident(shared, device))
     jobs = iter(jobs)
     while group := list(itertools.islice(jobs, lanes)):
         results: dict[int, Any] = {}

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from pepjax.errors import refusing_tracers
+from pepjax.execution import log
 from pepjax.execution.backend import eagerly, outside_any_trace
 from pepjax.execution.blas import one_blas_thread
 
@@ -24,7 +25,7 @@ _SECONDS_BETWEEN_LOOKS = 5
 def computing() -> Iterator[None]:
     """What the public functions work under: NumPy as `eagerly` sets it, on one BLAS thread."""
     _keep_freed_memory()
-    with one_blas_thread(), eagerly(), outside_any_trace(), refusing_tracers():
+    with one_blas_thread(), eagerly(), outside_any_trace(), refusing_tracers(), log.afresh():
         yield
 
 

@@ -88,7 +88,7 @@ class Attempt(NamedTuple):
             alone = Schedule.of(self.task).cost.numpy * passes + costs.SINGLE_FIT_SECONDS
             cost = dataclasses.replace(cost, numpy=alone)
         shapes = self._shared(plain.plan, 1), self.cases.data.X[0], self.task.statistics
-        engine = Engine.choose(kernel, shapes, cost * count)
+        engine = Engine.choose(kernel, shapes, cost * count, "many fits")
         longest = _LONGEST_SERIES_SECONDS if self._sums_every_model else _LONGEST_SECONDS
         if cost.compiled > longest * engine.device.widen(1) or not (engine.compiles or on_numpy):
             return None

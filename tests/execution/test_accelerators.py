@@ -47,7 +47,7 @@ def calls(monkeypatch):
 
     for name in "compiled", "sharded":
         monkeypatch.setattr(dispatch, name, functools.partial(spy, getattr(dispatch, name)))
-    with pj.compilation("auto"):
+    with pj.compilation("always"):
         yield seen
 
 

@@ -1,7 +1,6 @@
 """Several devices, and what can be proved about a GPU without one."""
 
 import json
-import re
 
 import jax
 import numpy as np
@@ -9,10 +8,10 @@ import pytest
 
 import pepjax as pj
 from pepjax.execution import dispatch
-from pepjax.execution.backend import tracing
 from pepjax.execution.device import CPU, Device
 from pepjax.search.enumeration.folding import fold_until
 from pepjax.search.enumeration.tree_plan import TreePlan
+from tests.devices import assert_lowers_for_cuda
 from tests.examples import crime, ignore_cautions, mixed, python, small
 
 ANSWERS = """
@@ -72,18 +71,8 @@ def test_every_hot_kernel_lowers_for_cuda_without_a_callback(calls):
     fits.coef(), fits.coef("map")
     distinct = {(kernel, jax.tree.structure(arguments)): arguments for kernel, arguments in calls}
     assert len({kernel for kernel, _ in distinct}) >= 8
-    for (kernel, structure), arguments in distinct.items():
-
-        def flat(*leaves, kernel=kernel, structure=structure):
-            with tracing():
-                return jax.tree.leaves(kernel(*jax.tree.unflatten(structure, leaves)))
-
-        with jax.enable_x64():
-            module = jax.export.export(jax.jit(flat), platforms=["cuda"])(
-                *jax.tree.leaves(arguments)
-            )
-        targets = re.findall(r"custom_call @(\w+)", module.mlir_module())
-        assert all(target.startswith(("cu", "lu_")) for target in targets), targets
+    for (kernel, _), arguments in distinct.items():
+        assert_lowers_for_cuda(kernel, *arguments)
 
 
 def test_transfers_do_not_grow_with_the_models_in_a_chunk(calls):

@@ -9,7 +9,6 @@ import pytest
 
 import pepjax as pj
 from pepjax.execution.costs import Cost
-from pepjax.execution.device import Device, assuming
 from pepjax.execution.engine import Engine
 from pepjax.priors.base import GMixturePrior
 from tests.examples import ignore_cautions, mixed, python, small
@@ -70,8 +69,6 @@ def test_a_shape_is_compiled_once_its_repeats_would_repay_it():
     with pj.compilation("auto"):
         assert [compiles(3, 0.3) for _ in range(5)] == [False, False, False, True, True]
         assert [compiles(3, 1e-6), compiles(4, 0.3), compiles(5, 2.5)] == [True, False, True]
-        with assuming(Device("gpu", 2**34)):
-            assert compiles(6, 1e-6)
     with pj.compilation("never"):
         assert [compiles(3, 100.0), compiles(3, np.inf)] == [False, True]
     with pj.compilation("always"):

@@ -190,7 +190,7 @@ def test_an_accelerator_gets_only_many_chains_and_fixed_loops(monkeypatch, chain
     with warnings.catch_warnings(action="ignore", category=pj.PepjaxWarning):
         plain = pj.select(*small(), **options)
         monkeypatch.setattr(dispatch, "compiled", spy)
-        with assuming(Device("gpu", 80 * 2**30)), pj.compilation("auto"):
+        with assuming(Device("gpu", 80 * 2**30)), pj.compilation("always"):
             assert pj.select(*small(), **options).inclusion.equals(plain.inclusion)
     assert seen[-1][:2] == (kind, kind == "gpu")
     assert kind == "cpu" or seen[-1][2] == chains

@@ -116,7 +116,8 @@ def _batches(
     size = min(size, how_many(2 * NUMBER * (largest + 1) ** 2))  # a matrix and its factor
     groups = pieces(order, size)
     padded = min(8 * (largest // 8 + 1), p), size if count > _FEW else _FEW
-    engine = Engine.choose(kernel, (posterior, np.empty(padded, bool)), cost(posterior) * count)
+    shapes = posterior, np.empty(padded, bool)
+    engine = Engine.choose(kernel, shapes, cost(posterior) * count, "coefficients")
     columns = np.pad(columns, ((0, 0), (0, padded[0] - largest)), constant_values=p)
     together = engine.device.side_by_side(len(groups), costs.CASE_BYTES)
 
@@ -165,7 +166,8 @@ def _redo_inaccurate(
                 "to their defaults."
             )
         posterior = finer
-        engine = Engine.choose(kernel, (posterior, own[0][:, 0]), cost(posterior) * pending.size)
+        shapes = posterior, own[0][:, 0]
+        engine = Engine.choose(kernel, shapes, cost(posterior) * pending.size, "coefficients")
         size = posterior.batch
         groups = pieces(pending, size)
         filled = (np.resize(group, size) if engine.compiles else group for group in groups)

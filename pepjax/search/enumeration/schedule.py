@@ -92,7 +92,7 @@ class Schedule:
         cost = plain.cost * passes
         # A kernel that does more takes as much longer to compile.
         cost = dataclasses.replace(cost, compiling=cost.compiling * passes * (1 + is_last))
-        engine = Engine.choose(kernel, (plain.plan, task.scorer), cost)
+        engine = Engine.choose(kernel, (plain.plan, task.scorer), cost, "enumeration")
         schedule = cls.of(task, engine) if engine.compiles else plain
         return dataclasses.replace(schedule, plan=schedule.plan.prepared(task.statistics))
 

@@ -4,7 +4,6 @@ Nothing here is random or statistical. Given its starts and its noise, a block i
 is chosen, so this is the only file of MC³ that reads a timing.
 """
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -16,7 +15,6 @@ from jaxtyping import Bool, Int
 from pepjax.execution import costs, memory
 from pepjax.execution.batches import call_batches
 from pepjax.execution.costs import Cost
-from pepjax.execution.device import CPU, on_cpu, resident
 from pepjax.execution.engine import NUMPY, Engine
 from pepjax.execution.pytrees import leaves, tree_map
 from pepjax.execution.runtime import release_freed_memory
@@ -45,6 +43,7 @@ class Runner:
         self._expected = 0.0
         self._engine: Engine | None = None
         self._copied: Setup | None = None
+        self._copied_to = NUMPY
         self._on_device: Setup | None = None
 
     def expect(self, iterations: float) -> None:
@@ -80,10 +79,6 @@ class Runner:
         count, p = masks.shape
         neighbours = self.setup.target.neighbours
         engine = self._choose(iterations)
-        is_small = count / self._chains * self._cost().compiled < costs.ACCELERATED_ITERATION
-        stays_on_cpu = engine.device.kind != "cpu" and is_small
-        if stays_on_cpu:
-            engine = Engine(True, CPU)
 
         # A CPU compiles one length of noise, and is told where to stop. An accelerator is quicker
         # with a loop of fixed length.
@@ -96,24 +91,26 @@ class Runner:
 
         bytes_each = _NEIGHBOUR_BYTES * p
         share, most = self._batch(engine, count, bytes_each)
-        with on_cpu() if stays_on_cpu else contextlib.nullcontext():
-            batches = call_batches(
-                run_block,
-                self._resident_setup() if engine.compiles else self.setup,
-                inputs,
-                np.arange(count),
-                engine=engine,
-                bytes_each=bytes_each,
-                share=share,
-                most=most,
-            )
-            return _side_by_side([block for _, block in batches], iterations, count)
+        batches = call_batches(
+            run_block,
+            self._resident_setup(engine),
+            inputs,
+            np.arange(count),
+            engine=engine,
+            bytes_each=bytes_each,
+            share=share,
+            most=most,
+        )
+        return _side_by_side([block for _, block in batches], iterations, count)
 
-    def _resident_setup(self) -> Setup | None:
-        if self._copied is not self.setup:
+    def _resident_setup(self, engine: Engine) -> Setup | None:
+        if not engine.compiles:
+            return self.setup
+        if self._copied is not self.setup or self._copied_to != engine:
             self._on_device = None  # so that two copies are never held at once
-            self._on_device = resident(self.setup)
+            self._on_device = engine.resident(self.setup)
             self._copied = self.setup
+            self._copied_to = engine
         return self._on_device
 
     def _choose(self, iterations: int) -> Engine:
@@ -126,7 +123,8 @@ class Runner:
             return NUMPY
         if self._engine is None:
             shapes = self.setup, np.empty(self._chains)
-            self._engine = Engine.choose(run_block, shapes, cost * max(self._expected, iterations))
+            steps = max(self._expected, iterations)
+            self._engine = Engine.choose(run_block, shapes, cost * steps, "MC³", steps)
         return self._engine
 
     def _batch(self, engine: Engine, count: int, bytes_each: int) -> tuple[int, int]:
