@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 
 from pepjax.execution.backend import Array
 from pepjax.execution.memory import NUMBER
-from pepjax.families.glm.likelihood import Beta, Rows, sum_rows
+from pepjax.families.glm.likelihood import sum_rows
 from pepjax.families.glm.newton import Pull
-from pepjax.families.glm.observations import Columns, Observations
+from pepjax.families.glm.observations import Beta, Columns, Observations, Rows
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import diagonal_matrix
 from pepjax.numerics.neighbourhood import Terms, eliminate
@@ -50,21 +50,22 @@ def additions(
     pull: a prior's. Its ridge acts as that much more weight, spread over the rows.
     """
     models, slots = columns.ids.shape
-    ridge, towards = (0.0, 0.0) if pull is None else (each[:, None] / data.n for each in pull[1:])
+    ridge, towards = (0.0, 0.0) if pull is None else (each[:, None] / data.n for each in pull[1:3])
+    is_coefficient = data.is_coefficient(columns)
 
     def of_rows(rows: Rows) -> tuple[Array, ...]:
         own = rows.design(columns)
         new = rows.Z[added]
         eta = (beta[:, None] @ own)[:, 0]
-        _, mean, variance = data.family.expansion(rows.rate, rows.shifted(eta))
-        weight = (variance + ridge) * rows.size
-        fitted = (mean + ridge * eta - towards) * rows.size
+        found = data.expansion(rows, rows.shifted(eta), beta)
+        weight = (found.variance + ridge) * rows.size
+        fitted = (found.mean + ridge * eta - towards) * rows.size
         left = np.concatenate([own * weight[:, None], fitted[:, None]], 1)
         across = (left.reshape(-1, rows.size.size) @ new.T).reshape(models, slots + 1, -1)
         return left @ own.mT, across, weight @ np.multiply(*terms.sides(new.T))
 
     within, across, blocks = sum_rows(of_rows, data, NUMBER * beta.size / 2)
-    root = linalg.cholesky(within[:, :-1] + diagonal_matrix(~columns.is_used))
+    root = linalg.cholesky(within[:, :-1] + diagonal_matrix(~is_coefficient))
     whiten = linalg.invert_upper(root.mT).mT
     loadings = whiten @ across[:, :-1]
     own_gradient = whiten @ (data.totals[columns.ids] - within[:, -1])[..., None]
@@ -76,7 +77,7 @@ def additions(
     total = within[:, :1, 0]
     kurtosis = data.kurtosis[added][terms.columns].max(1, where=terms.columns >= 0, initial=1.0)
     surprise = score * (1 + np.minimum(score * kurtosis / total, 1.0))
-    own_least = np.where(columns.is_used, np.linalg.diagonal(root) ** 2, np.inf).min(1)
+    own_least = np.where(is_coefficient, np.linalg.diagonal(root) ** 2, np.inf).min(1)
     is_sound = (np.minimum(least, own_least[:, None]) > _LEAST_PIVOT * total) & (surprise >= 0)
     return Additions(score, np.where(is_sound, surprise, np.inf), log_information, root)
 
@@ -86,7 +87,7 @@ def log_gram(data: Observations, columns: Columns, added: Added, terms: Terms) -
     held, place = np.unique(columns.ids, return_inverse=True)
     new = data.factor[added].T
     across = (data.factor[held] @ new)[place]
-    blocks = np.einsum("re,re->e", *terms.sides(new)) if terms.groups else np.ones(1)
+    blocks = np.einsum("re,re->e", *terms.sides(new))
     return _by_term(terms, blocks, linalg.whitening(columns.gram) @ across, across[:, 0])[1]
 
 

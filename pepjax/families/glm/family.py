@@ -45,6 +45,9 @@ class GLM(Family):
     offset_is_exposure: ClassVar[bool] = False
     """Whether an offset just multiplies N by its exponential."""
 
+    tail_step: ClassVar[float] = 1.0
+    """About how far a Newton step moves the η of a row that is fitted all but perfectly."""
+
     is_self_concordant: ClassVar[bool] = False
     """Whether the link is canonical and |b‴| ≤ b″. Enumerations can then skip models, by the
     bounds `least_information` and `log_most_density`, which no other family needs."""

@@ -12,49 +12,27 @@ from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, place
 from pepjax.execution.batches import blocks
 from pepjax.execution.memory import CACHE, NUMBER, how_many
 from pepjax.execution.pytrees import tree_map
-from pepjax.families.glm.observations import Columns, Observations
+from pepjax.families.glm.observations import Beta, Columns, Local, Observations, Rows
 from pepjax.numerics.arrays import diagonal_matrix
 
 Result = TypeVar("Result")
-Beta = Float[Array, "models slots"]
 
 _FEWEST_ROWS = 64
 """In a block. With fewer, the matrix products are too thin to be quick."""
 
 
-class Local(NamedTuple):
-    """A log likelihood near a point. Terms that are the same in all models are left out."""
-
-    value: Float[Array, " models"]
-    gradient: Beta
-    information: Float[Array, "models slots slots"]
-
-
-class Rows(NamedTuple):
-    """A block of `Observations`."""
-
-    Z: Float[Array, "columns rows"]
-    size: Float[Array, " rows"]
-    rate: Float[Array, " rows"]
-    offset: Float[Array, " rows"] | None
-
-    def design(
-        self, columns: Columns, some: slice = slice(None)
-    ) -> Float[Array, "models slots rows"]:
-        own = self.Z[columns.ids[some]]
-        return own if columns.basis is None else columns.basis[some].mT @ own
-
-    def shifted(self, eta: Array) -> Array:
-        return eta if self.offset is None else eta + self.offset
-
-
 def local(data: Observations, columns: Columns, beta: Beta) -> Local:
     """Each model's log likelihood at β, with its gradient and its information."""
     is_shared = shares_products(data, columns)
-    cumulant, fitted, information = (_shared if is_shared else _apart)(data, columns, beta)
+    sums = (_shared if is_shared else _apart)(data, columns, beta)
     totals = _totals(data, columns)
-    information += diagonal_matrix(~columns.is_used)
-    return Local((totals * beta).sum(1) - cumulant, totals - fitted, information)
+    found = Local(
+        value=(totals * beta).sum(1) - sums.cumulant + data.beyond_rows(beta),
+        gradient=data.whole_gradient(beta, totals - sums.fitted, sums.further),
+        information=sums.information + diagonal_matrix(~columns.is_used),
+    )
+    information = data.whole_information(columns, beta, found, sums.mixed, sums.further)
+    return found._replace(information=information)
 
 
 def shares_products(data: Observations, columns: Columns) -> bool:
@@ -68,10 +46,10 @@ def gradient(data: Observations, columns: Columns, beta: Beta) -> Beta:
     whole = add_at((len(beta), len(data.Z)), (each, columns.ids), beta)
 
     def of_rows(rows: Rows) -> Array:
-        return data.family.slope(rows.rate, rows.shifted(whole @ rows.Z)) @ (rows.Z * rows.size).T
+        return data.slope(rows, rows.shifted(whole @ rows.Z)) @ (rows.Z * rows.size).T
 
     fitted = sum_rows(of_rows, data, 2 * NUMBER * len(beta))
-    return _totals(data, columns) - fitted[each, columns.ids]
+    return data.whole_gradient(beta, _totals(data, columns) - fitted[each, columns.ids], None)
 
 
 def at_draws(
@@ -81,12 +59,10 @@ def at_draws(
     plain = columns.plain(beta)
 
     def of_rows(rows: Rows) -> Array:
-        return (
-            data.family.cumulant(rows.rate, rows.shifted(plain @ rows.Z[columns.ids])) @ rows.size
-        )
+        return data.cumulant(rows, rows.shifted(plain @ rows.Z[columns.ids]), plain)
 
     cumulant = sum_rows(of_rows, data, NUMBER * len(beta) * max(beta.shape[1:]))
-    return (beta @ _totals(data, columns)[..., None])[..., 0] - cumulant
+    return (beta @ _totals(data, columns)[..., None])[..., 0] - cumulant + data.beyond_rows(plain)
 
 
 def merged(data: Observations, ids: Int[Array, "*columns"]) -> Observations:
@@ -94,6 +70,8 @@ def merged(data: Observations, ids: Int[Array, "*columns"]) -> Observations:
 
     The number of rows then depends on the values, so this comes before a kernel, and not in it.
     """
+    if not data.are_independent:
+        return data
     seen = np.asarray(data.Z)[np.unique(ids)]
     seen = seen if data.offset is None else np.vstack([seen, data.offset])
     key = (np.cos(np.arange(len(seen)))[:, None] * seen).sum(0)  # any unrelated multipliers do
@@ -120,19 +98,19 @@ def curvature_change(
 
     def of_rows(rows: Rows) -> Array:
         own = rows.design(columns)
-        information = data.family.information(rows.shifted((beta[:, None] @ own)[:, 0]))
+        information = data.expansion(rows, rows.shifted((beta[:, None] @ own)[:, 0]), beta).variance
         u = spread.mT @ own
         return (u * (information * rows.size * (u**2).sum(1))[:, None]) @ u.mT
 
-    return sum_rows(of_rows, data, NUMBER * beta.size)
+    return sum_rows(of_rows, data, NUMBER * beta.size) + data.further_change(beta, spread)
 
 
 def sum_rows(function: Callable[[Rows], Result], data: Observations, bytes_each: float) -> Result:
     """The sum of `function` over blocks of rows that fit the cache, at so many bytes a row."""
     n = data.y.shape[0]
-    rows = Rows(data.Z, data.size, data.y / data.size, data.offset)
+    rows = data.rows
     step = max(how_many(bytes_each, CACHE), _FEWEST_ROWS)
-    if n <= step:
+    if n <= step or not data.are_independent:
         return function(rows)
     count = -(-n // step)
     step = -(-n // count)
@@ -152,7 +130,18 @@ def sum_rows(function: Callable[[Rows], Result], data: Observations, bytes_each:
     return fori_loop(0, count, add, placeholder(block, 0))
 
 
-def _shared(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ...]:
+class _RowSums(NamedTuple):
+    """Of an `Expansion`, with the weights N, and with each model's columns x."""
+
+    cumulant: Float[Array, " models"]
+    fitted: Beta
+    """Σ N·b′·x."""
+    information: Float[Array, "models slots slots"]
+    mixed: Beta | None
+    further: Float[Array, "models 2"] | None
+
+
+def _shared(data: Observations, columns: Columns, beta: Beta) -> _RowSums:
     """Three matrix products serve all models: the Hessians are weights times column products."""
     held = np.arange(len(data.Z) - 1)
     each = xp.arange(len(beta))[:, None]
@@ -165,38 +154,44 @@ def _shared(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ..
     whole = add_at((len(beta), count), (each, ids), beta)
     first, second = np.tril_indices(count)
 
-    def of_rows(rows: Rows) -> tuple[Array, ...]:
+    def of_rows(rows: Rows) -> _RowSums:
         Z = rows.Z[held]
         weighted = Z * rows.size
-        cumulant, mean, variance = data.family.expansion(rows.rate, rows.shifted(whole @ Z))
-        return cumulant @ rows.size, mean @ weighted.T, variance @ (Z[first] * weighted[second]).T
+        found = data.expansion(rows, rows.shifted(whole @ Z), beta)
+        fitted, mixed = tree_map(lambda part: part @ weighted.T, (found.mean, found.mixed))
+        products = found.variance @ (Z[first] * weighted[second]).T
+        return _RowSums(found.cumulant, fitted, products, mixed, found.further)
 
-    cumulant, fitted, products = sum_rows(of_rows, data, NUMBER * max(len(beta), count**2 // 2))
+    def padded(part: Array) -> Array:
+        return xp.pad(part, ((0, 0), (0, 1)))
+
+    sums = sum_rows(of_rows, data, NUMBER * max(len(beta), count**2 // 2))
     pair = np.full((count + 1, count + 1), first.size)
     pair[first, second] = pair[second, first] = np.arange(first.size)
     pairs = xp.asarray(pair)[ids[:, :, None], ids[:, None]]
-    fitted, products = (xp.pad(part, ((0, 0), (0, 1))) for part in (fitted, products))
-    return cumulant, fitted[each, ids], products[each[..., None], pairs]
+    fitted, mixed = tree_map(lambda part: padded(part)[each, ids], (sums.fitted, sums.mixed))
+    information = padded(sums.information)[each[..., None], pairs]
+    return sums._replace(fitted=fitted, information=information, mixed=mixed)
 
 
-def _apart(data: Observations, columns: Columns, beta: Beta) -> tuple[Array, ...]:
+def _apart(data: Observations, columns: Columns, beta: Beta) -> _RowSums:
     """Each model has its own small products, which suits a few columns out of many."""
 
-    def of_models(rows: Rows, some: slice) -> tuple[Array, ...]:
+    def of_models(rows: Rows, some: slice) -> _RowSums:
         own = rows.design(columns, some)
-        cumulant, mean, variance = data.family.expansion(
-            rows.rate, rows.shifted(beta[some, None] @ own)
+        found = data.expansion(rows, rows.shifted((beta[some, None] @ own)[:, 0]), beta[some])
+        fitted, mixed = tree_map(
+            lambda part: ((part * rows.size)[:, None] @ own.mT)[:, 0], (found.mean, found.mixed)
         )
-        fitted = (mean * rows.size) @ own.mT
-        weighted = own * (variance * rows.size)
-        return cumulant[:, 0] @ rows.size, fitted[:, 0], weighted @ own.mT
+        weighted = own * (found.variance * rows.size)[:, None]
+        return _RowSums(found.cumulant, fitted, weighted @ own.mT, mixed, found.further)
 
-    def of_rows(rows: Rows) -> tuple[Array, ...]:
+    def of_rows(rows: Rows) -> _RowSums:
         if is_tracing():
             return of_models(rows, slice(None))
         step = how_many(2 * NUMBER * rows.size.size * beta.shape[1], CACHE)
         parts = [of_models(rows, some) for some in blocks(len(beta), step)]
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+        return tree_map(lambda *each: np.concatenate(each), *parts)
 
     # NumPy takes a few models at a time, and compiled code all of them.
     return sum_rows(of_rows, data, NUMBER * (1024 if is_tracing() else 128))

@@ -10,7 +10,7 @@ part q. All models share the nodes in t, and the integrand's logarithm is one ma
 
 import functools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -78,6 +78,9 @@ class _Span(NamedTuple):
 class Mixing(Module):
     """With large counts the integrand is a spike at t = α, of width λ^(−1/2), beside a shoulder."""
 
+    is_mixture: ClassVar[bool] = True
+    """Whether λ varies, so that a posterior may have several modes."""
+
     family: GLM
     centre: Scalar
     precision: Scalar
@@ -108,14 +111,14 @@ class Mixing(Module):
         """log π(β) without |G|, and its gradient."""
         slopes = beta[:, 1:]
         q = (xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], slopes) * slopes).sum(1)
-        return self.pull_at(beta[:, 0], q, columns.is_used.sum(1), beta.shape[1], columns.bands)
+        return self.pull_at(beta, q, columns.is_used.sum(1), beta.shape[1], columns.bands)
 
     def pull_at(
-        self, alpha: Array, q: Array, d: Array, slots: int, bands: Int[Array, "#models 2"] | None
+        self, beta: Beta, q: Array, d: Array, slots: int, bands: Int[Array, "#models 2"] | None
     ) -> Pull:
-        """The same from α and q, for models of d columns, which is at most `slots`."""
+        """The same from q and the slots before the slopes, for models of d ≤ `slots` columns."""
         nodes = self._nodes(slots, bands is not None)
-        a = alpha - self.centre
+        a = beta[:, 0] - self.centre
         logs = nodes.logs @ xp.stack([xp.ones_like(q), d, a, a**2 + q])
         if bands is not None:
             logs = xp.where(nodes.within(bands), logs, -np.inf)

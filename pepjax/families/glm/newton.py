@@ -18,8 +18,8 @@ from pepjax.execution.backend import (
     while_each,
     xp,
 )
-from pepjax.families.glm.likelihood import Beta, gradient, local, shares_products
-from pepjax.families.glm.observations import Columns, Observations
+from pepjax.families.glm.likelihood import gradient, local, shares_products
+from pepjax.families.glm.observations import Beta, Columns, Observations
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import EPSILON, diagonal_matrix
 
@@ -58,6 +58,23 @@ class Pull(NamedTuple):
     value: _Each
     ridge: _Each
     towards: _Each
+    further: tuple[_Each, _Each] | None = None
+    """The slope and the curvature in the slot of any further parameter, which has no ridge."""
+
+    def gradient(self, spread: Beta) -> Beta:
+        """spread: G·β."""
+        slot = np.arange(spread.shape[1])
+        found = self.towards[:, None] * (slot == 0) - self.ridge[:, None] * spread
+        if self.further is None:
+            return found
+        return xp.where(slot == 1, self.further[0][:, None], found)
+
+    def curvature(self, columns: Columns) -> Float[Array, "models slots slots"]:
+        found = self.ridge[:, None, None] * columns.gram * columns.is_used[:, None]
+        if self.further is None:
+            return found
+        is_own = np.diag(np.arange(found.shape[1]) == 1)
+        return xp.where(is_own, self.further[1][:, None, None], found)
 
 
 LogPrior = Callable[[Columns, Beta], Pull]
@@ -96,11 +113,11 @@ def maximise(
         retry = now._replace(step=shorter, value=floor)
         return select_items(_is_no_worse(data, tried, now), tried, retry)
 
-    constant = data.intercept * _first(columns) * xp.ones(columns.ids.shape)
+    constant = data.constant(columns.ids.shape[1]) * xp.ones(columns.ids.shape)
     value = xp.full(len(constant), _constant_fit(data))
     if log_prior is not None:
         value += log_prior(columns, constant).value
-    steps = _CHORD_STEPS if log_prior is None else 0
+    steps = _CHORD_STEPS if log_prior is None and not data.further else 0
     step = _start(data, columns, constant, steps) - constant
     unknown = xp.zeros_like(value)
     start = Mode(constant, value, unknown, step, columns.gram, unknown, unknown + np.inf)
@@ -149,7 +166,7 @@ def supremum(data: Observations, columns: Columns, beta: Beta) -> _Each:
         is_flat = mode.gain < _FLAT
         step = xp.where(is_flat, _STRETCH, 1.0)[:, None] * mode.step
         stretches = xp.where(has_risen, 0, stretches) + is_flat
-        is_maximum = is_flat & (data.largest_move(columns, step) < 1)
+        is_maximum = is_flat & (data.largest_move(columns, step) < data.family.tail_step)
         stretches = xp.where(is_maximum, _STRETCHES + 1, stretches)
         return Climb(mode._replace(step=step), xp.where(has_risen, mode.value, level), stretches)
 
@@ -181,10 +198,9 @@ def _evaluate(
     value = log_likelihood
     if log_prior is not None:
         pull = log_prior(columns, beta)
-        ridge = pull.ridge[:, None, None] * columns.gram * columns.is_used[:, None]
         value = value + pull.value
-        slope = slope + pull.towards[:, None] * _first(columns) - times(ridge, beta)
-        curvature = curvature + ridge
+        slope = slope + pull.gradient(times(columns.gram, beta))
+        curvature = curvature + pull.curvature(columns)
     if damping:
         curvature = curvature + damping * diagonal_matrix(xp.linalg.diagonal(curvature))
     root = linalg.cholesky(curvature)
@@ -192,18 +208,13 @@ def _evaluate(
     gain = (step * slope).sum(1) / 2
     distance = gain
     if log_prior is None:
-        distance = xp.sqrt(abs((step * times(columns.gram, step)).sum(1)))
+        distance = data.distance(columns, beta, step)
     return Mode(beta, value, log_likelihood, step, root, gain, distance)
 
 
 def _is_no_worse(data: Observations, tried: Mode, now: Mode) -> Array:
-    size = xp.abs(now.value) + data.n * (1 + xp.abs(now.beta).max(1))
+    size = xp.abs(now.value) + data.magnitude(now.beta)
     return now.value - tried.value <= _SLACK * size
-
-
-def _first(columns: Columns) -> np.ndarray:
-    """e₀, which marks the intercept."""
-    return np.arange(columns.ids.shape[1]) == 0
 
 
 def anchored(data: Observations) -> Observations:
@@ -212,12 +223,12 @@ def anchored(data: Observations) -> Observations:
         return data
     count = len(data.Z) - 1
     columns = data.columns(np.ones((data.p, 1), bool), data.p)
-    ridge = data.information * (np.arange(count) > 0) * max(1.0, count**2 / data.n)
-    beta = data.intercept * np.eye(count)[0]
+    ridge = data.information * (np.arange(count) >= data.first_slope) * max(1.0, count**2 / data.n)
+    beta = data.constant(count)
     step = np.zeros(count)
-    best = -np.inf
+    best: Scalar = -np.inf
     quadratic = np.zeros((count + 2, count + 1))
-    for _ in range(_ANCHOR_STEPS):
+    for _ in range(_ANCHOR_STEPS * (1 + data.further)):
         value, slope, curvature = (each[0] for each in local(data, columns, (beta + step)[None]))
         value -= ridge @ (beta + step) ** 2 / 2
         if not value >= best:
@@ -275,11 +286,10 @@ def _start(data: Observations, columns: Columns, constant: Beta, steps: int) -> 
 
 
 def _constant_fit(data: Observations) -> Scalar:
-    eta = xp.asarray(data.intercept if data.offset is None else data.intercept + data.offset)
-    return (
-        data.totals[0] * data.intercept
-        - (data.family.cumulant(data.y / data.size, eta) * data.size).sum()
-    )
+    beta = data.constant(data.first_slope)[None]
+    rows = data.rows
+    cumulant = data.cumulant(rows, rows.shifted(beta[:, :1] * rows.Z[:1]), beta)
+    return (data.totals[0] * beta[:, 0] - cumulant + data.beyond_rows(beta))[0]
 
 
 def times(matrices: Float[Array, "models d d"], vectors: Beta) -> Beta:

@@ -1,18 +1,25 @@
-"""The rows of a logistic or Poisson regression, which no smaller statistic can replace."""
+"""The rows of a regression, which no smaller statistic can replace, and their likelihood.
+
+`Observations` has independent rows, and no parameters but the coefficients. All else in this folder
+reaches the likelihood through its methods, so a subclass may have a further parameter, as the
+negative binomial does, or rows that depend on each other, as Cox's risk sets do.
+"""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import Array, Scalar, is_tracing, look_up, xp
 from pepjax.execution.pytrees import Module, static
-from pepjax.families.fitted.coefficients import inner_product_factor
+from pepjax.families.fitted.coefficients import Drawn, inner_product_factor
 from pepjax.families.glm.family import GLM
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import diagonal_matrix, slots
+
+Beta = Float[Array, "models slots"]
 
 _MOST_GRAM_COLUMNS = 256
 """With more, fitting the full model for the sake of a good start costs more than it saves."""
@@ -42,6 +49,47 @@ class Columns(NamedTuple):
         return part + diagonal_matrix(~self.is_used)
 
 
+class Rows(NamedTuple):
+    """A block of `Observations`."""
+
+    Z: Float[Array, "columns rows"]
+    size: Float[Array, " rows"]
+    rate: Float[Array, " rows"]
+    offset: Float[Array, " rows"] | None
+
+    def design(
+        self, columns: Columns, some: slice = slice(None)
+    ) -> Float[Array, "models slots rows"]:
+        own = self.Z[columns.ids[some]]
+        return own if columns.basis is None else columns.basis[some].mT @ own
+
+    def shifted(self, eta: Array) -> Array:
+        return eta if self.offset is None else eta + self.offset
+
+
+class Expansion(NamedTuple):
+    """Of Σ N·b(η) over a block of rows, to the second order."""
+
+    cumulant: Float[Array, " models"]
+    """The sum itself."""
+    mean: Float[Array, "models rows"]
+    """∂b/∂η."""
+    variance: Float[Array, "models rows"]
+    """∂²b/∂η²."""
+    mixed: Float[Array, "models rows"] | None = None
+    """∂²b/∂η∂u, for any further parameter u."""
+    further: Float[Array, "models 2"] | None = None
+    """The sum's first two derivatives by u."""
+
+
+class Local(NamedTuple):
+    """A log likelihood near a point. Terms that are the same in all models are left out."""
+
+    value: Float[Array, " models"]
+    gradient: Beta
+    information: Float[Array, "models slots slots"]
+
+
 class NewRow(NamedTuple):
     """One more row, on the scales of `Observations`."""
 
@@ -52,11 +100,22 @@ class NewRow(NamedTuple):
 
 
 class Observations(Module):
-    """Columns are centred and scaled to variance 1, with the weights N."""
+    """Columns are centred and scaled to variance 1, with the weights N.
+
+    The log likelihood is `totals`·β − Σ N·b(η) + `beyond_rows`(β).
+    """
+
+    further: ClassVar[int] = 0
+    """1 if the family has a parameter u of its own. It has the slot after the intercept's."""
+    are_independent: ClassVar[bool] = True
+    """Whether rows may be taken a block at a time, and equal ones merged."""
+    row_work: ClassVar[float] = 1.0
+    """Of a pass over the rows, against a logistic regression's."""
 
     family: GLM
     Z: Float[Array, "columns+2 n"]
-    """The intercept, the columns in `always`, the free ones, and zeros for unused slots."""
+    """The intercept, zeros for any u, the columns in `always`, the free ones, and zeros for unused
+    slots."""
     y: Float[Array, " n"]
     size: Float[Array, " n"]
     """N: trials, or exposures with a mean of 1."""
@@ -79,6 +138,7 @@ class Observations(Module):
     origin: Int[Array, " p"]
     """Each free column's number, before any were screened out."""
     d0: int = static()
+    """The reference model's number of slots."""
 
     @classmethod
     def build(
@@ -106,6 +166,15 @@ class Observations(Module):
         return self.Z.shape[0] - 1 - self.d0
 
     @property
+    def first_slope(self) -> int:
+        return 1 + self.further
+
+    @property
+    def prior_weights(self) -> Float[Array, " n"]:
+        """The N of G."""
+        return self.size
+
+    @property
     def information(self) -> Scalar:
         """In a trial or a unit of exposure, at the mean response."""
         return self.family.information(xp.asarray(self.intercept))
@@ -115,6 +184,79 @@ class Observations(Module):
         """Each column's fourth moment."""
         return np.einsum("cn,cn,cn,cn,n->c", self.Z, self.Z, self.Z, self.Z, self.size / self.n)
 
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.Z, self.size, self.y / self.size, self.offset)
+
+    def constant(self, slots: int) -> Float[Array, " slots"]:
+        """The constant model's coefficients, or near them."""
+        return self.intercept * (np.arange(slots) == 0)
+
+    def is_coefficient(self, columns: Columns) -> Bool[Array, "models slots"]:
+        """Which slots hold the intercept or a slope."""
+        return columns.is_used & ((columns.ids == 0) | (columns.ids >= self.first_slope))
+
+    def cumulant(
+        self, rows: Rows, eta: Float[Array, "*models rows"], beta: Float[Array, "*models slots"]
+    ) -> Float[Array, "*models"]:
+        """Σ N·b(η). Of β, only the slots before the slopes are read."""
+        return self.family.cumulant(rows.rate, eta) @ rows.size
+
+    def slope(self, rows: Rows, eta: Float[Array, "models rows"]) -> Float[Array, "models rows"]:
+        """The `mean` of `expansion` alone. It is not asked for if there is a further parameter."""
+        return self.family.slope(rows.rate, eta)
+
+    def expansion(self, rows: Rows, eta: Float[Array, "models rows"], beta: Beta) -> Expansion:
+        cumulant, mean, variance = self.family.expansion(rows.rate, eta)
+        return Expansion(cumulant @ rows.size, mean, variance)
+
+    def beyond_rows(self, beta: Float[Array, "*models slots"]) -> Float[Array, "*models"] | float:
+        """Any part of the log likelihood that depends only on the slots before the slopes."""
+        return 0.0
+
+    def whole_gradient(self, beta: Beta, of_rows: Beta, further: Array | None) -> Beta:
+        """The gradient, from its part through η and the sum of `Expansion.further`."""
+        return of_rows
+
+    def whole_information(
+        self, columns: Columns, beta: Beta, found: Local, mixed: Beta | None, further: Array | None
+    ) -> Float[Array, "models slots slots"]:
+        """The information, from Σ N·b″·x·xᵀ in `found`, and the other sums of `Expansion`."""
+        return found.information
+
+    def covering(self, beta: Beta, root: Array) -> Float[Array, "models slots slots"]:
+        """From the Cholesky factor of the curvature at a mode, that of a law to draw from."""
+        return root
+
+    def further_change(
+        self, beta: Beta, spread: Array
+    ) -> Float[Array, "models slots slots"] | float:
+        """What a further parameter adds to `curvature_change`."""
+        return 0.0
+
+    def roots(
+        self, information: Float[np.ndarray, " n"], ridge: float, beta: np.ndarray
+    ) -> Float[np.ndarray, "2 columns+2 rows"]:
+        """Rows whose inner products are a posterior's curvature near these β; and others with G.
+
+        information: the rows' typical b″ there.
+        """
+        weights = np.stack([information * self.size, 0 * self.size])
+        weights += np.outer([ridge, 1.0], self.prior_weights / self.n)
+        return np.asarray(self.Z) * np.sqrt(weights)[:, None]
+
+    def magnitude(self, beta: Beta) -> Float[Array, " models"]:
+        """About the size of the terms that cancel in the log likelihood."""
+        return self.n * (1 + xp.abs(beta).max(1))
+
+    def distance(self, columns: Columns, beta: Beta, step: Beta) -> Float[Array, " models"]:
+        """How far a step goes: the root mean square of the change in η."""
+        return xp.sqrt(abs(xp.einsum("mi,mij,mj->m", step, columns.gram, step)))
+
+    def reported(self, drawn: Drawn) -> Drawn:
+        """Draws of all the slots, as the family's coefficients and parameters."""
+        return drawn
+
     def largest_move(
         self, columns: Columns, step: Float[Array, "models slots"]
     ) -> Float[Array, " models"]:
@@ -123,7 +265,7 @@ class Observations(Module):
         mean_square = xp.einsum("mi,mij,mj->m", step, columns.gram, step)
         return xp.minimum(by_column, xp.sqrt(abs(mean_square) * self.n / self.size.min()))
 
-    def with_row(self, row: NewRow) -> "Observations":
+    def with_row(self, row: NewRow) -> Self:
         """The likelihood of one row more. G and n, and so the prior, stay as they are."""
         offset = np.zeros(self.y.size) if self.offset is None else self.offset
         return dataclasses.replace(
@@ -136,7 +278,7 @@ class Observations(Module):
             extent=np.maximum(self.extent, abs(row.z)),
         )
 
-    def restricted(self, columns: Int[np.ndarray, " kept"]) -> "Observations":
+    def restricted(self, columns: Int[np.ndarray, " kept"]) -> Self:
         kept = np.concatenate([np.arange(self.d0), self.d0 + columns, [self.d0 + self.p]])
         quadratic = self.quadratic
         return dataclasses.replace(

@@ -112,7 +112,7 @@ class GLMRegression(FittedRegression):
         counts: Int[np.ndarray, " models"],
         random: np.random.Generator,
     ) -> Iterable[Drawn]:
-        return self.whole_rule.draws(masks, counts, random)
+        return map(self.observations.reported, self.whole_rule.draws(masks, counts, random))
 
     def sampling_work(self, mask: Bool[np.ndarray, " columns"]) -> Sampling:
         return self.whole_rule.sampling_work(mask)
@@ -148,7 +148,7 @@ class GLMRegression(FittedRegression):
         """The share of the constant model's deviance that each model explains."""
         data = self.observations
         rule = self.whole_rule
-        alone = dataclasses.replace(rule, data=dataclasses.replace(data, d0=1))
+        alone = dataclasses.replace(rule, data=dataclasses.replace(data, d0=data.first_slope))
         constant = alone.log_likelihood(np.zeros((alone.data.p, 1), bool))
         best = data.size @ self.family.saturated(np.asarray(data.y / data.size))
         best -= 0.0 if data.offset is None else data.y @ data.offset
@@ -216,7 +216,7 @@ class GLMRegression(FittedRegression):
         """Why Newton's method failed on a model."""
         problem = self.problem
         names = problem.names
-        data = dataclasses.replace(self.observations, d0=1)
+        data = dataclasses.replace(self.observations, d0=self.observations.first_slope)
         owners = problem.design.recipe.owners()[problem.order]
         held = np.unique(owners[np.append(np.arange(problem.always), problem.always + columns)])
 

@@ -165,11 +165,11 @@ class GLMRule(Rule):
 
     @property
     def cost(self) -> Cost:
-        return costs.newton(self.data.y.shape[0], self.data.d0 + self.largest)
+        return costs.newton(self._weighed(self.data.y.shape[0]), self.data.d0 + self.largest)
 
     @property
     def work(self) -> float:
-        return work.newton(self.data.y.shape[0], self.data.d0 + self.largest)
+        return work.newton(self._weighed(self.data.y.shape[0]), self.data.d0 + self.largest)
 
     def sampling_work(self, mask: Bool[np.ndarray, " p"]) -> Sampling:
         """Of `draws`, in models like this one. Draws without weights cost little."""
@@ -179,7 +179,11 @@ class GLMRule(Rule):
     @functools.cached_property
     def _distinct_rows(self) -> int:
         """Work is counted by these, so that grouping equal rows changes no result."""
-        return merged(self.data, np.arange(len(self.data.Z))).y.size
+        return self._weighed(merged(self.data, np.arange(len(self.data.Z))).y.size)
+
+    def _weighed(self, rows: int) -> int:
+        """As many rows of a logistic regression take as long."""
+        return round(rows * self.data.row_work)
 
     def finer(self) -> Self | None:
         return None if self.effort >= _FINEST else dataclasses.replace(self, effort=self.effort + 1)

@@ -22,7 +22,7 @@ def is_separated(data: Observations, free: Int[np.ndarray, " size"]) -> bool:
     Along such a direction η may fall only in rows without events, and rise only in rows whose
     trials are all events. It must move some row.
     """
-    columns = np.asarray(data.Z[np.append(np.arange(1, data.d0), data.d0 + free)])
+    columns = np.asarray(data.Z[np.append(np.arange(data.first_slope, data.d0), data.d0 + free)])
     centre, spread = typical(columns)
     design = np.insert((columns.T - centre) / spread, 0, 1.0, 1)
     # A row's length changes no sign, and a far row must not dwarf the others.

@@ -39,8 +39,8 @@ GAIN = 5e-3
 """Newton's method stops when a step would gain less than this. Sampling corrects far more."""
 
 _HELD_BACK = 0.4
-"""Where a row's likelihood rises without end, a Newton step moves its η by about 1. A step that
-moves no η by this much is therefore no such step, and ends near the maximum likelihood."""
+"""Where a row's likelihood rises without end, a Newton step moves its η by about `GLM.tail_step`.
+A step that moves no η by this share of that is no such step, and ends near the maximum."""
 
 _LAST_RISE = 1.0
 """A further mode pays at least this much in the prior, so a smaller rise cannot make one."""
@@ -99,7 +99,9 @@ def stratify(data: Observations, prior: Mixing, columns: Columns) -> Strata:
     )
 
     def examine(columns: Columns, state: tuple[Array, Strata]) -> tuple[Array, Strata]:
-        return state[0], _examined(data, prior, columns, state[1])
+        return state[0], (_examined if prior.is_mixture else _settled)(
+            data, prior, columns, state[1]
+        )
 
     return while_each(lambda state: state[0], examine, columns, (in_doubt, whole), 1)[1]
 
@@ -158,10 +160,22 @@ def _is_held_back(
     """Whether switching the prior off, or to its full strength, might move some row's η far."""
     pull = prior.pull(columns, mode.beta)
     strongest = xp.maximum(pull.ridge, prior.ridge(data.intercept))
-    on_slopes = strongest[:, None] * times(columns.gram, mode.beta)[:, 1:]
+    slopes = mode.beta * (np.arange(mode.beta.shape[1]) >= data.first_slope)
+    on_slopes = strongest[:, None] * times(columns.gram, slopes)[:, 1:]
     on_intercept = pull.ridge * mode.beta[:, 0] - pull.towards
     step = mode.step + solve(mode.root, xp.column_stack([on_intercept, on_slopes]))
-    return ~(data.largest_move(columns, step) < _HELD_BACK)
+    return ~(data.largest_move(columns, step) < _HELD_BACK * data.family.tail_step)
+
+
+def _settled(data: Observations, prior: Mixing, columns: Columns, whole: Strata) -> Strata:
+    """A normal prior gives one mode. A far row may have stopped Newton's method short of it."""
+    mode = settled(data, columns, whole.best.beta, GAIN, prior.pull)
+    is_first = np.arange(BANDS) == 0
+    return whole._replace(
+        beta=mode.beta[:, None] * is_first[:, None],
+        log_mass=xp.where(is_first, _laplace(columns, mode)[:, None], -np.inf),
+        best=mode,
+    )
 
 
 def _examined(data: Observations, prior: Mixing, columns: Columns, whole: Strata) -> Strata:
@@ -193,7 +207,7 @@ def _examined(data: Observations, prior: Mixing, columns: Columns, whole: Strata
         return ~is_last, mode, strata
 
     goes_on = prior.may_split | ~is_single
-    constant = data.intercept * (np.arange(mode.beta.shape[1]) == 0)
+    constant = data.constant(mode.beta.shape[1])
     start = mode._replace(beta=xp.where(is_near[:, None], mode.beta, constant))
     none = whole._replace(used=xp.where(goes_on, 0, 1))
     path = goes_on, start, none

@@ -122,8 +122,8 @@ class WaldRule(GLMRule):
 
     def integrate(self, columns: Columns) -> tuple[Estimate, Mode]:
         mode = self.fit(columns)
-        k = columns.is_used.sum(1) - 1.0
-        wald = _wald(mode.root, mode.beta + mode.step)
+        k = self._slopes(columns)
+        wald = self._wald(mode.root, mode.beta + mode.step)
         u, log_terms = self.law.nodes(k, wald, self.effort)
         total = logsumexp(log_terms)
         shares = xp.exp(log_terms - total)
@@ -137,8 +137,8 @@ class WaldRule(GLMRule):
     def gains(self, columns: Columns, beta: Beta, added: Added, terms: Terms) -> Preview:
         """A term adds about S/2 to ℓ̂, and S to Q. The rest is taken as linear in k and in Q."""
         found = additions(self.data, columns, beta, added, terms)
-        k = columns.is_used.sum(1) - 1.0
-        wald = _wald(found.root, beta)
+        k = self._slopes(columns)
+        wald = self._wald(found.root, beta)
         nodes = self.law.nodes(np.r_[k, k + 1, k + 1], np.r_[wald, wald, wald + _TYPICAL_SCORE], 0)
         now, larger, stronger = logsumexp(nodes.log_terms).reshape(3, -1, 1)
         by_width = terms.widths * (larger - np.where(k[:, None] > 0, now, 0.0))
@@ -154,7 +154,7 @@ class WaldRule(GLMRule):
             # The value leaves out y·offset, and the entropies lack it for the fitted means.
             slack = 0.0 if data.offset is None else np.maximum(data.offset, 0) @ data.size
             best -= np.log(data.family.least_information(best + slack, data.y, data.size)) / 2
-        k = np.arange(max(sizes.max(), self.largest) + 1.0) + data.d0 - 1
+        k = np.arange(max(sizes.max(), self.largest) + 1.0) + data.d0 - data.first_slope
         penalty = np.where(k > 0, logsumexp(self.law.nodes(k, 0 * k, 2).log_terms), 0.0)
         return (
             np.where(exists, best, np.inf) + or_larger(np.fmin(penalty, 0))[sizes] - self.reference
@@ -172,7 +172,7 @@ class WaldRule(GLMRule):
                 uniform = (np.arange(half) + random.random((some.size, 1))) / half
                 node = (ladder[some, None, :-1] < uniform[..., None]).sum(2)
                 lost = np.tile(np.take_along_axis(u.T[some], node, 1), 2)
-                kept = 1 - lost[..., None] * (np.arange(d) > 0)
+                kept = 1 - lost[..., None] * (np.arange(d) >= self.data.first_slope)
                 noise = random.standard_normal((some.size, half, d))
                 beta = kept * centre[some, None] + np.sqrt(kept) * np.hstack([noise, -noise])
                 weight = np.full(lost.shape, 0.5 / half)
@@ -183,7 +183,7 @@ class WaldRule(GLMRule):
         log_mean = np.empty(weight.size)
         for places, columns, u, share, centre, back in self._normal_laws(masks):
             loading = (row.z[columns.ids][:, None] @ back)[:, 0]
-            kept = 1 - u[..., None] * (np.arange(loading.shape[1]) > 0)
+            kept = 1 - u[..., None] * (np.arange(loading.shape[1]) >= self.data.first_slope)
             mean = (kept * loading * centre).sum(-1) + row.offset
             variance = (kept * loading**2).sum(-1)
             log_terms = log_normal_mean(self.data.family, row, mean, variance)
@@ -194,16 +194,24 @@ class WaldRule(GLMRule):
         for places, columns in self.by_size(masks):
             mode = self.fit(columns)
             mle = mode.beta + mode.step
-            k = np.full(places.size, columns.ids.shape[1] - 1.0)
-            u, log_terms = self.law.nodes(k, _wald(mode.root, mle), 1)
+            u, log_terms = self.law.nodes(self._slopes(columns), self._wald(mode.root, mle), 1)
+            root = self.data.covering(mle, mode.root)
             yield _NormalLaws(
                 places=places,
                 columns=columns,
                 u=u,
                 share=np.exp(log_terms - logsumexp(log_terms)),
-                centre=np.einsum("mji,mj->mi", mode.root, mle),
-                back=columns.basis @ linalg.invert_upper(mode.root.mT),
+                centre=np.einsum("mji,mj->mi", root, mle),
+                back=columns.basis @ linalg.invert_upper(root.mT),
             )
+
+    def _slopes(self, columns: Columns) -> _Each:
+        """k."""
+        return columns.is_used.sum(1) - float(self.data.first_slope)
+
+    def _wald(self, root: Float[Array, "models d d"], beta: Beta) -> _Each:
+        """The slopes come last, so their corner of the Cholesky factor is their precision's."""
+        return (xp.einsum("mji,mj->mi", root, beta)[:, self.data.first_slope :] ** 2).sum(1)
 
     @property
     def cost(self) -> Cost:
@@ -212,8 +220,3 @@ class WaldRule(GLMRule):
     @property
     def work(self) -> float:
         return super().work + work.CHORD_ROW * self.data.y.shape[0]
-
-
-def _wald(root: Float[Array, "models d d"], beta: Beta) -> _Each:
-    """The intercept is first, so the rest of the Cholesky factor is the slopes' precision's."""
-    return (xp.einsum("mji,mj->mi", root, beta)[:, 1:] ** 2).sum(1)

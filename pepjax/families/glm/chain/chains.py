@@ -206,7 +206,7 @@ class JointChains(MarkovChains):
         )
 
     def _noise(self, *shape: int) -> MoveNoise:
-        rank = min(self._rule.data.Z.shape)
+        rank = self._current().quadratic.sweeper.roots.shape[-1]
         first, second, accept = self._random.random((3, *shape))
         return MoveNoise(first, second, accept, self._random.standard_normal((*shape, rank)))
 
@@ -267,6 +267,7 @@ class JointChains(MarkovChains):
                 self._space.widths,
                 tuning.information,
                 tuning.ridge,
+                tuning.beta,
                 self._slots,
                 self._overlap,
             )
@@ -293,8 +294,8 @@ def _standardised(overlap: Overlap | None, data: Observations) -> Overlap | None
     """On the scale of `data.Z`, whose rows have the variance 1 before `always` is projected out."""
     if overlap is None or not overlap.is_partial:
         return None
-    columns = np.asarray(data.Z[:-1] * np.sqrt(data.size / data.n)).T
-    reference = np.linalg.qr(columns[:, : data.d0])[0]
+    columns = np.asarray(data.Z[:-1] * np.sqrt(data.prior_weights / data.n)).T
+    reference = np.linalg.qr(columns[:, [0, *range(data.first_slope, data.d0)]])[0]
     free = columns[:, data.d0 :]
     lengths = np.linalg.norm(free - reference @ (reference.T @ free), axis=0)
     return overlap.rescaled(np.where(lengths > RANK_TOLERANCE, lengths, 1.0))

@@ -1,6 +1,6 @@
 """The log of L(β)·π(β), with its gradient, for coefficients that are 0 outside a chain's model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 from pepjax.execution.backend import Array, xp
 from pepjax.execution.memory import NUMBER
 from pepjax.execution.pytrees import Module, static
-from pepjax.families.glm.likelihood import Rows, sum_rows
+from pepjax.families.glm.likelihood import sum_rows
 from pepjax.families.glm.mixing import BANDS, Mixing
-from pepjax.families.glm.observations import Observations
+from pepjax.families.glm.observations import Observations, Rows
 
 Whole = Float[Array, "chains columns"]
 """A number for each row of `Observations.Z`."""
@@ -40,26 +40,23 @@ class JointDensity(Module):
 
     def at(self, beta: Whole, is_in: Bool[Array, "chains columns"]) -> Point:
         data = self.data
-        alpha = beta[:, 0]
-        slopes = beta * (np.arange(beta.shape[1]) > 0)
+        is_slope = np.arange(beta.shape[1]) >= data.first_slope
+        slopes = beta * is_slope
 
-        def of_rows(rows: Rows) -> tuple[Array, ...]:
-            eta = rows.shifted(beta @ rows.Z)
-            cumulant, mean, information = data.family.expansion(rows.rate, eta)
-            return cumulant @ rows.size, mean * rows.size @ rows.Z.T, information @ rows.size
+        def of_rows(rows: Rows) -> tuple[Any, ...]:
+            found = data.expansion(rows, rows.shifted(beta @ rows.Z), beta)
+            fitted = found.mean * rows.size @ rows.Z.T
+            return found.cumulant, fitted, found.variance @ rows.size, found.further
 
-        cumulant, fitted, information = sum_rows(of_rows, data, 2 * NUMBER * len(beta))
-        spread = slopes @ data.factor @ data.factor.T  # G·β, without the intercept
+        cumulant, fitted, information, further = sum_rows(of_rows, data, 2 * NUMBER * len(beta))
+        spread = slopes @ data.factor @ data.factor.T  # G·β, among the slopes
         bands = np.array([[0, BANDS]])  # all of them, since separation allows huge coefficients
-        pull = self.prior.pull_at(alpha, (spread * slopes).sum(1), is_in.sum(1), self.slots, bands)
-        on_intercept = (pull.towards - pull.ridge * alpha)[:, None]
-        on_slopes = -pull.ridge[:, None] * spread
+        pull = self.prior.pull_at(beta, (spread * slopes).sum(1), is_in.sum(1), self.slots, bands)
+        of_likelihood = data.whole_gradient(beta, data.totals - fitted, further)
         return Point(
             beta=beta,
-            value=beta @ data.totals - cumulant + pull.value,
-            gradient=data.totals
-            - fitted
-            + xp.where(np.arange(beta.shape[1]) == 0, on_intercept, on_slopes),
+            value=beta @ data.totals - cumulant + data.beyond_rows(beta) + pull.value,
+            gradient=of_likelihood + pull.gradient(xp.where(is_slope, spread, beta)),
             ridge=pull.ridge,
             information=information / data.n,
         )

@@ -81,13 +81,12 @@ class Quadratic(Module):
         widths: tuple[int, ...],
         information: Float[np.ndarray, " n"],
         ridge: float,
+        beta: Float[np.ndarray, "chains columns"],
         slots: int,
         overlap: Overlap | None = None,
     ) -> "Quadratic":
-        """overlap: on the scale of `data`."""
-        weights = np.stack([information + ridge / data.n, np.full(data.y.size, 1 / data.n)])
-        roots = np.asarray(data.Z) * np.sqrt(data.size * weights)[:, None]
-        sweeper = Sweeper.build(roots, widths, slots)
+        """beta: typical points. overlap: on the scale of `data`."""
+        sweeper = Sweeper.build(data.roots(information, ridge, beta), widths, slots)
         terms = sweeper.terms
         groups = tuple(data.d0 + group.T for group in terms.groups or (terms.columns.T,))
         p = len(widths)

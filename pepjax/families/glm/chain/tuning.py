@@ -34,6 +34,8 @@ class Tuning:
     """W."""
     ridge: float
     """λ̄."""
+    beta: Float[np.ndarray, "chains columns"]
+    """Where those were last taken."""
     step: float = 0.5
     stretch: float = 0.1
     flip_acceptance: float = 0.8
@@ -43,14 +45,15 @@ class Tuning:
     def at(cls, density: JointDensity, beta: np.ndarray, is_in: Held) -> "Tuning":
         """W has the chains' mean shape, and their median size."""
         data = density.data
+        rows = data.rows
         point = density.at(beta, is_in)
         sizes = np.maximum(point.information, point.ridge / data.n)
         shape = np.zeros(data.y.size)
         for some in pieces(np.arange(len(beta)), how_many(NUMBER * data.y.size)):
-            eta = beta[some] @ data.Z + (0.0 if data.offset is None else data.offset)
-            shape += (1 / sizes[some]) @ data.family.information(eta) / len(beta)
+            found = data.expansion(rows, rows.shifted(beta[some] @ data.Z), beta[some])
+            shape += (1 / sizes[some]) @ found.variance / len(beta)
         information = (shape + _LEAST_INFORMATION) * np.median(sizes)
-        return cls(information, float(np.median(point.ridge)))
+        return cls(information, float(np.median(point.ridge)), beta)
 
     def adapted(
         self, density: JointDensity, end: Position, is_in: Held, draws: JointDraws, noise: MoveNoise
@@ -68,6 +71,7 @@ class Tuning:
         return Tuning(
             information=_MEMORY * growth * self.information + (1 - _MEMORY) * latest.information,
             ridge=latest.ridge,
+            beta=latest.beta,
             step=float(
                 np.clip(self.step * factor(~rescales, _LANGEVIN_ACCEPTANCE), _LEAST_STEP, 1)
             ),
