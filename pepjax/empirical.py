@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -57,6 +57,7 @@ def empirical_bayes(
     always: str | Iterable[str] | None = None,
     max_size: int | None = None,
     heredity: bool = False,
+    groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     missing: str = "raise",
     seed: int = 0,
@@ -79,6 +80,7 @@ def empirical_bayes(
         prior,
         always=always,
         heredity=heredity,
+        groups=groups,
         missing=missing,
         seed=seed,
         weights=weights,

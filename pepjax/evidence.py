@@ -1,5 +1,6 @@
 """Bayes factors and marginal likelihoods of chosen models."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ def log_bayes_factor(
     prior: Prior | None = None,
     *,
     integration: Integration | None = None,
+    groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     family: str = "gaussian",
     trials: Any = None,
@@ -34,7 +36,7 @@ def log_bayes_factor(
 ) -> Float[np.ndarray, " models"]:
     """Log Bayes factors against the constant model.
 
-    X, y, weights, family, trials, offset: as for `select`.
+    X, y, groups, weights, family, trials, offset: as for `select`.
     models: booleans of shape (M, p), one row a model. A single row is one model. One in which a
         term adds nothing to the rank gets −inf, with a warning.
     prior: `JPEP()` by default, or `LPEP()` for a binomial or Poisson family.
@@ -42,7 +44,9 @@ def log_bayes_factor(
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
     """
     beside = {"weights": weights, "trials": trials, "offset": offset}
-    problem = read_problem(X, y, family, prior, integration=integration, seed=seed, **beside)
+    problem = read_problem(
+        X, y, family, prior, integration=integration, seed=seed, groups=groups, **beside
+    )
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return np.asarray(estimate.value)
@@ -55,12 +59,15 @@ def log_marginal_likelihood(
     prior: Prior | None = None,
     *,
     integration: Integration | None = None,
+    groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """log m(y) under a proper prior, `ZPEP()` by default. Arguments are `log_bayes_factor`'s."""
     prior = ZPEP() if prior is None else prior
-    problem = read_problem(X, y, prior=prior, integration=integration, seed=seed, weights=weights)
+    problem = read_problem(
+        X, y, prior=prior, integration=integration, seed=seed, groups=groups, weights=weights
+    )
     reference = problem.prior.log_reference_marginal(problem.statistics.reference)
     relative = precisions(problem.design)
     if relative is not None:
@@ -77,6 +84,7 @@ def estimate_log_bayes_factor(
     prior: Prior | None = None,
     *,
     integration: Integration | None = None,
+    groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     family: str = "gaussian",
     trials: Any = None,
@@ -91,7 +99,9 @@ def estimate_log_bayes_factor(
     if integration is None and isinstance(prior or find_family(family).default_prior(), PEP):
         integration = MonteCarlo()
     beside = {"weights": weights, "trials": trials, "offset": offset}
-    problem = read_problem(X, y, family, prior, integration=integration, seed=seed, **beside)
+    problem = read_problem(
+        X, y, family, prior, integration=integration, seed=seed, groups=groups, **beside
+    )
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
     return estimate

@@ -22,9 +22,10 @@ def read_problem(
     missing: str = "raise",
     seed: int = 0,
     heredity: bool = False,
+    groups: Any = None,
     **beside: Any,
 ) -> Problem:
     """The arguments are those of `select`. beside: any weights, trials and offset."""
     family = find_family(family)
-    design = read_design(X, y, family, missing, **beside)
+    design = read_design(X, y, family, missing, groups, **beside)
     return Problem.build(design, family, prior, integration, seed, always, heredity)

@@ -1,6 +1,6 @@
 """`select`: check the request, search the models, and report."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import Any
 
@@ -42,6 +42,7 @@ def select(
     always: str | Iterable[str] | None = None,
     max_size: int | None = None,
     heredity: bool = False,
+    groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     trials: Any = None,
     offset: Any = None,
@@ -64,6 +65,8 @@ def select(
     max_size: the most terms that a model may hold, counting those in `always`. If the full
         model has too few rows, it is by default about n/2, and at most 100.
     heredity: whether an interaction may be in only with its lower-order terms.
+    groups: terms that enter and leave a model together, by the name of the one term that they
+        become, as in {"police": ["Po1", "Po2"]}. A formula can say group(Po1, Po2).
     weights: each row's precision, on any scale, or for the other families its frequency; or the
         name of their column.
     trials: of a binomial response: one number, one for each row, or the name of their column.
@@ -83,6 +86,7 @@ def select(
             missing=missing,
             seed=seed,
             heredity=heredity,
+            groups=groups,
             weights=weights,
             trials=trials,
             offset=offset,

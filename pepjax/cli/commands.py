@@ -13,7 +13,7 @@ import pepjax
 from pepjax.atomic import atomic_file
 from pepjax.cli.coefficients import as_text, averaged
 from pepjax.cli.csv_output import print_csv
-from pepjax.cli.settings import CHOICES, read_setting, read_sizes
+from pepjax.cli.settings import CHOICES, read_group_flags, read_setting, read_sizes
 from pepjax.data.formula import parse_formula
 from pepjax.errors import InputError, probability, warn
 from pepjax.families.catalogue import find_family
@@ -102,6 +102,7 @@ def _read_selection(
     """The data and the keywords for `select`."""
     hints = _hints(options)
     options |= {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
+    options["groups"] = read_group_flags(options["groups"])
     sheet = read_sheet(file, hints, [*drop, *factor])
     beside = [*filter(None, (options.get("trials"), options.get("offset")))]
     sheet.require([*drop, *beside, *filter(None, (response, weights))])

@@ -101,6 +101,13 @@ _SELECTION_OPTIONS = (
     click.option(
         "--always", multiple=True, metavar="TERM", help="Keep a term in. May be repeated."
     ),
+    click.option(
+        "--group",
+        "groups",
+        multiple=True,
+        metavar="NAME=A,B",
+        help="Terms that enter and leave together, such as police=Po1,Po2. May be repeated.",
+    ),
     click.option("--max-size", type=click.IntRange(0), help="The most terms in a model."),
     click.option("--heredity", is_flag=True, help="Keep interactions with their main effects."),
     click.option("--seed", type=click.IntRange(0), default=0, help="Fixes everything random."),

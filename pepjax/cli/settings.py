@@ -3,7 +3,7 @@
 import ast
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pepjax
@@ -50,6 +50,25 @@ def read_sizes(text: str) -> Iterator[int]:
             raise InputError(f"--n-star must be like 20,30 or 17:50 or 20:200:10, not {part!r}.")
         spans.append(span)
     return itertools.chain(*spans)
+
+
+def read_group_flags(texts: Iterable[str]) -> dict[str, list[str]]:
+    """From texts such as "police=Po1,Po2". A comma within brackets, as in poly(x, 2), stays."""
+    groups: dict[str, list[str]] = {}
+    for text in texts:
+        name, sign, members = (part.strip() for part in text.partition("="))
+        if not (name and sign and members):
+            raise InputError(f"--group must be like police=Po1,Po2, not {text!r}.")
+        if name in groups:
+            raise InputError(f"Two groups are named {name!r}. Rename one.")
+        terms: list[str] = []
+        for piece in members.split(","):
+            if terms and terms[-1].count("(") > terms[-1].count(")"):
+                terms[-1] += "," + piece
+            else:
+                terms.append(piece.strip())
+        groups[name] = terms
+    return groups
 
 
 def _literal(node: ast.expr) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from pepjax.data import tables
-from pepjax.data.contrasts import Effect, effects
+from pepjax.data.contrasts import effects
 from pepjax.data.names import listing
 from pepjax.data.recipe import Recipe
 from pepjax.messages import Option
@@ -64,7 +64,7 @@ def reference_levels(
         for place, blocks in recipe.blocks.items()
     }
     owners = {effect: place for place, span in spans.items() for effect in span}
-    wholes = {place: Effect().union(*span) for place, span in spans.items()}
+    links = set(map(tuple, recipe.links().T.tolist())) if factors else set()
     apart: list[tuple[int, int, str]] = []  # the term, its factor, and what it leans on
     absent: list[tuple[int, int, str]] = []
     for place, span in spans.items():
@@ -75,7 +75,7 @@ def reference_levels(
             owner = owners.get(rest)
             if owner is not None and not is_free[owner]:
                 continue
-            if owner is None or not wholes[owner] < wholes[place]:
+            if owner is None or (place, owner) not in links:
                 name = ":".join(recipe.variables[v].source.text for v in sorted(rest))
                 absent.append((place, factor, name))
             elif not has_heredity:

@@ -12,6 +12,7 @@ from pepjax.data import tables
 from pepjax.data.cautions import coded_factors
 from pepjax.data.expressions import Source
 from pepjax.data.formula import Formula, Product, columns_of, parse_formula
+from pepjax.data.groups import read_groups
 from pepjax.data.names import listing, term_mask
 from pepjax.data.recipe import Recipe, read_response
 from pepjax.data.response import Column, Computed, Response, ResponseReader
@@ -110,7 +111,12 @@ class Design:
 
 
 def read_design(
-    X: Any, y: Any, family: ResponseReader = _NUMBERS, missing: str = "raise", **beside: Any
+    X: Any,
+    y: Any,
+    family: ResponseReader = _NUMBERS,
+    missing: str = "raise",
+    groups: Any = None,
+    **beside: Any,
 ) -> Design:
     """From predictors and a response, or from a formula and a frame.
 
@@ -154,12 +160,16 @@ def read_design(
 
     name = formula.response.text
     values = apart.pop(_RESPONSE)
+    labels = {role: tables.as_labels(apart[role]) for role in family.label_roles if role in apart}
+    apart |= {role: each.codes for role, each in labels.items()}
     checked = {role: family.read_beside(role, each) for role, each in apart.items()}
     label = f"The response {listing([name])}"
     response = family.read(values, label, checked)
+    response = response._replace(levels={role: each.levels for role, each in labels.items()})
     is_one_way_table = len(formula.terms) == 1 and family.is_tabulated(response)
     recipe = Recipe.learn(formula.terms, table, is_one_way_table)
     notes += coded_factors(recipe, table)
+    recipe = recipe.grouped(read_groups(groups, formula.groups, recipe.names), table)
     matrix = recipe.apply(table)
     design = Design(recipe, name, table.rows, (matrix, response), computed, tuple(notes))
     return _without_constant_terms(design, was_cut=table.rows < is_complete.size)

@@ -1,10 +1,11 @@
 """A formula's response and terms, by the rules of Wilkinson and Rogers (1973) as R applies them."""
 
 import itertools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from pepjax.data.expressions import Source, Step, read_source
+from pepjax.data.groups import Groups
 from pepjax.data.names import listing
 from pepjax.data.syntax import POWERS, Node, parse, spell
 from pepjax.errors import InputError
@@ -29,8 +30,10 @@ class Formula(NamedTuple):
     response: Source
     terms: list[Product]
     beside: Mapping[str, Source]
-    """The "trials" of a response cbind(successes, failures), and the sum of any "offset"."""
+    """The "trials" of cbind(successes, failures), the sum of any "offset", and any "cluster"."""
     cautions: tuple[str, ...] = ()
+    groups: Mapping[str, Sequence[int]] = {}
+    """As `Groups`: each group(...), with the places of its terms."""
 
     def columns(self, available: Collection[str]) -> list[str]:
         """Those that it reads."""
@@ -83,8 +86,10 @@ class _Expander:
         self._has_dot = False
         self._products = 0
         self._ignored: list[Node] = []
+        self._intercepts: list[Node] = []
         self._offsets: set[int] = set()
         self._beside: dict[str, Source] = {}
+        self._groups: list[tuple[str, _Terms]] = []
         left = left.bare()
         if left[:2] == ("call", "cbind"):
             left, self._beside["trials"] = _successes_and_trials(left, self._place)
@@ -97,6 +102,7 @@ class _Expander:
         self._response = self._variable(left)
 
     def formula(self, right: Node) -> Formula:
+        self._find_cluster(right)
         terms = self._without_offsets(sorted(self._terms(right, is_added=True).values(), key=len))
         response = self._source(self._response)
         names = self._names
@@ -115,7 +121,29 @@ class _Expander:
             else tuple(map(self._source, term))
             for term in terms
         ]
-        return Formula(response, products, self._beside, self._cautions())
+        return Formula(response, products, self._beside, self._cautions(), self._placed(terms))
+
+    def _find_cluster(self, right: Node) -> None:
+        """Any (1 | g) among the summands. It is read first, since a dot leaves g out."""
+        added: list[Node] = []
+        while _is_sign(right, "+", "-"):
+            added += right.parts[1:] if right.text == "+" else ()
+            right = right.parts[0]
+        self._intercepts = list(filter(_is_bar, [right, *added]))
+        for effect in self._intercepts:
+            cluster = _cluster(effect, self._place)
+            if self._beside.setdefault("cluster", cluster) != cluster:
+                raise _second_factor()
+
+    def _placed(self, terms: list[tuple[int, ...]]) -> Groups:
+        place = {tuple(sorted(term)): j for j, term in enumerate(terms if self._groups else ())}
+        for name, members in self._groups:
+            if not members.keys() <= place.keys():
+                raise InputError(
+                    f"{listing([name])} holds an offset, or a term that the formula removes. Take "
+                    "that out of the group."
+                )
+        return {name: [place[key] for key in members] for name, members in self._groups}
 
     def _cautions(self) -> tuple[str, ...]:
         if not self._ignored:
@@ -158,7 +186,19 @@ class _Expander:
 
     def _summand(self, node: Node, is_added: bool) -> _Terms:
         node = self._unless_column(node)
+        if any(node is each for each in self._intercepts):
+            return {}
         match node:
+            case Node("operator", "|"):
+                raise InputError(
+                    f"Cannot read {listing([spell(node)])}. A random intercept is added on its "
+                    "own, in brackets, as in y ~ x + (1 | site). Put logic in I(...)."
+                )
+            case Node("call", "group", parts):
+                members = _union(*(self._terms(part, is_added) for part in parts))
+                if is_added:
+                    self._groups.append((spell(node), members))
+                return dict(members)
             case Node("brackets", "(" | "[", (inner,)) | Node("operator", "prefix +", (inner,)):
                 return self._terms(inner, is_added)
             case Node("operator", "prefix -", (inner,)):
@@ -176,8 +216,10 @@ class _Expander:
                 every = ((place,) for place in range(len(self._names)) if place not in used)
                 return {term: term for term in every}
             case Node("operator", sign, (base, order)) if sign in POWERS:
+                _require_ungrouped(base)
                 return self._power(base, order.bare(), is_added)
             case Node("operator", ":" | "*" | "/" | "%in%" as sign, parts):
+                _require_ungrouped(*parts)
                 left, right = (self._terms(part, is_added) for part in parts)
                 for part, terms in zip(parts, (left, right), strict=True):
                     if not (terms or _is_negated(part)):
@@ -202,7 +244,7 @@ class _Expander:
                 )
         raise InputError(
             f"Cannot read {listing([spell(node)])} as terms, which are joined by + - * : / ^ and "
-            "%in%. Put arithmetic and logic in I(...). There are no random effects."
+            "%in%. Put arithmetic and logic in I(...)."
         )
 
     def _combine(self, sign: str, left: _Terms, right: _Terms) -> _Terms:
@@ -281,6 +323,51 @@ def _successes_and_trials(both: Node, columns: Collection[str]) -> tuple[Node, S
     if _is_sign(failures, "-") and failures.parts[1].bare() == successes:
         return successes, read_source(failures.parts[0], columns)
     return successes, _sum(*(read_source(each, columns) for each in (successes, failures)))
+
+
+def _is_bar(node: Node) -> bool:
+    """Whether it is (… | …), as lme4 writes a random effect."""
+    return node.kind == "brackets" and _is_sign(node.bare(), "|")
+
+
+def _cluster(effect: Node, columns: Collection[str]) -> Source:
+    """The g of (1 | g)."""
+    varying, factor = (part.bare() for part in effect.bare().parts)
+    if varying[:2] != ("number", "1"):
+        raise InputError(
+            f"({spell(effect)}) asks for random slopes, which pepjax does not fit: it integrates "
+            "exactly over one variance ratio, and they have a matrix of them. Write "
+            f"(1 | {spell(factor)}) for a random intercept, or put logic in I(...)."
+        )
+    if _is_sign(factor, "/", "+", "*"):
+        raise _second_factor()
+    if factor[:2] in (("call", "factor"), ("call", "as.factor"), ("call", "C")) and factor.parts:
+        factor = factor.parts[0].bare()
+    if factor.kind not in ("name", "quoted"):
+        raise InputError(
+            f"The clusters of ({spell(effect)}) must be one column. Add their labels to the frame."
+        )
+    return read_source(factor, columns)
+
+
+def _second_factor() -> InputError:
+    return InputError(
+        "There can be only one random intercept: pepjax integrates exactly over one variance "
+        "ratio, and a second factor, nested or crossed, has another. Keep one, and make the other "
+        "a term in always."
+    )
+
+
+def _require_ungrouped(*operands: Node) -> None:
+    pending = list(operands)
+    while pending:
+        node = pending.pop()
+        if node[:2] == ("call", "group"):
+            raise InputError(
+                f"{listing([spell(node)])} cannot be in an interaction. Put the products in a "
+                "group of their own, as in group(a, b) + g + group(a:g, b:g)."
+            )
+        pending += node.parts
 
 
 def _as_steps(source: Source) -> Source:

@@ -77,7 +77,11 @@ def read_new_data(
     beside = {}
     for role in family.roles:
         if role in found:
-            beside[role] = family.read_beside(role, found[role][is_complete], design.beside(role))
+            values = found[role][is_complete]
+            is_own = new is None and given[role] is None
+            if role in family.label_roles and not is_own:
+                values = _codes(values, design.response.levels.get(role, []))
+            beside[role] = family.read_beside(role, values, design.beside(role))
             continue
         value, meaning = family.stand_in(role)
         beside[role] = np.full(is_complete.sum(), value)
@@ -89,6 +93,12 @@ def read_new_data(
         )
     complete = table.take(used, is_complete) if has_gap.any() else table
     return NewData(_columns(design, terms, complete), beside, is_complete, cautions)
+
+
+def _codes(labels: Any, levels: list[str]) -> np.ndarray:
+    """Each label's place among the fit's levels, or −1."""
+    found = tables.as_labels(labels)
+    return pd.Index(levels).get_indexer(pd.Index(found.levels))[found.codes]
 
 
 def _columns(design: Design, terms: np.ndarray, table: DataTable) -> Float[np.ndarray, "n columns"]:
@@ -119,10 +129,12 @@ def _beside(design: Design, role: str, given: Any, new: Any, table: DataTable) -
         has_gap = table.gaps(computed.source.columns(table))[1]
         if not has_gap.any():
             return computed.values(table)
-        values = np.full(table.rows, np.nan)
+        values = np.full(table.rows, np.nan, object)
         values[~has_gap] = computed.values(table.take(computed.source.columns(table), ~has_gap))
         return values
-    return None if own is None or np.ptp(own) else np.full(table.rows, own[0])
+    if own is None or np.ptp(own) or role in design.response.levels:
+        return None
+    return np.full(table.rows, own[0])
 
 
 def _lacking(design: Design, role: str, meaning: str) -> str:
@@ -141,9 +153,9 @@ def _as_table(design: Design, new: Any) -> DataTable:
         raise InputError(f"The new data must be a frame, with the columns {listing(inputs)}.")
     matrix = tables.as_array(new, "The new data")
     is_narrow = matrix.shape[-1:] == (len(inputs),) or (matrix.ndim < 2 and len(inputs) == 1)
-    is_whole = matrix.shape[-1:] == design.is_kept.shape and (matrix.ndim > 1 or not is_narrow)
-    if is_whole and inputs == list(design.names):  # it has the columns that were left out too
-        inputs = list(design.given_names)
+    whole = design.recipe.given_inputs or (design.given_names if inputs == [*design.names] else ())
+    if matrix.shape[-1:] == (len(whole),) and whole and (matrix.ndim > 1 or not is_narrow):
+        inputs = list(whole)  # it has the columns that were left out too
     if matrix.ndim < 2:
         matrix = matrix.reshape((-1, 1) if len(inputs) == 1 else (1, -1))
     if matrix.shape[1:] != (len(inputs),):

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from pepjax.data import tables
 from pepjax.data.contrasts import Block, contrasts
 from pepjax.data.expressions import Source, States
 from pepjax.data.formula import Product, columns_of
+from pepjax.data.groups import Groups
 from pepjax.data.names import DROP_IT, listing, require_distinct
 from pepjax.data.tables import DataTable, Labels, finite
 from pepjax.errors import InputError
@@ -108,6 +109,10 @@ class Recipe(NamedTuple):
     """What each term is made of, by its position. Any other is the numeric column of its name."""
     variables: list[Variable]
     """Those of the blocks."""
+    members: Mapping[int, list[list[int]]] = {}
+    """For each term that is a group, by its position: the variables of each of its members."""
+    given_inputs: Sequence[str] = ()
+    """`inputs` as they were before any terms were grouped, which is their order in an array."""
 
     @classmethod
     def learn(
@@ -118,10 +123,7 @@ class Recipe(NamedTuple):
         crossed = {source.text for term in products.values() for source in term}
         alone = [term for term in terms if isinstance(term, str)]
         made = crossed.union(itertools.compress(alone, ~table.has_numbers(alone)))
-        names = tuple(
-            term if isinstance(term, str) else ":".join(source.text for source in term)
-            for term in terms
-        )
+        names = tuple(map(_name, terms))
         products = {
             j: products.get(j) or (Source(name),)
             for j, name in enumerate(names if made else ())
@@ -141,6 +143,37 @@ class Recipe(NamedTuple):
                 lambda twice: f"Two columns of the design are named {twice}. Rename one.",
             )
         return recipe
+
+    def grouped(self, groups: Groups, available: Collection[str]) -> "Recipe":
+        """The recipe in which each group is one term, at the place of its first member."""
+        if not groups:
+            return self
+        leading = {min(places): (name, sorted(places)) for name, places in groups.items()}
+        following = set(itertools.chain(*groups.values())) - set(leading)
+        variables = list(self.variables)
+
+        def blocks_of(term: int) -> list[Block]:
+            if term in self.blocks:
+                return self.blocks[term]
+            variables.append(Variable(Source(self.names[term]), None, 1, {}))
+            return [[[len(variables) - 1, False]]]
+
+        names: list[str] = []
+        blocks = {}
+        members = {}
+        for term, name in enumerate(self.names):
+            if term in following:
+                continue
+            place = len(names)
+            if term in leading:
+                name, terms = leading[term]
+                parts = list(map(blocks_of, terms))
+                blocks[place] = list(itertools.chain(*parts))
+                members[place] = list(map(_crossed, parts))
+            elif term in self.blocks:
+                blocks[place] = self.blocks[term]
+            names.append(name)
+        return Recipe(tuple(names), blocks, variables, members, self.inputs(available))
 
     def widths(self) -> list[int]:
         """Each term's number of columns."""
@@ -170,11 +203,14 @@ class Recipe(NamedTuple):
     def links(self) -> Int[np.ndarray, "2 links"]:
         """The places of each interaction, above those of its lower-order terms.
 
-        A ready-made column "a:b" counts as an interaction, if "a" and "b" are terms too.
+        A ready-made column "a:b" counts as an interaction, if "a" and "b" are terms too. A group
+        needs all that its members need, and so two groups may need each other.
         """
-        known = set(self.names)
+        owners, products = self._products()
+        names = list(map(_name, products))
+        known = set(names)
         parts = []
-        for name, term in zip(self.names, self._products(), strict=True):
+        for name, term in zip(names, products, strict=True):
             if not isinstance(term, str) and len(term) > 1:
                 parts.append({source.text for source in term})
             else:
@@ -183,18 +219,22 @@ class Recipe(NamedTuple):
         for place, part in enumerate(parts):
             starting[min(part)].append(place)
         crossed = ((row, whole) for row, whole in enumerate(parts) if len(whole) > 1)
-        links = [
-            (row, j)
+        links = {
+            (owners[row], owners[j])
             for row, whole in crossed
             for each in whole
             for j in starting[each]
-            if parts[j] < whole
-        ]
+            if parts[j] < whole and owners[row] != owners[j]
+        }
+        if self.members:
+            links = _transitive(links)
         return np.array(sorted(links), int).reshape(-1, 2).T
 
     def inputs(self, available: Collection[str]) -> list[str]:
         """The table's columns that it reads."""
-        return columns_of(self._products(), available)
+        inputs = columns_of(self._products()[1], available)
+        place = {name: j for j, name in enumerate(self.given_inputs)}
+        return sorted(inputs, key=lambda name: place.get(name, 0)) if place else inputs
 
     def numeric_inputs(self) -> list[str]:
         """The table's columns that it takes as they stand, as numbers."""
@@ -237,13 +277,27 @@ class Recipe(NamedTuple):
             for place, each in blocks.items()
         }
         variables = [self.variables[v] for v in used]
-        return Recipe([self.names[place] for place in kept], blocks, variables)
+        members = {
+            new: [[renumbered[v] for v in member] for member in self.members[old]]
+            for new, old in enumerate(kept)
+            if old in self.members
+        }
+        names = [self.names[place] for place in kept]
+        return Recipe(names, blocks, variables, members, self.given_inputs)
 
-    def _products(self) -> list[Product]:
-        terms: list[Product] = list(self.names)
+    def _products(self) -> tuple[list[int], list[Product]]:
+        """The terms as they were before any were grouped, after the place that each now has."""
+        owners = list(range(len(self.names)))
+        products: list[Product] = list(self.names)
         for place, blocks in self.blocks.items():
-            terms[place] = tuple(self.variables[v].source for v, _ in max(blocks, key=len))
-        return terms
+            first, *others = (
+                tuple(self.variables[v].source for v in member)
+                for member in self.members.get(place) or [_crossed(blocks)]
+            )
+            products[place] = first
+            products += others
+            owners += [place] * len(others)
+        return owners, products
 
     def _require_room(self, rows: int) -> None:
         widths = self.widths()
@@ -266,6 +320,27 @@ def read_response(source: Source, table: DataTable) -> Any:
     if value.levels is None:
         return value.data
     return pd.Series(pd.Categorical.from_codes(*value.labels())).cat.set_categories(value.levels)
+
+
+def _name(term: Product) -> str:
+    return term if isinstance(term, str) else ":".join(source.text for source in term)
+
+
+def _crossed(blocks: list[Block]) -> list[int]:
+    """The variables of a term that is no group."""
+    return [v for v, _ in max(blocks, key=len)]
+
+
+def _transitive(links: set[tuple[int, int]]) -> set[tuple[int, int]]:
+    """With a link from a to c wherever there are links from a to b and from b to c."""
+    needs = defaultdict(set)
+    for higher, lower in links:
+        needs[higher].add(lower)
+    for between, further in needs.items():  # Warshall's algorithm
+        for needed in needs.values():
+            if between in needed:
+                needed |= further
+    return {(higher, lower) for higher in needs for lower in needs[higher] if lower != higher}
 
 
 def _copy(table: DataTable, names: list[str], matrix: np.ndarray, places: np.ndarray) -> None:

@@ -13,6 +13,11 @@ from pepjax.errors import InputError
 
 Column = Float[np.ndarray, " n"]
 
+_NO_CLUSTERS = (
+    "A random intercept is for a Gaussian response, the only one for which it integrates out "
+    "exactly. With a few large clusters, make them a factor in always."
+)
+
 
 class Response(NamedTuple):
     """Checked numbers."""
@@ -22,6 +27,8 @@ class Response(NamedTuple):
     """By role: any "weights", "trials" or "offset"."""
     labels: list[str] | None = None
     """Those that became 0, 1, …, if y had any."""
+    levels: Mapping[str, list[str]] = {}
+    """The same for each of the `label_roles` beside it."""
 
 
 class Computed(NamedTuple):
@@ -49,6 +56,9 @@ class ResponseReader:
     roles: ClassVar[tuple[str, ...]] = ()
     """What may stand beside the response."""
 
+    label_roles: ClassVar[tuple[str, ...]] = ()
+    """Those of them that are labels. Each is held as codes, where −1 is a label new to the fit."""
+
     spare_rows: ClassVar[int] = 0
     """How many rows a model must leave unfitted. σ² needs one."""
 
@@ -61,7 +71,7 @@ class ResponseReader:
     def require_roles(self, roles: Collection[str]) -> None:
         for role in roles:
             if role not in self.roles:
-                raise InputError(self.refusal(role))
+                raise InputError(_NO_CLUSTERS if role == "cluster" else self.refusal(role))
 
     def refusal(self, role: str) -> str:
         """Why this family has no use for a role, and what to do instead."""

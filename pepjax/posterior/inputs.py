@@ -26,6 +26,14 @@ def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
         for name in variable.source.columns(available)
         if variable.source.reads_labels()
     }
+    design = fit._problem.design
+    labelled = {
+        name: design.response.levels[role]
+        for role in fit._problem.family.label_roles
+        if role in design.computed and design.computed[role].is_in(available)
+        for name in design.computed[role].source.columns(available)
+    }
+    levels |= labelled
     labels = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
     beside = [
         name
@@ -34,7 +42,7 @@ def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
         for name in computed.source.columns(available)
     ]
     used = list(dict.fromkeys([*recipe.inputs(available), *beside]))
-    return Inputs(used, {*recipe.numeric_inputs(), *beside}, dict(labels))
+    return Inputs(used, {*recipe.numeric_inputs(), *set(beside) - set(labelled)}, dict(labels))
 
 
 def _is_plain_number(text: str) -> bool:

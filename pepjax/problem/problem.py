@@ -63,6 +63,8 @@ class Problem:
         is_free = ~design.term_mask(() if always is None else always)
         if not isinstance(heredity, bool | np.bool_ | None):
             raise InputError(f"heredity must be True or False, not {heredity!r}.")
+        if heredity:
+            _require_hierarchy(design)
         is_aliased = always_aliased(design, ~is_free, bool(heredity))
         if is_aliased.any():
             owners = design.recipe.owners()
@@ -75,8 +77,9 @@ class Problem:
         if not prior.takes_factors and max(problem.widths, default=1) > 1:
             wide = problem.terms(np.array(problem.widths) > 1, always=False)
             raise InputError(
-                f"{type(prior).__name__} depends on how a factor or a basis is coded, so it is not "
-                f"defined for {listing(wide)}. Give those columns one by one, or use JPEP()."
+                f"{type(prior).__name__} depends on how a factor, a basis or a group is coded, so "
+                f"it is not defined for {listing(wide)}. Give those columns one by one, or use "
+                "JPEP()."
             )
         if problem.room < 0:
             raise InputError(
@@ -265,3 +268,14 @@ class Problem:
     def _rows_needed(self, slots: int) -> int:
         """One for each coefficient, and any that the family must leave over."""
         return 1 + self.always + slots + self.family.spare_rows
+
+
+def _require_hierarchy(design: Design) -> None:
+    """Refuse groups that each hold a lower-order term of the other."""
+    links = set(map(tuple, design.recipe.links().T.tolist())) if design.recipe.members else set()
+    for higher, lower in sorted(links):
+        if (lower, higher) in links:
+            raise InputError(
+                f"With heredity, {listing([design.names[higher], design.names[lower]])} each need "
+                "the other, so neither can enter a model first. Merge them into one group."
+            )

@@ -15,7 +15,7 @@ from pepjax.atomic import atomic_file
 from pepjax.errors import InputError
 
 FORMAT = "pepjax fit"
-VERSION = 4
+VERSION = 5
 
 Contents = TypeVar("Contents")
 

@@ -27,9 +27,9 @@ def _named(same: str, **renamed: str) -> dict[str, str]:
 
 
 RECORDS: dict[str, tuple[type, dict[str, str]]] = {
-    "Response": (Response, _named("y beside labels")),
+    "Response": (Response, _named("y beside labels levels")),
     "Computed": (Computed, _named("source states")),
-    "Recipe": (Recipe, _named("names blocks variables")),
+    "Recipe": (Recipe, _named("names blocks variables members given_inputs")),
     "Variable": (Variable, _named("source levels width states is_logical")),
     "Source": (Source, _named("text steps")),
     "Step": (Step, _named("kind value keywords")),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,7 @@ def sensitivity(
     always: str | Iterable[str] | None = None,
     max_size: int | None = None,
     heredity: bool = False,
+    groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     missing: str = "raise",
     seed: int | Iterable[int] = 0,
@@ -66,13 +67,15 @@ def sensitivity(
     kind.require_least_squares("LPEP has no n*. To vary its δ, give several to compare.")
     prior = _unsized(prior)
     is_many = _is_many(X, y)
+    if is_many and groups is not None:
+        raise InputError("groups is for one data set: in a batch of many, each column is a term.")
     if is_many:
         weights = None if weights is None else real_array(weights, "The weights")
         data = DataSets.of_arrays(
             real_array(X, "X"), real_array(y, "y"), kind, missing, weights=weights
         )
     else:
-        data = DataSets.one(read_design(X, y, kind, missing, weights=weights), kind)
+        data = DataSets.one(read_design(X, y, kind, missing, groups, weights=weights), kind)
     design = data.typical
     seeds = _seeds(seed, len(data.y))
     n = data.y.shape[1]

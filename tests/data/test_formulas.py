@@ -151,7 +151,7 @@ def test_a_response_that_predicts_itself():
         ("(a - 2)^2", r"arithmetic in I"),
         ("c^0.5", r"I\(x\^2\)"),
         ("a > 0", r"logic in I"),
-        ("a + (1 | g)", "no random effects"),
+        ("a + (a | g)", "random slopes"),
         ("1:a", "no terms"),
         ("x 1", "backticks"),
         ("I(0 < a < 1)", "Join two comparisons"),

@@ -10,7 +10,6 @@ import pytest
 
 import pepjax as pj
 from pepjax.priors.catalogue import PRIORS, arguments
-from pepjax.storage.archive import VERSION
 from tests.examples import REFERENCE, mixed, new_columns, reference, small
 
 KEPT = REFERENCE / "version-1.pepjax"
@@ -51,7 +50,7 @@ def test_every_setting_can_be_made_again(kind):
     assert kind(**json.loads(json.dumps(arguments(kind())))) == kind()
 
 
-@pytest.mark.parametrize("version", ["2-binomial", *range(3, VERSION + 1)])
+@pytest.mark.parametrize("version", ["2-binomial", 3, 4])
 def test_a_binomial_fit_of_every_version_opens_for_good(version):
     """New rows find their trials and offset. Predictions come from about 30,000 draws."""
     fit, expected = (
@@ -70,6 +69,15 @@ def test_a_fit_with_collinear_terms_opens_for_good():
     found = fit.log_predictive(expected["new"], expected["new"]["y"])
     np.testing.assert_allclose(found, expected["log_predictive"], atol=1e-6)
     assert fit.coef().loc["twice", "sd"] == 0
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in REFERENCE.glob("version-5-*.pepjax")))
+def test_each_kind_of_fit_of_version_5_opens_for_good(name):
+    fit = pj.load(REFERENCE / f"{name}.pepjax")
+    expected = reference(name)
+    assert fit.inclusion.to_dict() == pytest.approx(expected["inclusion"], abs=1e-12)
+    found = fit.log_predictive(expected["new"], expected["new"]["y"])
+    np.testing.assert_allclose(found, expected["log_predictive"], atol=0.01)
 
 
 @pytest.mark.parametrize("version", [1, 2])
