@@ -31,6 +31,7 @@ from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.study.batch import Batches, Case, Scoring, Shared
 from pepjax.study.cases import Cases, Indices
+from pepjax.study.group import Group
 from pepjax.study.scoring import ByIntegration, BySimulation
 
 _LONGEST_SECONDS = 0.5
@@ -73,10 +74,14 @@ class Attempt(NamedTuple):
         given = [self.given(*divmod(case, len(self.cases.priors))) for case in chosen.tolist()]
         return own._replace(given=tree_map(lambda *row: np.stack(row), *given))
 
-    def batches(self, kernel: Kernel, count: int, passes: int = 1) -> tuple[Batches, Shared] | None:
+    def batches(
+        self, kernel: Kernel, count: int, passes: int = 1, group: Group | None = None
+    ) -> tuple[Batches, Shared] | None:
         """How to run a kernel as slow as `passes` searches, unless single fits are as quick.
 
         NumPy gains nothing from a batch but the series.
+
+        group: of a study. The engine and the shapes are then those of its largest.
         """
         plain = Schedule.of(self.task, each=self.each)
         if isinstance(plain.plan, TreePlan) and not plain.plan.gram:
@@ -88,11 +93,14 @@ class Attempt(NamedTuple):
             alone = Schedule.of(self.task).cost.numpy * passes + costs.SINGLE_FIT_SECONDS
             cost = dataclasses.replace(cost, numpy=alone)
         shapes = self._shared(plain.plan, 1), self.cases.data.X[0], self.task.statistics
-        engine = Engine.choose(kernel, shapes, cost * count, "many fits")
+        growth = 1.0 if group is None else group.growth
+        engine = Engine.choose(kernel, shapes, cost * (count * growth), "many fits")
         longest = _LONGEST_SERIES_SECONDS if self._sums_every_model else _LONGEST_SECONDS
         if cost.compiled > longest * engine.device.widen(1) or not (engine.compiles or on_numpy):
             return None
         seconds = cost.compiled if engine.compiles else cost.numpy
+        if group is not None and group.largest > 1 and engine.compiles:
+            count = round(len(self.cases) * growth)
         batches = Batches.of(engine, count, numbers, seconds)
         one = engine._replace(device=engine.device.shared_by(batches.together))
         width = BATCH if self._sums_every_model and engine.compiles else None
@@ -109,7 +117,7 @@ class Attempt(NamedTuple):
         return Shared(plan, prior, self.scoring, template.order, template.always, together)
 
 
-class _Group(NamedTuple):
+class _Alike(NamedTuple):
     """Priors that `select` treats alike."""
 
     kinds: list[int]
@@ -129,7 +137,7 @@ def attempts(cases: Cases) -> Iterator[Attempt]:
 
     # A kernel reads a PEP prior's n* from the rows. Any other prior's is part of its shapes.
     is_pep = isinstance(cases.common_prior, PEP)
-    sharing: dict[tuple[Way, int], list[_Group]] = collections.defaultdict(list)
+    sharing: dict[tuple[Way, int], list[_Alike]] = collections.defaultdict(list)
     for group in sorted(groups, key=lambda each: each.task.statistics.training is None):
         for way in group.ways:
             # X* = X is just the X* with every row, so it joins any series for the others.
@@ -142,7 +150,7 @@ def attempts(cases: Cases) -> Iterator[Attempt]:
         yield Attempt(cases, kinds, task, ByIntegration(way), cost, _preparing(cases, task, way))
 
 
-def _groups(cases: Cases) -> Iterator[_Group]:
+def _groups(cases: Cases) -> Iterator[_Alike]:
     """The groups that a kernel can take."""
     template = cases.template
     space = cases.candidates.space
@@ -158,7 +166,7 @@ def _groups(cases: Cases) -> Iterator[_Group]:
         prior = cases.priors[max(kinds, key=cases.n_star.__getitem__)]
         rows = prior.training_rows(n, p, template.seed)
         task = make_task(dataclasses.replace(template, prior=prior, rows=rows), space)
-        yield _Group(kinds, task, ways)
+        yield _Alike(kinds, task, ways)
 
 
 def _is_enumerated(cases: Cases, task: Task) -> bool:

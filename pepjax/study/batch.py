@@ -4,6 +4,7 @@ A case is one data set with one X*. Nothing about it is part of a shape, not eve
 """
 
 import abc
+import math
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -142,6 +143,8 @@ class Batches(NamedTuple):
         """For `count` cases of `numbers` data each, which take `seconds` each on two cores."""
         device = engine.device
         if device.kind != "cpu":
+            # More than a second's worth gain nothing, and would make padding costly.
+            count = min(count, device.number * math.ceil(costs.GPU_SPEED / seconds))
             together = device.side_by_side(count, costs.CASE_BYTES + costs.DATUM_BYTES * numbers)
             return cls(engine, together, together)
         most = min(CHUNK_SECONDS / seconds, how_many(NUMBER * numbers, CACHE), _MOST_IN_TURN)

@@ -1,6 +1,6 @@
 """`select_many`: the same selection on many data sets of one shape."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pepjax.errors import warn
@@ -44,10 +44,21 @@ def select_many(
     candidates = Candidates.build(template, model_prior, max_size, False)
     seeds = [template.seed] * len(data.y)
     fits = Fits(Cases(data, seeds, [template.prior], template, candidates, search), progress)
-    warn(_overview(fits.failures, "failed, and hold NaN", "failures", len(fits)))
-    firsts = {r: each[0] for r, each in fits.warnings.items()}
-    warn(_overview(firsts, "have warnings", "warnings", len(fits)))
+    cautions = _cautions(fits, range(len(fits)))
+    if (group := fits._outcome.group) is not None:
+        group.tell(cautions, lambda replicate: _cautions(fits, [replicate]))
+    warn(cautions)
     return fits
+
+
+def _cautions(fits: Fits, replicates: Sequence[int]) -> list[str]:
+    """Those of a call with just these replicates."""
+    failures = {j: fits.failures[r] for j, r in enumerate(replicates) if r in fits.failures}
+    firsts = {j: fits.warnings[r][0] for j, r in enumerate(replicates) if r in fits.warnings}
+    return [
+        *_overview(failures, "failed, and hold NaN", "failures", len(replicates)),
+        *_overview(firsts, "have warnings", "warnings", len(replicates)),
+    ]
 
 
 def _overview(reasons: dict[int, str], what: str, attribute: str, count: int) -> list[str]:

@@ -54,7 +54,7 @@ def batched_means(
     for attempt, cases in outcome.batched:
         if not cases.size or (attempt.is_simulation and models is None):
             continue
-        planned = attempt.batches(kernel, cases.size, costs.AVERAGING_FACTOR)
+        planned = attempt.batches(kernel, cases.size, costs.AVERAGING_FACTOR, outcome.group)
         if planned is not None:
             batches, shared = planned
             own = functools.partial(inputs, attempt.has_rows)

@@ -15,6 +15,7 @@ from pepjax.progress import ProgressBar
 from pepjax.study.attempts import Attempt, attempts
 from pepjax.study.batch import Selected, select_kernel
 from pepjax.study.cases import Cases, Indices
+from pepjax.study.group import join_group
 
 
 class Outcome:
@@ -22,6 +23,7 @@ class Outcome:
 
     def __init__(self, cases: Cases, progress: bool | None, unit: str) -> None:
         self.cases = cases
+        self.group = join_group(len(cases.seeds))
         self._unit = unit
         shape = len(cases), cases.candidates.space.p
         self.inclusion = np.full(shape, np.nan)
@@ -64,7 +66,8 @@ class Outcome:
         pending = np.flatnonzero(~self._is_done)
         sets, kinds = divmod(pending, len(cases.priors))
         chosen = pending[np.isin(kinds, attempt.kinds) & cases.data.is_plain(sets)]
-        if not chosen.size or (planned := attempt.batches(select_kernel, chosen.size)) is None:
+        planned = chosen.size and attempt.batches(select_kernel, chosen.size, group=self.group)
+        if not planned:
             return
         batches, shared = planned
         before = len(cases) - pending.size

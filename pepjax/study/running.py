@@ -1,5 +1,6 @@
 """`run_study`: do the chunks that a folder lacks, here or on a Dask cluster."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -76,6 +77,9 @@ def run_study(
                 raise OSError(f"Results keep vanishing from {folder}. Use another folder.")
             done = count - sum(map(len, missing))
             pending = pace.cut(missing)
+            if batched:
+                largest = min(count - done, chunk_size or _LARGEST_CHUNK)
+                study = dataclasses.replace(study, largest_chunk=largest)
             finished = (
                 (study.run(each) for each in pending)
                 if scheduler is None

@@ -1,5 +1,6 @@
 """`sensitivity`: how the inclusion probabilities depend on the size of the imaginary sample."""
 
+import collections
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping
@@ -110,7 +111,21 @@ def sensitivity(
         for case, why in outcome.failures.items()
     }
     found = {c: [w for w in each if w not in of_design] for c, each in outcome.warnings.items()}
-    warn([*of_design, *_by_kind(failures, index), *_by_kind(found, index)])
+    cautions = [*of_design, *_by_kind(failures, index), *_by_kind(found, index)]
+
+    def alone(replicate: int) -> list[str]:
+        cases = range(replicate * len(sizes), (replicate + 1) * len(sizes))
+        own = (
+            {k: texts[case] for k, case in enumerate(cases) if case in texts}
+            for texts in (failures, found)
+        )
+        return [text for texts in own for text in _by_kind(texts, index[: len(sizes)])]
+
+    # Alone, a data set that fails at every n* would be refused, which a study must find out.
+    failed = collections.Counter(case // len(sizes) for case in failures)
+    if outcome.group is not None and len(sizes) not in failed.values():
+        outcome.group.tell(cautions, alone)
+    warn(cautions)
     return pd.DataFrame(outcome.all_inclusion(), index, pd.Index(template.names, name="term"))
 
 

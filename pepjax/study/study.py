@@ -17,6 +17,7 @@ import pandas as pd
 from pepjax.errors import AccuracyError, InputError, PepjaxWarning
 from pepjax.execution.forks import after_fork
 from pepjax.study.folder import Chunk
+from pepjax.study.group import Group, analysing
 
 _Setting = dict[str, Any]
 
@@ -42,6 +43,8 @@ class Study:
     grid: dict[str, list[Any]]
     seed: int
     batched: bool
+    largest_chunk: int = 1
+    """It sizes the batches, and changes no result."""
 
     def identity(self) -> dict[str, Any]:
         """What a folder's manifest holds."""
@@ -70,21 +73,27 @@ class Study:
     def _attempt(
         self, group: list[int], setting: _Setting, notes: list[dict[str, Any]]
     ) -> dict[int, pd.DataFrame]:
-        """The group's tables. If it fails or warns, its members are tried alone, to tell which."""
+        """The group's tables. If its notes cannot be traced to members, it is done in parts."""
         results = []
-        found = []
-        with _own_warnings() as caught:
+        failures = []
+        told = Group(len(group), self.largest_chunk)
+        with _own_warnings() as caught, analysing(told):
             try:
                 results = self._analysed(group, setting)
             except (InputError, AccuracyError) as fault:
-                found.append(("failure", str(fault)))
-        found += [("warning", text) for text in caught]
-        if found and len(group) > 1:
-            middle = len(group) // 2
-            first = self._attempt(group[:middle], setting, notes)
-            return first | self._attempt(group[middle:], setting, notes)
+                failures.append(("failure", str(fault)))
+        warned = told.by_member(caught) if caught and len(group) > 1 else [caught] * len(group)
+        if warned is None or (failures and len(group) > 1):
+            # A failure ends a call early, and is rare, so halving finds it soonest.
+            size = -(-len(group) // 2) if failures else 1
+            tables: dict[int, pd.DataFrame] = {}
+            for start in range(0, len(group), size):
+                tables |= self._attempt(group[start : start + size], setting, notes)
+            return tables
         keys = [{"replicate": replicate, **setting} for replicate in group]
-        notes += [{**keys[0], "kind": kind, "message": text} for kind, text in dict.fromkeys(found)]
+        for key, texts in zip(keys, warned, strict=True):
+            found = dict.fromkeys([*failures, *(("warning", text) for text in texts)])
+            notes += [{**key, "kind": kind, "message": text} for kind, text in found]
         return {
             key["replicate"]: _table(key, result)
             for key, result in zip(keys, results, strict=False)
