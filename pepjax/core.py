@@ -1,11 +1,12 @@
 """Pure JAX functions for research code. All work under `jit` and `vmap`.
 
 They need float64, do not look at their data, and report failure as data: read each `error`.
-Those that use quadrature also work under `grad`, in the data and in a prior's hyper-parameters.
+Those that use quadrature also work under `grad`, in the data and in the numbers of both priors.
 `effort` is a whole number, and each step of it doubles the nodes of every rule.
 """
 
 import itertools
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,10 +16,11 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from pepjax.errors import InputError, one_of, whole_number
 from pepjax.execution import work
-from pepjax.execution.backend import Array, eagerly, stop_gradient, tracing, xp
+from pepjax.execution.backend import Array, eagerly, is_known, stop_gradient, tracing, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.device import current_device
 from pepjax.execution.pytrees import tree_map
+from pepjax.execution.sharing import sharing_memory
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.fast.choice import quickest_scorer
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
@@ -73,6 +75,7 @@ def statistics(
 
 
 @tracing()
+@sharing_memory
 def log_bayes_factors(
     statistics: Statistics,
     models: Bool[Array, "models p"],
@@ -98,6 +101,7 @@ def log_bayes_factors(
 
 
 @tracing()
+@sharing_memory
 def simulate_log_bayes_factors(
     key: PRNGKeyArray,
     statistics: Statistics,
@@ -118,6 +122,7 @@ def simulate_log_bayes_factors(
 
 
 @tracing()
+@sharing_memory
 def enumerate_models(
     statistics: Statistics,
     prior: Prior | None = None,
@@ -281,5 +286,5 @@ def _masks(statistics: Statistics, models: Array) -> Bool[Array, "p models"]:
 def _space(p: int, model_prior: ModelPrior | None, max_size: int | None) -> ModelSpace:
     largest = p if max_size is None else min(whole_number("max_size", max_size, 1), p)
     layout = Layout(tuple(f"X{j + 1}" for j in range(p)), np.ones(p, bool), largest, (1,) * p)
-    with eagerly():
+    with eagerly() if is_known(model_prior) else nullcontext():
         return ModelSpace.build(model_prior or BetaBinomial(), layout)

@@ -58,6 +58,12 @@ def is_known(*trees: Any) -> bool:
     return not (jax and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)))
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether it holds a tracer of `jit`, `grad` or `vmap`, and so cannot be checked."""
+    jax = imported_jax()
+    return bool(jax) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 @contextmanager
 def tracing() -> Iterator[None]:
     """Let `xp` be `jax.numpy`. It refuses float32, to which a jit would silently round."""
@@ -114,6 +120,11 @@ def log_sigmoid(x: Any) -> Any:
     if is_tracing():
         return sys.modules["jax"].nn.log_sigmoid(x)
     return np.minimum(x, 0) - np.log1p(np.exp(-abs(x)))
+
+
+def log_or_minus_infinity(x: Any) -> Any:
+    """log x. At 0 it gives no warning, and its derivative no NaN."""
+    return xp.where(x == 0, -np.inf, xp.log(xp.where(x == 0, 1.0, x)))
 
 
 def logsumexp(x: Any, axis: int | tuple[int, ...] = 0) -> Any:

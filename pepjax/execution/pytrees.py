@@ -11,12 +11,14 @@ import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from numbers import Number
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import numpy as np
 
 from pepjax.execution.forks import after_fork
 from pepjax.execution.loading import after_importing_jax, imported_jax
+
+_Class = TypeVar("_Class", bound=type)
 
 _OPEN = "_is_being_made"
 
@@ -39,9 +41,7 @@ class Module(abc.ABC):  # noqa: B024
             _leave_to_equinox(cls)
             return
         _make_dataclass(cls)
-        _unregistered.append(cls)
-        if imported_jax():
-            _register_modules()
+        _announce(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if _is_equinox(type(self)):
@@ -62,6 +62,19 @@ class Module(abc.ABC):  # noqa: B024
         import wadler_lindig
 
         return wadler_lindig.pformat(self, width=80)
+
+
+def traceable(cls: _Class) -> _Class:
+    """Make a plain frozen dataclass a pytree, as if it were a `Module`."""
+    Module.register(cls)
+    _announce(cls)
+    return cls
+
+
+def _announce(cls: Any) -> None:
+    _unregistered.append(cls)
+    if imported_jax():
+        _register_modules()
 
 
 @functools.cache

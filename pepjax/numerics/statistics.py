@@ -186,7 +186,8 @@ def sufficient_statistics(
     head, tail = reduced(None, marks)
     length = xp.linalg.norm(tail[:, : p + 1], axis=0)
     # A column that the reference model explains stays short, and so counts as collinear.
-    whole = xp.hypot(length, xp.linalg.norm(head[:, d0 : d0 + p + 1], axis=0))
+    # Its head may be exactly 0, where a norm has no derivative.
+    whole = xp.sqrt(length**2 + (head[:, d0 : d0 + p + 1] ** 2).sum(0))
     length = xp.where(length > RANK_TOLERANCE * whole, length, whole)
     data = tail[:, : p + 1] / length
     basis = head[:, :d0]

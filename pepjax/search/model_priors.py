@@ -1,4 +1,4 @@
-"""Prior probabilities of models."""
+"""Prior probabilities of models. Each is a pytree, whose numbers `pepjax.core` may trace."""
 
 import abc
 import dataclasses
@@ -6,12 +6,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy.special import betaln, gammaln
+from scipy.special import gammaln
 
 from pepjax.errors import InputError, positive_number
+from pepjax.execution.backend import Array, is_traced, log_or_minus_infinity, xp
+from pepjax.execution.pytrees import traceable
 
-_Vector = NDArray[np.float64]
+_Vector = Float[Array, " entries"]
 
 
 class Layout(NamedTuple):
@@ -55,6 +58,7 @@ class ModelPrior(abc.ABC):
         """A few words for a summary."""
 
 
+@traceable
 @dataclasses.dataclass(frozen=True)
 class Uniform(ModelPrior):
     """Every model is equally likely, as in the paper."""
@@ -63,6 +67,7 @@ class Uniform(ModelPrior):
         return "uniform"
 
 
+@traceable
 @dataclasses.dataclass(frozen=True)
 class BetaBinomial(ModelPrior):
     """Each term is in with a Beta(a, b) probability. By default sizes are equally likely."""
@@ -75,12 +80,17 @@ class BetaBinomial(ModelPrior):
             object.__setattr__(self, name, positive_number(name, getattr(self, name)))
 
     def by_size(self, layout: Layout) -> _Vector:
-        return betaln(self.a + layout.sizes, self.b + layout.p - layout.sizes)
+        """B(a + k, b + p − k), up to a factor: a term more multiplies it by a simple ratio."""
+        a, b = (xp.asarray(each, float) for each in (self.a, self.b))
+        k = layout.sizes[:-1]
+        log_ratio = xp.log(a + k) - xp.log(b + (layout.p - 1 - k))
+        return xp.append(0.0, log_ratio.cumsum())
 
     def describe(self) -> str:
         return f"beta-binomial({self.a:g}, {self.b:g})"
 
 
+@traceable
 @dataclasses.dataclass(frozen=True, init=False)
 class Bernoulli(ModelPrior):
     """Terms are in independently.
@@ -92,6 +102,9 @@ class Bernoulli(ModelPrior):
     probability: float | tuple[float, ...] | dict[str, float]
 
     def __init__(self, probability: float | Iterable[float] | Mapping[str, float] = 0.5) -> None:
+        if is_traced(probability):
+            object.__setattr__(self, "probability", probability)
+            return
         # A pandas Series counts as a mapping when its labels are names.
         items = list(probability.items()) if hasattr(probability, "items") else []
         is_named = any(isinstance(name, str) for name, _ in items)
@@ -111,8 +124,8 @@ class Bernoulli(ModelPrior):
                 )
             if missing := [name for name in free if name not in self.probability]:
                 raise InputError(f"Bernoulli has no probability for {missing[0]!r}. Give it one.")
-            return np.array([self.probability[name] for name in free], float)
-        values = np.array(self.probability)
+            return xp.asarray([self.probability[name] for name in free], float)
+        values = xp.asarray(self.probability, float)
         if values.shape == layout.is_free.shape:
             return values[layout.is_free]
         if values.shape not in ((), (layout.p,)):
@@ -120,13 +133,14 @@ class Bernoulli(ModelPrior):
                 f"Bernoulli has {values.size} probabilities for {len(layout.names)} terms. "
                 "Give one in all, or one a term."
             )
-        return np.broadcast_to(values, layout.p)
+        return xp.broadcast_to(values, layout.p)
 
     def describe(self) -> str:
-        is_single = isinstance(self.probability, float)
+        is_single = not isinstance(self.probability, dict) and np.ndim(self.probability) == 0
         return f"Bernoulli({self.probability:g})" if is_single else "Bernoulli, by term"
 
 
+@traceable
 @dataclasses.dataclass(frozen=True, init=False)
 class SizePrior(ModelPrior):
     """One weight for each model size, from 0 up, shared equally by the models of that size.
@@ -138,13 +152,16 @@ class SizePrior(ModelPrior):
     weights: tuple[float, ...]
 
     def __init__(self, weights: Iterable[float]) -> None:
+        if is_traced(weights):
+            object.__setattr__(self, "weights", weights)
+            return
         values = _numbers("weights", weights)
         if values.ndim != 1 or not (np.all((values >= 0) & (values < np.inf)) and values.any()):
             raise InputError("weights must list one finite number ≥ 0 a size, not all of them 0.")
         object.__setattr__(self, "weights", tuple(values.tolist()))
 
     def by_size(self, layout: Layout) -> _Vector:
-        weights = np.array(self.weights)
+        weights = xp.asarray(self.weights, float)
         p = layout.p
         always = len(layout.names) - layout.p
         always -= layout.left_out
@@ -156,14 +173,13 @@ class SizePrior(ModelPrior):
                 )
             weights = weights[always:]
         sizes = layout.sizes
-        with np.errstate(divide="ignore"):
-            return np.log(weights[sizes]) + gammaln(sizes + 1) + gammaln(p - sizes + 1)
+        return log_or_minus_infinity(weights[sizes]) + gammaln(sizes + 1) + gammaln(p - sizes + 1)
 
     def describe(self) -> str:
         return "weights by size"
 
 
-def _numbers(name: str, values: Any) -> _Vector:
+def _numbers(name: str, values: Any) -> NDArray[np.float64]:
     try:
         is_lazy = isinstance(values, Iterable) and not hasattr(values, "__len__")
         return np.array(list(values) if is_lazy else values, float)

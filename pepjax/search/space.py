@@ -10,7 +10,16 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from pepjax.errors import InputError
-from pepjax.execution.backend import Array, add_at, is_tracing, set_at, xp
+from pepjax.execution.backend import (
+    Array,
+    add_at,
+    is_tracing,
+    log_or_minus_infinity,
+    logsumexp,
+    scan,
+    set_at,
+    xp,
+)
 from pepjax.execution.pytrees import Module, static
 from pepjax.messages import Option
 from pepjax.numerics.overlap import Overlap
@@ -18,6 +27,9 @@ from pepjax.search.heredity import sums_by_size
 from pepjax.search.model_priors import Layout, ModelPrior
 
 _Vector = NDArray[np.float64]
+
+_TRACED_LOG_ZERO = -1e200
+"""The derivative of `logaddexp` is NaN between two true −inf."""
 
 _MOST_DENSE = 128
 """Up to this many terms, a matrix product follows the links of heredity fastest."""
@@ -39,13 +51,23 @@ class ModelSpace(Module):
 
     @classmethod
     def build(cls, model_prior: ModelPrior, layout: Layout) -> "ModelSpace":
-        """The space, with the prior normalised over the models that it allows."""
-        probability = model_prior.by_term(layout)
-        with np.errstate(divide="ignore"):
-            log_in = np.log(probability)
-            log_out = np.log1p(-probability)
-        space = cls(model_prior.by_size(layout), log_in, log_out, layout.links, layout.widths)
-        total = np.logaddexp.reduce(space.log_size_mass())
+        """The space, with the prior normalised over the models that it allows.
+
+        A traced prior cannot be refused. If it is no law, every weight is NaN.
+        """
+        with np.errstate(invalid="ignore", divide="ignore"):
+            probability = model_prior.by_term(layout)
+            log_in = log_or_minus_infinity(probability)
+            is_forced = probability == 1
+            log_out = xp.where(is_forced, -np.inf, xp.log1p(xp.where(is_forced, 0.0, -probability)))
+            space = cls(model_prior.by_size(layout), log_in, log_out, layout.links, layout.widths)
+            mass = space.log_size_mass()
+            total = logsumexp(mass) if is_tracing() else np.logaddexp.reduce(mass)
+        if is_tracing():
+            total = xp.where(total > _TRACED_LOG_ZERO / 2, total, np.nan)
+            return dataclasses.replace(space, by_size=space.by_size - total)
+        if np.isnan(total):
+            raise InputError(f"The model prior has a number out of its range: {model_prior!r}.")
         if total == -np.inf:
             raise InputError(
                 "The model prior gives probability 0 to every model that "
@@ -216,17 +238,22 @@ def links_among(
     return links if links.size else None
 
 
-def log_subset_weights(log_in: Array, log_out: Array, largest: int) -> _Vector:
+def log_subset_weights(log_in: Array, log_out: Array, largest: int) -> Any:
     """The log of the total weight of the subsets of each size, up to `largest`."""
-    if _are_alike(log_in) and _are_alike(log_out) and largest <= len(log_in):
+    if not is_tracing() and _are_alike(log_in) and _are_alike(log_out) and largest <= len(log_in):
         size = np.arange(largest + 1)
         p = len(log_in)
         log_count = np.append(0.0, np.log((p - size[:-1]) / size[1:]).cumsum())
         return log_count + size * log_in[0] + (p - size) * log_out[0]
-    mass = np.where(np.arange(largest + 1) == 0, 0.0, -np.inf)
-    for take, skip in zip(log_in.tolist(), log_out.tolist(), strict=True):
-        mass = np.logaddexp(mass + skip, _shifted(mass + take))
-    return mass
+    never = _TRACED_LOG_ZERO if is_tracing() else -np.inf
+
+    def decide(mass: Array, term: Array) -> tuple[Array, None]:
+        take, skip = term
+        return xp.logaddexp(mass + skip, xp.append(never, mass[:-1] + take)), None
+
+    empty = np.where(np.arange(largest + 1) == 0, 0.0, never)
+    terms = xp.maximum(xp.stack([log_in, log_out], 1), never)
+    return scan(decide, empty, terms)[0] if len(terms) else empty
 
 
 def _are_alike(logs: Array) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import pepjax as pj
+from pepjax import core
 from pepjax.execution import dispatch
 from pepjax.execution.device import CPU, Device, assuming
 from pepjax.execution.pytrees import leaves
@@ -195,3 +196,36 @@ def test_the_default_search_is_the_same_on_any_device(mains, others, monkeypatch
         with assuming(device), pj.compilation("auto"), pytest.raises(Stop):
             pj.select(formula, frame, heredity=True)
     assert len(set(chosen)) == 1
+
+
+def enumerated(X, prior):
+    return lambda y: core.enumerate_models(core.statistics(X, y), prior)
+
+
+@pytest.mark.slow
+def test_the_data_sets_of_a_vmap_share_the_memory(x64):
+    X, y = small(n=60, p=24)
+    with assuming(Device("gpu", 60 * 10**9)):
+        lowered = jax.jit(jax.vmap(jax.jit(enumerated(X, pj.BIC())))).lower(np.tile(y, (256, 1)))
+    assert peak_bytes(lowered) < 3e9
+
+
+@pytest.mark.slow
+def test_shared_memory_keeps_the_answers_of_nested_vmaps_and_gradients(x64):
+    X, y = small(p=3)
+    ys = y + np.random.default_rng(0).normal(size=(2, 3, 40))
+
+    def answers(ys):
+        def log_evidence(y):
+            return enumerated(X, pj.BIC())(y).log_evidence
+
+        slopes = jax.vmap(jax.grad(log_evidence))(ys[0])
+        return jax.vmap(jax.vmap(log_evidence))(ys), slopes
+
+    with assuming(Device("gpu", 2**28)):  # which takes two data sets at a time
+        values, slopes = jax.jit(answers)(ys)
+    with pj.compilation("never"):
+        expected = [pj.select(X, y, prior=pj.BIC()).log_evidence for y in ys.reshape(6, 40)]
+        moved = pj.select(X, ys[0, 1] + 1e-6 * X[:, 0], prior=pj.BIC()).log_evidence
+    np.testing.assert_allclose(values.ravel(), expected, atol=1e-9)
+    assert slopes[1] @ X[:, 0] == pytest.approx((moved - expected[1]) / 1e-6, rel=1e-4)

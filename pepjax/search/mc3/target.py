@@ -1,12 +1,12 @@
 """The posterior over models, as chains see it from where they stand."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, is_tracing, xp
+from pepjax.execution.backend import Array, is_known, is_tracing, xp
 from pepjax.execution.pytrees import Module
 from pepjax.search.neighbours import STEERING_TOLERANCE, Diagnostics, Fault, Neighbours, State
 from pepjax.search.space import ModelSpace
@@ -50,20 +50,29 @@ class Target(Module):
 
     @classmethod
     def build(cls, neighbours: Neighbours, space: ModelSpace) -> "Target":
-        by_size = np.asarray(space.by_size)
+        is_seen = is_known(space)
+        own: Any = np if is_seen else xp
         sizes = np.arange(space.largest + 1)
-        allowed = sizes[by_size > -np.inf]
+        is_allowed = space.by_size > -np.inf
+        # The allowed sizes, and then places beyond the largest, so that no shape depends on them.
+        knots = own.sort(own.where(is_allowed, sizes, sizes + sizes.size))
+        heights = own.where(is_allowed, space.by_size, 0.0)[knots % sizes.size]
+        # One size below the least lets terms swap.
+        is_needed = (sizes >= knots[0] - 1) & (sizes <= (sizes * is_allowed).max())
+        filled = own.where(is_needed, own.interp(1.0 * sizes, 1.0 * knots, heights), -np.inf)
+
         around = np.add.outer(sizes, [1, 0, 2])
-        is_needed = (sizes >= allowed[0] - 1) & (sizes <= allowed[-1])  # one below lets terms swap
-        filled = np.where(is_needed, np.interp(sizes, allowed, by_size[allowed]), -np.inf)
-        steps = np.pad(filled, 1, constant_values=-np.inf)[around]
-        steps[:, 1:] -= np.where(is_needed, filled, 0.0)[:, None]
-        counts = np.pad(by_size > -np.inf, 1)[around] if is_needed.sum() > allowed.size else None
-        odds = np.asarray(space.log_in - space.log_out)
-        if not odds.any():
-            steps[:, 0] += np.sum(space.log_out)
+        steps = own.pad(filled, 1, constant_values=-np.inf)[around]
+        steps = steps - own.where(is_needed, filled, 0.0)[:, None] * np.array([0, 1, 1])
+        counts = own.pad(is_allowed, 1)[around]
+        odds = space.log_in - space.log_out
+        if is_seen and is_needed.sum() == is_allowed.sum():
+            counts = None
         crossable = dataclasses.replace(space, by_size=filled)
-        return cls(neighbours, crossable, steps, counts, odds if odds.any() else None)
+        if is_seen and not odds.any():
+            steps[:, 0] += np.sum(space.log_out)
+            return cls(neighbours, crossable, steps, counts, None)
+        return cls(neighbours, crossable, steps, counts, odds)
 
     def odds(self, state: State, terms: Int[Array, "chains flips"] | None = None) -> Odds:
         """Weigh each model, and its neighbours along `terms` (by default, all)."""
