@@ -2,6 +2,7 @@ from . import core as core
 from . import datasets as datasets
 from . import plot as plot
 from .comparison import compare as compare
+from .data.summaries import Summaries as Summaries
 from .empirical import empirical_bayes as empirical_bayes
 from .errors import AccuracyError as AccuracyError
 from .errors import InputError as InputError

@@ -17,7 +17,10 @@ from pepjax.selection import select
 
 
 def compare(
-    X: Any, y: Any, priors: Mapping[str, Prior] | Iterable[Prior] | None = None, **options: Any
+    X: Any,
+    y: Any = None,
+    priors: Mapping[str, Prior] | Iterable[Prior] | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """By term and prior: `table["inclusion"]`, and `table["map"]`, which marks the MAP models.
 

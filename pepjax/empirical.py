@@ -48,7 +48,7 @@ class Tuned(NamedTuple):
 
 def empirical_bayes(
     X: Any,
-    y: Any,
+    y: Any = None,
     prior: Prior | None = None,
     parameter: str | None = None,
     *,

@@ -36,7 +36,7 @@ def log_bayes_factor(
 ) -> Float[np.ndarray, " models"]:
     """Log Bayes factors against the constant model.
 
-    X, y, groups, weights, family, trials, offset: as for `select`.
+    X, y, groups, weights, family, trials, offset: as for `select`. With `Summaries`, y is None.
     models: booleans of shape (M, p), one row a model. A single row is one model. One in which a
         term adds nothing to the rank gets −inf, with a warning.
     prior: `JPEP()` by default, or `LPEP()` for a binomial or Poisson family.

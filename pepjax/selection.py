@@ -32,7 +32,7 @@ _PRESSING = 0.01
 
 def select(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     family: str = "gaussian",
     prior: Prior | None = None,
@@ -55,6 +55,7 @@ def select(
     X, y: a frame or an array of shape (n, p), and n numbers; or a formula and a frame. An
         array's columns are named X1, X2, ... A text or categorical column is one term. A
         constant term is left out, and collinear ones are scored by their rank.
+        Or `Summaries`, with no y.
     family: "gaussian"; "binomial", for 0 and 1, booleans, two labels (the last is the event) or
         successes; or "poisson", for counts.
     prior: on the coefficients; by default `JPEP()`, or `LPEP()` for the other families.

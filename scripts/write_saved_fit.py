@@ -21,7 +21,14 @@ def with_groups() -> tuple[pj.Fit, pd.DataFrame]:
     return pj.select("y ~ . + group(Po1, Po2)", frame), frame[:4]
 
 
-FITS = {"groups": with_groups}
+def from_summaries() -> tuple[pj.Fit, pd.DataFrame]:
+    frame = pj.datasets.uscrime()[["Po1", "Ed", "Po2", "Ineq", "y"]]
+    joint = frame.corr()
+    units = {"means": frame.mean(), "sds": frame.std()}
+    return pj.select(pj.Summaries(joint.iloc[:4, :4], joint.y[:4], 47, **units)), frame[:4]
+
+
+FITS = {"summaries": from_summaries, "groups": with_groups}
 
 
 def main() -> None:

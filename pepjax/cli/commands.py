@@ -14,6 +14,7 @@ from pepjax.atomic import atomic_file
 from pepjax.cli.coefficients import as_text, averaged
 from pepjax.cli.csv_output import print_csv
 from pepjax.cli.settings import CHOICES, read_group_flags, read_setting, read_sizes
+from pepjax.cli.summaries import read_summaries
 from pepjax.data.formula import parse_formula
 from pepjax.errors import InputError, probability, warn
 from pepjax.families.catalogue import find_family
@@ -97,12 +98,19 @@ def _read_selection(
     factor: tuple[str, ...],
     weights: str | None,
     cache: str | None,
+    z_scores: Path | None = None,
+    n: int = 0,
     **options: Any,
 ) -> tuple[tuple[Any, Any], dict[str, Any]]:
     """The data and the keywords for `select`."""
     hints = _hints(options)
     options |= {name: read_setting(name, options[name]) for name in CHOICES if options[name]}
     options["groups"] = read_group_flags(options["groups"])
+    if z_scores is not None:
+        summaries = read_summaries(file, z_scores, n, drop, hints)
+        if cache:
+            pepjax.use_compilation_cache(cache)
+        return (summaries, None), options | {"weights": weights}
     sheet = read_sheet(file, hints, [*drop, *factor])
     beside = [*filter(None, (options.get("trials"), options.get("offset")))]
     sheet.require([*drop, *beside, *filter(None, (response, weights))])

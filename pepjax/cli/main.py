@@ -121,12 +121,18 @@ def _selection_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _require_selection(options: dict[str, Any], *outputs: Path | None) -> None:
-    if (options["response"] is None) == (options["formula"] is None):
+    z_scores = options.get("z_scores")
+    if (z_scores is None) != (options.get("n") is None):
+        raise click.UsageError("Give --z-scores and --n together.")
+    if z_scores is None and (options["response"] is None) == (options["formula"] is None):
         raise click.UsageError("Give either --response or --formula.")
+    for name in ("response", "formula", "factor") if z_scores else ():
+        if options[name]:
+            raise click.UsageError(f"--{name} is for rows of data, and not for --z-scores.")
     for path in filter(None, outputs):
         if not os.access(path.parent, os.W_OK):
             raise click.UsageError(f"Cannot write {path}: its folder is missing or read-only.")
-        if path.resolve() == options["file"].resolve():
+        if path.resolve() in (each.resolve() for each in (options["file"], z_scores) if each):
             raise click.UsageError(f"{path} is the data file. Write to another name.")
 
 
@@ -162,6 +168,12 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     "zellner-siow, robust, local-eb, bic, pmom or pimom. Arguments go as in Python: "
     "'zpep(n_star=20)'.",
 )
+@click.option(
+    "--z-scores",
+    type=_FILE,
+    help="A table of names and their z, in place of --response. FILE is then their correlations.",
+)
+@click.option("--n", type=click.IntRange(3), help="The number of rows behind --z-scores.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the summary.")
 @click.option(
     "--coefficients/--no-coefficients",

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -31,6 +31,17 @@ _MOST_REGAINED = 0.75
 """A few columns are blamed if this share of the lost rows would be complete without them."""
 
 
+class StandIns(NamedTuple):
+    """A few made-up rows that have the means, sds and correlations of summary statistics."""
+
+    X: Float[np.ndarray, "m columns"]
+    y: Float[np.ndarray, " m"]
+    has_means: bool
+    has_sds: bool
+    """Whether those were given. If not, they are 0 and 1."""
+    weights: Float[np.ndarray, " m"] | None = None
+
+
 @dataclasses.dataclass(frozen=True)
 class Design:
     """Terms and a response on n rows. The rows themselves may be absent, if statistics will do."""
@@ -46,6 +57,8 @@ class Design:
     """Warnings from reading the data."""
     left_out: Mapping[str, int] = dataclasses.field(default_factory=dict)
     """The terms that no model can use, and that the recipe lacks, with their places as given."""
+    stand_ins: StandIns | None = None
+    """In place of `rows`, if only summary statistics were given."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -81,6 +94,21 @@ class Design:
     def y(self) -> Column:
         return self.response.y
 
+    @property
+    def has_data(self) -> bool:
+        """Whether it has `any_rows`, and is more than a shape to check settings on."""
+        return self.rows is not None or self.stand_ins is not None
+
+    @property
+    def any_rows(self) -> tuple[Float[np.ndarray, "m columns"], Float[np.ndarray, " m"]]:
+        """X and y, or their stand-ins: for what depends only on means, sds and correlations."""
+        return (self.X, self.y) if self.stand_ins is None else self.stand_ins[:2]
+
+    def require_rows(self, what: str, advice: str = "") -> None:
+        """Refuse summary statistics, for something that they cannot give."""
+        if self.stand_ins is not None:
+            raise InputError(what + " needs the rows of the data, which Summaries lack." + advice)
+
     def term_mask(self, terms: str | Iterable[str]) -> Bool[np.ndarray, " terms"]:
         """Which terms are named. To name one that was left out changes nothing."""
         return term_mask(self.given_names, terms)[self.is_kept]
@@ -92,16 +120,20 @@ class Design:
         places = np.flatnonzero(self.is_kept)[~is_kept].tolist()
         gone = dict(zip(itertools.compress(self.names, ~is_kept), places, strict=True))
         verb = "is" if len(gone) == 1 else "are"
+        X = self.any_rows[0][:, is_kept[self.recipe.owners()]]
         return dataclasses.replace(
             self,
             recipe=self.recipe.only(is_kept),
-            rows=(self.X[:, is_kept[self.recipe.owners()]], self.response),
+            rows=self.rows and (X, self.response),
+            stand_ins=self.stand_ins and self.stand_ins._replace(X=X),
             notes=(*self.notes, f"{listing(gone)} {verb} {reason}, and so left out."),
             left_out={**self.left_out, **gone},
         )
 
     def beside(self, role: str) -> Column | None:
         """The "weights", "trials" or "offset", if there are any."""
+        if self.stand_ins is not None and role == "weights":
+            return self.stand_ins.weights
         return None if self.rows is None else self.response.beside.get(role)
 
     def _required_rows(self) -> tuple[np.ndarray, Response]:
@@ -123,6 +155,8 @@ def read_design(
     beside: by role, a column's name, its values, or None. A column that is named so is no
         candidate, unless a formula spells it out or it holds precisions.
     """
+    if y is None:
+        raise InputError("Give the response after X, or the frame after a formula.")
     given = {role: value for role, value in beside.items() if value is not None}
     family.require_roles(given)
     one_of("missing", missing, ("raise", "drop"))

@@ -54,6 +54,13 @@ def read_new_data(
     family.require_roles([role for role in given if given[role] is not None])
     if family.has_frequencies and given.get("weights") is not None:
         raise InputError("New rows are predicted one at a time, so they take no frequencies.")
+    if new is None:
+        design.require_rows("Predicting the data's own rows", " Give new ones.")
+    if design.stand_ins is not None and not design.stand_ins.has_means:
+        raise InputError(
+            "To predict from Summaries, give them means and sds: new rows cannot be standardised "
+            "without. If yours already are, give means of 0 and sds of 1."
+        )
     recipe = design.recipe.only(terms)
     table = DataTable([], np.empty((design.n, 0))) if new is None else _as_table(design, new)
     if new is not None:
@@ -107,7 +114,7 @@ def _columns(design: Design, terms: np.ndarray, table: DataTable) -> Float[np.nd
         return design.recipe.apply(table)
     is_used = np.repeat(terms, design.recipe.widths())
     X = np.empty((table.rows, is_used.size))
-    X[:] = 0.0 if design.rows is None else design.X[0]
+    X[:] = design.any_rows[0][0] if design.has_data else 0.0
     if table.rows and terms.any():
         X[:, is_used] = design.recipe.only(terms).apply(table)
     return X

@@ -76,6 +76,7 @@ def residuals(fit: Fit, using: Using = "average") -> Figure:
             "plot.calibration."
         )
     design = fit._problem.design
+    design.require_rows("A residual")
     fitted = fit.predict(using=using)
     weights = fit._new_data(fit._posteriors(using), None, weights=None).beside.get("weights", 1.0)
     residual = (design.y - fitted) * np.sqrt(weights)

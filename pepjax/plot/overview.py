@@ -15,10 +15,10 @@ def pictures_for(fit: Fit) -> dict[str, Callable[[Fit], Any]]:
         "Model size": plot.model_size,
         "Coefficients": plot.coefficients,
     }
-    if fit._problem.family.binning is None:
-        pictures["Fitted values and residuals"] = plot.residuals
-    else:
+    if fit._problem.family.binning is not None:
         pictures["Calibration"] = plot.calibration
+    elif fit._problem.design.rows is not None:
+        pictures["Fitted values and residuals"] = plot.residuals
     if fit._findings.chains is not None:
         pictures["Chains"] = plot.chains
     return pictures

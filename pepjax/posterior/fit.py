@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from pepjax.data.names import listing
 from pepjax.data.new_data import NewData, read_new_data
+from pepjax.data.response import Response
 from pepjax.data.tables import is_missing, read_vector
 from pepjax.errors import (
     InputError,
@@ -277,7 +278,9 @@ class Fit(ModelProbabilities):
         y = y[rows.is_complete]
         if is_missing(y).any():
             raise InputError("The response y has missing (NaN) values. Drop those rows.")
-        return problem.family.read_new(y, problem.design.response, rows.beside)
+        design = problem.design
+        fitted = Response(design.any_rows[1], {}) if design.rows is None else design.response
+        return problem.family.read_new(y, fitted, rows.beside)
 
     def _report(self) -> Report:
         problem = self._problem

@@ -24,15 +24,16 @@ def always_aliased(design: Design, is_always: _Terms, has_heredity: bool) -> _Co
     recipe = design.recipe
     owners = recipe.owners()
     is_aliased = np.zeros(owners.size, bool)
-    if design.rows is None:
+    if not design.has_data:
         return is_aliased
+    X, _ = design.any_rows
     is_wide = np.array(recipe.widths())[owners] > 1
-    is_aliased[is_wide] = is_constant(design.X[:, is_wide])
+    is_aliased[is_wide] = is_constant(X[:, is_wide])
 
     def mark(given: _Columns, own: _Columns) -> None:
         first = np.flatnonzero(given & ~is_aliased)
         then = np.flatnonzero(own & ~is_aliased)
-        columns = unit_columns(design.X[:, np.append(first, then)], None)
+        columns = unit_columns(X[:, np.append(first, then)], None)
         is_aliased[then] = NullSpace.of(columns).aliased()[first.size :]
 
     if is_always[owners].sum() > 1:

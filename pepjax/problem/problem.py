@@ -73,6 +73,10 @@ class Problem:
             is_free = is_free[is_kept]
             is_aliased = is_aliased[is_kept[owners]]
         rows = prior.training_rows(design.n, int((~is_aliased).sum()), seed)
+        if rows is not None:
+            design.require_rows(
+                f"{type(prior).__name__} with a training sample", " Use JPEP(), with X* = X."
+            )
         problem = cls(design, family, is_free, rows, prior, integration, seed, is_aliased)
         if not prior.takes_factors and max(problem.widths, default=1) > 1:
             wide = problem.terms(np.array(problem.widths) > 1, always=False)
@@ -86,7 +90,7 @@ class Problem:
                 f"Too few rows: the terms in always need {problem._rows_needed(0)}, and "
                 f"{'the data have' if rows is None else 'X* has'} {problem.n_star}."
             )
-        if design.rows is not None:
+        if design.has_data:
             problem.regression.require_reference()
         return problem
 
@@ -119,7 +123,7 @@ class Problem:
     def overlap(self) -> Overlap | None:
         whole = self.whole
         if whole is None:
-            return None if self.design.rows is None else self.dependencies.overlap
+            return self.dependencies.overlap if self.design.has_data else None
         if whole.overlap is None:
             return None
         owners = whole.by_column(np.arange(len(whole.widths)))
@@ -169,7 +173,7 @@ class Problem:
     def most_columns(self) -> int:
         """Of the full model's basis. Its rank is sought only if the rows would not carry more."""
         count = sum(self.widths)
-        if count <= self.room or self.design.rows is None or self.dependencies.null is None:
+        if count <= self.room or not self.design.has_data or self.dependencies.null is None:
             return count
         return count - self.dependencies.null.nullity
 

@@ -68,7 +68,8 @@ def new_row_cautions(
     design = problem.design
     null = problem.dependencies.null
     has_full_rank = not problem.is_aliased.any() and null is not None and not null.nullity
-    if has_full_rank or new.X is design.X or not len(new.X):
+    X, _ = design.any_rows
+    if has_full_rank or new.X is X or not len(new.X):
         return []
     is_used = inclusion >= _LEAST_INCLUSION
     if null is None and problem.by_column(is_used).sum() > problem.room // 2:
@@ -79,7 +80,7 @@ def new_row_cautions(
     columns = terms[design.recipe.owners()]
     if not columns.any():
         return []
-    is_open = are_undetermined(design.X[:, columns], new.X[:, columns])
+    is_open = are_undetermined(X[:, columns], new.X[:, columns])
     if not is_open.any():
         return []
     first = np.flatnonzero(new.is_complete)[is_open.argmax()]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from operator import attrgetter
 from typing import Any
 
+from pepjax.data.design import StandIns
 from pepjax.data.expressions import Source, Step
 from pepjax.data.recipe import Recipe, Variable
 from pepjax.data.response import Computed, Response
@@ -28,6 +29,7 @@ def _named(same: str, **renamed: str) -> dict[str, str]:
 
 RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "Response": (Response, _named("y beside labels levels")),
+    "StandIns": (StandIns, _named("X y has_means has_sds")),
     "Computed": (Computed, _named("source states")),
     "Recipe": (Recipe, _named("names blocks variables members given_inputs")),
     "Variable": (Variable, _named("source levels width states is_logical")),

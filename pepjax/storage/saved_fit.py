@@ -37,9 +37,11 @@ class SavedFit(NamedTuple):
         fields = {
             "family": name,
             "recipe": design.recipe,
-            "X": design.X,
+            "X": design.rows and design.X,
             "response_name": design.response_name,
-            "response": design.response,
+            "response": design.rows and design.response,
+            "n": design.n,
+            "stand_ins": design.stand_ins,
             "computed": design.computed,
             "left_out": design.left_out,
             "is_free": problem.is_free,
@@ -62,16 +64,18 @@ class SavedFit(NamedTuple):
 
 def _interpreted(stored: dict[str, Any]) -> SavedFit:
     fields = upgraded(from_records(stored, former_records(stored["version"])))
+    stand_ins = fields.get("stand_ins")
     design = Design(
         recipe=fields["recipe"],
         response_name=fields["response_name"],
-        n=len(fields["X"]),
-        rows=(fields["X"], fields["response"]),
+        n=fields["n"] if stand_ins else len(fields["X"]),
+        rows=None if stand_ins else (fields["X"], fields["response"]),
+        stand_ins=stand_ins,
         computed=fields["computed"],
         left_out=fields.get("left_out", {}),
     )
     settings = [fields[name] for name in ("is_free", "rows", "prior", "integration", "seed")]
-    settings.append(fields.get("is_aliased", np.zeros(design.X.shape[1:], bool)))
+    settings.append(fields.get("is_aliased", np.zeros(design.any_rows[0].shape[1:], bool)))
     problem = Problem(design, find_family(fields["family"]), *settings)
     by_size, log_in, log_out, links = fields["space"]
     space = ModelSpace(by_size, log_in, log_out, links, problem.widths)
@@ -90,18 +94,19 @@ def _check(problem: Problem, space: ModelSpace, findings: Findings) -> None:
     for computed in design.computed.values():
         computed.source.check()
     p = space.p
+    X, y = design.any_rows
     shapes = {
-        "X": (design.X.shape, (design.y.size, sum(design.recipe.widths()))),
+        "X": (X.shape, (y.size, sum(design.recipe.widths()))),
         "left_out": ((design.is_kept.sum(),), (len(design.names),)),
-        "is_aliased": (problem.is_aliased.shape, design.X.shape[1:]),
+        "is_aliased": (problem.is_aliased.shape, X.shape[1:]),
         "is_free": (problem.is_free.shape, (len(design.names),)),
         "space": (space.log_in.shape + space.log_out.shape, (p, p)),
         "size": (findings.size.shape, space.by_size.shape),
         "inclusion": (findings.inclusion.shape + findings.covered.shape, (p, p)),
         "best": (findings.best.mask.shape, (p, findings.best.log_bf.size)),
     }
-    for role, values in design.response.beside.items():
-        shapes[role] = values.shape, design.y.shape
+    for role, values in design.response.beside.items() if design.rows else ():
+        shapes[role] = values.shape, y.shape
     for name, (found, expected) in shapes.items():
         if found != expected:
             raise ValueError(f"{name} has the shape {found}, not {expected}")

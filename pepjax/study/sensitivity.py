@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pepjax.data.design import read_design
+from pepjax.data.summaries import Summaries
 from pepjax.data.tables import as_array
 from pepjax.errors import InputError, instance_of, warn, whole_number
 from pepjax.execution.runtime import computing
@@ -34,7 +35,7 @@ _MOST_SIZES = 40
 
 def sensitivity(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     n_star: int | Iterable[int] | None = None,
     family: str = "gaussian",
@@ -66,6 +67,8 @@ def sensitivity(
     """
     kind = find_family(family)
     kind.require_least_squares("LPEP has no n*. To vary its δ, give several to compare.")
+    if isinstance(X, Summaries):
+        raise InputError("An X* of n* < n needs the rows of the data, which Summaries lack.")
     prior = _unsized(prior)
     is_many = _is_many(X, y)
     if is_many and groups is not None:

@@ -8,6 +8,7 @@ from pepjax.data.names import listing
 from pepjax.data.response import Column, Computed, Response
 from pepjax.errors import InputError
 from pepjax.families.gaussian.regression import GaussianRegression
+from pepjax.families.gaussian.summarised import SummarisedRegression
 from pepjax.families.gaussian.weights import relative
 from pepjax.messages import Either, Option
 from pepjax.priors.base import Prior
@@ -30,7 +31,8 @@ class Gaussian(Family):
         return JPEP()
 
     def regression(self, problem: Problem) -> GaussianRegression:
-        return GaussianRegression(problem)
+        has_rows = problem.design.stand_ins is None
+        return (GaussianRegression if has_rows else SummarisedRegression)(problem)
 
     def refusal(self, role: str) -> str:
         if role == "offset":

@@ -198,14 +198,20 @@ def _run(search: Search, task: Task) -> Findings:
 
 def _with_row(problem: Problem, row: ObservedRows) -> Problem:
     design = problem.design
-    data = np.column_stack([design.X, design.y])
+    data = np.column_stack(design.any_rows)
+    m = len(data)  # n, or fewer stand-ins
     centre = data.mean(0)
     step = np.append(row.X, row.y) - centre
     spread = np.ptp(data, axis=0)
     reach = (abs(step) / np.where(spread > 0, spread, np.inf)).max() * np.sqrt(row.weights[0])
     data = np.vstack([data, centre + step / max(reach / _FARTHEST, 1)])
     own = precisions(design)
-    weights = np.append(np.ones(design.n) if own is None else own, row.weights)
-    rows = data[:, :-1], Response(data[:, -1], {"weights": weights})
-    longer = dataclasses.replace(design, n=design.n + 1, rows=rows)
+    weights = np.append(np.full(m, design.n / m) if own is None else own, row.weights)
+    longer = dataclasses.replace(design, n=design.n + 1)
+    if design.stand_ins is None:
+        rows = data[:, :-1], Response(data[:, -1], {"weights": weights})
+        longer = dataclasses.replace(longer, rows=rows)
+    else:
+        stand_ins = design.stand_ins._replace(X=data[:, :-1], y=data[:, -1], weights=weights)
+        longer = dataclasses.replace(longer, stand_ins=stand_ins)
     return dataclasses.replace(problem, design=longer)

@@ -90,8 +90,9 @@ class GaussianRegression(Regression):
     def _reference_columns(self) -> np.ndarray:
         """Those in `always`, and y."""
         problem = self.problem
-        always = problem.design.X[:, problem.order[: problem.always]]
-        return unit_columns(np.column_stack([always, problem.design.y]), precisions(problem.design))
+        X, y = problem.design.any_rows
+        always = X[:, problem.order[: problem.always]]
+        return unit_columns(np.column_stack([always, y]), precisions(problem.design))
 
     def _closeness(self, mask: Mask) -> tuple[float, list[str]]:
         """1 − adjusted R² at full rank, and any warning of rounding. An exact fit is refused."""
