@@ -30,13 +30,15 @@ def log_bayes_factor(
     groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     family: str = "gaussian",
+    link: str | None = None,
     trials: Any = None,
     offset: Any = None,
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """Log Bayes factors against the constant model.
 
-    X, y, groups, weights, family, trials, offset: as for `select`. With `Summaries`, y is None.
+    X, y, groups, weights, family, link, trials, offset: as for `select`.
+        With `Summaries`, y is None.
     models: booleans of shape (M, p), one row a model. A single row is one model. One in which a
         term adds nothing to the rank gets −inf, with a warning.
     prior: `JPEP()` by default, or `LPEP()` for a binomial or Poisson family.
@@ -45,7 +47,7 @@ def log_bayes_factor(
     """
     beside = {"weights": weights, "trials": trials, "offset": offset}
     problem = read_problem(
-        X, y, family, prior, integration=integration, seed=seed, groups=groups, **beside
+        X, y, family, prior, link=link, integration=integration, seed=seed, groups=groups, **beside
     )
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)
@@ -87,6 +89,7 @@ def estimate_log_bayes_factor(
     groups: Mapping[str, Iterable[str]] | None = None,
     weights: Any = None,
     family: str = "gaussian",
+    link: str | None = None,
     trials: Any = None,
     offset: Any = None,
     seed: int = 0,
@@ -100,7 +103,7 @@ def estimate_log_bayes_factor(
         integration = MonteCarlo()
     beside = {"weights": weights, "trials": trials, "offset": offset}
     problem = read_problem(
-        X, y, family, prior, integration=integration, seed=seed, groups=groups, **beside
+        X, y, family, prior, link=link, integration=integration, seed=seed, groups=groups, **beside
     )
     estimate, cautions = _evaluate(problem, models)
     warn(cautions)

@@ -20,6 +20,7 @@ def read_problem(
     family: str | Family = "gaussian",
     prior: Prior | None = None,
     *,
+    link: str | None = None,
     integration: Integration | None = None,
     always: str | Iterable[str] | None = None,
     missing: str = "raise",
@@ -29,7 +30,7 @@ def read_problem(
     **beside: Any,
 ) -> Problem:
     """The arguments are those of `select`. beside: any weights, trials and offset."""
-    family = find_family(family)
+    family = find_family(family, link)
     if isinstance(X, Summaries) or isinstance(y, Summaries):
         _require_alone(X, y, family, beside)
         design = summarised_design(X, groups)

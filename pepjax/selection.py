@@ -35,6 +35,7 @@ def select(
     y: Any = None,
     *,
     family: str = "gaussian",
+    link: str | None = None,
     prior: Prior | None = None,
     model_prior: ModelPrior | None = None,
     search: Search | None = None,
@@ -58,6 +59,7 @@ def select(
         Or `Summaries`, with no y.
     family: "gaussian"; "binomial", for 0 and 1, booleans, two labels (the last is the event) or
         successes; or "poisson", for counts.
+    link: of a binomial response: "logit" (the default), "probit" or "cloglog".
     prior: on the coefficients; by default `JPEP()`, or `LPEP()` for the other families.
     model_prior: `BetaBinomial(1, 1)` by default.
     search: by default, `Enumerate()` if that takes seconds and `MC3()` if not.
@@ -82,6 +84,7 @@ def select(
             y,
             family,
             prior,
+            link=link,
             integration=integration,
             always=always,
             missing=missing,

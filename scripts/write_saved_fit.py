@@ -21,6 +21,11 @@ def with_groups() -> tuple[pj.Fit, pd.DataFrame]:
     return pj.select("y ~ . + group(Po1, Po2)", frame), frame[:4]
 
 
+def with_a_link() -> tuple[pj.Fit, pd.DataFrame]:
+    frame = pj.datasets.birthwt()[["y", "lwt", "ht"]][::3]
+    return pj.select("y ~ .", frame, family="binomial", link="probit"), frame[:4]
+
+
 def from_summaries() -> tuple[pj.Fit, pd.DataFrame]:
     frame = pj.datasets.uscrime()[["Po1", "Ed", "Po2", "Ineq", "y"]]
     joint = frame.corr()
@@ -28,7 +33,7 @@ def from_summaries() -> tuple[pj.Fit, pd.DataFrame]:
     return pj.select(pj.Summaries(joint.iloc[:4, :4], joint.y[:4], 47, **units)), frame[:4]
 
 
-FITS = {"summaries": from_summaries, "groups": with_groups}
+FITS = {"link": with_a_link, "summaries": from_summaries, "groups": with_groups}
 
 
 def main() -> None:

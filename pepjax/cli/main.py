@@ -159,8 +159,13 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     default="gaussian",
     help="Of the response: gaussian (the default), binomial (logistic) or poisson (counts).",
 )
+@click.option(
+    "--link",
+    metavar="NAME",
+    help="Of a binomial response: logit (the default), probit or cloglog.",
+)
 @click.option("--trials", metavar="COLUMN", help="Each row's trials, if the response is successes.")
-@click.option("--offset", metavar="COLUMN", help="A known part of the logit or of the log rate.")
+@click.option("--offset", metavar="COLUMN", help="A known part of the linear predictor.")
 @click.option(
     "--prior",
     help="jpep (the default), lpep (that of other families), zpep, jepp, intrinsic, ibf, "

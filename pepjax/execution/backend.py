@@ -108,8 +108,30 @@ def _lax() -> Any:
     return sys.modules["jax"].lax
 
 
+def _special() -> Any:
+    return sys.modules["jax.scipy.special"] if is_tracing() else scipy.special
+
+
 def gammaln(x: Any) -> Any:
-    return (sys.modules["jax.scipy.special"] if is_tracing() else scipy.special).gammaln(x)
+    return _special().gammaln(x)
+
+
+def digamma(x: Any) -> Any:
+    return _special().digamma(x)
+
+
+def ndtri(x: Any) -> Any:
+    return _special().ndtri(x)
+
+
+def erfcx(x: Any) -> Any:
+    """exp(x²)·erfc(x), for x ≥ 0. Past 25, where erfc nearly underflows, JAX takes its series."""
+    if not is_tracing():
+        return scipy.special.erfcx(x)
+    near = xp.minimum(x, 25.0)
+    far = xp.maximum(x, 25.0)
+    series = xp.polyval(np.array([-945.0, 105, -15, 3, -1, 1]), 0.5 / far**2)
+    return xp.where(x < 25, xp.exp(near**2) * _special().erfc(near), series / far / np.sqrt(np.pi))
 
 
 def sigmoid(x: Any) -> Any:

@@ -35,6 +35,8 @@ class Binomial(GLM):
     roles: ClassVar[tuple[str, ...]] = ("weights", "trials", "offset")
     takes_labels: ClassVar[bool] = True
     largest_mean: ClassVar[float] = 1.0
+    log_prior_mass: ClassVar[float] = math.log(math.pi)
+    """√v·dt = dμ/√(μ(1 − μ)), under any link."""
     binning: ClassVar[Binning] = Binning("probability", "proportion", 1.0, _jeffreys_interval)
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 
 from pepjax.data.design import Design
 from pepjax.errors import InputError
-from pepjax.families.catalogue import FAMILIES, find_family
+from pepjax.families.catalogue import find_family, listed_link
 from pepjax.problem.problem import Problem
 from pepjax.problem.task import Candidates
 from pepjax.search.findings import Findings
@@ -28,14 +28,15 @@ class SavedFit(NamedTuple):
         problem = self.problem
         design = problem.design
         space = self.candidates.space
-        name = problem.family.name
-        if name not in FAMILIES or problem.family != find_family(name):
+        link = listed_link(problem.family)
+        if link is None:
             raise InputError(
                 f"A fit with {type(problem.family).__name__} cannot be saved, since loading it "
                 "would run your code."
             )
         fields = {
-            "family": name,
+            "family": problem.family.name,
+            "link": link,
             "recipe": design.recipe,
             "X": design.rows and design.X,
             "response_name": design.response_name,
@@ -76,7 +77,7 @@ def _interpreted(stored: dict[str, Any]) -> SavedFit:
     )
     settings = [fields[name] for name in ("is_free", "rows", "prior", "integration", "seed")]
     settings.append(fields.get("is_aliased", np.zeros(design.any_rows[0].shape[1:], bool)))
-    problem = Problem(design, find_family(fields["family"]), *settings)
+    problem = Problem(design, find_family(fields["family"], fields.get("link")), *settings)
     by_size, log_in, log_out, links = fields["space"]
     space = ModelSpace(by_size, log_in, log_out, links, problem.widths)
     _check(problem, space, fields["findings"])

@@ -20,6 +20,7 @@ def select_many(
     y: Any,
     *,
     family: str = "gaussian",
+    link: str | None = None,
     prior: Prior | None = None,
     model_prior: ModelPrior | None = None,
     search: Search | None = None,
@@ -39,7 +40,7 @@ def select_many(
         are fitted one after another.
     """
     arrays = real_array(X, "X"), real_array(y, "y")
-    data = DataSets.of_arrays(*arrays, find_family(family), trials=trials, offset=offset)
+    data = DataSets.of_arrays(*arrays, find_family(family, link), trials=trials, offset=offset)
     template = Problem.build(data.typical, data.family, prior, integration, seed, always)
     candidates = Candidates.build(template, model_prior, max_size, False)
     seeds = [template.seed] * len(data.y)

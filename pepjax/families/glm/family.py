@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from pepjax.data import tables
 from pepjax.data.response import Column, Response
 from pepjax.errors import InputError
-from pepjax.execution.backend import Array
+from pepjax.execution.backend import Array, xp
 from pepjax.priors.base import Prior
 from pepjax.priors.lpep import LPEP
 from pepjax.problem.family import Family, Regression
@@ -45,12 +45,19 @@ class GLM(Family):
     offset_is_exposure: ClassVar[bool] = False
     """Whether an offset just multiplies N by its exponential."""
 
+    log_prior_mass: ClassVar[float] = math.inf
+    """Of `LPEP`, which is log ∫ √v dt. If it is finite, an enumeration can skip models, since no
+    marginal likelihood passes that mass times the highest likelihood of a larger model."""
+
+    row_work: ClassVar[float] = 1.0
+    """Of a pass over the rows, against a logistic regression's."""
+
     tail_step: ClassVar[float] = 1.0
     """About how far a Newton step moves the η of a row that is fitted all but perfectly."""
 
     is_self_concordant: ClassVar[bool] = False
-    """Whether the link is canonical and |b‴| ≤ b″. Enumerations can then skip models, by the
-    bounds `least_information` and `log_most_density`, which no other family needs."""
+    """Whether the link is canonical and |b‴| ≤ b″. Enumerations can then skip more models, by
+    the bounds `least_information` and `log_most_density`, which no other family needs."""
 
     @abc.abstractmethod
     def mean(self, eta: Array) -> Array:
@@ -97,8 +104,19 @@ class GLM(Family):
         return rate - self.score(rate, eta)
 
     def expansion(self, rate: Array, eta: Array) -> tuple[Array, Array, Array]:
-        """b, ∂b/∂η and the information, with which Newton's method is Fisher scoring."""
+        """b, ∂b/∂η and ∂²b/∂η². By default the information stands in, as in Fisher scoring."""
         return self.cumulant(rate, eta), self.slope(rate, eta), self.information(eta)
+
+    def canonical(self, eta: Array) -> Array:
+        """A θ(η) along which log v has a slope of at most about 1, as under the canonical link.
+
+        `LPEP` is integrated on even steps of it. A steeper slope only costs more of them.
+        """
+        return eta
+
+    def of_canonical(self, theta: Array) -> tuple[Array, Array]:
+        """η and dη/dθ."""
+        return theta, xp.ones_like(theta)
 
     def least_information(self, log_likelihood: Array, y: Array, size: Array) -> Array:
         """A lower bound on Σ N·b″ at the maximum of any model that fits no better than this."""

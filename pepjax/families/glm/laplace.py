@@ -132,10 +132,14 @@ class LaplaceRule(GLMRule, RoughRule):
         (Bach, 2010). A smaller model is a slice, and H ≥ γ·G on it if that holds on the whole.
         """
         columns, mode, exists = dataclasses.replace(self, effort=0).maxima(masks)
+        family = self.data.family
+        highest = np.where(exists, mode.value + 2 * mode.gain, np.inf) - self.reference
+        if not family.is_self_concordant:
+            return np.broadcast_to(highest + family.log_prior_mass, sizes.shape)
         d = np.arange(max(sizes.max(), self.largest) + 1) + self.data.d0
         integral = np.full((d.size, exists.size), np.inf)
         alpha = float(max(mode.beta[exists, 0], default=self.data.intercept))
-        log_most, growth = self.data.family.log_most_density(float(self.prior.precision), d, alpha)
+        log_most, growth = family.log_most_density(float(self.prior.precision), d, alpha)
         for model in np.flatnonzero(exists):
             used = np.flatnonzero(columns.is_used[model])
             whiten = linalg.invert(mode.root[model][np.ix_(used, used)])
@@ -145,7 +149,7 @@ class LaplaceRule(GLMRule, RoughRule):
             shells = _log_shells(d, reach, growth * np.linalg.norm(whiten[:, 0]))
             integral[:, model] = log_most + shells + d / 2 * np.log(np.linalg.eigvalsh(gram)[-1])
         bound = np.take_along_axis(or_larger(integral), sizes, 0)
-        return np.where(exists, mode.value + 2 * mode.gain + bound, np.inf) - self.reference
+        return highest + bound
 
     def _further_fits(self, columns: Columns) -> float:
         strata = stratify(merged(self.data, columns.ids), self.prior, columns)

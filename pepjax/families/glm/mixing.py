@@ -60,16 +60,17 @@ class _MixingNodes(NamedTuple):
 
 
 class _Span(NamedTuple):
-    """How far the nodes go from the centre, and the steepest slope of log v(t) on the way."""
+    """How far the nodes go from the centre, and the steepest slope of log v on the way, in θ."""
 
     reach: int
     steepness: int
 
     @classmethod
     def of(cls, data: Observations, fall: int) -> "_Span":
-        """Until log v has fallen by so much. Under a canonical link its slope is at most 1."""
+        """Until log v has fallen by so much."""
         gap = np.arange(-fall, fall + 1.0)
-        logs = np.log(np.maximum(data.family.information(data.intercept + gap), _TINY))
+        t, _ = data.family.of_canonical(data.family.canonical(np.asarray(data.intercept)) + gap)
+        logs = np.log(np.maximum(data.family.information(t), _TINY))
         inside = np.flatnonzero(logs >= logs[fall] - fall)
         ends = slice(max(inside[0] - 1, 0), inside[-1] + 2)
         return cls(int(abs(gap[ends]).max()), math.ceil(abs(np.diff(logs[ends])).max() - 1e-6))
@@ -98,7 +99,8 @@ class Mixing(Module):
         precision = data.n / (delta + 1)
         ridge = precision * float(data.information)
         narrowing = max(math.ceil(math.log(ridge) / 2 + 0.5), 0)
-        off_centre = 4 * math.ceil(math.fabs(data.intercept) / 4)  # so that few shapes are compiled
+        theta = float(data.family.canonical(np.asarray(data.intercept)))
+        off_centre = 4 * math.ceil(abs(theta) / 4)  # so that few shapes are compiled
         near, far = (_Span.of(data, off_centre + reach) for reach in (_REACH, _FAR_REACH))
         may_split = narrowing > 1 and bool(delta < _WEAK_DELTA)
         return cls(data.family, data.intercept, precision, near, far, narrowing, may_split)
@@ -166,20 +168,21 @@ class Mixing(Module):
         return {}
 
     def _placed(self, level: int, span: _Span) -> _MixingNodes:
-        """The nodes are evenly spaced far from the centre, and close in on it geometrically."""
+        """In θ they are evenly spaced far from the centre, and close in on it geometrically."""
         step = 1.1 / math.sqrt(level * SLOTS_ALIKE / 2 + 2.5) / span.steepness
         scale = step / _GROWTH
         slope = math.exp(-self.narrowing)
         count = math.ceil(span.reach / step + self.narrowing / _GROWTH)
         s = _GROWTH * np.arange(-count, count + 1)
         inner = slope * np.sinh(s)
-        gap = scale * np.arcsinh(inner)
-        width = step * slope * np.cosh(s) / np.hypot(1, inner)
+        theta = self.family.canonical(xp.asarray(self.centre)) + scale * np.arcsinh(inner)
+        t, stretch = self.family.of_canonical(theta)
+        gap = t - self.centre
+        width = step * slope * np.cosh(s) / np.hypot(1, inner) * stretch
 
-        t = self.centre + gap
         variance = xp.maximum(self.family.information(t), _TINY)
         ridge = self.precision * variance
-        constant = np.log(width) + (xp.log(variance) - ridge * gap**2) / 2
+        constant = xp.log(width) + (xp.log(variance) - ridge * gap**2) / 2
         logs = xp.stack([constant, xp.log(ridge / (2 * np.pi)) / 2, ridge * gap, -ridge / 2], 1)
         fall = xp.log(self.ridge(self.centre) / ridge)
         band = xp.clip(xp.round(fall / _BAND_WIDTH), 0, BANDS - 1).astype(int)

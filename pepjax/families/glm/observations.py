@@ -109,8 +109,6 @@ class Observations(Module):
     """1 if the family has a parameter u of its own. It has the slot after the intercept's."""
     are_independent: ClassVar[bool] = True
     """Whether rows may be taken a block at a time, and equal ones merged."""
-    row_work: ClassVar[float] = 1.0
-    """Of a pass over the rows, against a logistic regression's."""
 
     family: GLM
     Z: Float[Array, "columns+2 n"]

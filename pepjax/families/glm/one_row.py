@@ -33,7 +33,7 @@ def log_normal_mean(family: GLM, row: NewRow, mean: _Laws, variance: _Laws) -> _
         low = np.where(is_short, middle, low)
         high = np.where(is_short, high, middle)
     mode = mean + np.sinh(high)
-    width = (row.size * family.information(mode) + 1 / variance) ** -0.5
+    width = (row.size * family.expansion(rate, mode)[2] + 1 / variance) ** -0.5
     eta = mode[..., None] + width[..., None] * np.sinh(_NODES)
     logs = row.size * family.log_likelihood(rate, eta) + np.log(np.cosh(_NODES))
     logs -= (eta - mean[..., None]) ** 2 / (2 * variance[..., None])

@@ -89,7 +89,8 @@ class GLMRule(Rule):
         """log Σ weight·E[exp(N·ℓ)] for a new row, under each model's posterior, however small."""
 
     def ceiling_by_model(self) -> CeilingByModel | None:
-        return self.ceiling if self.data.family.is_self_concordant else None
+        family = self.data.family
+        return self.ceiling if family.is_self_concordant or family.log_prior_mass < np.inf else None
 
     def __call__(self, models: Summary) -> Estimate:
         assert models.detail is not None
@@ -183,7 +184,7 @@ class GLMRule(Rule):
 
     def _weighed(self, rows: int) -> int:
         """As many rows of a logistic regression take as long."""
-        return round(rows * self.data.row_work)
+        return round(rows * self.data.family.row_work)
 
     def finer(self) -> Self | None:
         return None if self.effort >= _FINEST else dataclasses.replace(self, effort=self.effort + 1)
