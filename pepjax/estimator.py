@@ -53,8 +53,12 @@ class _Selecting(BaseEstimator):
         try:
             with warnings.catch_warnings(action="ignore", category=PepjaxWarning):
                 self.fit_ = select(frame, y, family=family, progress=False, **options)
-            # The choice of estimator has settled the family.
-            warn(each for each in self.fit_.warnings if not message_of(each).offers("family"))
+            # The choice of a regressor has settled the family.
+            warn(
+                each
+                for each in self.fit_.warnings
+                if not (kind.is_least_squares and message_of(each).offers("family"))
+            )
         except ExactFit:
             warn([f"y is an exact function of the features. Noise of {_JITTER:g} sd was added."])
             noise = _JITTER * y.std() * np.random.default_rng(self.seed).standard_normal(len(y))

@@ -58,7 +58,7 @@ def select(
         constant term is left out, and collinear ones are scored by their rank.
         Or `Summaries`, with no y.
     family: "gaussian"; "binomial", for 0 and 1, booleans, two labels (the last is the event) or
-        successes; or "poisson", for counts.
+        successes; "poisson", for counts; or "negative-binomial", for overdispersed ones.
     link: of a binomial response: "logit" (the default), "probit" or "cloglog".
     prior: on the coefficients; by default `JPEP()`, or `LPEP()` for the other families.
     model_prior: `BetaBinomial(1, 1)` by default.

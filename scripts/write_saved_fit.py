@@ -33,7 +33,17 @@ def from_summaries() -> tuple[pj.Fit, pd.DataFrame]:
     return pj.select(pj.Summaries(joint.iloc[:4, :4], joint.y[:4], 47, **units)), frame[:4]
 
 
-FITS = {"link": with_a_link, "summaries": from_summaries, "groups": with_groups}
+def overdispersed() -> tuple[pj.Fit, pd.DataFrame]:
+    frame = pj.datasets.quine()[["y", "Eth", "Sex"]][::2]
+    return pj.select("y ~ .", frame, family="negative-binomial"), frame[:4]
+
+
+FITS = {
+    "negative-binomial": overdispersed,
+    "link": with_a_link,
+    "summaries": from_summaries,
+    "groups": with_groups,
+}
 
 
 def main() -> None:

@@ -79,7 +79,7 @@ _SELECTION_OPTIONS = (
     click.option(
         "--weights",
         metavar="COLUMN",
-        help="Each row's precision; or for a binomial or Poisson response, its frequency.",
+        help="Each row's precision; or for a family other than the Gaussian, its frequency.",
     ),
     click.option(
         "--missing",
@@ -157,7 +157,8 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     "--family",
     type=click.Choice(list(FAMILIES)),
     default="gaussian",
-    help="Of the response: gaussian (the default), binomial (logistic) or poisson (counts).",
+    help="Of the response: gaussian (the default), binomial, poisson (counts) or "
+    "negative-binomial (overdispersed counts).",
 )
 @click.option(
     "--link",

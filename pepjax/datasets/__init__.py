@@ -8,7 +8,7 @@ import pandas as pd
 
 from pepjax.errors import require_memory, whole_number
 
-__all__ = ["birthwt", "nott_kohn", "ozone", "uscrime"]
+__all__ = ["birthwt", "nott_kohn", "ozone", "quine", "uscrime"]
 
 
 def uscrime() -> pd.DataFrame:
@@ -27,6 +27,16 @@ def birthwt() -> pd.DataFrame:
     in the first trimester (`ftv`). From Hosmer and Lemeshow (1989), as in the R package MASS.
     """
     return _read("birthwt.csv")
+
+
+def quine() -> pd.DataFrame:
+    """The days y that each of 146 children in Walgett, New South Wales, was absent from school.
+
+    `Eth` is Aboriginal (A) or not (N), `Age` the primary school's last form (F0) or a later one, and
+    `Lrn` an average (AL) or slow (SL) learner. Collected by S. Quine, and published in Aitkin
+    (1978), as in the R package MASS.
+    """
+    return _read("quine.csv")
 
 
 def ozone(*, raw: bool = False) -> pd.DataFrame:

@@ -203,6 +203,11 @@ def with_fields(module: Any, **changes: Any) -> Any:
     return _join((cls, *fixed), children)
 
 
+def fields_of(module: Any) -> dict[str, Any]:
+    """By name, as a subclass's `__init__` takes them."""
+    return {each.name: getattr(module, each.name) for each in dataclasses.fields(module)}
+
+
 def leaves(tree: Any) -> Iterator[Any]:
     """The arrays and numbers in a tree."""
     if _is_branch(tree):

@@ -17,6 +17,7 @@ FAMILIES = {
         "cloglog": ("links", "CLogLog"),
     },
     "poisson": {"log": ("poisson", "Poisson")},
+    "negative-binomial": {"log": ("negative_binomial", "NegativeBinomial")},
 }
 """By family and link, a module in this folder and its class. The first link is the default."""
 

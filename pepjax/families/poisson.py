@@ -16,7 +16,7 @@ from pepjax.messages import Option
 from pepjax.problem.family import Binning
 from pepjax.search.findings import Findings
 
-_LARGEST_LOG_RATE = 300.0
+LARGEST_LOG_RATE = 300.0
 """A rate is held below this, so that its square cannot overflow."""
 
 _BEYOND = np.append(0, np.geomspace(1e-12, 1e3, 3000))
@@ -27,19 +27,47 @@ def _jeffreys_interval(events: np.ndarray, size: np.ndarray, levels: np.ndarray)
     return np.asarray(special.gammaincinv(events + 0.5, levels) / size)
 
 
-class Poisson(GLM):
-    """ℓ = r·η − e^η."""
+class Counts(GLM):
+    """The log link, with the logarithm of an exposure as the offset."""
 
-    name: ClassVar[str] = "poisson"
     offset_is_exposure: ClassVar[bool] = True
-    is_self_concordant: ClassVar[bool] = True
-    binning: ClassVar[Binning] = Binning("count", "mean count", np.inf, _jeffreys_interval)
+    binning: ClassVar[Binning | None] = Binning(
+        "count", "mean count", np.inf, _jeffreys_interval, lambda mean, more: 1 + more.sum() * mean
+    )
+    """Any further parameter is a dispersion."""
 
     def mean(self, eta: Array) -> Array:
-        return xp.exp(xp.minimum(eta, _LARGEST_LOG_RATE))
+        return xp.exp(xp.minimum(eta, LARGEST_LOG_RATE))
 
     def link(self, mean: Array) -> Array:
         return np.log(mean)
+
+    def refusal(self, role: str) -> str:
+        return (
+            Option("trials")
+            + " has a meaning only with "
+            + Option("family", "binomial")
+            + ", and cbind(successes, failures) needs "
+            + Option("family", "binomial")
+            + " too. For an exposure, give its logarithm in "
+            + Option("offset", ...)
+            + "."
+        )
+
+    def read(self, values: Any, label: str, beside: Mapping[str, Column]) -> Response:
+        response = Response(read_counts(values, label, 0), beside)
+        require_variation(response, label, np.inf)
+        return response
+
+    def read_new(self, values: Any, fitted: Response, beside: Mapping[str, Column]) -> Column:
+        return read_counts(values, "The response y", 0)
+
+
+class Poisson(Counts):
+    """ℓ = r·η − e^η."""
+
+    name: ClassVar[str] = "poisson"
+    is_self_concordant: ClassVar[bool] = True
 
     def log_likelihood(self, rate: Array, eta: Array) -> Array:
         return rate * eta - self.mean(eta)
@@ -92,26 +120,6 @@ class Poisson(GLM):
         upper = logsumexp(np.log(high - low) + slope * high - ridge * np.exp(low) * low**2 / 2)
         at_alpha = alpha / 2 + d / 2 * np.log(ridge / (2 * np.pi))
         return at_alpha + np.logaddexp(-np.log(slope), upper), slope
-
-    def refusal(self, role: str) -> str:
-        return (
-            Option("trials")
-            + " has a meaning only with "
-            + Option("family", "binomial")
-            + ", and cbind(successes, failures) needs "
-            + Option("family", "binomial")
-            + " too. For an exposure, give its logarithm in "
-            + Option("offset", ...)
-            + "."
-        )
-
-    def read(self, values: Any, label: str, beside: Mapping[str, Column]) -> Response:
-        response = Response(read_counts(values, label, 0), beside)
-        require_variation(response, label, np.inf)
-        return response
-
-    def read_new(self, values: Any, fitted: Response, beside: Mapping[str, Column]) -> Column:
-        return read_counts(values, "The response y", 0)
 
     def describe(self, response: Response) -> str:
         return "Poisson, log link"

@@ -112,12 +112,14 @@ def calibration(
 ) -> Axes:
     """Observed against predicted probabilities or counts, with rows binned by their prediction.
 
-    The bars are 95% Jeffreys intervals. new, y: held-out rows, a fairer test than the data's own.
+    The bars are 95% Jeffreys intervals, widened for any dispersion.
+
+    new, y: held-out rows, a fairer test than the data's own.
     """
     design = fit._problem.design
     binning = fit._problem.family.binning
     if binning is None:
-        raise InputError("calibration is for a binomial or Poisson fit. Use plot.residuals.")
+        raise InputError("calibration is for a binary response or counts. Use plot.residuals.")
     if (new is None) != (y is None):
         raise InputError("Give both new and y, or neither.")
     bins = whole_number("bins", bins, 1)
@@ -133,7 +135,9 @@ def calibration(
     edges = np.quantile(predicted, np.arange(1, bins) / bins, method="inverted_cdf", weights=trials)
     which = np.unique(edges.searchsorted(predicted), return_inverse=True)[1]
     size, events, expected = (np.bincount(which, each) for each in (trials, y, trials * predicted))
-    ends = binning.interval(events, size, np.array([[0.025], [0.975]]))
+    of_rows = binning.inflation(predicted, law.parameter_summary(0.5)[0]) * trials * predicted
+    inflation = np.fmax(np.bincount(which, of_rows) / np.where(expected > 0, expected, np.inf), 1)
+    ends = binning.interval(events / inflation, size / inflation, np.array([[0.025], [0.975]]))
     ax = style.panel(ax, (4.4, 4.2))
     ax.axline((0, 0), slope=1, color=style.GREY, lw=1)
     ax.vlines(expected / size, *ends, color=style.COLOURS[5], lw=2)

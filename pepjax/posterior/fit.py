@@ -75,7 +75,8 @@ class Fit(ModelProbabilities):
         """By column, "Intercept" first: the posterior `mean`, `sd`, `lower` and `upper`.
 
         The interval has equal tails, and counts a coefficient as 0 in the models without it. It
-        is 0 too where R's `lm` gives NA: in a model whose earlier columns determine its own.
+        is 0 too where R's `lm` gives NA: in a model whose earlier columns determine its own. A
+        negative binomial fit has a last row, "dispersion".
 
         conditional: average each row over only the models that hold its term. It changes nothing
             for one model.
@@ -90,7 +91,9 @@ class Fit(ModelProbabilities):
         values, cautions = self._posteriors(using).summary(level, conditional)
         is_aliased = self._problem.is_aliased
         columns = ["mean", "sd", "lower", "upper", "positive", "negative"]
-        table = pd.DataFrame(values.T, pd.Index(self._coefficients(), name="column"), columns)
+        values = np.hstack([values, self._posteriors(using).parameter_summary(level)])
+        names = [*self._coefficients(), *self._problem.family.reported]
+        table = pd.DataFrame(values.T, pd.Index(names, name="column"), columns)
         if errors:
             table["error"] = self._posteriors(using).standard_errors()
         table.iloc[int(self._problem.family.has_intercept) + np.flatnonzero(is_aliased)] = 0.0
@@ -291,6 +294,7 @@ class Fit(ModelProbabilities):
             "Data": f"{design.n:,} {'' if design.beside('weights') is None else 'weighted '}rows, "
             f"{len(problem.names):,} candidate terms for {design.response_name}",
             **problem.regression.facts(),
+            **self._reported_facts(),
             "Prior": prior + problem.integration.describe(),
             "Model prior": self._candidates.description,
             "Search": self._findings.description,
@@ -312,6 +316,14 @@ class Fit(ModelProbabilities):
         sections = {COLLINEAR: self._collinear_sets, CORRELATED: sets}
         sections = {title: each for title, each in sections.items() if each}
         return Report(facts, terms, sections, self.top(5), self.median_model, self.warnings)
+
+    def _reported_facts(self) -> dict[str, str]:
+        names = self._problem.family.reported
+        table = self._posteriors("average").parameter_summary(0.95).T if names else ()
+        return {
+            name.capitalize(): f"{mean:.3g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
+            for name, (mean, _, lower, upper, *_) in zip(names, table, strict=True)
+        }
 
     @functools.cached_property
     def _collinear_sets(self) -> list[tuple[tuple[str, ...], float]]:

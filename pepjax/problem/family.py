@@ -13,7 +13,7 @@ import abc
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -52,6 +52,8 @@ class Binning(NamedTuple):
     largest: float
     interval: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
     """The quantiles of a bin's rate, from its events, its size and some levels."""
+    inflation: Callable[[np.ndarray, np.ndarray], Any] = lambda predicted, parameters: 1.0
+    """Each row's variance over what `interval` assumes, at the means of `Family.reported`."""
 
 
 class Family(ResponseReader, Module):
@@ -63,6 +65,9 @@ class Family(ResponseReader, Module):
 
     parameters: ClassVar[tuple[str, ...]] = ()
     """What a posterior draw holds after the coefficients, such as "sigma2"."""
+
+    reported: ClassVar[tuple[str, ...]] = ()
+    """Those of them that have a row in `coef`, and a line in the summary."""
 
     is_least_squares: ClassVar[bool] = False
     """Whether least squares settles each model. Only then are there batched studies, an n* and a
@@ -195,6 +200,10 @@ class Coefficients(abc.ABC):
 
     @abc.abstractmethod
     def log_predictive(self, new: NewData, y: Column) -> Cautioned: ...
+
+    def parameter_summary(self, level: float) -> Float[np.ndarray, "6 reported"]:
+        """As `summary`, for `Family.reported`."""
+        return np.zeros((6, 0))
 
     def standard_errors(self, new: NewData | None = None) -> np.ndarray:
         """The chains' Monte-Carlo error in `mean`; or for new rows, in `predict`."""

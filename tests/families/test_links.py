@@ -78,7 +78,7 @@ def test_separation_and_far_values_against_a_grid(link, kind):
     X, y = hard(kind)
     found = pj.estimate_log_bayes_factor(X, y, [1, 0], family="binomial", link=link)
     assert found.standard_error[0] < 0.007
-    expected = extended.on_a_grid(extended.Binary(link, X, y), 0.1)
+    expected = extended.on_a_grid(extended.Binary(link, X, y))
     within_errors(found.value, expected, found.standard_error, 0.003)  # the grid's own error
 
 

@@ -61,6 +61,9 @@ class Counts:
         kappa = np.exp(log_kappa)
         odds = eta + self.offset - log_kappa
         ways = -special.betaln(kappa, self.y + 1) - np.log(kappa + self.y)
+        if self.y.max() < 100:  # a plain product keeps more digits at a large κ
+            steps = np.arange(self.y.max())
+            ways = np.log((kappa + steps) / (steps + 1)) @ (steps[:, None] < self.y)
         return (ways - self.y * np.logaddexp(0, -odds) - kappa * np.logaddexp(0, odds)).sum(-1)
 
     def log_information(self, t, log_kappa):
@@ -140,7 +143,7 @@ def _log_integral(log_height, low, high, points=25):
         low, high = (low + (high - low) * steps[end] for end in (first, last))
 
 
-def on_a_grid(model, step=0.05):
+def on_a_grid(model, step=0.125):
     """The log Bayes factor of the first column, whose slope runs over many decades of each sign."""
     x = model.X[:, 0]
     precision = model.gram[0, 0] / (model.n + 1)
@@ -181,16 +184,18 @@ def on_a_grid(model, step=0.05):
     def log_heights(u):
         return np.array([log_joint(unit * np.sinh(each), 2) for each in u]) + np.log(np.cosh(u))
 
-    reach = (
-        np.arcsinh(1e3 / unit / np.median(abs(x - np.median(x))))
-        if np.ptp(np.quantile(x, [0.25, 0.75]))
-        else 16
-    )
-    coarse = np.arange(-reach, reach, 0.5)
-    logs = log_heights(coarse)
-    near = coarse[np.convolve(logs > logs.max() - 10, np.ones(3), "same") > 0]
-    u = (near[:, None] + np.arange(step / 2 - 0.25, 0.25, step)).ravel()
-    return special.logsumexp(log_heights(u)) + np.log(step * unit) - log_joint(0.0, 1)
+    distances = abs(x - np.median(x))
+    reach = np.arcsinh(1e3 / unit / np.median(distances[distances > 0]))
+    u = np.arange(-reach, reach, 0.5)
+    width = 0.5
+    while True:
+        logs = log_heights(u)
+        is_high = logs > logs.max() - 10
+        if width <= step and is_high.sum() >= 10:
+            return special.logsumexp(logs) + np.log(width * unit) - log_joint(0.0, 1)
+        near = u[np.convolve(is_high, np.ones(3), "same") > 0]
+        u = (near[:, None] + width * np.arange(-3, 4, 2) / 8).ravel()
+        width /= 4
 
 
 def chain(model, chains=200, steps=1500, seed=0):

@@ -126,6 +126,18 @@ class DrawnCoefficients(Coefficients):
             "tail as if it lay at its start. Use the intervals."
         ]
 
+    def parameter_summary(self, level: float) -> Float[np.ndarray, "6 reported"]:
+        family = self.problem.family
+        table = np.zeros((6, len(family.reported)))
+        for place, name in enumerate(family.reported):
+            values = self.parameters[:, family.parameters.index(name)]
+            order = values.argsort()
+            mean = self.weight @ values
+            table[:2, place] = mean, np.sqrt(self.weight @ (values - mean) ** 2)
+            table[2:4, place] = quantiles(values[order], self.weight[order], tails(level))
+            table[4:, place] = self.weight @ (values > 0), self.weight @ (values < 0)
+        return table
+
     def mean(self) -> Float[np.ndarray, " coefficients"]:
         return self._plain_summary[0].copy()
 
@@ -221,7 +233,9 @@ class DrawnCoefficients(Coefficients):
 
     @functools.cached_property
     def parameters(self) -> Float[np.ndarray, "draws parameters"]:
-        """The draws of `Family.parameters`, for a family that has any."""
+        """The draws of `Family.parameters`."""
+        if not self.problem.family.parameters:
+            return np.zeros((self.weight.size, 0))
         return np.vstack([np.vstack(list(np.asarray(each.parameters))) for each in self._draws])
 
     def linear_predictors(

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from pepjax.execution.backend import Array
 from pepjax.families.glm.observations import Observations
+from pepjax.messages import Option
 
 _LEAST_RATIO = 1.25
 _LEVEL = 1e-3
@@ -45,9 +46,13 @@ def dispersion_cautions(
     is_significant = 3 * (np.cbrt(ratio) - 1) > -ndtri(_LEVEL) * noise
     if not (ratio > _LEAST_RATIO and is_significant):
         return []
+    remedy = "Add what is missing from the candidates, or "
+    if data.family.largest_mean == np.inf:
+        remedy += "use " + Option("family", "negative-binomial") + "."
+    else:
+        remedy += "fit a transformed response by least squares."
     return [
         f"The counts are overdispersed: their variance is {ratio:.1f} times what the family allows "
         "(Pearson's statistic over its degrees of freedom). So too many terms are selected, and "
-        "intervals are too narrow. Add what is missing from the candidates, or fit a transformed "
-        "response by least squares."
+        "intervals are too narrow. " + remedy
     ]

@@ -8,7 +8,7 @@ Under a canonical link b does not depend on r, and a family may say so in `expan
 import abc
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from pepjax.data import tables
 from pepjax.data.response import Column, Response
 from pepjax.errors import InputError
-from pepjax.execution.backend import Array, xp
+from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.priors.base import Prior
 from pepjax.priors.lpep import LPEP
 from pepjax.problem.family import Family, Regression
@@ -25,6 +25,8 @@ from pepjax.problem.problem import Problem
 from pepjax.search.findings import Findings
 
 if TYPE_CHECKING:
+    from pepjax.families.glm.mixing import Mixing
+    from pepjax.families.glm.observations import Observations
     from pepjax.families.glm.regression import GLMRegression
 
 _MOST_COUNT = 2.0**53
@@ -44,6 +46,9 @@ class GLM(Family):
 
     offset_is_exposure: ClassVar[bool] = False
     """Whether an offset just multiplies N by its exponential."""
+
+    has_deviance: ClassVar[bool] = True
+    """Whether all models are measured against one `saturated` fit, with a known variance."""
 
     log_prior_mass: ClassVar[float] = math.inf
     """Of `LPEP`, which is log ∫ √v dt. If it is finite, an enumeration can skip models, since no
@@ -83,9 +88,9 @@ class GLM(Family):
     def variance(self, mean: Array) -> Array:
         """Of one unit."""
 
-    @abc.abstractmethod
     def saturated(self, rate: Column) -> Column:
-        """The most that ℓ(r, η) can be."""
+        """The most that ℓ(r, η) can be, if the family `has_deviance`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def log_constant(self, y: Column, size: Column) -> Column:
@@ -128,6 +133,20 @@ class GLM(Family):
         """B and s, such that `LPEP`'s log density without |G| is at most B + s·max(β₀ − α, 0)."""
         return np.full(d.size, np.inf), np.zeros(d.size)
 
+    def given(self, parameters: Float[Array, "*draws parameters"]) -> Self:
+        """The family at some draws of its `parameters`."""
+        return self
+
+    def widened(self, data: "Observations", frequency: Column) -> "Observations":
+        """The rows, with a slot for any further parameter."""
+        return data
+
+    def lpep(self, data: "Observations", delta: Scalar) -> "Mixing":
+        """The density of `LPEP`."""
+        from pepjax.families.glm.mixing import Mixing
+
+        return Mixing.build(data, delta)
+
     def describe(self, response: Response) -> str:
         """For a summary."""
         return self.name
@@ -144,8 +163,8 @@ class GLM(Family):
         require_prior(prior)
         if not isinstance(integration, Quadrature):
             raise InputError(
-                "The Monte-Carlo schemes simulate Gaussian imaginary data. For a binomial or "
-                "Poisson response, leave integration at its default."
+                "The Monte-Carlo schemes simulate Gaussian imaginary data. For any other "
+                "family, leave integration at its default."
             )
 
     def regression(self, problem: Problem) -> Regression:

@@ -59,9 +59,9 @@ _MOST_TIMES_MORE = 8
 """Weights that are scaled within a model need so many draws to be free of bias. A model of which
 few are asked counts for little, and gets only so many times more."""
 
-_INTERCEPT_STEP = 0.05
-_INTERCEPT_REACH = 5.0
-"""Of a trapezoid rule in arcsinh(α), for α in units of its posterior's width."""
+_INTERCEPT_RULES = (0.05, 5.0), (0.25, 7.0)
+"""The step and the reach of a trapezoid rule in arcsinh(α), for α in units of its posterior's
+width. The second is for a product of two, with a further parameter."""
 
 _Each = Float[np.ndarray, " models"]
 
@@ -146,9 +146,12 @@ class ImportanceSampler:
     def intercept_integral(self) -> float:
         """The constant model's log marginal likelihood, by quadrature. It must be the only one."""
         ((_, columns, proposal, *_),) = self._batches
-        s = np.arange(-_INTERCEPT_REACH, _INTERCEPT_REACH, _INTERCEPT_STEP)
-        beta = proposal.spread * (proposal.centre[:, None] + np.sinh(s)[:, None])
-        log_step = proposal.log_volume[:, None] + np.log(_INTERCEPT_STEP * np.cosh(s))
+        d = columns.ids.shape[1]
+        step, reach = _INTERCEPT_RULES[d - 1]
+        along = np.arange(-reach, reach, step)
+        s = np.stack(np.meshgrid(*[along] * d), -1).reshape(-1, d)
+        beta = (proposal.centre[:, None] + np.sinh(s)) @ proposal.spread.mT
+        log_step = proposal.log_volume[:, None] + np.log(step * np.cosh(s)).sum(1)
         log_height = log_posterior(self._data, self._prior, columns, beta)
         return float(logsumexp(log_height + log_step, (0, 1)))
 

@@ -87,7 +87,8 @@ class LaplaceRule(GLMRule, RoughRule):
     def sampling_work(self, mask: Bool[np.ndarray, " p"]) -> work.Sampling:
         ((_, columns),) = self.by_size(mask[:, None])
         slots = columns.ids.shape[1]
-        return work.importance_sampling(self._distinct_rows, slots, self._further_fits(columns))
+        rows = self._distinct_rows + self.prior.work_in_rows
+        return work.importance_sampling(rows, slots, self._further_fits(columns))
 
     def slowdown(self) -> float:
         """Judged by a few models of the commonest size. Separated ones take many times longer."""
@@ -122,7 +123,7 @@ class LaplaceRule(GLMRule, RoughRule):
             for rule in (longer, self)
         )
         log_terms[heavy] = np.log(weight[heavy]) + after - before
-        return float(logsumexp(log_terms) + row.y * row.offset)
+        return float(logsumexp(log_terms) + self.data.left_out(row))
 
     def ceiling(self, masks: Masks, sizes: Int[np.ndarray, "sizes models"]) -> np.ndarray:
         """An upper sum over shells about the maximum, of the prior density times the likelihood.
@@ -173,7 +174,7 @@ class LaplaceRule(GLMRule, RoughRule):
     @functools.cached_property
     def _accurate_reference(self) -> float:
         sampler = self._sampler(np.zeros((self.data.p, 1), bool))
-        if self.data.d0 == 1:
+        if self.data.d0 == self.data.first_slope:
             return sampler.intercept_integral()
         random = np.random.default_rng(0)
         for draws in _REFERENCE_DRAWS:

@@ -33,7 +33,7 @@ _REACH = 20
 _FAR_REACH = 56
 """Nodes go this far past 0 and the intercept. The first serves coefficients of up to 10,000, and
 the second the last band."""
-_GROWTH = 0.25
+GROWTH = 0.25
 """Near a spike, each gap between nodes is this much wider than the last."""
 _WEAK_DELTA = 50
 """With a larger δ, the spike shrinks the slopes too little to part two modes."""
@@ -47,13 +47,16 @@ LOG_NEGLIGIBLE = -45.0
 """A term so far below the largest is lost in rounding. Far lower ones are slow to exponentiate."""
 
 
-class _MixingNodes(NamedTuple):
+class MixingNodes(NamedTuple):
     """With a = α − centre, a node's term has the log `logs`·(1, d, a, a² + q)."""
 
     logs: Float[Array, "nodes 4"]
     moments: Float[Array, "3 nodes"]
     """1, λ and λ·t."""
     band: Int[Array, " nodes"]
+    gap: Float[Array, " nodes"]
+    """t − centre."""
+    width: Float[Array, " nodes"]
 
     def within(self, bands: Int[Array, "models 2"]) -> Bool[Array, "nodes models"]:
         return (self.band[:, None] >= bands[:, 0]) & (self.band[:, None] < bands[:, 1])
@@ -81,6 +84,10 @@ class Mixing(Module):
 
     is_mixture: ClassVar[bool] = True
     """Whether λ varies, so that a posterior may have several modes."""
+    first_slope: ClassVar[int] = 1
+    """As in `Observations`."""
+    work_in_rows: ClassVar[int] = 0
+    """A density takes as long as so many rows of a logistic regression, beyond this one's time."""
 
     family: GLM
     centre: Scalar
@@ -111,15 +118,16 @@ class Mixing(Module):
 
     def pull(self, columns: Columns, beta: Beta) -> Pull:
         """log π(β) without |G|, and its gradient."""
-        slopes = beta[:, 1:]
-        q = (xp.einsum("mij,mj->mi", columns.gram[:, 1:, 1:], slopes) * slopes).sum(1)
+        first = self.first_slope
+        slopes = beta[:, first:]
+        q = (xp.einsum("mij,mj->mi", columns.gram[:, first:, first:], slopes) * slopes).sum(1)
         return self.pull_at(beta, q, columns.is_used.sum(1), beta.shape[1], columns.bands)
 
     def pull_at(
         self, beta: Beta, q: Array, d: Array, slots: int, bands: Int[Array, "#models 2"] | None
     ) -> Pull:
         """The same from q and the slots before the slopes, for models of d ≤ `slots` columns."""
-        nodes = self._nodes(slots, bands is not None)
+        nodes = self.nodes(slots, bands is not None)
         a = beta[:, 0] - self.centre
         logs = nodes.logs @ xp.stack([xp.ones_like(q), d, a, a**2 + q])
         if bands is not None:
@@ -133,7 +141,7 @@ class Mixing(Module):
     ) -> Float[Array, "*draws"]:
         """log π(β), on orthonormal columns; with `bands`, each model's part of it."""
         d = beta.shape[-1]
-        nodes = self._nodes(d, bands is not None)
+        nodes = self.nodes(d, bands is not None)
         by_model = beta.reshape(1 if bands is None else len(bands), -1, d)
         a = by_model[..., 0] - self.centre
         q = xp.einsum("mri,mri->mr", by_model[..., 1:], by_model[..., 1:])
@@ -155,7 +163,7 @@ class Mixing(Module):
         bytes_each = 2 * NUMBER * len(points) * logs.shape[1]
         return map_batches(over_nodes, points, bytes_each=bytes_each).reshape(beta.shape[:-1])
 
-    def _nodes(self, slots: int, is_far: bool) -> _MixingNodes:
+    def nodes(self, slots: int, is_far: bool) -> MixingNodes:
         key = -(-slots // SLOTS_ALIKE), self.far if is_far else self.near
         if is_tracing():
             return self._placed(*key)
@@ -164,26 +172,29 @@ class Mixing(Module):
         return self._known[key]
 
     @functools.cached_property
-    def _known(self) -> dict[tuple[int, _Span], _MixingNodes]:
+    def _known(self) -> dict[tuple[int, _Span], MixingNodes]:
         return {}
 
-    def _placed(self, level: int, span: _Span) -> _MixingNodes:
-        """In θ they are evenly spaced far from the centre, and close in on it geometrically."""
-        step = 1.1 / math.sqrt(level * SLOTS_ALIKE / 2 + 2.5) / span.steepness
-        scale = step / _GROWTH
+    def grid(self, step: float, reach: int) -> tuple[Array, Array]:
+        """The nodes' gaps and widths. In θ they are even, but close in on the centre."""
+        scale = step / GROWTH
         slope = math.exp(-self.narrowing)
-        count = math.ceil(span.reach / step + self.narrowing / _GROWTH)
-        s = _GROWTH * np.arange(-count, count + 1)
+        count = math.ceil(reach / step + self.narrowing / GROWTH)
+        s = GROWTH * np.arange(-count, count + 1)
         inner = slope * np.sinh(s)
         theta = self.family.canonical(xp.asarray(self.centre)) + scale * np.arcsinh(inner)
         t, stretch = self.family.of_canonical(theta)
-        gap = t - self.centre
-        width = step * slope * np.cosh(s) / np.hypot(1, inner) * stretch
+        return t - self.centre, step * slope * np.cosh(s) / np.hypot(1, inner) * stretch
 
+    def _placed(self, level: int, span: _Span) -> MixingNodes:
+        step = 1.1 / math.sqrt(level * SLOTS_ALIKE / 2 + 2.5) / span.steepness
+        gap, width = self.grid(step, span.reach)
+        t = self.centre + gap
         variance = xp.maximum(self.family.information(t), _TINY)
         ridge = self.precision * variance
         constant = xp.log(width) + (xp.log(variance) - ridge * gap**2) / 2
         logs = xp.stack([constant, xp.log(ridge / (2 * np.pi)) / 2, ridge * gap, -ridge / 2], 1)
         fall = xp.log(self.ridge(self.centre) / ridge)
         band = xp.clip(xp.round(fall / _BAND_WIDTH), 0, BANDS - 1).astype(int)
-        return _MixingNodes(logs, xp.stack([xp.ones_like(ridge), ridge, ridge * t]), band)
+        moments = xp.stack([xp.ones_like(ridge), ridge, ridge * t])
+        return MixingNodes(logs, moments, band, gap, width)

@@ -194,6 +194,7 @@ def _evaluate(
     damping: float = 0.0,
 ) -> Mode:
     """The objective at β, and the Newton step from there."""
+    beta = data.folded(beta)
     log_likelihood, slope, curvature = local(data, columns, beta)
     value = log_likelihood
     if log_prior is not None:
@@ -225,10 +226,11 @@ def anchored(data: Observations) -> Observations:
     columns = data.columns(np.ones((data.p, 1), bool), data.p)
     ridge = data.information * (np.arange(count) >= data.first_slope) * max(1.0, count**2 / data.n)
     beta = data.constant(count)
-    step = np.zeros(count)
+    step: Array = np.zeros(count)
     best: Scalar = -np.inf
     quadratic = np.zeros((count + 2, count + 1))
     for _ in range(_ANCHOR_STEPS * (1 + data.further)):
+        step = data.folded((beta + step)[None])[0] - beta
         value, slope, curvature = (each[0] for each in local(data, columns, (beta + step)[None]))
         value -= ridge @ (beta + step) ** 2 / 2
         if not value >= best:

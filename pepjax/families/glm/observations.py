@@ -7,6 +7,7 @@ negative binomial does, or rows that depend on each other, as Cox's risk sets do
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -222,8 +223,16 @@ class Observations(Module):
         """The information, from Σ N·b″·x·xᵀ in `found`, and the other sums of `Expansion`."""
         return found.information
 
+    def folded(self, beta: Beta) -> Beta:
+        """Of the points that have the same likelihood by symmetry, the one that is fitted."""
+        return beta
+
+    def normal_root(self, beta: Beta, root: Array) -> Float[Array, "models slots slots"]:
+        """From the Cholesky factor of the curvature at a mode, that of a normal approximation."""
+        return root
+
     def covering(self, beta: Beta, root: Array) -> Float[Array, "models slots slots"]:
-        """From the Cholesky factor of the curvature at a mode, that of a law to draw from."""
+        """The same for a proposal, which must not be narrower than the posterior."""
         return root
 
     def further_change(
@@ -254,6 +263,14 @@ class Observations(Module):
     def reported(self, drawn: Drawn) -> Drawn:
         """Draws of all the slots, as the family's coefficients and parameters."""
         return drawn
+
+    def families(self, mean: np.ndarray, sd: np.ndarray) -> Iterator[tuple[GLM, float]]:
+        """The family at the nodes of a rule for a normal law of any u, with their log weights."""
+        yield self.family, 0.0
+
+    def left_out(self, row: NewRow) -> float:
+        """The part of a row's N·ℓ that `totals` lacks."""
+        return row.y * row.offset
 
     def largest_move(
         self, columns: Columns, step: Float[Array, "models slots"]

@@ -34,7 +34,8 @@ def log_normal_mean(family: GLM, row: NewRow, mean: _Laws, variance: _Laws) -> _
         high = np.where(is_short, high, middle)
     mode = mean + np.sinh(high)
     width = (row.size * family.expansion(rate, mode)[2] + 1 / variance) ** -0.5
-    eta = mode[..., None] + width[..., None] * np.sinh(_NODES)
-    logs = row.size * family.log_likelihood(rate, eta) + np.log(np.cosh(_NODES))
-    logs -= (eta - mean[..., None]) ** 2 / (2 * variance[..., None])
-    return np.asarray(logsumexp(logs, -1) + np.log(_STEP * width / np.sqrt(2 * np.pi * variance)))
+    nodes = _NODES.reshape(-1, *[1] * mode.ndim)
+    eta = mode + width * np.sinh(nodes)
+    logs = row.size * family.log_likelihood(rate, eta) + np.log(np.cosh(nodes))
+    logs -= (eta - mean) ** 2 / (2 * variance)
+    return np.asarray(logsumexp(logs, 0) + np.log(_STEP * width / np.sqrt(2 * np.pi * variance)))

@@ -8,7 +8,6 @@ import numpy as np
 from pepjax.errors import InputError
 from pepjax.families.glm import wald
 from pepjax.families.glm.laplace import LaplaceRule
-from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.observations import Observations
 from pepjax.families.glm.rule import GLMRule
 from pepjax.numerics.statistics import Reference
@@ -23,8 +22,8 @@ def require_prior(prior: Prior) -> None:
     is_law_of_g = isinstance(prior, GPrior | LocalEB | BIC | GMixturePrior)
     if not (isinstance(prior, LPEP) or (is_law_of_g and not isinstance(prior, Intrinsic))):
         raise InputError(
-            f"{type(prior).__name__} is built on a Gaussian response and its σ². For a binomial or "
-            "Poisson one, use LPEP(), GPrior(), HyperG(), HyperGN(), ZellnerSiow(), Robust(), "
+            f"{type(prior).__name__} is built on a Gaussian response and its σ². For any other "
+            "family, use LPEP(), GPrior(), HyperG(), HyperGN(), ZellnerSiow(), Robust(), "
             "LocalEB() or BIC()."
         )
 
@@ -33,7 +32,7 @@ def glm_rule(prior: Prior, data: Observations, reference: Reference) -> GLMRule:
     """The rule before it is `calibrated`, and with room for the reference model alone."""
     common: dict[str, Any] = {"data": data, "reference": 0.0, "largest": 0, "effort": 0}
     if isinstance(prior, LPEP):
-        return LaplaceRule(**common, prior=Mixing.build(data, prior.power(reference)))
+        return LaplaceRule(**common, prior=data.family.lpep(data, prior.power(reference)))
     return wald.WaldRule(**common, law=_law_of_g(prior, reference))
 
 

@@ -91,7 +91,7 @@ class GLMRegression(FittedRegression):
             offset=None if offset is None else offset - self.offset_level,
             d0=1 + self.problem.always,
         )
-        return anchored(data)
+        return anchored(self.family.widened(data, self.frequency))
 
     @functools.cached_property
     def whole_rule(self) -> GLMRule:
@@ -145,15 +145,20 @@ class GLMRegression(FittedRegression):
 
     @computing()
     def explained(self, models: Models) -> Float[np.ndarray, " models"]:
-        """The share of the constant model's deviance that each model explains."""
+        """The share of the constant model's deviance that each model explains.
+
+        Without a deviance it is Cox and Snell's 1 − exp(−2·gain/n), in the log likelihood's gain.
+        """
         data = self.observations
         rule = self.whole_rule
         alone = dataclasses.replace(rule, data=dataclasses.replace(data, d0=data.first_slope))
         constant = alone.log_likelihood(np.zeros((alone.data.p, 1), bool))
-        best = data.size @ self.family.saturated(np.asarray(data.y / data.size))
-        best -= 0.0 if data.offset is None else data.y @ data.offset
         gain = rule.log_likelihood(self.problem.columns(models.mask)) - constant
         has_columns = models.mask.any(0) | (self.problem.always > 0)
+        if not self.family.has_deviance:
+            return -np.expm1(-2 * np.fmax(gain, 0) / data.n) * has_columns
+        best = data.size @ self.family.saturated(np.asarray(data.y / data.size))
+        best -= 0.0 if data.offset is None else data.y @ data.offset
         return np.clip(np.nan_to_num(gain / (best - constant)), 0, 1) * has_columns
 
     def is_separated(self, mask: Mask) -> bool:
@@ -183,6 +188,8 @@ class GLMRegression(FittedRegression):
     @computing()
     def cautions(self, *masks: Mask) -> list[str]:
         fits = (self.whole_rule.linear_predictor(self.problem.columns(mask)) for mask in masks)
+        if not self.family.has_deviance:
+            return self._far_values()
         found = dispersion_cautions(self.observations, self.frequency, fits)
         events = self.observations.y.sum()
         if events * _ROUNDING_AN_EVENT > 1e-6:
@@ -200,10 +207,12 @@ class GLMRegression(FittedRegression):
         design = self.problem.design
         offset = "" if design.beside("offset") is None else ", with an offset"
         described = self.family.describe(design.response)
-        return {"Family": f"{described}{offset}; R² is the share of the deviance"}
+        measure = "the share of the deviance" if self.family.has_deviance else "Cox and Snell's"
+        return {"Family": f"{described}{offset}; R² is {measure}"}
 
     def _far_values(self) -> list[str]:
-        is_far = are_too_far(np.asarray(self.observations.Z[1:-1]))
+        data = self.observations
+        is_far = are_too_far(np.asarray(data.Z[data.first_slope : -1]))
         if not is_far.any():
             return []
         return [

@@ -186,8 +186,10 @@ class WaldRule(GLMRule):
             kept = 1 - u[..., None] * (np.arange(loading.shape[1]) >= self.data.first_slope)
             mean = (kept * loading * centre).sum(-1) + row.offset
             variance = (kept * loading**2).sum(-1)
-            log_terms = log_normal_mean(self.data.family, row, mean, variance)
-            log_mean[places] = logsumexp(np.log(share) + log_terms)
+            further = back[:, self.data.further]
+            laws = self.data.families((further * centre).sum(1), np.linalg.norm(further, axis=1))
+            log_terms = [log_normal_mean(law, row, mean, variance) + log for law, log in laws]
+            log_mean[places] = logsumexp(np.log(share) + np.array(log_terms), (0, 1))
         return float(logsumexp(np.log(weight) + log_mean))
 
     def _normal_laws(self, masks: Masks) -> Iterator[_NormalLaws]:
@@ -195,7 +197,7 @@ class WaldRule(GLMRule):
             mode = self.fit(columns)
             mle = mode.beta + mode.step
             u, log_terms = self.law.nodes(self._slopes(columns), self._wald(mode.root, mle), 1)
-            root = self.data.covering(mle, mode.root)
+            root = self.data.normal_root(mle, mode.root)
             yield _NormalLaws(
                 places=places,
                 columns=columns,

@@ -31,7 +31,7 @@ def first_proposal(
     freed = linalg.cholesky(mode.root @ mode.root.mT - on_intercept)
     is_freed = (ridge > 0) & xp.isfinite(freed).all((1, 2))
     root = xp.where(is_freed[:, None, None], freed, mode.root)
-    return MixtureProposal.around(beta, root, change), trace
+    return MixtureProposal.around(beta, data.covering(beta, root), change), trace
 
 
 def weighted_draws(
