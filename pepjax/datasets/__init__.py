@@ -32,7 +32,7 @@ def birthwt() -> pd.DataFrame:
 def quine() -> pd.DataFrame:
     """The days y that each of 146 children in Walgett, New South Wales, was absent from school.
 
-    `Eth` is Aboriginal (A) or not (N), `Age` the primary school's last form (F0) or a later one, and
+    `Eth` is Aboriginal (A) or not (N), `Age` the form, from the last of primary school (F0), and
     `Lrn` an average (AL) or slow (SL) learner. Collected by S. Quine, and published in Aitkin
     (1978), as in the R package MASS.
     """
