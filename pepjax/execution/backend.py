@@ -175,6 +175,15 @@ def add_at(shape: tuple[int, ...], index: tuple[Any, ...], values: Any) -> Any:
     return np.bincount(places, values, padded.prod()).reshape(padded)[(slice(-1),) * len(shape)]
 
 
+def raised_at(array: Any, index: Any, values: Any) -> Any:
+    """A copy of the array, raised to the largest of `values` at each place of `index`."""
+    if is_tracing():
+        return xp.asarray(array).at[index].max(values)
+    raised = array.copy()
+    np.maximum.at(raised, index, values)
+    return raised
+
+
 def set_at(array: Any, index: Any, values: Any) -> Any:
     """The array with `values` at `index`, which is in range. NumPy writes into it."""
     if is_tracing() and not isinstance(index, tuple) and xp.ndim(index) == 0:

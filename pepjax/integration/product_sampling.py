@@ -7,12 +7,12 @@ is missed; and for pMOM a multiple of it bounds the factor. The uniforms are a s
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, fori_loop, gammaln, is_tracing, xp
+from pepjax.execution.backend import Array, fori_loop, gammaln, set_at, xp
 from pepjax.integration.product import Normal, Product, Slots
 from pepjax.numerics import linalg
 
@@ -136,7 +136,7 @@ def draw(
             proposal.lookahead[slot] * variance / 2
         )
         x = xp.copysign(size, mean * (same - uniform[2 + 2 * slot])) * used
-        return _put(gamma, slot, x), log_weight + xp.where(used, exponent, 0.0)
+        return set_at(gamma, slot, x), log_weight + xp.where(used, exponent, 0.0)
 
     first = xp.zeros((len(proposal.used), *h.shape)), log_weight - log_null
     gamma, log_weight = fori_loop(0, proposal.used.sum(0).max(), one_slope, first)
@@ -171,13 +171,6 @@ def _bell(u: Array) -> tuple[Array, Array]:
 
 def _fraction(x: Array) -> Array:
     return x - xp.floor(x)
-
-
-def _put(rows: Any, index: int, row: Array) -> Array:
-    if is_tracing():
-        return rows.at[index].set(row)
-    rows[index] = row
-    return rows
 
 
 @functools.cache

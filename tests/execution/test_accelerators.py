@@ -150,6 +150,8 @@ def test_a_weighted_sample_is_picked_on_the_device_without_bias(calls):
     with assuming(SMALL):
         sample = sums.priority_sample(task, fit.log_evidence, 1000, lambda *_: None)
     masks, weight = sample.masks, sample.weight
+    expected = on_numpy(lambda: sums.priority_sample(task, fit.log_evidence, 1000, lambda *_: None))
+    np.testing.assert_array_equal(masks, expected.masks)
     assert masks.shape == (13, 1000)
     np.testing.assert_allclose(masks @ weight, fit.inclusion, atol=4.5 * np.sqrt(0.25 / 1000))
     assert weight.min() > 3 * np.sort(np.exp(fit._findings.best.log_weight - fit.log_evidence))[0]

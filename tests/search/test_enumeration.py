@@ -6,7 +6,10 @@ import pytest
 from scipy.special import comb, logsumexp
 
 import pepjax as pj
+from pepjax.execution.runtime import computing
+from pepjax.problem.task import make_task
 from pepjax.search.enumeration import best
+from pepjax.search.enumeration.sums import priority_sample
 from tests.examples import NAMES, all_models, ignore_cautions, mixed, small, split
 from tests.oracles import dense
 
@@ -190,3 +193,16 @@ def test_spaces_of_one_model():
     assert fit.top().probability.tolist() == [1]
     ols = np.linalg.lstsq(np.insert(X, 0, 1.0, 1), y, rcond=None)[0]
     np.testing.assert_allclose(fit.coef()["mean"], ols)
+
+
+@pytest.mark.parametrize("max_size", [None, 2])
+def test_a_sample_of_models_does_not_depend_on_the_chunks(max_size, monkeypatch):
+    fit = pj.select(*small(n=30, p=16), prior=pj.BIC(), max_size=max_size)
+    task = make_task(fit._problem, fit._candidates.space)
+    with computing():
+        expected = priority_sample(task, fit.log_evidence, 50, lambda *_: None)
+        monkeypatch.setattr("pepjax.search.enumeration.tree_plan._WIDTH", 2**12)
+        monkeypatch.setattr("pepjax.search.enumeration.list_plan._DEEPEST", 4)
+        found = priority_sample(task, fit.log_evidence, 50, lambda *_: None)
+    np.testing.assert_array_equal(found.masks, expected.masks)
+    np.testing.assert_allclose(found.weight, expected.weight)

@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.execution.batches import take_models
+from pepjax.numerics import counter
 from pepjax.numerics.arrays import EPSILON
 from pepjax.numerics.streams import stream
 from pepjax.search.base import Models
 from pepjax.search.enumeration.folding import Picked, Picker, ScoredChunk
+from pepjax.search.enumeration.plan import Plan
 
 
 class Kept(NamedTuple):
@@ -44,11 +46,11 @@ class Best:
     @property
     def picker(self) -> Picker:
         """`pick` for an accelerator."""
-        return Picker(None, self._keep)
+        return Picker(None, 0.0, self._keep)
 
-    def pick(self, chunk: int, scored: ScoredChunk) -> Picked:
+    def pick(self, plan: Plan, chunk: int, scored: ScoredChunk) -> Picked:
         """The chunk's models that may be kept."""
-        priority = self._priority(chunk, np.asarray(scored.log_weight))
+        priority = np.asarray(self.picker.priority(plan, chunk, np.asarray(scored.log_weight)))
         index = np.flatnonzero(priority >= self._least)
         return Picked.of(scored, priority, index[_highest(priority[index], self._keep)])
 
@@ -69,9 +71,6 @@ class Best:
         self._parts = [kept]
         return kept
 
-    def _priority(self, chunk: int, log_weight: np.ndarray) -> np.ndarray:
-        return log_weight
-
 
 class PrioritySample(Best):
     """A weighted sample that stands for all models (Duffield, Lund and Thorup, 2007).
@@ -80,18 +79,19 @@ class PrioritySample(Best):
     and light ones stand in for those that were passed over, so that all sums are unbiased.
     """
 
-    def __init__(self, size: int, log_total: float, least_share: float, seed: int) -> None:
+    def __init__(self, size: int, log_total: float, least_share: float, seed: int, p: int) -> None:
         """Models with less than `least_share` of the total may be passed over."""
         super().__init__(size + 1)
         self._log_total = log_total
         self._log_share = np.log(least_share)
-        self._seed = seed
+        self._keys = counter.new_keys(stream(seed, "priority sample"), p)
 
     @classmethod
     def of(cls, models: Models, size: int, seed: int) -> "PrioritySample":
         """Of a list of models, whose places in it are their ranks."""
-        sample = cls(size, models.log_weight.max(), EPSILON, seed)
-        priority = sample._priority(0, models.log_weight)
+        sample = cls(size, models.log_weight.max(), EPSILON, seed, 0)
+        noise = stream(seed, "priority sample", 0).standard_exponential(models.log_weight.size)
+        priority = models.log_weight + noise
         sample.offer(0, Picked(np.arange(priority.size), *models[1:], priority))
         return sample
 
@@ -101,17 +101,13 @@ class PrioritySample(Best):
 
     @property
     def picker(self) -> Picker:
-        return Picker(np.random.SeedSequence([self._seed, 0]).generate_state(2), self._keep)
+        return Picker(self._keys, self.threshold, self._keep)
 
     def sample(self) -> tuple[Int[np.ndarray, " models"], Float[np.ndarray, " models"]]:
         """The models' ranks, and their weights, which add up to 1."""
         models = take_models(self.models(), slice(self._keep - 1))
         weight = np.exp(np.maximum(models.log_weight, self._least) - self._log_total)
         return models.rank, weight / weight.sum()
-
-    def _priority(self, chunk: int, log_weight: np.ndarray) -> np.ndarray:
-        random = stream(self._seed, "priority sample", chunk)
-        return log_weight + random.standard_exponential(log_weight.size)
 
 
 def _highest(values: np.ndarray, count: int) -> np.ndarray | slice:

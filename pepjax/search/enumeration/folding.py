@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt64
 
 from pepjax.execution.backend import (
     Array,
-    Key,
     Scalar,
     placeholder,
     stop_gradient,
@@ -18,6 +17,7 @@ from pepjax.execution.backend import (
 )
 from pepjax.execution.pytrees import Module, static, tree_map
 from pepjax.integration.scorer import TOLERANCE, Scorer, score
+from pepjax.numerics import counter
 from pepjax.numerics.arrays import Estimate, largest
 from pepjax.search.enumeration.plan import LOG_ZERO, Chunk, Plan
 from pepjax.search.fitting import Fitted
@@ -105,17 +105,24 @@ class Picked(NamedTuple):
 class Picker(Module):
     """Picks a chunk's models of highest priority on an accelerator, so that the rest stay there."""
 
-    key: Key | None
-    """If there is one, a standard exponential is added to each log weight."""
+    keys: UInt64[Array, " p"] | None
+    """If given, a standard exponential is added to each log weight. It is a function of the model,
+    and so the same however a device cuts the space."""
+    least: Scalar
+    """Then a model of a lower log weight has no priority."""
     count: int = static()
 
-    def __call__(self, chunk: Chunk, scored: ScoredChunk) -> Picked:
+    def priority(self, plan: Plan, chunk: Chunk, log_weight: Array) -> Float[Array, " width"]:
+        if self.keys is None:
+            return log_weight
+        # The empty model's name is 0 under any seed, so the place in the stream is random too.
+        uniform = counter.uniform(plan.names(chunk, self.keys), self.keys[0])
+        return xp.where(log_weight >= self.least, log_weight - xp.log(uniform), -xp.inf)
+
+    def __call__(self, plan: Plan, chunk: Chunk, scored: ScoredChunk) -> Picked:
         import jax
 
-        priority = scored.log_weight
-        if self.key is not None:
-            key = jax.random.wrap_key_data(self.key, impl="threefry2x32")
-            priority += jax.random.exponential(jax.random.fold_in(key, chunk), priority.shape)
+        priority = self.priority(plan, chunk, scored.log_weight)
         _, index = jax.lax.top_k(priority, min(self.count, priority.size))
         return Picked.of(scored, priority, index.astype(int))
 
@@ -150,4 +157,4 @@ def fold_until(
     empty = Sums.empty(plan.space)
     first: State = empty, before, empty, placeholder(score_at, before + 1)
     sums, place, _, last = while_loop(goes_on, step, first)
-    return sums, place, last, None if pick is None else pick(chunks[place], last)
+    return sums, place, last, None if pick is None else pick(plan, chunks[place], last)

@@ -4,10 +4,10 @@ import abc
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt64
 
 from pepjax.execution import work
-from pepjax.execution.backend import Array, add_at
+from pepjax.execution.backend import Array, add_at, xp
 from pepjax.execution.pytrees import Module, static
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.slopes import SlopeSums, SlopeWeights
@@ -60,6 +60,10 @@ class Plan(Module):
     @abc.abstractmethod
     def add_slopes(self, data: Array, chunk: Chunk, weights: SlopeWeights) -> SlopeSums:
         """Weighted sums of the models' least-squares slopes."""
+
+    def names(self, chunk: Chunk, keys: UInt64[Array, " p"]) -> UInt64[Array, " width"]:
+        """The sum of the keys of each model's terms, which is the same in any plan."""
+        return (self.masks(chunk * self.width + xp.arange(self.width)) * keys[:, None]).sum(0)
 
     def size_pattern(self) -> Int[np.ndarray, " run"]:
         """A chunk's models come in runs, whose sizes exceed the first one's by these."""

@@ -29,7 +29,8 @@ _UNSEEN = 1e-8
 
 def priority_sample(task: Task, log_evidence: float, size: int, progress: Progress) -> ModelSample:
     """At most `size` models, which stand for the whole space without bias."""
-    sample = PrioritySample(size, log_evidence, _UNSEEN / task.space.count(), task.seed)
+    least_share = _UNSEEN / task.space.count()
+    sample = PrioritySample(size, log_evidence, least_share, task.seed, task.space.p)
     plan, _ = sum_over_models(without_large_models(task), sample, progress, is_last=True)
     rank, weight = sample.sample()
     return ModelSample.of(np.asarray(plan.masks(rank)), weight)
@@ -83,7 +84,7 @@ def _fold_run(plan: Plan, scorer: Scorer, best: Best, run: ChunkRun) -> Job[tupl
             last_sums = last.sums
             picked = None
         if last_sums.shift >= best.threshold:
-            best.offer(chunk * plan.width, picked or best.pick(chunk, last))
+            best.offer(chunk * plan.width, picked or best.pick(plan, chunk, last))
         start = int(place) + 1
         sums = sums.merge(before).merge(last_sums)
     return run.done, sums

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt64
 
 from pepjax.execution import work
 from pepjax.execution.backend import Array, is_known, xp
@@ -132,6 +132,13 @@ class TreePlan(Plan):
         place = self.order.argsort()[:, None]
         bits = xp.where(place < depth, leaf >> place, self._bits(chunk) >> xp.abs(place - depth))
         return bits & 1 == 1
+
+    def names(self, chunk: Chunk, keys: UInt64[Array, " p"]) -> UInt64[Array, " width"]:
+        early, late, _, _ = self._grid(chunk)
+        own = xp.split(xp.asarray(keys)[self.order], np.cumsum([early.shape[1], late.shape[1]]))
+        decided: list[Array] = [early, late, self.fixed_terms(chunk)]
+        by_column, by_row, by_chunk = ((a * b).sum(-1) for a, b in zip(decided, own, strict=True))
+        return (by_row[:, None] + by_column + by_chunk).ravel()
 
     def fixed_terms(self, chunk: Int[Array, "*chunks"] | int) -> Bool[Array, "p-depth *chunks"]:
         """Which of the terms that a chunk fixes are in."""
