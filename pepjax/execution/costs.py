@@ -34,7 +34,7 @@ SLOW_FLOAT64_SPEED = 4.0
 """The same for a consumer GPU: a quarter of 0.4 Tflop/s, against the cores' 0.025."""
 GPU_STEP = 3e-4
 """The least for a call, or for a step that waits on the last: about 50 launches."""
-GPU_COMPILING_FACTOR = 2.0
+GPU_COMPILING_FACTOR = 1.5
 """Against compiling for a CPU, since its compiler also tries out kernels."""
 
 # Scoring one model, with its share of the subset tree.
@@ -49,7 +49,7 @@ TRAINING_SAMPLE = Cost(1.5e-8, 1e-7, 2.0)
 """For each sample of an intrinsic Bayes factor."""
 DRAW = Cost(2e-8, math.inf, 4.0)
 DRAW_ON_SUBSAMPLE = Cost(8e-8, math.inf, 4.0)
-FILTERED_SLOPE = Cost(8e-7, 6e-7, 3.0)
+FILTERED_SLOPE = Cost(8e-7, 6e-7, 5.0)
 """For each column that a model may have, under a non-local prior. Compiled, all are padded."""
 SAMPLED_SLOPE = Cost(7e-8, 7e-8, 5.0)
 """For each of its draws too."""
@@ -81,6 +81,10 @@ GRAM_ROW_ENTRY = Cost(6e-12, 6e-12, 0.0)
 ROTATED_ENTRY = Cost(1.2e-9, 6e-9, 1.0)
 FACTORISATION = Cost(1e-5, 1e-5, 1.0)
 """The calls of LAPACK for one small model."""
+PREVIEWED_ENTRY = Cost(1.5e-10, 1.5e-10, 3.0)
+"""For each entry of the data and each slot of a model, to preview its additions."""
+REFITTING_FACTOR = 8.0
+"""Compiled chains fit a few models at a time, against an enumeration's hundreds."""
 COMPILED_BLOCK = 4e-3
 """What it takes to hand a block to compiled code, and to get it back."""
 
@@ -114,13 +118,9 @@ def newton(rows: int, slots: int) -> Cost:
     return (NEWTON_ROW + NEWTON_PRODUCT * slots**2) * rows + NEWTON_SOLVES
 
 
-def glm_steps(rows: int, columns: int, previews: int, fits: int) -> Cost:
-    """Of previewing the neighbours of some models in MC³, and of some fits in small batches.
-
-    Compiled code remembers nothing and fits every neighbour, which on a CPU never pays.
-    """
-    seconds = previews * (7e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
-    return Cost(seconds, seconds, math.inf)
+def glm_steps(rows: int, columns: int, previews: float, fits: float) -> float:
+    """On NumPy: of previewing the neighbours of some models in MC³, and of a few fits at a time."""
+    return previews * (7e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
 
 
 def joint_iteration(chains: int, rows: int, columns: int, slots: int) -> Cost:

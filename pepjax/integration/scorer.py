@@ -121,17 +121,21 @@ class Rule(Module):
         """Its bound, if it has one that comes from fitting a larger model."""
         return None
 
+    def within(self, largest: int) -> "Rule":
+        """The same rule for models of up to so many columns, which may be quicker compiled."""
+        return self
+
     def fitted(
-        self, masks: Bool[np.ndarray, "p models"]
+        self, masks: Bool[Array, "p models"]
     ) -> tuple[Estimate, Float[Array, "models slots"]]:
         """The log Bayes factors, and any coefficients that `preview` needs, padded with zeros."""
         return self(Summary.of_masks(masks)), np.zeros((masks.shape[1], 1))
 
     def preview(
         self,
-        masks: Bool[np.ndarray, "p models"],
-        coefficients: Float[np.ndarray, "models slots"],
-        columns: Int[np.ndarray, " columns"],
+        masks: Bool[Array, "p models"],
+        coefficients: Float[Array, "models slots"],
+        columns: Int[Array, " columns"],
         widths: tuple[int, ...],
     ) -> "Preview":
         """What adding each of the terms that these columns make up would do. By default, unknown.
@@ -146,9 +150,9 @@ class Rule(Module):
 class Preview(NamedTuple):
     """What adding each of some terms would do to each of some models."""
 
-    log_gain: Float[np.ndarray, "models terms"]
+    log_gain: Float[Array, "models terms"]
     """An approximation to the change in the log Bayes factor."""
-    surprise: Float[np.ndarray, "models terms"]
+    surprise: Float[Array, "models terms"]
     """For an idle term, about χ² on its columns. The larger it is, the worse is the approximation.
     It is inf where there is none."""
 

@@ -7,7 +7,7 @@ A chain that has held a column of squared residual d leaves errors of ε/d in th
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from pepjax.execution.backend import Array, fori_loop, is_tracing, set_at, xp
 from pepjax.execution.pytrees import Module
@@ -17,7 +17,16 @@ from pepjax.numerics.gram_rows import product
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.neighbourhood import Neighbourhood, Terms
 from pepjax.numerics.projection import Factors
-from pepjax.numerics.sweeps import GramSolver, Solver, log_det_of, orthonormal, unused_identity
+from pepjax.numerics.sweeps import (
+    GramSolver,
+    Solver,
+    column_products,
+    log_det_of,
+    most_filled,
+    orthonormal,
+    unused_identity,
+    with_inverse_root,
+)
 
 _Masks = Bool[Array, "chains p"]
 _Flips = Int[Array, "chains width"]
@@ -61,9 +70,8 @@ class FreshSolver(GramSolver):
     def init(self, masks: _Masks) -> Neighbourhood:
         chains, p = masks.shape
         chain = xp.arange(chains)[:, None]
-        count = self.slots if is_tracing() else max(int(masks.sum(1).max()), 1)
-        index, used = slots(masks, count)
-        rows = self._rows_of(index, used)
+        index, used = slots(masks, most_filled(masks, self.slots))
+        rows = self._rows_of(index, used).swapaxes(1, 2)
         suspects = self.suspects
         if suspects is None:
             corner = rows[chain, :, :, index].transpose(0, 2, 3, 1)
@@ -77,25 +85,17 @@ class FreshSolver(GramSolver):
             rest = own - basis @ fitted
             root = set_at(root, (..., suspects.columns), fitted)
 
-        # An empty slot points at the first response, whose column is written back as it is.
-        at_model = chain, slice(None), slice(None), index
-        inverse_root = -whitening.transpose(0, 3, 1, 2)
-        root = set_at(root, at_model, xp.where(used[..., None, None], inverse_root, root[at_model]))
+        root = with_inverse_root(root, whitening, index, used)
         is_in = xp.pad(masks, ((0, 0), (0, rows.shape[-1] - p)))[:, None]
         is_entry_in = self.terms.sides(is_in)[0]
-        blocks = xp.where(is_entry_in, 0.0, self.blocks) - _column_products(*self.terms.sides(root))
+        blocks = xp.where(is_entry_in, 0.0, self.blocks) - column_products(*self.terms.sides(root))
         responses = xp.where(is_in[:, None], 0.0, self.responses) - product(root[..., p:].mT, root)
         if suspects is not None:
-            exact = _column_products(rest[..., suspects.left], rest[..., suspects.right])
+            exact = column_products(rest[..., suspects.left], rest[..., suspects.right])
             blocks = _unless(is_entry_in, blocks, suspects.entries, exact)
             cross = xp.matmul(rest[..., p - rows.shape[-1] :].mT, rest)
             responses = _unless(is_in[:, None], responses, suspects.columns, cross)
         return Neighbourhood(masks, log_det_of(whitening), blocks, responses, None)
-
-    def _rows_of(self, index: Array, used: Array) -> Float[Array, "chains factors slots columns"]:
-        empty = xp.zeros((index.size, 1, *self.responses[:, 0].shape))
-        rows = self.rows.written(empty, xp.zeros(index.size, int), index.ravel(), used.ravel())
-        return rows.reshape(*index.shape, *rows.shape[2:]).swapaxes(1, 2)
 
 
 class RotationSolver(Solver):
@@ -110,15 +110,15 @@ class RotationSolver(Solver):
     factors: Factors
 
     def init(self, masks: _Masks) -> Neighbourhood:
-        count = max(int(masks.sum(1).max()), 1)
+        count = most_filled(masks, self.slots)
         index, used = slots(masks, count)
-        factors = np.asarray(self.factors)
-        chosen = np.moveaxis(factors[:, :, index], 2, 0) * used[:, None, None]
-        q, r = np.linalg.qr(chosen, mode="complete")
+        factors = xp.asarray(self.factors)
+        chosen = xp.moveaxis(factors[:, :, index], 2, 0) * used[:, None, None]
+        q, r = linalg.complete_qr(chosen)
         whitening = linalg.invert_upper(r[:, :, :count] + unused_identity(used)).mT
-        duals = np.zeros((*r.shape[:2], self.slots, factors.shape[2]))
-        chain, slot = np.nonzero(used)
-        duals[chain, :, :count, index[used]] = whitening[chain, :, :, slot]
+        duals: Array = xp.zeros((*r.shape[:2], count, factors.shape[2]))
+        duals = with_inverse_root(duals, -whitening, index, used)
+        duals = xp.pad(duals, ((0, 0), (0, 0), (0, self.slots - count), (0, 0)))
         return self._state(masks, log_det_of(whitening), q.mT @ factors, duals)
 
     def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
@@ -170,7 +170,7 @@ class RotationSolver(Solver):
         is_in = xp.pad(masks, ((0, 0), (0, rotated.shape[3] - p)))[:, None]
         blocks = xp.where(
             self.terms.sides(is_in)[0],
-            -_column_products(*self.terms.sides(duals)),
+            -column_products(*self.terms.sides(duals)),
             _times(is_residual.astype(float), xp.multiply(*self.terms.sides(rotated))),
         )
         of_responses = rotated[..., p:].mT
@@ -184,12 +184,6 @@ class RotationSolver(Solver):
 
 def _times(vectors: Array, matrices: Array) -> Array:
     return product(vectors[:, :, None], matrices)[:, :, 0]
-
-
-def _column_products(left: Array, right: Array) -> Float[Array, "chains factors columns"]:
-    if is_tracing():
-        return _times(xp.ones(left.shape[:3]), left * right)
-    return np.einsum("cfre,cfre->cfe", left, right)
 
 
 def _unless(is_kept: Array, values: Array, places: Array, new: Array) -> Any:

@@ -6,9 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution.backend import Array, is_tracing, set_at, unfused, while_loop, xp
-from pepjax.execution.device import aligned_empty
+from pepjax.execution.device import aligned_empty, current_device
 from pepjax.execution.pytrees import Module
 from pepjax.numerics.projection import Factors
+
+_ROWS_A_PASS = 8
+"""Reading the data takes a GPU about as long as multiplying them by so many columns."""
 
 _Rows = Float[Array, "count factors columns"]
 _Columns = Int[Array, " count"]
@@ -55,6 +58,12 @@ class GramRows(Module):
             rows[is_missing] = _computed(self.factors, columns[is_missing])
         return rows
 
+    def wanted(self, columns: _Columns, wanted: Bool[Array, " count"]) -> _Rows:
+        """The rows of the wanted columns, and zeros for the others."""
+        write = self._written_together if is_tracing() else self.written
+        empty = xp.zeros((columns.size, 1, *self.kept.shape[1:]))
+        return write(empty, xp.zeros(columns.size, int), columns, wanted)[:, 0]
+
     def written(
         self,
         rows: Float[Array, "count slots factors columns"],
@@ -66,6 +75,9 @@ class GramRows(Module):
         if not is_tracing():
             rows[np.flatnonzero(wanted), slots[wanted]] = self(columns[wanted])
             return rows
+
+        if current_device().kind != "cpu":
+            return self._written_together(rows, slots, columns, wanted)
 
         def put(is_due: Array, row: Callable[[Array], Array], rows: Array) -> Array:
             def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -85,6 +97,27 @@ class GramRows(Module):
             return xp.stack([product(factor[:, column], factor) for factor in factors])
 
         return put(wanted & ~is_kept, computed, rows)
+
+    def _written_together(self, rows: Array, slots: Array, columns: Array, wanted: Array) -> Array:
+        """For a GPU, or for many: copy the kept rows at once, and compute several in a pass."""
+        places = xp.arange(columns.size), slots
+        is_kept = self.place[columns] >= 0
+        is_copied = (wanted & is_kept)[:, None, None]
+        rows = set_at(
+            rows, places, xp.where(is_copied, self.kept[self.place[columns]], rows[places])
+        )
+        factors = self.factors
+        if factors is None:
+            return rows
+
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, is_due = state
+            some = xp.flatnonzero(is_due, size=_ROWS_A_PASS, fill_value=-1)
+            some = xp.where(some < 0, some[0], some)
+            rows = set_at(rows, (some, slots[some]), _computed(factors, columns[some]))
+            return rows, set_at(is_due, some, False)
+
+        return while_loop(lambda state: state[1].any(), step, (rows, wanted & ~is_kept))[0]
 
 
 def product(vectors: Array, matrices: Array) -> Array:

@@ -58,6 +58,7 @@ def _invert_upper(upper: Any) -> Any:
 
 
 qr = _factorisation(lambda a: tuple(xp.linalg.qr(a)))
+complete_qr = _factorisation(lambda a: tuple(xp.linalg.qr(a, mode="complete")))
 r_factor = _factorisation(lambda a: xp.linalg.qr(a, mode="r"))
 cholesky = _factorisation(lambda a: xp.linalg.cholesky(a))
 singular_values = _factorisation(lambda a: xp.linalg.svdvals(a))

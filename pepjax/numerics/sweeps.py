@@ -71,11 +71,11 @@ class SweepSolver(Solver):
     gram: Float[Array, "factors columns columns"]
 
     def init(self, masks: _Masks) -> Neighbourhood:
-        index, used = slots(masks, max(int(masks.sum(1).max()), 1))
+        index, used = slots(masks, most_filled(masks, self.slots))
         whitening, root, is_in = _root(
-            np.asarray(self.gram).swapaxes(0, 1)[index], masks, index, used
+            xp.asarray(self.gram).swapaxes(0, 1)[index], masks, index, used
         )
-        matrix = _cleared(np.tile(self.gram, (len(masks), 1, 1, 1)), is_in)
+        matrix = _cleared(xp.tile(self.gram, (len(masks), 1, 1, 1)), is_in)
         matrix -= root.mT @ root.copy()  # NumPy is slow with a stack times its own transpose
         return self._state(masks, log_det_of(whitening), matrix)
 
@@ -130,17 +130,21 @@ class GramSolver(Solver):
     def init(self, masks: _Masks) -> Neighbourhood:
         index, used = slots(masks, self.slots)
         p = masks.shape[1]
-        rows = np.zeros((*index.shape, *self.responses[:, 0].shape))
-        most = used.sum(1).max() + 1
-        rows[used] = self.rows(index[used])
+        rows = self._rows_of(index, used)
+        most = most_filled(masks, self.slots)
         whitening, root, is_in = _root(rows[:, :most], masks, index[:, :most], used[:, :most])
-        blocks = np.where(self.terms.sides(is_in[:, None])[0], 0.0, self.blocks)
-        blocks -= np.einsum("cfse,cfse->cfe", *self.terms.sides(root))
-        responses = np.where(is_in[:, None, None], 0.0, self.responses) - root[..., p:].mT @ root
-        inverse = np.zeros((*whitening.shape[:2], self.slots, self.slots))
-        inverse[..., :most, :most] = whitening.mT @ whitening * used[:, None, None, :most]
-        work = np.where(used, index, -1), inverse, rows
+        blocks = xp.where(self.terms.sides(is_in[:, None])[0], 0.0, self.blocks)
+        blocks -= column_products(*self.terms.sides(root))
+        responses = xp.where(is_in[:, None, None], 0.0, self.responses)
+        responses -= product(root[..., p:].mT, root)
+        inverse = whitening.mT @ whitening * used[:, None, None, :most]
+        spare = 0, self.slots - most
+        work = xp.where(used, index, -1), xp.pad(inverse, ((0, 0), (0, 0), spare, spare)), rows
         return Neighbourhood(masks, log_det_of(whitening), blocks, responses, work)
+
+    def _rows_of(self, index: Array, used: Array) -> Float[Array, "chains slots factors columns"]:
+        rows = self.rows.wanted(index.ravel(), used.ravel())
+        return rows.reshape(*index.shape, *rows.shape[1:])
 
     def flip(self, state: Neighbourhood, columns: _Flips) -> Neighbourhood:
         if columns.shape[1] == 1:
@@ -199,23 +203,42 @@ def orthonormal(
     return q[:, :, : factors.shape[1]], linalg.invert_upper(r).mT
 
 
+def most_filled(masks: _Masks, slots: int) -> int:
+    """How many slots to work on: all of them in a trace, and else those that some model fills."""
+    return slots if is_tracing() else max(int(masks.sum(1).max()), 1)
+
+
+def column_products(left: Array, right: Array) -> Float[Array, "chains factors columns"]:
+    if is_tracing():
+        return product(xp.ones((*left.shape[:2], 1, left.shape[2])), left * right)[:, :, 0]
+    return np.einsum("cfre,cfre->cfe", left, right)
+
+
 def _root(
-    rows: Float[np.ndarray, "chains slots factors columns"],
+    rows: Float[Array, "chains slots factors columns"],
     masks: _Masks,
     index: Int[Array, "chains slots"],
     used: Bool[Array, "chains slots"],
 ) -> tuple[Array, Array, Array]:
     """For a sweep of G on whole models: W with WᵀW = G_SS⁻¹; W R; and the columns to clear."""
     chains, p = masks.shape
+    chain = xp.arange(chains)[:, None]
     is_used = used[:, None, :, None]
-    corner = rows[np.arange(chains)[:, None], :, :, index].transpose(0, 3, 1, 2)
-    whitening = linalg.whitening(np.where(is_used & is_used.mT, corner, unused_identity(used)))
-    is_in = np.zeros((chains, rows.shape[-1]), bool)
-    is_in[:, :p] = masks
-    chain, slot = np.nonzero(used)
-    root = whitening * is_used @ rows.swapaxes(1, 2)
-    root[chain, :, :, index[used]] = -whitening[chain, :, :, slot]
-    return whitening, root, is_in
+    corner = rows[chain, :, :, index].transpose(0, 3, 1, 2)
+    whitening = linalg.whitening(xp.where(is_used & is_used.mT, corner, unused_identity(used)))
+    is_in = xp.pad(masks, ((0, 0), (0, rows.shape[-1] - p)))
+    root = product(whitening * is_used, rows.swapaxes(1, 2))
+    return whitening, with_inverse_root(root, whitening, index, used), is_in
+
+
+def with_inverse_root(root: Array, whitening: Array, index: Array, used: Array) -> Array:
+    """W R, with −W in the model's own columns.
+
+    An empty slot points at the first response, whose column is written back as it is.
+    """
+    at_model = xp.arange(len(index))[:, None], slice(None), slice(None), index
+    inverse_root = -whitening.transpose(0, 3, 1, 2)
+    return set_at(root, at_model, xp.where(used[..., None, None], inverse_root, root[at_model]))
 
 
 def unused_identity(used: Bool[Array, "chains slots"]) -> Float[Array, "chains 1 slots slots"]:

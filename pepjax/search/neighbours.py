@@ -51,6 +51,8 @@ class Scores(NamedTuple):
     overrating: Float[Array, "chains flips"] | None = None
     """Asked for all flips, a family may approximate those that add a term. It then tells, for each
     term that is in, by how much the model without it overrates adding it, in the log."""
+    fitted: Bool[Array, "chains flips"] | None = None
+    """If it `tells_fits`: the additions that it did not approximate."""
 
 
 class Diagnostics(NamedTuple):
@@ -59,6 +61,8 @@ class Diagnostics(NamedTuple):
     error: Float[Array, "chains flips"]
     """The numerical error of a log Bayes factor, as far as it can change the next flip."""
     faults: UInt8[Array, "chains flips"]
+    fitted: Bool[Array, "chains flips"] | None = None
+    """As in `Scores`, for one step."""
 
     def worst(self, other: "Diagnostics") -> "Diagnostics":
         return Diagnostics(xp.maximum(self.error, other.error), self.faults | other.faults)
@@ -70,12 +74,17 @@ class Diagnostics(NamedTuple):
 class Neighbours(Module):
     """Log Bayes factors, as chains need them. Masks are over terms.
 
-    `masks`, `flip` and `scores` run inside a kernel. The others run on NumPy, between its calls.
+    `init`, `masks`, `flip` and `scores` run inside a kernel. The others run on NumPy, between its
+    calls.
     """
 
     least_seconds: ClassVar[float] = 0.0
     """The least that a default run should spend, in units of `work.SECOND`. Very short ones
     understate their errors."""
+    tells_fits: ClassVar[bool] = False
+    """Whether its scores of all flips have `fitted`."""
+    steps_a_flip: ClassVar[float] = 1.0
+    """On a GPU, in units of `costs.GPU_STEP`."""
 
     @abc.abstractmethod
     def init(self, masks: Masks) -> State:
@@ -116,6 +125,17 @@ class Neighbours(Module):
     def sized_for(self, masks: Masks) -> "Neighbours":
         """Itself, or a copy whose shapes suit chains at these models."""
         return self
+
+    def compiled_form(self, masks: Masks) -> "Neighbours | None":
+        """What makes the same moves from these models in compiled code. None leaves it to NumPy."""
+        return self
+
+    def accepts(self, found: Diagnostics, bits: Array, fitted: Array | None) -> bool:
+        """Whether a block of `compiled_form` can stand for its own. If not, that is asked again.
+
+        bits, fitted: as in `Trace`.
+        """
+        return True
 
     def more_careful(
         self, found: Diagnostics, starts: Masks, masks: Masks, rss: Array | None

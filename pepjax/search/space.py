@@ -157,7 +157,7 @@ class ModelSpace(Module):
             return blocked
         return blocked | xp.where(masks, self._linked(masks, 0), self._linked(~masks, 1))
 
-    def allows(self, masks: Bool[np.ndarray, "models p"]) -> Bool[np.ndarray, " models"]:
+    def allows(self, masks: Bool[Array, "models p"]) -> Any:
         """By `max_size`, heredity and `overlap`. Such a model's prior may still be 0."""
         is_allowed = masks.sum(1) <= self.largest
         if self.overlap is not None:

@@ -1,17 +1,23 @@
 """MC³ fits only some neighbours, and previews the others."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
 
 import pepjax as pj
+from pepjax.execution.dispatch import call
+from pepjax.execution.engine import Engine
 from pepjax.execution.runtime import computing
 from pepjax.problem.task import Candidates, make_task
 from pepjax.request import read_problem
 from pepjax.search.mc3 import remembered
+from pepjax.search.mc3.block import run_block
 from pepjax.search.mc3.moves import Informed
 from pepjax.search.mc3.target import Target
+from tests.devices import watching
 from tests.examples import ignore_cautions, within_errors
 from tests.oracles import glm as plain
 
@@ -84,14 +90,33 @@ def test_more_terms_than_rows(prior):
 
 
 @pytest.mark.slow
-def test_compiled_chains_fit_every_neighbour_and_agree():
-    X, y = plain.simulated("binomial", n=100, p=4, slopes=(0.6, -0.3))
-    options = {"family": "binomial", "prior": pj.GPrior()}
-    exact = pj.select(X, y, **options)
-    with pj.compilation("always"):
-        sampled = pj.select(X, y, search=pj.MC3(iterations=200), **options)
-    gap = abs(sampled.inclusion - exact.inclusion)
-    np.testing.assert_array_less(gap, 5 * sampled.inclusion_error + 1e-4)
+@pytest.mark.parametrize(
+    ("family", "prior", "heredity"), [("binomial", pj.HyperG(), True), ("poisson", pj.BIC(), False)]
+)
+@computing()
+def test_the_compiled_form_gives_the_same_odds(family, prior, heredity, monkeypatch):
+    monkeypatch.setattr(remembered, "_MOST_IDLE_SHARE", 0.3)
+    target, masks = target_of(family, prior, 60, heredity)
+    expected = target.odds(masks)
+    compiled = dataclasses.replace(target, neighbours=target.neighbours.compiled_form(masks))
+    found = next(Engine.jax().run(Target.odds, compiled, [call(masks)]))
+    assert 0.1 < found.health.fitted[~masks].mean() < 0.9
+    np.testing.assert_allclose(found.log_odds, expected.log_odds, atol=1e-5)
+    is_open = expected.log_odds > -np.inf
+    np.testing.assert_allclose(found.overrating[is_open], expected.overrating[is_open], atol=1e-5)
+
+
+@pytest.mark.slow
+@ignore_cautions
+def test_compiled_chains_leave_doubtful_fits_to_numpy():
+    X, y = plain.simulated("binomial", n=100, p=5, slopes=(0.6, -0.3))
+    X[:, 4] = X[:, 3] + 1e-7 * X[:, 4]
+    options = {"family": "binomial", "prior": pj.BIC(), "search": pj.MC3(iterations=40)}
+    expected = pj.select(X, y, **options)
+    with pj.compilation("always"), watching() as traffic:
+        found = pj.select(X, y, **options)
+    assert traffic.of(run_block)
+    np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -114,7 +139,7 @@ def test_one_far_value_does_not_hide_a_term(family, prior):
 
 
 @pytest.mark.slow
-def test_chains_are_never_compiled_unasked(compilations):
+def test_chains_that_meet_few_models_are_not_compiled(compilations):
     X, y = plain.simulated("binomial", p=3)
     with pj.compilation("auto"):
         pj.select(

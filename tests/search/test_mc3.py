@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 import pepjax as pj
-from pepjax.execution import dispatch
-from pepjax.execution.device import Device, assuming
+from pepjax.execution.device import DATA_CENTRE_GPU, assuming
 from pepjax.execution.engine import Engine
 from pepjax.families.gaussian import neighbours
 from pepjax.search.mc3 import control, plan
+from pepjax.search.mc3.block import run_block
 from pepjax.search.mc3.runner import Runner
+from tests.devices import watching
 from tests.examples import crime, ignore_cautions, mixed, small, split, within_errors
 
 QUICK = pj.MC3(iterations=500)
@@ -170,27 +171,13 @@ def test_numpy_and_compiled_code_give_the_same_bits(monkeypatch, data, options):
 
 
 @pytest.mark.slow
+@ignore_cautions
 @pytest.mark.parametrize(("chains", "kind"), [(32, "cpu"), (8192, "gpu")])
-def test_an_accelerator_gets_only_many_chains_and_fixed_loops(monkeypatch, chains, kind):
-    search, seen, compile_for = (
-        pj.MC3(chains=chains, iterations=16, burn_in=16),
-        [],
-        dispatch.compiled,
-    )
-    options = {"prior": pj.GPrior(), "search": search}
-
-    def spy(kernel, device):
-        def call(setup, own):
-            if kernel.__name__ == "run_block":
-                seen.append((device.kind, own[2] is None, own[1].shape[1]))
-            return compile_for(kernel, device)(setup, own)
-
-        return call
-
-    with warnings.catch_warnings(action="ignore", category=pj.PepjaxWarning):
-        plain = pj.select(*small(), **options)
-        monkeypatch.setattr(dispatch, "compiled", spy)
-        with assuming(Device("gpu", 80 * 2**30)), pj.compilation("always"):
-            assert pj.select(*small(), **options).inclusion.equals(plain.inclusion)
-    assert seen[-1][:2] == (kind, kind == "gpu")
-    assert kind == "cpu" or seen[-1][2] == chains
+def test_a_gpu_gets_only_chains_that_can_fill_it(chains, kind):
+    options = {"prior": pj.GPrior(), "search": pj.MC3(chains=chains, iterations=16, burn_in=16)}
+    plain = pj.select(*small(), **options)
+    with assuming(DATA_CENTRE_GPU), pj.compilation("always"), watching() as traffic:
+        assert pj.select(*small(), **options).inclusion.equals(plain.inclusion)
+    last = traffic.of(run_block)[-1]
+    assert last.device.kind == kind
+    assert kind == "cpu" or len(last.arguments[1][0]) == chains

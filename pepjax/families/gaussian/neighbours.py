@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs, memory, work
-from pepjax.execution.backend import Array, Scalar, unfused, xp
+from pepjax.execution.backend import Array, Scalar, is_tracing, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.fast.table import TableRule
 from pepjax.integration.scorer import Scorer, refine, score, score_in_batches
@@ -93,7 +93,7 @@ class GaussianNeighbours(Neighbours):
 
     @classmethod
     def by_qr(cls, scorer: Scorer, terms: Terms, slots: int, n: Scalar) -> "GaussianNeighbours":
-        """Each move refits, so that nothing drifts, and `init` too can be traced."""
+        """Each move refits, so that nothing drifts."""
         floor = np.full((len(scorer.factors), 1), RANK_TOLERANCE**2)
         return cls(scorer, QRSolver(terms, slots, scorer.factors), floor, n, slots)
 
@@ -278,7 +278,11 @@ class GaussianNeighbours(Neighbours):
 
     def _columns(self, masks: Masks) -> Bool[np.ndarray, "chains columns"]:
         terms = self.solver.terms
-        return np.repeat(masks, terms.widths, 1) if terms.groups else masks  # type: ignore[return-value]
+        if not terms.groups:
+            return masks  # type: ignore[return-value]
+        if is_tracing():
+            return xp.repeat(masks, terms.widths, 1, total_repeat_length=self.scorer.p)  # type: ignore[return-value]
+        return np.repeat(masks, terms.widths, 1)
 
     def _with(self, **fields: object) -> "GaussianNeighbours":
         return dataclasses.replace(self, solver=dataclasses.replace(self.solver, **fields))  # type: ignore[arg-type]

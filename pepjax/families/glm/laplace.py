@@ -65,7 +65,7 @@ class LaplaceRule(GLMRule, RoughRule):
         """S/2, and the log ratio of the posterior's volume to the prior's, on the new columns."""
         pull = self.prior.pull(columns, beta)
         found = additions(self.data, columns, beta, added, terms, pull)
-        log_precision = terms.widths * np.log(pull.ridge)[:, None]
+        log_precision = terms.widths * xp.log(pull.ridge)[:, None]
         log_precision += log_gram(self.data, columns, added, terms)
         return Preview((found.score + log_precision - found.log_information) / 2, found.surprise)
 

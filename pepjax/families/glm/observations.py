@@ -178,6 +178,12 @@ class Observations(Module):
         """In a trial or a unit of exposure, at the mean response."""
         return self.family.information(xp.asarray(self.intercept))
 
+    def fourth_moments(self, columns: Int[Array, " some"] | slice) -> Float[Array, " some"]:
+        """`kurtosis` of these columns. Nothing may be cached in a trace."""
+        if is_tracing():
+            return self.Z[columns] ** 4 @ (self.size / self.n)
+        return self.kurtosis[columns]
+
     @functools.cached_property
     def kurtosis(self) -> Float[np.ndarray, " columns+2"]:
         """Each column's fourth moment."""

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs, work
-from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution.backend import Array, Scalar, is_tracing, xp
 from pepjax.execution.batches import pieces
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static
@@ -102,12 +102,15 @@ class GLMRule(Rule):
         estimate = exact_at_null(Summary.of_masks(masks), value - self.reference, error)
         return estimate, xp.where(error[:, None] < _USABLE, columns.plain(mode.beta), np.nan)
 
+    def within(self, largest: int) -> Self:
+        return dataclasses.replace(self, largest=largest)
+
     def preview(
-        self, masks: Masks, coefficients: np.ndarray, columns: np.ndarray, widths: tuple[int, ...]
+        self, masks: Array, coefficients: Array, columns: Array, widths: tuple[int, ...]
     ) -> Preview:
-        own = self.data.columns(masks, self.data.p)
+        own = self.data.columns(masks, self.largest if is_tracing() else self.data.p)
         slots = own.ids.shape[1]
-        beta = np.pad(coefficients, ((0, 0), (0, slots)))[:, :slots]
+        beta = xp.pad(coefficients, ((0, 0), (0, slots)))[:, :slots]
         d0 = self.data.d0
         added = slice(d0, -1) if columns.size == self.data.p else d0 + columns  # a slice is no copy
         return self.gains(own, beta, added, Terms.of(widths))

@@ -139,9 +139,10 @@ class WaldRule(GLMRule):
         found = additions(self.data, columns, beta, added, terms)
         k = self._slopes(columns)
         wald = self._wald(found.root, beta)
-        nodes = self.law.nodes(np.r_[k, k + 1, k + 1], np.r_[wald, wald, wald + _TYPICAL_SCORE], 0)
+        statistics = xp.hstack([wald, wald, wald + _TYPICAL_SCORE])
+        nodes = self.law.nodes(xp.hstack([k, k + 1, k + 1]), statistics, 0)
         now, larger, stronger = logsumexp(nodes.log_terms).reshape(3, -1, 1)
-        by_width = terms.widths * (larger - np.where(k[:, None] > 0, now, 0.0))
+        by_width = terms.widths * (larger - xp.where(k[:, None] > 0, now, 0.0))
         by_score = found.score * (0.5 + (stronger - larger) / _TYPICAL_SCORE)
         return Preview(by_width + by_score, found.surprise)
 

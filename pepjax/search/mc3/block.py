@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from pepjax.execution.backend import Array, fori_loop, set_at, xp
 from pepjax.execution.pytrees import Module, tree_map
-from pepjax.search.mc3.moves import ModelSampler
+from pepjax.search.mc3.moves import Informed, ModelSampler
 from pepjax.search.mc3.target import Target
-from pepjax.search.neighbours import Diagnostics, State
+from pepjax.search.neighbours import Diagnostics, Masks
 
 
 class Setup(Module):
@@ -31,9 +31,14 @@ class Trace(NamedTuple):
     rss: Float[Array, "draws chains"]
     log_weight: Float[Array, "draws chains"]
     log_density: Float[Array, "draws chains"]
+    fitted: UInt8[Array, "draws chains bytes"] | None = None
+    """As in `Scores`, and packed. Only the `Runner` sees it."""
 
     def masks(self, index: Any, p: int) -> Bool[np.ndarray, "chains p"]:
         return np.unpackbits(np.asarray(self.bits)[index], -1, p).view(bool)
+
+
+_NUMBERS = Trace._fields[1:-1]
 
 
 class Block(NamedTuple):
@@ -49,11 +54,12 @@ class Block(NamedTuple):
     trace: Trace
 
 
-def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None]) -> Block:
-    """Run the chains from a state, on this noise, for a number of iterations or for all of it."""
-    state, noise, iterations = own
+def run_block(setup: Setup, own: tuple[Masks, Any, Int[Array, ""] | int]) -> Block:
+    """Run the chains from fresh states at these models, for some iterations of this noise."""
+    mask, noise, iterations = own
     neighbours = setup.target.neighbours
     length = len(noise[0] if isinstance(noise, tuple) else noise)
+    has_fits = neighbours.tells_fits and isinstance(setup.sampler, Informed)
     tracked = slice(None) if setup.tracked is None else setup.tracked
 
     def iterate(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -66,31 +72,35 @@ def run_block(setup: Setup, own: tuple[State, Any, Int[Array, ""] | int | None])
         chance = info.chance[:, tracked]
         going = is_in * chance
         added = weighted[:, tracked] * info.inclusion[:, tracked], chance - going, going
-        latest = xp.asarray([getattr(info, name) for name in Trace._fields[1:]])
+        latest = xp.asarray([getattr(info, name) for name in _NUMBERS])
+        fitted = info.health.fitted if has_fits else None
+
+        def record(packed: Array, marks: Array) -> Array:
+            return set_at(packed, index, xp.packbits(marks, -1))
+
         return (
             state,
             terms,
             inclusion + weighted,
             tuple(map(xp.add, control, added)),
             health.worst(info.health),
-            set_at(bits, index, xp.packbits(info.mask, -1)),
+            tree_map(record, bits, (info.mask, fitted)),
             set_at(numbers, index, latest),
         )
 
-    mask = neighbours.masks(state)
     chains, p = mask.shape
+    no_bits = xp.zeros((length, chains, -(-p // 8)), np.uint8)
     start = (
-        state,
+        neighbours.init(mask),
         xp.full(chains, -1, np.int32),
         xp.zeros((chains, p)),
         (xp.zeros(mask[:, tracked].shape),) * 3,
         Diagnostics(xp.zeros((chains, p)), xp.zeros((chains, p), np.uint8)),
-        xp.zeros((length, chains, -(-p // 8)), np.uint8),
-        xp.zeros((length, len(Trace._fields) - 1, chains)),
+        (no_bits, no_bits.copy() if has_fits else None),
+        xp.zeros((length, len(_NUMBERS), chains)),
     )
-    state, terms, inclusion, control, health, bits, numbers = fori_loop(
-        0, length if iterations is None else iterations, iterate, start
-    )
+    end: tuple[Any, ...] = fori_loop(0, iterations, iterate, start)
+    state, terms, inclusion, control, health, (bits, fitted), numbers = end
     mask = neighbours.masks(state) ^ (xp.arange(p) == terms[:, None])
-    trace = Trace(bits, *numbers.swapaxes(0, 1))
+    trace = Trace._make([bits, *numbers.swapaxes(0, 1), fitted])
     return Block(mask, inclusion, xp.stack(control, 1), health, trace)

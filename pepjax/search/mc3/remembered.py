@@ -2,28 +2,30 @@
 
 On NumPy a model is fitted once, and remembered. Most terms that a model lacks are idle, and their
 additions are only previewed. `Informed` makes up for that exactly, given `Scores.overrating`.
-Compiled code fits every neighbour.
+Compiled code makes the same moves without a memory: see `refitted.py`.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt8
 from scipy.special import chdtri
 
 from pepjax.execution import costs, memory, work
-from pepjax.execution.backend import Array, is_tracing, xp
+from pepjax.execution.backend import Array
 from pepjax.execution.batches import call_batches, pieces
 from pepjax.execution.costs import Cost
 from pepjax.execution.engine import NUMPY
 from pepjax.execution.pytrees import static
-from pepjax.integration.scorer import Rule, Scorer, Summary, refine, score, score_in_batches
+from pepjax.integration.scorer import Rule, Scorer, Summary, refine, score_in_batches
 from pepjax.numerics.null_space import NullSpace
 from pepjax.numerics.refit import refit
 from pepjax.search.fitting import fit_models
+from pepjax.search.mc3.refitted import RefittedNeighbours, is_fitted
 from pepjax.search.neighbours import (
     STEERING_TOLERANCE,
     Diagnostics,
@@ -47,6 +49,18 @@ _FIRST_FITS = 6
 _ENTRY_BYTES = 400
 """What Python spends on one remembered model, beside its key and any long arrays."""
 
+_HASH_BYTES = 100
+"""The same for one that is only counted."""
+_SPARE_TERMS = 4
+"""So that compiled chains can grow within a block, without its being redone in larger shapes."""
+_TYPICAL_ROOM = 12
+_MOST_DOUBTS = 3
+"""After so many, the posterior needs the finer rules that only NumPy's loop can call on."""
+_ALL_NEW_TERMS = 2000
+_GUESS_FLIPS = 2000
+"""For timings, the share of flips that reach a new model is first guessed to be p over the one,
+and at most 1/2. The guess counts for as many flips as the other."""
+
 _Models = Bool[np.ndarray, "models p"]
 
 
@@ -58,13 +72,18 @@ class _ScoredModel(NamedTuple):
 
 
 class _Memory:
-    """The values of a function of models. It forgets them all when they take too much room."""
+    """The values of a function of models. It drops them all when they take too much room.
+
+    It also counts the models, for the plan of a run. The counts are the same however threads take
+    turns, and whether the models are asked for here or met by compiled code.
+    """
 
     def __init__(self, learn: Callable[[_Models], Iterable[Any]], bytes_each: int) -> None:
         self._learn = learn
         self._most = memory.how_many(bytes_each, memory.BUDGET)
         self._known: dict[bytes, Any] = {}
         self._asked = list[int]()  # threads can append safely, and cannot add
+        self._met = set[int]()
         self._forgotten = 0
 
     @property
@@ -73,16 +92,28 @@ class _Memory:
 
     @property
     def learnt(self) -> int:
-        """How many models were new. Both counts are the same however threads take turns."""
-        return self._forgotten + len(self._known)
+        """How many models were new."""
+        return self._forgotten + len(self._met)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._met) > memory.how_many(_HASH_BYTES, memory.BUDGET)
 
     def forget(self) -> None:
-        self._forgotten += len(self._known)
+        self._forgotten += len(self._met)
+        self._met.clear()
         self._known.clear()
 
+    def note(self, bits: UInt8[np.ndarray, "models bytes"]) -> list[int]:
+        """Count these packed models without learning their values. Gives the new ones' places."""
+        hashes = list(map(hash, _keys(bits)))
+        new = {each: j for j, each in enumerate(hashes) if each not in self._met}
+        self._asked.append(len(hashes))
+        self._met.update(new)
+        return list(new.values())
+
     def __call__(self, masks: _Models) -> list[Any]:
-        bits = np.packbits(np.ascontiguousarray(masks), 1)
-        keys = bits.view(f"V{bits.shape[1]}").ravel().tolist()
+        keys = _keys(np.packbits(np.ascontiguousarray(masks), 1))
         found = list(map(self._known.get, keys))
         self._asked.append(len(keys))
         new = {keys[j]: j for j, each in enumerate(found) if each is None}
@@ -90,33 +121,42 @@ class _Memory:
             learnt = dict(zip(new, self._learn(masks[list(new.values())]), strict=True))
             found = list(map(learnt.get, keys, found))
             if len(self._known) > self._most:
-                self.forget()
+                self._known.clear()
             self._known.update(learnt)
+            self._met.update(map(hash, new))
         return found
+
+
+@dataclasses.dataclass
+class _Compiled:
+    """How the compiled form has fared."""
+
+    form: RefittedNeighbours | None = None
+    may_shrink: bool = True
+    """Its room does so only once, since each is another shape to compile."""
+    doubts: int = 0
+    """The blocks in a row that it could not do accurately."""
+    must_rest: bool = False
+    """For the block that it has just failed."""
 
 
 class RememberedNeighbours(MaskNeighbours):
     """The rule must report an error if a model's columns are collinear. Every `rss` is 1."""
 
     least_seconds: ClassVar[float] = 3.0
+    steps_a_flip: ClassVar[float] = 20.0  # two batches of fits, of ten Newton steps each
 
     scorer: Scorer
     space: ModelSpace
     rows: int = static()
 
     def score_models(self, masks: Bool[Array, "models p"]) -> ModelScores:
-        if is_tracing():
-            masks &= (masks.sum(1) <= self.space.largest)[:, None]
-            columns = self.space.columns(masks.T)
-            summary, deficient, _ = fit_models(self.scorer, columns, self.space.slots)
-            found = score(self.scorer.rule, summary)
-            return ModelScores(*found, xp.ones(len(masks)), xp.asarray(deficient))
         values = _log_bfs(self._fits(np.asarray(masks)))
         zeros = np.zeros(len(masks))
         return ModelScores(np.nan_to_num(values), zeros, zeros + 1, np.isnan(values))
 
     def scores(self, state: Masks, terms: Int[Array, "chains flips"] | None) -> Scores:
-        if is_tracing() or terms is not None:
+        if terms is not None:
             return super().scores(state, terms)
         log_bf, overrating = np.stack(self._previews(np.asarray(state)), 1)
         faults = Fault.DEFICIENT.where(np.isnan(log_bf[:, :-1]))
@@ -130,20 +170,71 @@ class RememberedNeighbours(MaskNeighbours):
         return refine(self._rule, models, score_in_batches(self._rule, models)), np.ones(len(masks))
 
     def cost(self, scored: int, flips: int) -> Cost:
-        return self._flip_in(costs) * flips
+        """Plain Metropolis leaves no record of its fits, so it is compiled only on request."""
+        guess = _GUESS_FLIPS * min(self.space.p / _ALL_NEW_TERMS, 0.5)
+        previews = self._previews.learnt + guess
+        fits = self._fits.learnt + _FIRST_FITS * guess
+        seconds = costs.glm_steps(self.rows, sum(self.space.widths), previews, fits)
+        seconds *= flips / (self._previews.asked + _GUESS_FLIPS)
+        refitted = (self._compiled.form or self._with_room(_TYPICAL_ROOM)).cost(scored, flips)
+        compiled = max(refitted.compiled, seconds)  # on a CPU it has never been the quicker
+        return Cost(compiled, seconds, refitted.compiling if flips == 1 else math.inf)
 
     def work(self, scored: int, flips: int) -> float:
-        return self._flip_in(work) * flips
-
-    def _flip_in(self, table: Any) -> Any:
-        """The mean that a flip has taken so far, in the units of `table`: `costs` or `work`.
-
-        It counts as if the chains had begun with one new model.
-        """
+        """By the mean of the flips so far, as if the chains had begun with one new model."""
         previews = self._previews.learnt + 1
         fits = self._fits.learnt + _FIRST_FITS
-        total = table.glm_steps(self.rows, sum(self.space.widths), previews, fits)
-        return total * (1 / (self._previews.asked + 1))
+        total = work.glm_steps(self.rows, sum(self.space.widths), previews, fits)
+        return total * (1 / (self._previews.asked + 1)) * flips
+
+    def compiled_form(self, masks: Masks) -> RefittedNeighbours | None:
+        now = self._compiled
+        if now.must_rest or now.doubts >= _MOST_DOUBTS:
+            now.must_rest = False
+            return None
+        size = int(masks.sum(1).max())
+        wanted = self._with_room(size + _SPARE_TERMS)
+        if now.form is None or now.form.room < min(size + 1, wanted.room):
+            now.form = wanted
+        elif now.may_shrink and 2 * now.form.room >= 3 * wanted.room:
+            now.form = wanted
+            now.may_shrink = False
+        return now.form
+
+    def accepts(self, found: Diagnostics, bits: Array, fitted: Array | None) -> bool:
+        now = self._compiled
+        assert now.form is not None
+        is_accurate = found.error.max() <= STEERING_TOLERANCE
+        may_be_full = found.has(Fault.FULL).any() or (fitted is None and not is_accurate)
+        if may_be_full and now.form.room < self.space.largest:
+            now.form = self._with_room(now.form.room * 3 // 2)
+            now.may_shrink = False
+            return False
+        if found.has(Fault.DOUBTFUL).any() or not is_accurate:
+            now.doubts += 1
+            now.must_rest = True
+            return False
+        now.doubts = 0
+        if fitted is not None:
+            self._count(*(np.asarray(each).reshape(-1, bits.shape[-1]) for each in (bits, fitted)))
+        return True
+
+    def _count(self, bits: np.ndarray, fitted: np.ndarray) -> None:
+        """Note the models that NumPy would have previewed and fitted for these draws."""
+        new = self._previews.note(bits)
+        bits = bits[new]
+        model, term = np.nonzero(np.unpackbits(bits | fitted[new], 1))
+        flipped = bits[model]
+        flipped[np.arange(model.size), term // 8] ^= (128 >> term % 8).astype(np.uint8)
+        self._fits.note(np.vstack([bits, flipped]))
+
+    def _with_room(self, terms: int) -> RefittedNeighbours:
+        """In steps of four terms, so that there are few shapes."""
+        room = min(4 * math.ceil(terms / 4), self.space.largest)
+        least_surprise = self._least_surprise.copy()
+        return RefittedNeighbours(
+            self.scorer, self.space, least_surprise, self.rows, self._has_dependencies, room
+        )
 
     def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
         """A term whose preview underrates it is always fitted from now on.
@@ -160,19 +251,17 @@ class RememberedNeighbours(MaskNeighbours):
         if is_underrated.any():
             self._least_surprise[is_underrated] = -np.inf
             self._previews.forget()
+            self._compiled.form = None
         return bool(is_underrated.any())
 
     def more_careful(
         self, found: Diagnostics, starts: Masks, masks: Masks, rss: Array | None
     ) -> Neighbours | None:
-        if found.error.max() <= STEERING_TOLERANCE:
-            return None
-        finer = self.scorer.rule.finer()
-        if finer is None:
-            flipped = np.asarray(masks)[:, None] ^ np.eye(self.space.p, dtype=bool)
-            self._fits(flipped.reshape(-1, self.space.p))  # the rule may name a cause
-            return super().more_careful(found, starts, masks, rss)
-        return dataclasses.replace(self, scorer=dataclasses.replace(self.scorer, rule=finer))
+        """Every fit is refined as it is made, so each block can stand."""
+        if self._fits.is_full:
+            self._fits.forget()
+            self._previews.forget()
+        return None
 
     @property
     def _rule(self) -> Rule:
@@ -183,6 +272,10 @@ class RememberedNeighbours(MaskNeighbours):
         """Among fewer columns than rows. Those of wide data seldom meet in one model."""
         data = np.asarray(self.scorer.factors)[0, :, : self.scorer.p]
         return self.scorer.p <= len(data) and NullSpace.of(data).nullity > 0
+
+    @functools.cached_property
+    def _compiled(self) -> _Compiled:
+        return _Compiled()
 
     @functools.cached_property
     def _fits(self) -> _Memory:
@@ -218,17 +311,17 @@ class RememberedNeighbours(MaskNeighbours):
 
         found = np.zeros((count, 2, self.space.p + 1))
         log_bf, overrating = found.swapaxes(0, 1)
-        gain, is_fitted = self._preview(masks, fits[:count], np.ones(self.space.p, bool))
+        gain, is_exact = self._preview(masks, fits[:count], np.ones(self.space.p, bool))
         log_bf[:, :-1] = own[:, None] + gain
         log_bf[:, -1] = own
-        notable = np.nonzero(is_fitted & ~masks)
+        notable = np.nonzero(is_exact & ~masks)
         log_bf[notable] = _log_bfs(self._fits(_flipped(masks, *notable)))
         if term.size:
             is_held = np.isin(np.arange(self.space.p), term)
             back = np.arange(term.size), is_held.cumsum()[term] - 1
-            gain, is_fitted = (each[back] for each in self._preview(smaller, fits[count:], is_held))
+            gain, is_exact = (each[back] for each in self._preview(smaller, fits[count:], is_held))
             log_bf[model, term] = without
-            overrating[model, term] = np.where(is_fitted, 0.0, without + gain - own[model])
+            overrating[model, term] = np.where(is_exact, 0.0, without + gain - own[model])
         return found
 
     def _preview(
@@ -246,7 +339,8 @@ class RememberedNeighbours(MaskNeighbours):
             np.flatnonzero(terms[self.space.owners()]),
             tuple(np.array(self.space.widths)[terms].tolist()),
         )
-        return log_gain, ~((surprise < self._least_surprise[terms]) & np.isfinite(log_gain))
+        is_exact = is_fitted(log_gain, surprise, self._least_surprise[terms])
+        return np.asarray(log_gain), np.asarray(is_exact)
 
     def _fit(self, masks: _Models) -> list[_ScoredModel]:
         """Models that the space forbids are left at 0. Those of one size go together.
@@ -288,6 +382,10 @@ class RememberedNeighbours(MaskNeighbours):
         models = Summary.of_masks(columns)
         log_bf = refine(self._rule, models, found, ~is_deficient, STEERING_TOLERANCE)
         return np.where(is_deficient, np.nan, log_bf), coefficients
+
+
+def _keys(bits: UInt8[np.ndarray, "models bytes"]) -> list[bytes]:
+    return np.ascontiguousarray(bits).view(f"V{bits.shape[1]}").ravel().tolist()
 
 
 def _log_bfs(fits: list[_ScoredModel]) -> Float[np.ndarray, " models"]:

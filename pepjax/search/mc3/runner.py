@@ -42,8 +42,10 @@ class Runner:
         self._longest = longest
         self._expected = 0.0
         self._engine: Engine | None = None
-        self._copied: Setup | None = None
-        self._copied_to = NUMPY
+        self._priced = 0.0
+        """The seconds of an iteration on NumPy, when the engine was chosen."""
+        self._copied: tuple[Any, ...] = (None, None, None)
+        """The setup, the form of its neighbours and the engine that `_on_device` is for."""
         self._on_device: Setup | None = None
 
     def expect(self, iterations: float) -> None:
@@ -71,29 +73,34 @@ class Runner:
 
     def _use(self, neighbours: Neighbours) -> None:
         if neighbours is not self.setup.target.neighbours:
-            target = dataclasses.replace(self.setup.target, neighbours=neighbours)
-            self.setup = dataclasses.replace(self.setup, target=target)
+            self.setup = _with_neighbours(self.setup, neighbours)
             self._engine = None
 
     def _attempt(self, masks: _Masks, noise: Any, iterations: int) -> Block:
-        count, p = masks.shape
         neighbours = self.setup.target.neighbours
         engine = self._choose(iterations)
+        while engine.compiles and (form := neighbours.compiled_form(masks)) is not None:
+            block = self._on(engine, self._resident(engine, form), masks, noise, iterations)
+            assert block.health is not None
+            if neighbours.accepts(block.health, block.trace.bits, block.trace.fitted):
+                return block._replace(trace=block.trace._replace(fitted=None))
+        return self._on(NUMPY, self.setup, masks, noise, iterations)
 
-        # A CPU compiles one length of noise, and is told where to stop. An accelerator is quicker
-        # with a loop of fixed length.
-        is_padded = engine.compiles and engine.device.kind == "cpu"
-        steps = np.arange(self._longest if is_padded else iterations)[:, None] % iterations
+    def _on(
+        self, engine: Engine, setup: Setup | None, masks: _Masks, noise: Any, iterations: int
+    ) -> Block:
+        count, p = masks.shape
+        # One length of noise is compiled, and is told where to stop.
+        steps = np.arange(self._longest if engine.compiles else iterations)[:, None] % iterations
 
         def inputs(chains: Int[np.ndarray, " chains"]) -> tuple[Any, ...]:
-            own_noise = tree_map(lambda leaf: leaf[steps, chains], noise)
-            return neighbours.init(masks[chains]), own_noise, iterations if is_padded else None
+            return masks[chains], tree_map(lambda leaf: leaf[steps, chains], noise), iterations
 
         bytes_each = _NEIGHBOUR_BYTES * p
         share, most = self._batch(engine, count, bytes_each)
         batches = call_batches(
             run_block,
-            self._resident_setup(engine),
+            setup,
             inputs,
             np.arange(count),
             engine=engine,
@@ -103,28 +110,31 @@ class Runner:
         )
         return _side_by_side([block for _, block in batches], iterations, count)
 
-    def _resident_setup(self, engine: Engine) -> Setup | None:
-        if not engine.compiles:
-            return self.setup
-        if self._copied is not self.setup or self._copied_to != engine:
+    def _resident(self, engine: Engine, form: Neighbours) -> Setup | None:
+        setup, old_form, old_engine = self._copied
+        if setup is not self.setup or old_form is not form or old_engine != engine:
             self._on_device = None  # so that two copies are never held at once
-            self._on_device = engine.resident(self.setup)
-            self._copied = self.setup
-            self._copied_to = engine
+            self._on_device = engine.resident(_with_neighbours(self.setup, form))
+            self._copied = self.setup, form, engine
         return self._on_device
 
     def _choose(self, iterations: int) -> Engine:
         cost = self._cost()
-        # Neighbours that are compiled only on request may move otherwise when they are. So no
-        # timing may take them back to NumPy.
+        # Neighbours that are compiled only on request count their work otherwise when they are.
+        # So no timing may take them back to NumPy.
         may_switch = cost.compiling < math.inf
         is_brief = iterations <= BETWEEN_JUMPS and cost.numpy * iterations < costs.COMPILED_BLOCK
         if may_switch and is_brief:
             return NUMPY
-        if self._engine is None:
+        # NumPy's cost falls as it comes to remember the models.
+        if self._engine is None or not self._priced / 2 <= cost.numpy <= 2 * self._priced:
+            target = self.setup.target
+            left = max(self._expected, iterations)
+            _, flips = self.setup.sampler.per_iteration(target.space.p)
+            steps = left * flips * target.neighbours.steps_a_flip
             shapes = self.setup, np.empty(self._chains)
-            steps = max(self._expected, iterations)
-            self._engine = Engine.choose(run_block, shapes, cost * steps, "MC³", steps)
+            self._engine = Engine.choose(run_block, shapes, cost * left, "MC³", steps)
+            self._priced = cost.numpy
         return self._engine
 
     def _batch(self, engine: Engine, count: int, bytes_each: int) -> tuple[int, int]:
@@ -146,6 +156,11 @@ class Runner:
         target = self.setup.target
         scored, flips = self.setup.sampler.per_iteration(target.space.p)
         return costs.MOVE * flips + target.neighbours.cost(scored, flips) * self._chains
+
+
+def _with_neighbours(setup: Setup, neighbours: Neighbours) -> Setup:
+    target = dataclasses.replace(setup.target, neighbours=neighbours)
+    return dataclasses.replace(setup, target=target)
 
 
 def _side_by_side(blocks: list[Block], iterations: int, chains: int) -> Block:

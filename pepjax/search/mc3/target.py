@@ -82,7 +82,7 @@ class Target(Module):
 
         mask = self.neighbours.masks(state)
         space = self.space
-        log_bf, error, faults, rss, overrating = self.neighbours.scores(state, terms)
+        log_bf, error, faults, rss, overrating, fitted = self.neighbours.scores(state, terms)
         size = mask.sum(1)
         own, down, up = xp.asarray(self.by_size)[size].T[..., None]
         log_weight = own[:, 0] + log_bf[:, -1]
@@ -98,7 +98,8 @@ class Target(Module):
             is_wanted &= ~chosen(space.blocked(mask))
         is_open = is_wanted & (faults <= Fault.DOUBTFUL.value)
         log_odds = xp.where(is_open, log_bf[:, :-1] - log_bf[:, -1:] + log_prior, -np.inf)
-        health = Diagnostics(_steering_error(error, log_bf, log_odds, is_open), faults * is_wanted)
+        steering_error = _steering_error(error, log_bf, log_odds, is_open)
+        health = Diagnostics(steering_error, faults * is_wanted, fitted)
         counts = None if self.counts is None else xp.asarray(self.counts)[size]
         return Odds(mask, log_bf[:, -1], rss, log_weight, log_odds, counts, health, overrating)
 
