@@ -6,7 +6,7 @@ READY := .venv/.installed
 STUDIES := nott_kohn_sweep monte_carlo_error best_models posterior_boxplots training_stability \
 	ozone_prediction method_comparison consistency jpep_diagnostic parsimony
 
-.PHONY: run test test-quick lint results benchmark wheel
+.PHONY: run test test-quick lint results benchmark gpu-check wheel
 
 run: $(READY)
 	$(BIN)/python experiments/nott_kohn_sweep.py $(ARGS)
@@ -33,6 +33,9 @@ wheel: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python scripts/benchmark.py $(ARGS)
+
+gpu-check: $(READY)
+	$(BIN)/python scripts/gpu_check.py $(ARGS)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

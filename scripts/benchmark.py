@@ -5,7 +5,6 @@ import functools
 from pathlib import Path
 
 import jax
-import numpy as np
 import peers
 from benchmark_analyses import analyses
 from benchmark_glm import families
@@ -13,34 +12,13 @@ from benchmark_non_local import non_local
 from benchmark_reading import reading
 from benchmark_sampling import efficiency, factors, moves, ozone35, wide
 from benchmark_sweep import PARTS as SWEEP_PARTS
+from heavy_jobs import JOBS
 from measure import frame, limit, once, process, regression, warm
 
 import pepjax as pj
 
 _DATA = {"5 effects": 5, "pure noise": 0}
 """Chunks of negligible weight are skipped, and pure noise has none."""
-
-
-def answers(_: argparse.Namespace) -> None:
-    """The device's answers against the CPU's."""
-    if jax.default_backend() == "cpu":
-        print("  the device is the CPU, so there is nothing to compare")
-        return
-    X, y = regression(200, 18)
-
-    def compute() -> np.ndarray:
-        priors = pj.JPEP(), pj.ZPEP(), pj.ZPEP(n_star=50), pj.HyperG(), pj.EIBF(samples=3)
-        fits = [pj.select(X, y, prior=prior) for prior in priors]
-        many = pj.select_many(X[:, :10], [y, -y + X[:, 9]]).inclusion.to_numpy().ravel()
-        return np.concatenate([*(fit.top().log_bf for fit in fits), fits[0].predict(X[:5]), many])
-
-    on_device, sampled = compute(), pj.select(X, y, search=pj.MC3())
-    with jax.default_device(jax.devices("cpu")[0]):
-        gap, exact = abs(on_device - compute()).max(), pj.select(X, y).inclusion
-    errors = (abs(sampled.inclusion - exact) / (sampled.inclusion_error + 1e-9)).max()
-    print(f"  largest difference {gap:.1e}; MC³ is within {errors:.1f} standard errors")
-    if not (gap < 1e-6 and errors < 6):
-        raise SystemExit("The device's answers differ from the CPU's.")
 
 
 def select(_: argparse.Namespace) -> None:
@@ -122,7 +100,6 @@ if __name__ == "__main__":
     jobs = {
         job.__name__: job
         for job in (
-            answers,
             analyses,
             reading,
             select,
@@ -140,6 +117,7 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS), help="of traffic")
     parser.add_argument("--ozone35", type=Path, help="a CSV file of Ozone35, from BayesVarSel")
     parser.add_argument(
         "--ozone35-answer", type=Path, help="JSON with inclusion, log_sum_bf and map_log_bf"

@@ -8,17 +8,19 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
 import jax
 import numpy as np
-from measure import ROOT, limit, once, process, warm, written_out
+from heavy_jobs import JOBS, run
+from measure import ROOT, limit, process, warm, written_out
 
 import pepjax as pj
-from pepjax.execution import dispatch
-from pepjax.execution.device import Device, assuming
+from pepjax.execution.device import DATA_CENTRE_GPU
+
+sys.path.insert(0, str(ROOT))
+from tests.devices import FOUR_GPUS, forced_onto, watching
 
 _SCRIPT = ROOT / "experiments" / "nott_kohn_sweep.py"
 _FITS = 51 * 34
@@ -45,23 +47,39 @@ def host(_: argparse.Namespace) -> None:
     """The sweep's time outside compiled kernels, without imports, compilation and plots."""
     with pj.compilation("always"):
         _run_script("--replicates", "1")
-    with _calls() as calls:
+    with watching() as found:
         start = time.thread_time()
-        seconds = once(_run_script)
+        _run_script()
         python = time.thread_time() - start
-    starts, ends = np.array(sorted(call[:2] for call in calls)).T
-    ends = np.maximum.accumulate(ends)
-    idle = seconds - (ends - np.maximum(starts, np.append(0, ends[:-1]))).sum()
-    print(f"  {seconds:.2f} s in {len(calls)} calls; no kernel runs for {idle:.3f} s, ", end="")
-    print(f"{idle / seconds:.1%}; the calling thread works for {python:.3f} s in all")
+    print(f"  {_figures(found)}; the calling thread works for {python:.3f} s in all")
+
+
+def traffic(flags: argparse.Namespace) -> None:
+    """Each heavy job, warm, on the plan of a small GPU that the CPU carries out."""
+    for name in flags.jobs:
+        job = JOBS[name].make(JOBS[name].timed)
+        with forced_onto(FOUR_GPUS._replace(number=1)):
+            run(job)
+            with watching() as found:
+                run(job)
+        print(f"  {name}: {_figures(found)}", flush=True)
+
+
+def _figures(found: Any) -> str:
+    return (
+        f"{found.seconds:.1f} s in {len(found.calls):,} calls, {found.uploaded / 1e6:.2f} MB up "
+        f"and at most {found.downloaded / 1e6:.2f} MB down; no kernel runs for "
+        f"{found.host_share:.1%} of it"
+    )
 
 
 def plan(_: argparse.Namespace) -> None:
     """The sweep as planned for 80 GB, compiled here and not run. Loops count as all chunks do."""
-    with assuming(Device("gpu", 80 * 10**9)), _calls(run=False) as calls:
-        with contextlib.suppress(InterruptedError):
-            _run_script()
-        function, (shared, cases) = calls[0][2:]
+    stopped = contextlib.suppress(InterruptedError)
+    with forced_onto(DATA_CENTRE_GPU), watching(run=False) as found, stopped:
+        _run_script()
+    function = found.calls[0].function
+    shared, cases = found.calls[0].arguments
     with jax.enable_x64():
         lowered = function.lower(shared, cases)
         program = lowered.compile()
@@ -99,7 +117,7 @@ def replicates(_: argparse.Namespace) -> None:
         print(f"  {count:,} replicates, 1,000 at a time: {process('-c', script)[1]:.2f} GB")
 
 
-PARTS = sweep, simulation, host, plan, many, replicates
+PARTS = sweep, simulation, host, traffic, plan, many, replicates
 
 
 def _run_script(*flags: str) -> None:
@@ -117,23 +135,3 @@ def _run_script(*flags: str) -> None:
             mock.patch.object(pj.plot, "sensitivity"),
         ):
             script.main(script.flags().parse_args([*flags, "--out", folder]))
-
-
-@contextlib.contextmanager
-def _calls(run: bool = True) -> Iterator[list[Any]]:
-    """Each compiled call's start, end, function and arguments. Unless they run, the first stops."""
-    calls, compiled = [], dispatch.compiled
-
-    def spy(*key: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            output = jax.block_until_ready(compiled(*key)(*arguments)) if run else None
-            calls.append((start, time.perf_counter(), compiled(*key), arguments))
-            if not run:
-                raise InterruptedError
-            return output
-
-        return call
-
-    with mock.patch.object(dispatch, "compiled", spy):
-        yield calls

@@ -37,6 +37,14 @@ class Call(NamedTuple):
     start: float
     end: float
 
+    @property
+    def of_one_device(self):
+        """The kernel's own arguments, which for several devices are the first lane's."""
+        shared, own = self.arguments
+        if self.device.number > 1:
+            own = jax.tree.map(lambda leaf: np.asarray(leaf)[0], own[1])
+        return shared, own
+
 
 @dataclasses.dataclass
 class Traffic:
@@ -61,11 +69,10 @@ class Traffic:
         return [call for call in self.calls if call.kernel is kernel]
 
     def assert_lowers_for_cuda(self):
-        """Each kernel that was called on one device, once for each kind of argument."""
+        """Each kernel that was called, once for each kind of argument."""
         distinct = {
-            (call.kernel, jax.tree.structure(call.arguments)): call.arguments
+            (call.kernel, jax.tree.structure(call.arguments)): call.of_one_device
             for call in self.calls
-            if call.device.number == 1
         }
         assert distinct
         for (kernel, _), arguments in distinct.items():
@@ -123,7 +130,7 @@ def watching(run=True):
 
 def assert_lowers_for_cuda(kernel, *arguments):
     """It may call CUDA's own libraries, and nothing on the host."""
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = jax.tree.flatten(jax.device_get(arguments))
 
     def flat(*leaves):
         with tracing(), assuming(DATA_CENTRE_GPU):

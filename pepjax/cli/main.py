@@ -1,5 +1,7 @@
 """The commands and their flags, and the rule that a fault is one line."""
 
+import functools
+import logging
 import os
 import re
 import sys
@@ -44,8 +46,39 @@ class _Invocation:
         click.echo(f"{kind}: " + "".join(filter(str.isprintable, line)), err=True)
 
 
+class _Telling(logging.Handler):
+    """Writes the log to standard error."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(f"info: {record.getMessage()}", err=True)
+
+
+def _log_to_terminal(context: click.Context, _: click.Parameter, is_wanted: bool) -> None:
+    """Until the command ends."""
+    logger = logging.getLogger("pepjax")
+    if not is_wanted or any(isinstance(each, _Telling) for each in logger.handlers):
+        return
+    handler = _Telling()
+    context.find_root().call_on_close(functools.partial(logger.removeHandler, handler))
+    context.find_root().call_on_close(functools.partial(logger.setLevel, logger.level))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+
+
+_verbose_option = click.option(
+    "--verbose",
+    "-v",
+    is_flag=True,
+    expose_value=False,
+    callback=_log_to_terminal,
+    help="Say where each job runs, on NumPy, the CPU or a GPU, and why.",
+)
+
+
 def _file_options(command: Callable[..., None]) -> Callable[..., None]:
+    """With `--verbose`, since every command has these."""
     for option in (
+        _verbose_option,
         click.option("--sheet", help="A workbook's sheet, an archive's file or an R object."),
         click.option(
             "--missing-values",
@@ -144,6 +177,7 @@ def _require_selection(options: dict[str, Any], *outputs: Path | None) -> None:
     metavar="FOLDER",
     help="Keep compiled code there, so that later large jobs start sooner. Or set PEPJAX_CACHE.",
 )
+@_verbose_option
 @click.pass_context
 def pepjax(context: click.Context, cache: str | None) -> None:
     """Bayesian variable selection for linear, logistic and Poisson models, with PEP priors."""

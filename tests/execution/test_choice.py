@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import pepjax as pj
+from pepjax.cli.main import main
 from pepjax.execution import dispatch, presence
 from pepjax.execution.costs import Cost
 from pepjax.execution.device import (
@@ -27,7 +28,7 @@ from tests.examples import python, small
 JOBS = {
     "tiny": (Cost(1e-4, 1e-3, 2.0), 0, ["NumPy", "NumPy", "NumPy"]),
     "not worth a GPU's compilation": (Cost(0.5, 5.0, 2.0), 0, ["the CPU", "the CPU", "the CPU"]),
-    "worth only fast float64": (Cost(2.4, 2.4, 1.0), 0, ["NumPy", "NumPy", "the GPU"]),
+    "worth only fast float64": (Cost(1.8, 1.8, 1.0), 0, ["NumPy", "NumPy", "the GPU"]),
     "no quicker compiled": (Cost(100.0, 80.0, 3.0), 0, ["NumPy", "the GPU", "the GPU"]),
     "many small steps": (Cost(10.0, 300.0, 2.0), 1e6, ["the CPU", "the CPU", "the CPU"]),
     "many large steps": (Cost(100.0, 300.0, 2.0), 1e4, ["the CPU", "the GPU", "the GPU"]),
@@ -158,3 +159,14 @@ def test_traffic_leaves_out_the_state_that_stays_on_the_device():
 def test_a_callback_does_not_lower():
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|platform"):
         assert_lowers_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2))
+
+
+@pytest.mark.parametrize("flags", [["--verbose", "select"], ["select", "--verbose"], ["select"]])
+def test_the_command_tells_where_jobs_run_if_it_is_asked(flags, tmp_path, capsys):
+    pj.datasets.uscrime()[["y", "Ed", "Po1"]].to_csv(tmp_path / "crime.csv", index=False)
+    with pj.compilation("auto"):
+        main([*flags, str(tmp_path / "crime.csv"), "--response", "y"])
+    told = capsys.readouterr().err
+    for job in "enumeration", "coefficients":
+        assert (f"info: {job} runs on " in told) == ("--verbose" in flags)
+    assert not logging.getLogger("pepjax").handlers
