@@ -123,6 +123,13 @@ def glm_steps(rows: int, columns: int, previews: float, fits: float) -> float:
     return previews * (7e-4 + 1e-9 * rows * columns) + fits * (1e-4 + 8e-8 * rows)
 
 
+def importance_sampling(rows: int, distinct: int, slots: int, models: int, draws: int) -> Cost:
+    """Of fitting some models and drawing in them. NumPy takes equal rows only once."""
+    a_row = models * (1.5e-7 + 1e-9 * slots**2) + draws * (8e-9 + 5e-11 * slots)
+    apart = draws * (1.2e-6 + 4e-8 * slots)
+    return Cost(a_row * rows + apart, a_row * distinct + apart, 20.0)
+
+
 def joint_iteration(chains: int, rows: int, columns: int, slots: int) -> Cost:
     """Of two moves of chains on a model and its coefficients."""
     products = 2e-10 * columns * (rows + 15 * min(rows, columns))

@@ -1,21 +1,22 @@
 """Importance sampling under LPEP, and the test for separation."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 import pepjax as pj
-from pepjax.execution import dispatch, work
-from pepjax.execution.device import Device
+from pepjax.execution import work
+from pepjax.execution.device import CONSUMER_GPU
 from pepjax.execution.runtime import computing
 from pepjax.families.glm import weights
 from pepjax.families.glm.laplace import LaplaceRule
 from pepjax.families.glm.likelihood import at_draws, merged
 from pepjax.families.glm.proposal import TILE, MixtureProposal, ProposalNoise
 from pepjax.families.glm.separation import is_separated
-from pepjax.families.glm.strata import stratify, that_matter
 from pepjax.request import read_problem
 from pepjax.search.automatic import choose
+from tests.devices import FOUR_GPUS, forced_onto, watching
 from tests.examples import ignore_cautions, within_errors
 from tests.oracles import glm as plain
 
@@ -73,34 +74,47 @@ def test_merged_rows_have_the_same_likelihood(family):
     assert fewer.y.size == {"binomial": 8, "poisson": 4}[family]
 
 
-def sampled(model, noise):
-    """A first proposal, a pilot, and the draws after it."""
-    data, prior, columns, mode = model
-    proposal, _ = weights.first_proposal(data, prior, columns, mode)
-    proposal = proposal.adapted(*weights.weighted_draws(data, prior, columns, proposal, noise))
-    draws, log_weight = weights.weighted_draws(data, prior, columns, proposal, noise)
-    return draws.beta, log_weight
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("has_strata", [False, True])
-def test_compiled_importance_sampling_agrees(has_strata, x64):
-    X, y = plain.simulated("binomial", n=150, p=2)
+@pytest.mark.parametrize(("has_strata", "device"), [(False, FOUR_GPUS), (True, CONSUMER_GPU)])
+def test_importance_sampling_is_the_same_on_a_gpu(has_strata, device):
+    """Compiled code pads the models' slots and cuts their draws into strips."""
+    X, y = plain.simulated("binomial", n=60, p=3)
     rule = rule_of(X, 1 * (X[:, 0] > X[:, 1]) if has_strata else y)
+    masks = np.array([[1, 1, 0], [1, 1, 1], [1, 1, 0]], bool).T
+    counts = np.array([16, 100, 600])
+
+    @computing()
+    def sampled():
+        drawn = list(rule.draws(masks, counts, np.random.default_rng(0)))
+        drawn.sort(key=lambda each: each.places[0])
+        estimate = rule.sample(masks, counts, np.random.default_rng(0))
+        return [*estimate, *(each.beta for each in drawn), *(each.weight for each in drawn)]
+
+    expected = sampled()
+    with forced_onto(device), watching() as traffic:
+        for found, own in zip(sampled(), expected, strict=True):
+            np.testing.assert_allclose(found, own, rtol=1e-5, atol=1e-8)
+    (first, *_) = traffic.of(weights.first_proposal)
+    assert any(leaf is None for leaf in jax.tree.leaves(first.arguments[1], is_none)) != has_strata
+    if device.number == 1:
+        assert traffic.of(weights.adapted_proposal)
+        traffic.assert_lowers_for_cuda()
+
+
+def is_none(leaf):
+    return leaf is None
+
+
+def test_a_models_draws_do_not_depend_on_the_sizes_beside_it():
+    X, y = plain.simulated("binomial", n=60, p=5)
+    rule = rule_of(X, y)
+    small = np.arange(5) < 2
     with computing():
-        ((_, columns),) = rule.by_size(np.ones((2, 1), bool))
-        strata = stratify(rule.data, rule.prior, columns)
-        (stratum,) = that_matter(rule.data, rule.prior, columns, strata)
-        model = rule.data, rule.prior, stratum.columns, stratum.mode
-        noise = ProposalNoise.of(np.random.default_rng(0), stratum.owner.size, TILE, 3)
-        expected = sampled(model, noise)
-    assert (stratum.columns.bands is not None) == has_strata
-    for found, own in zip(
-        dispatch.compiled(sampled, Device())(model, noise), expected, strict=True
-    ):
-        np.testing.assert_allclose(found, own, rtol=1e-6, atol=1e-8)
-    traced = dispatch.compiled(sampled, Device("gpu", 2**34)).trace(model, noise)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+        alone, beside = (
+            rule.sample(np.c_[small, other], np.array([4096, 64]), np.random.default_rng(0))
+            for other in (small, small | True)
+        )
+    np.testing.assert_allclose(np.array(alone)[:, 0], np.array(beside)[:, 0], rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -155,9 +169,11 @@ def test_the_default_counts_what_separation_costs(separates, search, monkeypatch
 
 def test_a_proposal_where_the_likelihood_is_flat():
     """Far out under complete separation no row has any curvature, and the proposal is normal."""
-    noise = ProposalNoise.of(np.random.default_rng(0), 1, 4, 2)
+    noise = ProposalNoise.of(np.ones(1, np.uint64), np.arange(4)[None], np.array([4]), 2)
     with computing():
-        proposal = MixtureProposal.around(np.ones((1, 2)), np.eye(2)[None], np.zeros((1, 2, 2)))
+        proposal = MixtureProposal.around(
+            np.ones((1, 2)), np.eye(2)[None], np.zeros((1, 2, 2)), np.ones((1, 2), bool)
+        )
         draws = proposal.draw(noise)
     expected = -((draws.beta - 1) ** 2).sum(2) / 2 - np.log(2 * np.pi)
     np.testing.assert_allclose(draws.log_density, expected)

@@ -1,35 +1,25 @@
 """Importance sampling of the posteriors under `LPEP`, from a `MixtureProposal`.
 
-This file shares out the draws, and batches them for the kernels in `weights.py`. The batches have
-too many shapes to repay compiling.
+This file shares out the draws, and pools what the kernels in `weights.py` make of them.
 """
 
 import collections
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, UInt64
 
 from pepjax.execution.backend import Array, logsumexp
-from pepjax.execution.batches import pieces
-from pepjax.execution.engine import in_parallel
 from pepjax.execution.pytrees import tree_map
 from pepjax.families.fitted.coefficients import Drawn
-from pepjax.families.glm.likelihood import merged
-from pepjax.families.glm.mixing import Mixing
-from pepjax.families.glm.observations import Columns, Observations
-from pepjax.families.glm.proposal import (
-    TILE,
-    MixtureProposal,
-    ProposalNoise,
-    ProposedDraws,
-    unadapted,
-)
-from pepjax.families.glm.strata import Stratum
-from pepjax.families.glm.weights import UNEVEN, first_proposal, log_posterior, weighted_draws
-
-Result = TypeVar("Result")
+from pepjax.families.glm.observations import Columns
+from pepjax.families.glm.proposal import TILE, MixtureProposal, unadapted
+from pepjax.families.glm.rule import Unfitted
+from pepjax.families.glm.sampling_calls import SamplingCalls
+from pepjax.families.glm.strata import GAIN, Strata, that_matter
+from pepjax.families.glm.weights import UNEVEN, Pairs, Pilot
+from pepjax.numerics import counter
 
 _VERY_UNEVEN = 1.0
 """Of the typical variance of a row's η. Past it, a model may be separated."""
@@ -45,8 +35,9 @@ _PILOTS = 3
 """Rounds of adapting. A long run has a few more."""
 _PILOT_NOISE = 3
 """Adapting a parameter adds about this much, over the pilot's pairs, to the weights' variance."""
-_FEWEST_PILOT_PAIRS = 64
-"""A pilot is an eighth of its run, from this up to a tile: enough to estimate a covariance."""
+_PILOT_PAIRS = np.array([64, 256, TILE])
+"""A pilot has the most of these that is at most a quarter of its run. The least is enough to
+estimate a covariance, and a run of under twice that has none."""
 
 _FEWEST_DRAWS = 8
 """Four antithetic pairs, from which a standard error can be told."""
@@ -67,7 +58,7 @@ _Each = Float[np.ndarray, " models"]
 
 
 class _StrataBatch(NamedTuple):
-    """Strata of models of one size. Most models are a single stratum."""
+    """Strata with one number of slots. Most models are a single stratum."""
 
     places: Int[np.ndarray, " strata"]
     """Of their models."""
@@ -79,23 +70,30 @@ class _StrataBatch(NamedTuple):
     """Each one's share of its model's draws."""
 
     @property
+    def sizes(self) -> Int[np.ndarray, " strata"]:
+        return np.asarray(self.columns.is_used.sum(1))
+
+    @property
     def unevenness(self) -> _Each:
-        return self.change / self.columns.ids.shape[1]
+        return self.change / self.sizes
 
     def take(self, some: np.ndarray) -> "_StrataBatch":
         return tree_map(lambda leaf: leaf[some], self)
 
+    def pairs(self, keys: UInt64[np.ndarray, " models"], total: np.ndarray) -> Pairs:
+        """With a stream for each stratum. The caller says which of the pairs to draw."""
+        bands = self.columns.bands
+        key = counter.hashed(keys[self.places], 0 if bands is None else bands[:, 0])
+        return Pairs(self.columns, self.proposal, key, np.zeros((total.size, 0), int), total)
+
 
 class ImportanceSampler:
-    """For some fitted models. They come in batches, on orthonormal columns, with their places."""
+    """For some models of full rank."""
 
-    def __init__(
-        self, data: Observations, prior: Mixing, fits: Iterable[tuple[np.ndarray, list[Stratum]]]
-    ) -> None:
-        self._data = data
-        self._prior = prior
-        each = ((places, strata) for places, lists in fits for strata in lists)
-        self._batches = list(in_parallel(lambda fit: self._prepared(*fit), each))
+    def __init__(self, calls: SamplingCalls, masks: Bool[np.ndarray, "p models"]) -> None:
+        self._calls = calls
+        self._count = masks.shape[1]
+        self._batches = [batch for fit in calls.fit_strata(masks) for batch in self._prepared(*fit)]
 
     def integrals(
         self, draws: Int[np.ndarray, " models"], random: np.random.Generator
@@ -110,7 +108,11 @@ class ImportanceSampler:
 
         if not draws.size:
             return np.zeros((3, 0))
-        parts = self._each(pairs_for, _SamplingRun.estimated, random)
+        parts = [
+            (batch.places[some], *_estimated(log_weight))
+            for batch, pairs in self._adapted(pairs_for, random)
+            for some, log_weight in self._calls.log_weights(pairs)
+        ]
         model, log_mass, error, ess = map(np.concatenate, zip(*parts, strict=True))
         total = np.full(draws.size, -np.inf)
         np.logaddexp.at(total, model, log_mass)
@@ -118,9 +120,7 @@ class ImportanceSampler:
         variance = np.bincount(model, (share * error) ** 2)
         return np.stack([total, np.sqrt(variance), 1 / np.bincount(model, share**2 / ess)])
 
-    def draws(
-        self, counts: Int[np.ndarray, " models"], random: np.random.Generator
-    ) -> Iterator[Drawn]:
+    def draws(self, counts: Int[np.ndarray, " models"], random: np.random.Generator) -> list[Drawn]:
         """At least so many weighted draws from each model's posterior."""
 
         def pairs_for(batch: _StrataBatch) -> _Each:
@@ -131,17 +131,30 @@ class ImportanceSampler:
             wanted = np.where(is_uneven, np.maximum(more, _FEWEST_DRAWS), np.maximum(count, 2))
             return _whole_batches(wanted / 2, np.ceil)
 
+        found = []
         strata = collections.defaultdict(list)
-        for batch, beta, log_weight in self._each(pairs_for, _SamplingRun.drawn, random):
-            if batch.columns.bands is None:
-                yield _normalised(batch.places, batch.columns.ids, beta, log_weight)
-                continue
-            for place, *own in zip(batch.places, batch.columns.ids, beta, log_weight, strict=True):
-                strata[place].append(own)
+        for batch, pairs in self._adapted(pairs_for, random):
+            is_whole = batch.columns.bands is None
+            for some, beta, log_weight in self._calls.draws(
+                pairs, is_whole & (batch.change < _NORMAL)
+            ):
+                log_weight = log_weight - np.log(log_weight.shape[1])
+                sizes = batch.sizes[some]
+                for d in np.unique(sizes).tolist():
+                    own = sizes == d
+                    places = batch.places[some[own]]
+                    ids = batch.columns.ids[some[own], :d]
+                    drawn = places, ids, beta[own, :, :d], log_weight[own]
+                    if is_whole:
+                        found.append(_normalised(*drawn))
+                        continue
+                    for place, *stratum in zip(*drawn, strict=True):
+                        strata[place].append(stratum)
         for place, parts in strata.items():
-            ids, betas, log_weights = zip(*parts, strict=True)
+            every_ids, betas, log_weights = zip(*parts, strict=True)
             joined = np.vstack(betas)[None], np.concatenate(log_weights)[None]
-            yield _normalised(np.array([place]), ids[0][None], *joined)
+            found.append(_normalised(np.array([place]), every_ids[0][None], *joined))
+        return found
 
     def intercept_integral(self) -> float:
         """The constant model's log marginal likelihood, by quadrature. It must be the only one."""
@@ -152,120 +165,57 @@ class ImportanceSampler:
         s = np.stack(np.meshgrid(*[along] * d), -1).reshape(-1, d)
         beta = (proposal.centre[:, None] + np.sinh(s)) @ proposal.spread.mT
         log_step = proposal.log_volume[:, None] + np.log(step * np.cosh(s)).sum(1)
-        log_height = log_posterior(self._data, self._prior, columns, beta)
+        log_height = self._calls.posteriors.log_density(columns, beta)
         return float(logsumexp(log_height + log_step, (0, 1)))
 
-    def _prepared(self, places: np.ndarray, strata: Stratum) -> _StrataBatch:
-        owner, columns, mode, share = strata
-        proposal, change = first_proposal(self._data, self._prior, columns, mode)
-        # By the root of the share, in case Laplace's method underrates a stratum.
-        allotted = np.sqrt(share) / np.bincount(owner, np.sqrt(share))[owner]
-        return _StrataBatch(places[owner], columns, proposal, np.asarray(change), allotted)
+    def _prepared(
+        self, places: np.ndarray, columns: Columns, strata: Strata
+    ) -> Iterator[_StrataBatch]:
+        data = self._calls.posteriors.data
+        is_sound = (strata.best.distance <= GAIN) & (strata.log_mass < np.inf).all(1)
+        if not is_sound.all():
+            model = is_sound.argmin()
+            free = columns.ids[model, columns.is_used[model]][data.d0 :] - data.d0
+            raise Unfitted(np.asarray(data.origin)[free])
+        for owner, own, mode, share in that_matter(columns, strata):
+            proposal, change = self._calls.first_proposal(own, mode)
+            # By the root of the share, in case Laplace's method underrates a stratum.
+            allotted = np.sqrt(share) / np.bincount(owner, np.sqrt(share))[owner]
+            yield _StrataBatch(places[owner], own, proposal, change, allotted)
 
-    def _each(
-        self,
-        pairs_for: Callable[[_StrataBatch], _Each],
-        work: Callable[["_SamplingRun"], Result],
-        random: np.random.Generator,
-    ) -> Iterator[Result]:
-        """`work` on batches of strata that have one number of pairs, each with its own stream."""
-
-        def jobs() -> Iterator[tuple[_StrataBatch, int, np.random.Generator]]:
-            for batch in self._batches:
-                pairs = pairs_for(batch).astype(int)
-                for count in np.unique(pairs).tolist():
-                    for some in pieces(np.flatnonzero(pairs == count), TILE // count):
-                        yield batch.take(some), count, random.spawn(1)[0]
-
-        return in_parallel(lambda job: work(_SamplingRun(self._data, self._prior, *job)), jobs())
-
-
-class _SamplingRun:
-    """So many antithetic pairs of draws in each of some strata."""
-
-    def __init__(
-        self,
-        data: Observations,
-        prior: Mixing,
-        batch: _StrataBatch,
-        pairs: int,
-        random: np.random.Generator,
-    ) -> None:
-        self._data = merged(data, batch.columns.ids)
-        self._prior = prior
-        self._batch = batch
-        self._pairs = pairs
-        self._random = random
-
-    def estimated(self) -> tuple[np.ndarray, _Each, _Each, _Each]:
-        """The places, and each stratum's log mass, standard error and effective number of draws."""
-        tiles = np.stack([log_weight for _, log_weight in self._tiles()], 1)
-        shift = tiles.max((1, 2))
-        weight = np.exp(tiles - shift[:, None, None])
-        paired = np.add(*np.split(weight, 2, 2)) / 2
-        mean = paired.mean((1, 2))
-        variance = paired.var((1, 2), ddof=1) / self._pairs
-        count = tiles.shape[1]
-        if count >= _FEWEST_TILES:
-            between_tiles = paired.mean(2).var(1, ddof=1) / count
-            variance = np.maximum(between_tiles, variance / (_GAIN_A_TILE * count))
-        ess = weight.sum((1, 2)) ** 2 / (weight**2).sum((1, 2))
-        return self._batch.places, shift + np.log(mean), np.sqrt(variance) / mean, ess
-
-    def drawn(self) -> tuple[_StrataBatch, np.ndarray, np.ndarray]:
-        """Draws, and log weights that add up to an estimate of each stratum's mass."""
-        batch = self._batch
-        if batch.change.max() < _NORMAL and batch.columns.bands is None:
-            core = batch.proposal.core()
-            beta = np.hstack([core.draw(noise).beta for noise in self._noises()])
-            log_weight = np.zeros(beta.shape[:2])
-        else:
-            parts = [(draws.beta, log_weight) for draws, log_weight in self._tiles()]
-            beta, log_weight = map(np.hstack, zip(*parts, strict=True))
-        return batch, np.asarray(batch.columns.plain(beta)), log_weight - np.log(2 * self._pairs)
-
-    def _tiles(self) -> Iterator[tuple[ProposedDraws, Float[Array, "models draws"]]]:
-        """Draws and their log weights."""
-        proposal = self._adapted()
-        for noise in self._noises():
-            yield weighted_draws(self._data, self._prior, self._batch.columns, proposal, noise)
-
-    def _noises(self) -> Iterator[ProposalNoise]:
-        models, d = self._batch.columns.ids.shape
-        for _ in range(-(-self._pairs // TILE)):
-            yield ProposalNoise.of(self._random, models, min(self._pairs, TILE), d)
-
-    def _adapted(self) -> MixtureProposal:
-        """The pilot draws are thrown away, so the estimates stay unbiased."""
-        batch = self._batch
-        d = batch.columns.ids.shape[1]
-        pilot = int(np.clip(self._pairs // 8, _FEWEST_PILOT_PAIRS, TILE))
-        added = _PILOT_NOISE * d * (d + 3) / 2 / pilot
-        is_worth_it = (batch.unevenness > _VERY_UNEVEN) | (unadapted(batch.unevenness) > added)
-        if self._pairs < 2 * _FEWEST_PILOT_PAIRS:
-            return batch.proposal
-        if self._pairs >= TILE and not is_worth_it.all() and batch.change.max() > UNEVEN:
+    def _adapted(
+        self, pairs_for: Callable[[_StrataBatch], _Each], random: np.random.Generator
+    ) -> Iterator[tuple[_StrataBatch, Pairs]]:
+        """Each batch with its pairs, whose proposals are adapted where that is worth its draws."""
+        keys = counter.new_keys(random, self._count)
+        for batch in self._batches:
+            total = pairs_for(batch).astype(int)
+            pilot = _PILOT_PAIRS[np.maximum(_PILOT_PAIRS.searchsorted(total / 4, "right") - 1, 0)]
+            added = _PILOT_NOISE * batch.sizes * (batch.sizes + 3) / 2 / pilot
+            is_uneven = (batch.unevenness > _VERY_UNEVEN) | (unadapted(batch.unevenness) > added)
             # One uneven direction among many spoils the weights too. A long run can afford to look.
-            _, log_weight = self._pilot(batch.columns, batch.proposal, pilot)
-            weight = np.exp(log_weight - log_weight.max(1, keepdims=True))
-            is_worth_it |= weight.var(1) / weight.mean(1) ** 2 > added
-        uneven = np.flatnonzero(is_worth_it)
-        if not uneven.size:
-            return batch.proposal
-        _, columns, proposal, *_ = batch.take(uneven)
-        for _ in range(_PILOTS + int(np.log2(self._pairs / pilot)) // 2):
-            proposal = proposal.adapted(*self._pilot(columns, proposal, pilot))
-        whole = tree_map(np.array, batch.proposal)
-        for field, new in zip(whole, proposal, strict=True):
-            field[uneven] = new
-        return whole
+            is_in_doubt = (total >= TILE) & (batch.change > UNEVEN)
+            is_tried = (is_uneven | is_in_doubt) & (total >= 2 * _PILOT_PAIRS[0])
+            rounds = _PILOTS + np.log2(total / pilot).astype(int) // 2
+            pilots = Pilot(batch.pairs(keys, pilot), rounds, np.where(is_uneven, 0.0, added))
+            proposal = self._calls.adapted_proposal(pilots, is_tried)
+            yield batch, batch.pairs(keys, total)._replace(proposal=proposal)
 
-    def _pilot(
-        self, columns: Columns, proposal: MixtureProposal, pairs: int
-    ) -> tuple[ProposedDraws, Float[Array, "models draws"]]:
-        models, d = columns.ids.shape
-        noise = ProposalNoise.of(self._random, models, pairs, d)
-        return weighted_draws(self._data, self._prior, columns, proposal, noise)
+
+def _estimated(log_weight: Float[np.ndarray, "strata draws"]) -> tuple[_Each, _Each, _Each]:
+    """Each stratum's log mass, its standard error, and the effective number of draws."""
+    shift = log_weight.max(1)
+    weight = np.exp(log_weight - shift[:, None])
+    paired = np.add(*np.split(weight, 2, 1)) / 2
+    pairs = paired.shape[1]
+    mean = paired.mean(1)
+    variance = paired.var(1, ddof=1) / pairs
+    tiles = pairs // TILE
+    if tiles >= _FEWEST_TILES:
+        between_tiles = paired.reshape(-1, tiles, TILE).mean(2).var(1, ddof=1) / tiles
+        variance = np.maximum(between_tiles, variance / (_GAIN_A_TILE * tiles))
+    ess = weight.sum(1) ** 2 / (weight**2).sum(1)
+    return shift + np.log(mean), np.sqrt(variance) / mean, ess
 
 
 def _whole_batches(pairs: _Each, rounded: Callable[[_Each], _Each]) -> _Each:

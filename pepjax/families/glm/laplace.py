@@ -8,18 +8,20 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution import work
+from pepjax.execution import costs, work
 from pepjax.execution.backend import gammaln, logsumexp, xp
-from pepjax.execution.engine import in_parallel
+from pepjax.execution.engine import NUMPY, Engine
 from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.additions import Added, additions, log_gram
 from pepjax.families.glm.importance import ImportanceSampler
 from pepjax.families.glm.likelihood import Beta, merged
-from pepjax.families.glm.mixing import SLOTS_ALIKE, Mixing
+from pepjax.families.glm.mixing import Mixing
 from pepjax.families.glm.newton import Mode
 from pepjax.families.glm.observations import Columns, NewRow
-from pepjax.families.glm.rule import GLMRule, Masks, Unfitted, or_larger, rounding
-from pepjax.families.glm.strata import GAIN, Stratum, stratify, that_matter
+from pepjax.families.glm.rule import GLMRule, Masks, or_larger, rounding
+from pepjax.families.glm.sampling_calls import SamplingCalls
+from pepjax.families.glm.strata import GAIN, stratify
+from pepjax.families.glm.weights import Posteriors, fit_strata
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import STANDARD_ERROR, RoughRule
 from pepjax.integration.scorer import Preview
@@ -37,8 +39,9 @@ _REFERENCE_DRAWS = 2 ** np.arange(13, 22, 2)
 _RATIO_DRAWS = 2**14
 _FEWEST_RATIO_DRAWS = 2**8
 """For a predictive probability, which is then good to about 0.01; and for any one model in it."""
-_FEW_ROWS = 2000
-"""With fewer, a batch's Newton steps cost more than its unused slots, so sizes share batches."""
+_USUAL_MODELS = 256
+_USUAL_DRAWS = 2**15
+"""About what the correction and the coefficients take together, in many requests."""
 _PROBES = 16
 """So many models tell the share that is slow to within about 0.1."""
 _LEAST_EIGENVALUE = 1e-8
@@ -75,14 +78,15 @@ class LaplaceRule(GLMRule, RoughRule):
         found = np.zeros((3, masks.shape[1]))
         is_free = masks.any(0)
         found[2, ~is_free] = np.inf
-        found[:, is_free] = self._sampler(masks[:, is_free]).integrals(draws[is_free], random)
+        sampler = self._sampler(masks[:, is_free], draws[is_free])
+        found[:, is_free] = sampler.integrals(draws[is_free], random)
         found[0, is_free] -= self._accurate_reference
         return MonteCarloEstimate(*found)
 
     def draws(
         self, masks: Masks, counts: Int[np.ndarray, " models"], random: np.random.Generator
     ) -> Iterator[Drawn]:
-        return self._sampler(masks).draws(counts, random)
+        return iter(self._sampler(masks, counts).draws(counts, random))
 
     def sampling_work(self, mask: Bool[np.ndarray, " p"]) -> work.Sampling:
         ((_, columns),) = self.by_size(mask[:, None])
@@ -119,7 +123,7 @@ class LaplaceRule(GLMRule, RoughRule):
         heavy = draws >= _FEWEST_RATIO_DRAWS
         random = stream(seed, "importance sampling")
         after, before = (
-            rule._sampler(masks[:, heavy]).integrals(draws[heavy], random)[0]
+            rule._sampler(masks[:, heavy], draws[heavy]).integrals(draws[heavy], random)[0]
             for rule in (longer, self)
         )
         log_terms[heavy] = np.log(weight[heavy]) + after - before
@@ -156,24 +160,24 @@ class LaplaceRule(GLMRule, RoughRule):
         strata = stratify(merged(self.data, columns.ids), self.prior, columns)
         return float(strata.further_fits.mean())
 
-    def _sampler(self, masks: Masks) -> ImportanceSampler:
-        def fitted(batch: tuple[np.ndarray, Columns]) -> tuple[np.ndarray, list[Stratum]]:
-            places, columns = batch
-            data = merged(self.data, columns.ids)
-            strata = stratify(data, self.prior, columns)
-            is_sound = (strata.best.distance <= GAIN) & (strata.log_mass < np.inf).all(1)
-            if not is_sound.all():
-                model = is_sound.argmin()
-                free = columns.ids[model, columns.is_used[model]][self.data.d0 :] - self.data.d0
-                raise Unfitted(np.asarray(self.data.origin)[free])
-            return places, that_matter(data, self.prior, columns, strata)
-
-        batches = self.by_size(masks, SLOTS_ALIKE if self._distinct_rows < _FEW_ROWS else 1)
-        return ImportanceSampler(self.data, self.prior, in_parallel(fitted, batches))
+    def _sampler(self, masks: Masks, draws: np.ndarray) -> ImportanceSampler:
+        """On the engine that suits so many draws, or a whole analysis's if those are more."""
+        posteriors = Posteriors(self.data, self.prior, 0)
+        cost = costs.importance_sampling(
+            self._weighed(self.data.y.size),
+            self._distinct_rows,
+            self.data.d0 + int(masks.sum(0).max(initial=0)),
+            max(draws.size, _USUAL_MODELS),
+            max(int(draws.sum()), _USUAL_DRAWS),
+        )
+        engine = Engine.choose(fit_strata, posteriors, self.timed(cost), "importance sampling")
+        return ImportanceSampler(SamplingCalls(posteriors, engine, self._distinct_rows), masks)
 
     @functools.cached_property
     def _accurate_reference(self) -> float:
-        sampler = self._sampler(np.zeros((self.data.p, 1), bool))
+        """One small model repays no compiling."""
+        calls = SamplingCalls(Posteriors(self.data, self.prior, 0), NUMPY, self._distinct_rows)
+        sampler = ImportanceSampler(calls, np.zeros((self.data.p, 1), bool))
         if self.data.d0 == self.data.first_slope:
             return sampler.intercept_integral()
         random = np.random.default_rng(0)

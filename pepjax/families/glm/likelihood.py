@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
 from pepjax.execution.batches import blocks
+from pepjax.execution.device import current_device
 from pepjax.execution.memory import CACHE, NUMBER, how_many
 from pepjax.execution.pytrees import tree_map
 from pepjax.families.glm.observations import Beta, Columns, Local, Observations, Rows
@@ -68,9 +69,9 @@ def at_draws(
 def merged(data: Observations, ids: Int[Array, "*columns"]) -> Observations:
     """The same likelihood for models of these columns, with one row for all that are equal in them.
 
-    The number of rows then depends on the values, so this comes before a kernel, and not in it.
+    The number of rows then depends on the values, so only NumPy can gain by it.
     """
-    if not data.are_independent:
+    if is_tracing() or not data.are_independent:
         return data
     seen = np.asarray(data.Z)[np.unique(ids)]
     seen = seen if data.offset is None else np.vstack([seen, data.offset])
@@ -109,7 +110,8 @@ def sum_rows(function: Callable[[Rows], Result], data: Observations, bytes_each:
     """The sum of `function` over blocks of rows that fit the cache, at so many bytes a row."""
     n = data.y.shape[0]
     rows = data.rows
-    step = max(how_many(bytes_each, CACHE), _FEWEST_ROWS)
+    step = how_many(bytes_each, CACHE)
+    step = max(current_device().widen(step) if is_tracing() else step, _FEWEST_ROWS)
     if n <= step or not data.are_independent:
         return function(rows)
     count = -(-n // step)

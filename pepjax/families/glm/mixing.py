@@ -137,15 +137,22 @@ class Mixing(Module):
         return Pull(shift + xp.log(total), ridge / total, towards / total)
 
     def log_density(
-        self, beta: Float[Array, "*draws d"], bands: Int[Array, "models 2"] | None = None
+        self,
+        beta: Float[Array, "*draws slots"],
+        bands: Int[Array, "models 2"] | None = None,
+        d: Int[Array, "models 1"] | None = None,
     ) -> Float[Array, "*draws"]:
-        """log π(β), on orthonormal columns; with `bands`, each model's part of it."""
-        d = beta.shape[-1]
-        nodes = self.nodes(d, bands is not None)
-        by_model = beta.reshape(1 if bands is None else len(bands), -1, d)
+        """log π(β), on orthonormal columns; with `bands`, each model's part of it.
+
+        d: how many slots each model uses, if not all.
+        """
+        slots = beta.shape[-1]
+        nodes = self.nodes(slots, bands is not None)
+        by_model = beta.reshape(1 if bands is None else len(bands), -1, slots)
+        used = xp.zeros(beta.shape[:-1]) + (slots if d is None else d)
         a = by_model[..., 0] - self.centre
         q = xp.einsum("mri,mri->mr", by_model[..., 1:], by_model[..., 1:])
-        points = xp.stack([xp.ones_like(q), xp.full_like(q, d), a, a**2 + q], 1)
+        points = xp.stack([xp.ones_like(q), used.reshape(q.shape), a, a**2 + q], 1)
         logs = nodes.logs[None]
         if bands is not None:
             is_within = nodes.within(bands).T

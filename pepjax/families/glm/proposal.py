@@ -5,18 +5,20 @@ complete separation the posterior fills a cone, with tails like Cauchy's, so som
 magnified about the origin. Under quasi-complete separation it fills a tube, so some are magnified
 only along the axes in which it is far from normal. Pilot draws adapt μ, Σ and the shares, as in
 Cappé and others (2008).
+
+Models of different sizes share a batch. Nothing is drawn in a model's unused slots.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.special import ndtri
+from jaxtyping import Bool, Float, Int, UInt64
 
 from pepjax.execution.backend import Array, xp
 from pepjax.families.glm.mixing import LOG_NEGLIGIBLE
 from pepjax.families.glm.newton import log_determinant
-from pepjax.numerics import linalg
+from pepjax.numerics import counter, linalg
+from pepjax.numerics.arrays import diagonal_matrix
 
 _WIDER = np.array([1.4, 2.2, 5.0, 15.0])
 _CONE = 1.6 ** np.array([-1, *range(1, 15)])
@@ -36,6 +38,8 @@ _HALF_IN_TAILS = 1.3
 _HALF_FAR = 0.5
 """At this `unadapted` variance half of the draws go to the tails; and at this unevenness, half of
 those go to the cone and the tube."""
+_LEAST_UNEVENNESS = 1e-100
+"""Far out under separation, b″ may underflow in every row."""
 _FLATTENINGS = 7
 """Each raises the weights to the power 0.8, so that they can fall to their fifth root."""
 
@@ -45,6 +49,9 @@ _KOROBOV = 373
 _MOST_LATTICE_AXES = 32
 """Of all lattices of `TILE` points i·(1, a, a², …), this a lies most evenly in up to so many
 dimensions, by the weighted criterion P₂ (Sloan and Joe, 1994)."""
+
+_COUNTERS_A_PAIR = 2**20
+"""More than any model has columns."""
 
 _ByAxis = Float[Array, "models components d"]
 
@@ -62,19 +69,30 @@ class ProposalNoise(NamedTuple):
     normal: Float[Array, "models pairs d"]
 
     @classmethod
-    def of(cls, random: np.random.Generator, models: int, pairs: int, d: int) -> "ProposalNoise":
-        """Each component gets its share of the pairs, to within one.
+    def of(
+        cls,
+        key: UInt64[Array, " models"],
+        number: Int[Array, "models pairs"],
+        total: Int[Array, " models"],
+        slots: int,
+    ) -> "ProposalNoise":
+        """The pairs with these numbers, out of each model's `total`. They lie in one `TILE`.
 
-        A whole `TILE` is a lattice with a random shift. Each of its points still has the right law,
-        but together they lie evenly, which cuts a mean's variance by a factor of 2 to 30.
+        Each component gets its share of a tile's pairs, to within one. A whole tile is a lattice
+        with a random shift. Each of its points still has the right law, but together they lie
+        evenly, which cuts a mean's variance by a factor of 2 to 30.
         """
-        if pairs != TILE or d > _MOST_LATTICE_AXES:
-            uniform = (np.arange(pairs) + random.random((models, 1))) / pairs
-            return cls(uniform, random.standard_normal((models, pairs, d)))
-        generator = [pow(_KOROBOV, axis, TILE) for axis in range(d + 1)]
-        lattice = np.outer(np.arange(TILE), generator) % TILE / TILE
-        points = (lattice + random.random((models, 1, d + 1))) % 1
-        return cls(points[..., 0], ndtri(points[..., :0:-1]))
+        key = counter.hashed(key[:, None], number[:, :1] // TILE)
+        point = number % TILE
+        uniform = (point / xp.minimum(total, TILE)[:, None] + counter.uniform(key, 0)) % 1
+
+        axis = np.arange(slots, 0, -1)  # the last is the most uneven, and gets the lattice's best
+        generator = np.array([pow(_KOROBOV, int(each), TILE) for each in axis])
+        is_lattice = (total >= TILE)[:, None, None] & (axis <= _MOST_LATTICE_AXES)
+        lattice = xp.where(is_lattice, point[..., None] * generator % TILE / TILE, 0.0)
+        index = axis + xp.where(is_lattice, 0, point[..., None] * _COUNTERS_A_PAIR)
+        points = lattice + counter.uniform(key[..., None], index)
+        return cls(uniform, counter.normal_quantile(points - (points >= 1)))
 
 
 class ProposedDraws(NamedTuple):
@@ -98,42 +116,48 @@ class MixtureProposal(NamedTuple):
     scale: _ByAxis
     share: Float[Array, "models components"]
     first_share: Float[Array, "models components"]
+    is_axis: Bool[Array, "models d"]
+    """Those of the unused slots come first."""
 
     @classmethod
-    def around(cls, mode: Array, root: Array, change: Array) -> "MixtureProposal":
+    def around(cls, mode: Array, root: Array, change: Array, is_used: Array) -> "MixtureProposal":
         """root: the Cholesky factor of Σ⁻¹. change: the `curvature_change`."""
-        d = mode.shape[1]
-        unevenness = xp.linalg.diagonal(change).mean(1)
-        tilt = 1e-5 * np.sqrt(np.arange(1, d + 1))  # or rounding would break ties
+        unevenness = xp.linalg.diagonal(change).sum(1) / is_used.sum(1)
+        tilt = 1e-5 * np.sqrt(np.arange(1, mode.shape[1] + 1))  # or rounding would break ties
         # The axes are those of the change, and the most uneven comes last.
-        along, axes = linalg.eigh(change + unevenness[:, None, None] * np.diag(tilt))
+        size = xp.maximum(unevenness, _LEAST_UNEVENNESS)[:, None]
+        along, axes = linalg.eigh(change + diagonal_matrix(size * xp.where(is_used, tilt, -1.0)))
+        is_axis = is_used[:, ::-1]
         centre = xp.einsum("mij,mi,mjk->mk", root, mode, axes)
         # With axes that point along μ, the draws ignore the signs of the columns and the labels.
         sign = xp.where(centre + 1e-4 * tilt @ axes < 0, -1.0, 1.0)
         spread = linalg.invert_upper(root.mT) @ (axes * sign[:, None])
         # An even axis must hardly move, since μ may lie many sds out along it.
-        largest = xp.maximum(along[:, -1:], np.finfo(float).tiny)  # b″ may underflow in every row
-        in_tube = (along / largest) ** 2
+        in_tube = (along / along[:, -1:]) ** 2
         scale = _SCALE ** xp.where(_KIND == _IS_TUBE, in_tube[:, None], 1.0)
+        scale = xp.where(is_axis[:, None], scale, 1.0)
         tails = (unadapted(unevenness) / (unadapted(unevenness) + _HALF_IN_TAILS))[:, None]
         far = (unevenness / (unevenness + _HALF_FAR))[:, None]
         kinds = 1 - tails, tails * (1 - far), tails * far / 2, tails * far / 2
         within = xp.ones(1), _WIDER**-2.0, xp.minimum(1 / _CONE, _CONE**4), _TUBE**-1.5
         share = xp.hstack([a * b / b.sum() for a, b in zip(kinds, within, strict=True)])
         shift = xp.where(_KIND <= _IS_WIDER, 1.0, scale)
-        return cls(spread, -log_determinant(root), abs(centre), shift, scale, share, share)
+        log_volume = -log_determinant(root)
+        return cls(spread, log_volume, abs(centre), shift, scale, share, share, is_axis)
 
     def core(self) -> "MixtureProposal":
         """The first component alone."""
         return self._replace(share=xp.broadcast_to(1.0 * (_KIND[:, 0] == _CORE), self.share.shape))
 
     def draw(self, noise: ProposalNoise) -> ProposedDraws:
-        models, d = self.centre.shape
+        models = len(self.centre)
+        d = self.is_axis.sum(1, keepdims=True)
+        normal = noise.normal * self.is_axis[:, None]
         moves = (self.shift - 1) * self.centre[:, None]
         which = (self.share.cumsum(1)[:, :-1, None] < noise.uniform[:, None]).sum(1)
         own = (xp.arange(models)[:, None], which)
         moved = moves[own]
-        scaled = self.scale[own] * noise.normal
+        scaled = self.scale[own] * normal
         gap = xp.hstack([moved + scaled, moved - scaled])
         precision = self.scale**-2
         constant = xp.log(self.share) + (xp.log(precision) - precision * moves**2).sum(2) / 2
@@ -145,18 +169,19 @@ class MixtureProposal(NamedTuple):
         log_density = top + xp.log(terms.sum(1)) - d / 2 * np.log(2 * np.pi)
         log_density -= self.log_volume[:, None]
         beta = (gap + self.centre[:, None]) @ self.spread.mT
-        return ProposedDraws(beta, log_density, which, noise.normal, terms)
+        return ProposedDraws(beta, log_density, which, normal, terms)
 
     def adapted(
         self, draws: ProposedDraws, log_weight: Float[Array, "models draws"]
     ) -> "MixtureProposal":
         """Matched to the weighted draws, as far as their effective number warrants."""
-        models, count, d = draws.beta.shape
+        models, count, _ = draws.beta.shape
+        d = self.is_axis.sum(1, keepdims=True)
         weight = xp.exp(log_weight - log_weight.max(1, keepdims=True))
         for _ in range(_FLATTENINGS):  # while few draws count, aim only part of the way
             weight /= weight.sum(1, keepdims=True)
             ess = 1 / (weight**2).sum(1, keepdims=True)
-            weight **= xp.where(ess < min(count / 6, 4 * d * d), 0.8, 1.0)
+            weight **= xp.where(ess < xp.minimum(count / 6, 4 * d * d), 0.8, 1.0)
         weight /= weight.sum(1, keepdims=True)
         share = (draws.terms @ (weight / draws.terms.sum(1))[..., None])[..., 0]
         cone = share * (_CAUCHY > 0)
@@ -170,9 +195,10 @@ class MixtureProposal(NamedTuple):
         noise -= pull * move[:, None]
         covariance = (noise * weight[..., None]).mT @ noise
         trust = (ess / (ess + 4 + d * d / 2))[..., None]
-        size = xp.trace(covariance, axis1=1, axis2=2)[:, None, None] / d
+        size = xp.trace(covariance, axis1=1, axis2=2)[:, None] / d
+        even = diagonal_matrix(xp.where(self.is_axis, (1 - trust[..., 0]) * xp.fmax(size, 1), 1.0))
         # A lower triangle leaves the last axes pointing as they did.
-        root = linalg.cholesky(trust * covariance + (1 - trust) * xp.fmax(size, 1) * xp.eye(d))
+        root = linalg.cholesky(trust * covariance + even)
         centre = self.centre + ess / (ess + 2 + d / 2) * move
         return self._replace(
             spread=self.spread @ root,

@@ -143,17 +143,12 @@ class GLMRule(Rule):
         beta = columns.plain(self.fit(columns).beta)[0]
         return beta @ self.data.Z[columns.ids[0]] + (0.0 if offset is None else offset), beta.size
 
-    def by_size(self, masks: Masks, alike: int = 1) -> Iterator[tuple[np.ndarray, Columns]]:
-        """Batches of models of one size, on orthonormal columns, with their places.
-
-        alike: so many sizes share a batch, in which the smaller models have unused slots.
-        """
+    def by_size(self, masks: Masks) -> Iterator[tuple[np.ndarray, Columns]]:
+        """Batches of models of one size, on orthonormal columns, with their places."""
         sizes = masks.sum(0)
-        groups = (self.data.d0 + sizes - 1) // alike
-        for group in np.unique(groups):
-            places = np.flatnonzero(groups == group)
-            size = int(sizes[places].max())
-            count = alike * _ENTRIES_A_BATCH // (self.data.d0 + size + 8) ** 2
+        for size in np.unique(sizes).tolist():
+            places = np.flatnonzero(sizes == size)
+            count = _ENTRIES_A_BATCH // (self.data.d0 + size + 8) ** 2
             for some in pieces(places, count):
                 yield some, self.data.columns(masks[:, some], size, orthonormal=True)
 
@@ -169,7 +164,8 @@ class GLMRule(Rule):
 
     @property
     def cost(self) -> Cost:
-        return costs.newton(self._weighed(self.data.y.shape[0]), self.data.d0 + self.largest)
+        rows = self._weighed(self.data.y.shape[0])
+        return self.timed(costs.newton(rows, self.data.d0 + self.largest))
 
     @property
     def work(self) -> float:
@@ -184,6 +180,11 @@ class GLMRule(Rule):
     def _distinct_rows(self) -> int:
         """Work is counted by these, so that grouping equal rows changes no result."""
         return self._weighed(merged(self.data, np.arange(len(self.data.Z))).y.size)
+
+    def timed(self, cost: Cost) -> Cost:
+        """A user's family may be written with SciPy, so it is compiled only on request."""
+        is_shipped = type(self.data.family).__module__.startswith("pepjax.")
+        return cost if is_shipped else dataclasses.replace(cost, compiling=np.inf)
 
     def _weighed(self, rows: int) -> int:
         """As many rows of a logistic regression take as long."""

@@ -79,6 +79,7 @@ class Stratum(NamedTuple):
     """The model."""
     columns: Columns
     mode: Mode
+    """If the stratum is some bands, only its `beta` holds, as a start for `settled`."""
     share: Float[np.ndarray, " strata"]
     """Of the model's marginal likelihood, roughly."""
 
@@ -106,44 +107,27 @@ def stratify(data: Observations, prior: Mixing, columns: Columns) -> Strata:
     return while_each(lambda state: state[0], examine, columns, (in_doubt, whole), 1)[1]
 
 
-def that_matter(
-    data: Observations, prior: Mixing, columns: Columns, strata: Strata
-) -> list[Stratum]:
-    """The models of one stratum; and the heavy strata of the others, which take in the light.
-
-    Each list is of one size, and has no unused slots.
-    """
+def that_matter(columns: Columns, strata: Strata) -> Iterator[Stratum]:
+    """The models of one stratum; and the heavy strata of the others, which take in the light."""
     log_share = strata.log_mass - logsumexp(strata.log_mass, 1)[:, None]
     is_heavy = np.asarray(log_share > _LIGHT)
     is_whole = np.asarray(strata.used == 1)
-    found = []
+
+    def of_models(owner: np.ndarray) -> tuple[Columns, Mode]:
+        return tree_map(lambda leaf: leaf[owner], (columns, strata.best))
+
     if is_whole.any():
         owner = np.flatnonzero(is_whole)
-        own, mode = tree_map(lambda leaf: leaf[owner], (columns, strata.best))
-        found.append(Stratum(owner, own, mode, np.ones(owner.size)))
+        yield Stratum(owner, *of_models(owner), np.ones(owner.size))
     if not is_whole.all():
         owner, band = np.nonzero(is_heavy & ~is_whole[:, None])
         is_lowest = np.append(True, np.diff(owner) > 0)
         first = np.where(is_lowest, 0, band)
         stop = np.where(np.roll(is_lowest, -1), BANDS, np.roll(band, -1))
-        own = tree_map(lambda leaf: leaf[owner], columns)
+        own, mode = of_models(owner)
         own = own._replace(bands=np.column_stack([first, stop]))
-        mode = settled(data, own, strata.beta[owner, band], GAIN, prior.pull)
-        found.append(Stratum(owner, own, mode, np.exp(log_share[owner, band])))
-    return [part for strata in found for part in _by_size(strata)]
-
-
-def _by_size(strata: Stratum) -> Iterator[Stratum]:
-    """Unused slots come last, and no matrix links them to the others, so they can be cut off."""
-    sizes = strata.columns.is_used.sum(1)
-    for d in np.unique(sizes).tolist():
-        owner, columns, mode, share = tree_map(lambda leaf, d=d: leaf[sizes == d], strata)
-
-        def cut(leaf: Array, d: int = d) -> Array:
-            return leaf[(slice(None), *[slice(d)] * (leaf.ndim - 1))]
-
-        own = tree_map(cut, columns)._replace(bands=columns.bands)
-        yield Stratum(owner, own, tree_map(cut, mode), share)
+        near = mode._replace(beta=strata.beta[owner, band])
+        yield Stratum(owner, own, near, np.exp(log_share[owner, band]))
 
 
 def _laplace(columns: Columns, mode: Mode) -> Float[Array, " models"]:
