@@ -460,26 +460,29 @@ class DispersedMixing(Mixing):
         return Pull(total + log_prior, pulled.sum(0), towards, (slope, curvature))
 
     def log_density(
-        self, beta: Float[Array, "*draws d"], bands: Int[Array, "models 2"] | None = None
+        self,
+        beta: Float[Array, "*draws slots"],
+        bands: Int[Array, "models 2"] | None = None,
+        d: Int[Array, "models 1"] | None = None,
     ) -> Float[Array, "*draws"]:
-        d = beta.shape[-1]
-        nodes = self.nodes(d, bands is not None)
+        slots = beta.shape[-1]
+        nodes = self.nodes(slots, bands is not None)
+        used = xp.zeros(beta.shape[:-1]) + (slots if d is None else d)
         if bands is not None and not is_tracing():  # shapes may vary, so leave out idle nodes
             is_used = nodes.within(bands).any(1)
             kept = {name: getattr(nodes, name)[is_used] for name in ("band", "gap", "width")}
             nodes = nodes._replace(**kept)
-        by_model = beta.reshape(1 if bands is None else len(bands), -1, d)
+        by_model = beta.reshape(1 if bands is None else len(bands), -1, slots)
         q = (by_model[..., 2:] ** 2).sum(-1)
 
-        def over_nodes(points: Float[Array, "3 models draws"]) -> Float[Array, "models draws"]:
-            alpha, u, q = points
-            logs = self._terms(nodes, alpha, u, q, d)[0]
+        def over_nodes(points: Float[Array, "4 models draws"]) -> Float[Array, "models draws"]:
+            logs = self._terms(nodes, *points)[0]
             if bands is not None:
                 logs = xp.where(nodes.within(bands)[..., None], logs, -np.inf)
             top = logs.max(0)
             return top + xp.log(xp.exp(xp.maximum(logs - top, LOG_NEGLIGIBLE)).sum(0))
 
-        points = xp.stack([by_model[..., 0], by_model[..., 1], q])
+        points = xp.stack([by_model[..., 0], by_model[..., 1], q, used.reshape(q.shape)])
         found = map_batches(over_nodes, points, bytes_each=4 * NUMBER * len(q) * nodes.gap.size)
         return found.reshape(beta.shape[:-1]) + self.scale.log_prior(beta[..., 1])[0]
 
