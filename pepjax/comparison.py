@@ -25,9 +25,11 @@ def compare(
     """By term and prior: `table["inclusion"]`, and `table["map"]`, which marks the MAP models.
 
     priors: a list, or a mapping from labels. By default J-PEP, the g-prior, hyper-g, the robust
-        prior and BIC; for a binomial or Poisson `family`, `LPEP` takes the place of J-PEP.
+        prior and BIC; for a binomial or Poisson `family`, `LPEP` takes the place of J-PEP. With a
+        random intercept there is no BIC.
     X, y and the options are those of `select`.
     """
+    is_default = priors is None
     if priors is None:
         pep = find_family(options.get("family", "gaussian")).default_prior()
         priors = pep, GPrior(), HyperG(), Robust(), BIC()
@@ -35,7 +37,9 @@ def compare(
     listed = list(priors.values() if isinstance(priors, Mapping) else priors) if is_list else []
     if not listed:
         raise InputError("priors must list at least one prior, such as [JPEP(), GPrior()].")
-    fits = [select(X, y, prior=prior, **options) for prior in listed]
+    fits = [select(X, y, prior=listed[0], **options)]
+    others = filter(fits[0]._problem.regression.takes, listed[1:]) if is_default else listed[1:]
+    fits += [select(X, y, prior=prior, **options) for prior in others]
     labels = list(priors) if isinstance(priors, Mapping) else _labels(fits)
     inclusion = pd.concat([fit.inclusion for fit in fits], axis=1, keys=labels)
     chosen = {

@@ -85,6 +85,11 @@ def empirical_bayes(
         seed=seed,
         weights=weights,
     )
+    if problem.design.beside("cluster") is not None:
+        raise InputError(
+            "With a random intercept the evidence has no gradient here, since its quadrature is "
+            "placed for one prior. Use HyperG(), or give several priors to compare."
+        )
     candidates = Candidates.build(problem, model_prior, max_size, heredity)
     candidates.require_answer(problem)
     space = candidates.space

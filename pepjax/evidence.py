@@ -33,11 +33,12 @@ def log_bayes_factor(
     link: str | None = None,
     trials: Any = None,
     offset: Any = None,
+    cluster: Any = None,
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """Log Bayes factors against the constant model.
 
-    X, y, groups, weights, family, link, trials, offset: as for `select`.
+    X, y, groups, cluster, weights, family, link, trials, offset: as for `select`.
         With `Summaries`, y is None.
     models: booleans of shape (M, p), one row a model. A single row is one model. One in which a
         term adds nothing to the rank gets −inf, with a warning.
@@ -45,7 +46,7 @@ def log_bayes_factor(
     integration: `Quadrature()` by default.
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
     """
-    beside = {"weights": weights, "trials": trials, "offset": offset}
+    beside = {"weights": weights, "trials": trials, "offset": offset, "cluster": cluster}
     problem = read_problem(
         X, y, family, prior, link=link, integration=integration, seed=seed, groups=groups, **beside
     )
@@ -92,6 +93,7 @@ def estimate_log_bayes_factor(
     link: str | None = None,
     trials: Any = None,
     offset: Any = None,
+    cluster: Any = None,
     seed: int = 0,
 ) -> MonteCarloEstimate:
     """`log_bayes_factor` with its noise: the arrays `value`, `standard_error` and `ess`.
@@ -101,7 +103,7 @@ def estimate_log_bayes_factor(
     """
     if integration is None and isinstance(prior or find_family(family).default_prior(), PEP):
         integration = MonteCarlo()
-    beside = {"weights": weights, "trials": trials, "offset": offset}
+    beside = {"weights": weights, "trials": trials, "offset": offset, "cluster": cluster}
     problem = read_problem(
         X, y, family, prior, link=link, integration=integration, seed=seed, groups=groups, **beside
     )

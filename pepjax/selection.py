@@ -44,6 +44,7 @@ def select(
     max_size: int | None = None,
     heredity: bool = False,
     groups: Mapping[str, Iterable[str]] | None = None,
+    cluster: Any = None,
     weights: Any = None,
     trials: Any = None,
     offset: Any = None,
@@ -70,6 +71,8 @@ def select(
     heredity: whether an interaction may be in only with its lower-order terms.
     groups: terms that enter and leave a model together, by the name of the one term that they
         become, as in {"police": ["Po1", "Po2"]}. A formula can say group(Po1, Po2).
+    cluster: labels, or the name of their column, whose rows share a random intercept. A formula
+        can say (1 | site). It is for a Gaussian response, under J-PEP or a g-prior.
     weights: each row's precision, on any scale, or for the other families its frequency; or the
         name of their column.
     trials: of a binomial response: one number, one for each row, or the name of their column.
@@ -91,6 +94,7 @@ def select(
             seed=seed,
             heredity=heredity,
             groups=groups,
+            cluster=cluster,
             weights=weights,
             trials=trials,
             offset=offset,

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import peers
 from benchmark_analyses import analyses
+from benchmark_clustered import clusters
 from benchmark_glm import families
 from benchmark_non_local import non_local
 from benchmark_reading import reading
@@ -110,6 +111,7 @@ if __name__ == "__main__":
             wide,
             tall,
             non_local,
+            clusters,
             families,
             efficiency,
             ozone35,

@@ -38,7 +38,14 @@ def overdispersed() -> tuple[pj.Fit, pd.DataFrame]:
     return pj.select("y ~ .", frame, family="negative-binomial"), frame[:4]
 
 
+def with_clusters() -> tuple[pj.Fit, pd.DataFrame]:
+    frame = pd.read_csv(REFERENCE / "responses.csv")[["a", "b", "cluster", "score"]]
+    frame = frame.rename(columns={"score": "y"})
+    return pj.select("y ~ . + (1 | cluster)", frame[:60]), frame[58:62]
+
+
 FITS = {
+    "clusters": with_clusters,
     "negative-binomial": overdispersed,
     "link": with_a_link,
     "summaries": from_summaries,

@@ -22,6 +22,9 @@ from pepjax.files.advice import Use
 from pepjax.files.sheet import Hints, read_sheet, spellings
 from pepjax.posterior.inputs import inputs_of
 
+_NEW_ROLES = "weights", "trials", "offset", "cluster"
+"""What `predict` has flags for."""
+
 
 def run_select(
     as_json: bool, coefficients: bool, save: Path | None, report: Path | None, **options: Any
@@ -72,19 +75,18 @@ def run_predict(
     if kind != "none":
         probability("--level", level)
     loaded = pepjax.load(fit)
-    named = {role: options[role] for role in ("weights", "trials", "offset") if options[role]}
+    named = {role: options[role] for role in _NEW_ROLES if options[role]}
     loaded._problem.family.require_roles(named)
     sheet = read_sheet(file, _hints(options))
     sheet.require(named.values())
-    used, numbers, labels = inputs_of(loaded, sheet.columns)
-    used += named.values()
-    use = Use(numbers={*numbers, *named.values()}, needed=used, has_factor_flag=False)
+    used, numbers, labels = inputs_of(loaded, sheet.columns, named)
+    use = Use(numbers=numbers, needed=used, has_factor_flag=False)
     new = sheet.frame(used, labels, use)
     if cache:
         pepjax.use_compilation_cache(cache)
     if kind == "none":
-        offset = {"offset": named["offset"]} if "offset" in named else {}
-        table = pd.DataFrame({"mean": loaded.predict(new, using, **offset)})
+        given = {role: named[role] for role in ("offset", "cluster") if role in named}
+        table = pd.DataFrame({"mean": loaded.predict(new, using, **given)})
     else:
         table = loaded.predict_interval(new, level, kind, using, **named)
     print_csv(table)
@@ -111,11 +113,12 @@ def _read_selection(
         if cache:
             pepjax.use_compilation_cache(cache)
         return (summaries, None), options | {"weights": weights}
-    sheet = read_sheet(file, hints, [*drop, *factor])
-    beside = [*filter(None, (options.get("trials"), options.get("offset")))]
+    cluster = [*filter(None, [options.get("cluster")])]
+    sheet = read_sheet(file, hints, [*drop, *factor, *cluster])
+    beside = [*filter(None, (options.get("trials"), options.get("offset"))), *cluster]
     sheet.require([*drop, *beside, *filter(None, (response, weights))])
     if response in beside:
-        raise InputError(f"{response!r} is the response, so it cannot be its trials or its offset.")
+        raise InputError(f"{response!r} is the response, so it cannot stand beside it too.")
     asked = {*factor, *beside, *options["always"], *_written(sheet.index_names, formula or "")}
     aside = {*drop, weights, *set(sheet.index_names) - asked} - {response, *beside}
     names = [name for name in sheet.columns if name not in aside]
@@ -125,10 +128,11 @@ def _read_selection(
         use = use._replace(numbers={*use.numbers} & {weights})
     use = use._replace(
         terms={*use.terms} - {*beside},
-        numbers={*use.numbers, *beside},
+        numbers={*use.numbers, *beside} - {*cluster},
         needed={*use.needed, *beside},
     )
-    frame = sheet.frame([*dict.fromkeys([*used, *beside]), *filter(None, [weights])], factor, use)
+    wanted = [*dict.fromkeys([*used, *beside]), *filter(None, [weights])]
+    frame = sheet.frame(wanted, [*factor, *cluster, *_clusters(formula, names)], use)
     options["weights"] = None if weights is None else frame[weights]
     frame = frame.reindex(columns=names)  # a formula may subtract those that were not read
     data = (formula, frame) if response is None else (frame.drop(columns=response), frame[response])
@@ -162,6 +166,12 @@ def _use(
     if parsed.response.steps and re.search("['\"]", parsed.response.text):
         numbers &= {weights}  # the response asks for labels, as I(y == "yes") does
     return used, Use(terms, numbers, needed, missing)
+
+
+def _clusters(formula: str | None, names: list[str]) -> list[str]:
+    """The column of any (1 | g), which is read as it is written."""
+    source = None if formula is None else parse_formula(formula, names).beside.get("cluster")
+    return [] if source is None else source.columns(names)
 
 
 def _written(names: Iterable[str], formula: str) -> set[str]:

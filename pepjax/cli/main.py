@@ -199,6 +199,7 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     metavar="NAME",
     help="Of a binomial response: logit (the default), probit or cloglog.",
 )
+@click.option("--cluster", metavar="COLUMN", help="Labels whose rows share a random intercept.")
 @click.option("--trials", metavar="COLUMN", help="Each row's trials, if the response is successes.")
 @click.option("--offset", metavar="COLUMN", help="A known part of the linear predictor.")
 @click.option(
@@ -284,6 +285,7 @@ def sensitivity(invocation: _Invocation, **options: Any) -> None:
     "binomial observation is a count of successes, and its mean a probability.",
 )
 @click.option("--weights", metavar="COLUMN", help="The new rows' precisions.")
+@click.option("--cluster", metavar="COLUMN", help="The new rows', if not under the fit's own name.")
 @click.option("--trials", metavar="COLUMN", help="The new rows', if not under the fit's own name.")
 @click.option("--offset", metavar="COLUMN", help="The new rows', if not under the fit's own name.")
 @_file_options

@@ -13,6 +13,7 @@ from pepjax.data.names import listing
 from pepjax.data.response import Column, ResponseReader
 from pepjax.data.tables import DataTable
 from pepjax.errors import InputError
+from pepjax.messages import Option
 
 
 class NewData(NamedTuple):
@@ -61,6 +62,9 @@ def read_new_data(
             "To predict from Summaries, give them means and sds: new rows cannot be standardised "
             "without. If yours already are, give means of 0 and sds of 1."
         )
+    for role in family.label_roles:
+        if given.get(role) is not None and design.beside(role) is None:
+            raise InputError("The fit has no " + Option(role) + ", so new rows can have none.")
     recipe = design.recipe.only(terms)
     table = DataTable([], np.empty((design.n, 0))) if new is None else _as_table(design, new)
     if new is not None:

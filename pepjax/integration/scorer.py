@@ -6,6 +6,7 @@ of a prior.
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -56,6 +57,10 @@ class Summariser(Module):
 
     def summarise(self, models: Projection) -> Summary:
         return Summary(models.size, models.residual[0, 0, 0])
+
+    def for_steering(self, models: Projection) -> Summary:
+        """For a chain's neighbours. It may leave out what only `Rule.finer` would need."""
+        return self.summarise(models)
 
 
 class MaskSummariser(Summariser):
@@ -166,6 +171,11 @@ class Scorer(Module):
     rule: Rule
     p: int = static()
     """The number of candidate columns."""
+
+    def finer(self) -> "Scorer | None":
+        """A slower scorer, for a chain to go on with."""
+        rule = self.rule.finer()
+        return None if rule is None else dataclasses.replace(self, rule=rule)
 
 
 def score(rule: Rule, models: Summary) -> Estimate:

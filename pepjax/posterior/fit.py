@@ -50,6 +50,10 @@ class Fit(ModelProbabilities):
     the fit's came from; or else from the fit, if it had one number. Failing all three, they have
     one trial and an offset of 0, with a warning. A row with a gap in a column that the prediction
     uses gets NaN, with a warning.
+
+    With a random intercept, new rows find their `cluster` in the first two of those ways. A row of
+    a known cluster gets that cluster's intercept. Any other is in a new cluster, whose intercept
+    is a fresh draw.
     """
 
     def __init__(
@@ -114,6 +118,7 @@ class Fit(ModelProbabilities):
         *,
         errors: Literal[False] = False,
         offset: Any = None,
+        cluster: Any = None,
     ) -> Float[np.ndarray, " rows"]: ...
 
     @overload
@@ -124,10 +129,17 @@ class Fit(ModelProbabilities):
         *,
         errors: Literal[True],
         offset: Any = None,
+        cluster: Any = None,
     ) -> pd.DataFrame: ...
 
     def predict(
-        self, new: Any = None, using: Using = "average", *, errors: bool = False, offset: Any = None
+        self,
+        new: Any = None,
+        using: Using = "average",
+        *,
+        errors: bool = False,
+        offset: Any = None,
+        cluster: Any = None,
     ) -> Any:
         """The posterior mean for new rows, or by default for the data's own.
 
@@ -137,7 +149,7 @@ class Fit(ModelProbabilities):
         errors: give a frame of `mean` and `error`, its Monte-Carlo standard error after sampling.
         """
         law = self._posteriors(using)
-        rows = self._new_data(law, new, offset=offset)
+        rows = self._new_data(law, new, offset=offset, cluster=cluster)
         error = law.standard_errors(rows) if flag("errors", errors) else None
         mean, cautions = law.predict(rows)
         warn(rows.cautions + cautions)
@@ -155,6 +167,7 @@ class Fit(ModelProbabilities):
         weights: Any = None,
         trials: Any = None,
         offset: Any = None,
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """The `mean`, `lower` and `upper` of a new "observation", or of its "mean".
 
@@ -170,7 +183,7 @@ class Fit(ModelProbabilities):
             given = {
                 role: each for role, each in given.items() if each is not None or role == "offset"
             }
-        rows = self._new_data(law, new, **given)
+        rows = self._new_data(law, new, cluster=cluster, **given)
         values, cautions = law.interval(rows, level, is_observation)
         warn(rows.cautions + cautions)
         return _by_row(new, rows.spread(values), ["mean", "lower", "upper"])
@@ -184,6 +197,7 @@ class Fit(ModelProbabilities):
         weights: Any = None,
         trials: Any = None,
         offset: Any = None,
+        cluster: Any = None,
     ) -> Float[np.ndarray, " rows"]:
         """Each new row's log predictive density. Their sum over held-out rows scores a prior.
 
@@ -192,20 +206,22 @@ class Fit(ModelProbabilities):
         weights: as for `predict_interval`.
         """
         law = self._posteriors(using)
-        rows = self._new_data(law, new, weights=weights, trials=trials, offset=offset)
+        rows = self._new_data(
+            law, new, weights=weights, trials=trials, offset=offset, cluster=cluster
+        )
         values, cautions = law.log_predictive(rows, self._new_responses(y, new, rows))
         warn(rows.cautions + cautions)
         return rows.spread(values)
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
-        """Independent posterior draws of the coefficients and of any "sigma2"."""
+        """Independent posterior draws of the coefficients, and of any others such as "sigma2"."""
         draws = whole_number("draws", draws, 1)
         law = self._posteriors(using)
         require_memory("draws", draws, 16 * (len(self._coefficients()) + 2))
         random = np.random.default_rng(whole_number("seed", seed, 0))
         values = law.sample(law.average.models().pick(random.random(draws)), random)
         return pd.DataFrame(
-            values, columns=[*self._coefficients(), *self._problem.family.parameters]
+            values, columns=[*self._coefficients(), *self._problem.regression.parameters]
         )
 
     def to_arviz(self, draws: int = 500, seed: int = 0) -> Any:
@@ -239,7 +255,7 @@ class Fit(ModelProbabilities):
                 "coefficients": values[..., :columns],
                 **{
                     name: values[..., columns + j]
-                    for j, name in enumerate(self._problem.family.parameters)
+                    for j, name in enumerate(self._problem.regression.parameters)
                 },
                 "included": included,
             }
@@ -294,7 +310,7 @@ class Fit(ModelProbabilities):
             "Data": f"{design.n:,} {'' if design.beside('weights') is None else 'weighted '}rows, "
             f"{len(problem.names):,} candidate terms for {design.response_name}",
             **problem.regression.facts(),
-            **self._reported_facts(),
+            **problem.regression.posterior_facts(lambda: self._posteriors("average")),
             "Prior": prior + problem.integration.describe(),
             "Model prior": self._candidates.description,
             "Search": self._findings.description,
@@ -316,14 +332,6 @@ class Fit(ModelProbabilities):
         sections = {COLLINEAR: self._collinear_sets, CORRELATED: sets}
         sections = {title: each for title, each in sections.items() if each}
         return Report(facts, terms, sections, self.top(5), self.median_model, self.warnings)
-
-    def _reported_facts(self) -> dict[str, str]:
-        names = self._problem.family.reported
-        table = self._posteriors("average").parameter_summary(0.95).T if names else ()
-        return {
-            name.capitalize(): f"{mean:.3g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
-            for name, (mean, _, lower, upper, *_) in zip(names, table, strict=True)
-        }
 
     @functools.cached_property
     def _collinear_sets(self) -> list[tuple[tuple[str, ...], float]]:

@@ -1,7 +1,7 @@
 """What a fit needs of new data, for a caller that has yet to read them."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from pepjax.posterior.fit import Fit
@@ -16,9 +16,13 @@ class Inputs(NamedTuple):
     """Those whose cells are matched as they are written, each with its levels."""
 
 
-def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
-    """The columns that `fit.predict` will read, from a table that has those `available`."""
-    recipe = fit._problem.design.recipe
+def inputs_of(fit: Fit, available: Collection[str], named: Mapping[str, str]) -> Inputs:
+    """The columns that `fit.predict` will read, from a table that has those `available`.
+
+    named: by role, any columns that take the place of the fit's own.
+    """
+    design = fit._problem.design
+    recipe = design.recipe
     levels = {
         name: variable.levels
         for variable in recipe.variables
@@ -26,23 +30,22 @@ def inputs_of(fit: Fit, available: Collection[str]) -> Inputs:
         for name in variable.source.columns(available)
         if variable.source.reads_labels()
     }
-    design = fit._problem.design
-    labelled = {
-        name: design.response.levels[role]
-        for role in fit._problem.family.label_roles
-        if role in design.computed and design.computed[role].is_in(available)
-        for name in design.computed[role].source.columns(available)
-    }
-    levels |= labelled
-    labels = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
-    beside = [
-        name
-        for computed in fit._problem.design.computed.values()
+    by_role = {
+        role: computed.source.columns(available)
+        for role, computed in design.computed.items()
         if computed.is_in(available)
-        for name in computed.source.columns(available)
-    ]
-    used = list(dict.fromkeys([*recipe.inputs(available), *beside]))
-    return Inputs(used, {*recipe.numeric_inputs(), *set(beside) - set(labelled)}, dict(labels))
+    }
+    by_role |= {role: [name] for role, name in named.items()}
+    used = recipe.inputs(available)
+    numbers = set(recipe.numeric_inputs())
+    for role, names in by_role.items():
+        used += names
+        if design.rows is not None and role in design.response.levels:
+            levels |= dict.fromkeys(names, design.response.levels[role])
+        elif role not in fit._problem.family.label_roles:
+            numbers.update(names)
+    labels = {name: each for name, each in levels.items() if not all(map(_is_plain_number, each))}
+    return Inputs(list(dict.fromkeys(used)), numbers, dict(labels))
 
 
 def _is_plain_number(text: str) -> bool:

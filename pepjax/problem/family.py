@@ -32,6 +32,7 @@ from pepjax.search.mc3.chains import MarkovChains
 from pepjax.search.mc3.target import Target
 from pepjax.search.models import ModelSample
 from pepjax.search.neighbours import Neighbours
+from pepjax.within.base import Posterior
 
 if TYPE_CHECKING:
     from pepjax.problem.problem import Problem
@@ -128,11 +129,24 @@ class Regression(abc.ABC):
     @abc.abstractmethod
     def coefficients(self, average: ModelAverage) -> "Coefficients": ...
 
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """As `Family.parameters`, with any that these data add."""
+        return self.problem.family.parameters
+
+    def posterior(self) -> Posterior:
+        """Within each model, if least squares settles it."""
+        return self.problem.prior.posterior(self.problem.statistics)
+
     def own_chains(
         self, task: Task, target: Target, count: int, random: np.random.Generator
     ) -> MarkovChains | None:
         """Any chains that do better than those on the `neighbours` alone."""
         return None
+
+    def takes(self, prior: Prior) -> bool:
+        """Whether a prior that the family takes has a meaning for these data too."""
+        return True
 
     def require_reference(self) -> None:
         """Refuse terms in `always` that cannot be fitted."""
@@ -156,6 +170,15 @@ class Regression(abc.ABC):
     def facts(self) -> dict[str, str]:
         """Any lines that the family adds to a summary, by their headings."""
         return {}
+
+    def posterior_facts(self, average: Callable[[], "Coefficients"]) -> dict[str, str]:
+        """The same for lines that need the averaged posterior: by default, `Family.reported`."""
+        names = self.problem.family.reported
+        table = average().parameter_summary(0.95).T if names else ()
+        return {
+            name.capitalize(): f"{mean:.3g}, with a 95% interval from {lower:.3g} to {upper:.3g}"
+            for name, (mean, _, lower, upper, *_) in zip(names, table, strict=True)
+        }
 
 
 class Coefficients(abc.ABC):

@@ -68,8 +68,10 @@ def new_row_cautions(
     design = problem.design
     null = problem.dependencies.null
     has_full_rank = not problem.is_aliased.any() and null is not None and not null.nullity
+    if has_full_rank or not design.has_data or not len(new.X):
+        return []
     X, _ = design.any_rows
-    if has_full_rank or new.X is X or not len(new.X):
+    if new.X is X:
         return []
     is_used = inclusion >= _LEAST_INCLUSION
     if null is None and problem.by_column(is_used).sum() > problem.room // 2:

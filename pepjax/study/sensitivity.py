@@ -81,6 +81,11 @@ def sensitivity(
     else:
         data = DataSets.one(read_design(X, y, kind, missing, groups, weights=weights), kind)
     design = data.typical
+    if design.beside("cluster") is not None:
+        raise InputError(
+            "With a random intercept the imaginary data share the clusters, so X* = X and there is "
+            "no n* to vary. To vary δ, give several priors to compare."
+        )
     seeds = _seeds(seed, len(data.y))
     n = data.y.shape[1]
     always = () if always is None else always

@@ -44,6 +44,8 @@ class Conjugate(NamedTuple):
     error: Float[Array, " models"]
     ess: Float[Array, " models"] | None = None
     """The effective number of draws that it was picked from, if it was."""
+    ratio: Float[Array, " models"] | None = None
+    """The variance of any random intercept, over σ²."""
 
     def draw(self, random: Any) -> tuple[Float[Array, "models d"], Float[Array, " models"]]:
         """θ and σ², from a generator like NumPy's."""

@@ -16,6 +16,7 @@ from pepjax.execution.dispatch import Job, Kernel, call
 from pepjax.execution.engine import Engine
 from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.pytrees import leaves, tree_map
+from pepjax.families.gaussian.normals import Normals
 from pepjax.fast.choice import quickest_posterior
 from pepjax.numerics.arrays import slots
 from pepjax.problem.problem import Problem
@@ -37,13 +38,20 @@ class ModelBatch(NamedTuple):
     columns: Int[np.ndarray, "models slots"]
     found: Any
 
+    def unit_normals(self) -> Normals:
+        """Its `Conjugate` components, at σ = 1."""
+        law = self.found
+        entries = places_in_theta(self.columns, law.mean.shape[1] - self.columns.shape[1])
+        ones = np.ones(self.places.size)
+        return Normals(self.places, entries, law.mean, law.root, ones, law.ratio)
+
 
 def moments(
     problem: Problem, masks: _Masks, weight: np.ndarray | None = None
 ) -> Iterator[ModelBatch]:
     """The models' `Moments`, as accurately as any shares `weight` of an average need."""
-    posterior = problem.prior.posterior(problem.statistics)
-    columns = _columns(problem, masks)
+    posterior = problem.regression.posterior()
+    columns = columns_of(problem, masks)
     if len(columns) > _FEW:
         posterior = quickest_posterior(posterior, columns.shape[1])
     return _batches(
@@ -64,13 +72,13 @@ def components(
     random: np.random.Generator,
 ) -> Iterator[ModelBatch]:
     """One random `Conjugate` component of each model's posterior."""
-    posterior = problem.prior.posterior(problem.statistics)
+    posterior = problem.regression.posterior()
 
     def randomness(places: np.ndarray, largest: int, width: int) -> tuple[Any, ...]:
         noise = posterior.noise(random, places.size, largest)
         return uniform[places], noise if width == largest else posterior.padded(noise, width)
 
-    columns = _columns(problem, masks)
+    columns = columns_of(problem, masks)
     return _batches(
         _components_kernel, posterior, columns, _DRAWS, randomness, lambda p: p.component_cost
     )
@@ -89,7 +97,8 @@ def _components_kernel(posterior: Posterior, batch: tuple[Any, ...]) -> Conjugat
     return posterior.components(batch[0].T, *batch[1:])
 
 
-def _columns(problem: Problem, masks: _Masks) -> Int[np.ndarray, "models largest"]:
+def columns_of(problem: Problem, masks: _Masks) -> Int[np.ndarray, "models largest"]:
+    """Each model's, in slots."""
     masks = problem.columns(masks).T
     return np.asarray(slots(masks, int(masks.sum(1).max()))[0])
 

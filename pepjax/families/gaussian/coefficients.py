@@ -2,6 +2,7 @@
 
 import functools
 from contextlib import closing
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,12 +23,15 @@ from pepjax.families.gaussian.predictive_models import (
     PredictiveModels,
 )
 from pepjax.fast.choice import quickest_shrinkage
-from pepjax.problem.family import Cautioned, Coefficients, ModelAverage
+from pepjax.problem.family import Cautioned, Coefficients, Mask, ModelAverage
 from pepjax.problem.problem import Problem
 from pepjax.progress import ProgressBar
 from pepjax.search.enumeration.averaging import exact_moments
 from pepjax.search.mc3.batch_means import standard_error
 from pepjax.within.base import by_column
+
+if TYPE_CHECKING:
+    from pepjax.families.gaussian.regression import GaussianRegression
 
 
 class GaussianCoefficients(Coefficients):
@@ -89,8 +93,9 @@ class GaussianCoefficients(Coefficients):
 
     def interval(self, new: NewData, level: float, is_observation: bool) -> Cautioned:
         noise = is_observation / new.beside["weights"]
-        bounds = self._law.predict_interval(new.X, noise, level)
-        return np.vstack([self._law.predict(new.X), bounds]), self._coverage_cautions()
+        centre, _ = self.predict(new)
+        bounds = self._law.predict_interval(new, self._regression.row_means, centre, noise, level)
+        return np.vstack([centre, bounds]), self._coverage_cautions()
 
     def log_predictive(self, new: NewData, y: Column) -> Cautioned:
         return log_predictive(
@@ -101,6 +106,11 @@ class GaussianCoefficients(Coefficients):
         if new is None:
             return standard_error(self._law.users(self._batch_errors))
         return standard_error(self._law.predict(new.X, self._batch_errors.T).T)
+
+    @property
+    def _regression(self) -> "GaussianRegression":
+        """Within the terms that θ is over."""
+        return cast("GaussianRegression", self._law.problem.regression)
 
     @functools.cached_property
     def _predictive_models(self) -> PredictiveModels:
@@ -174,9 +184,13 @@ class GaussianCoefficients(Coefficients):
             found = shrinkage and exact_moments(task, shrinkage, findings.log_evidence, bar)
         if not found:
             return None
-        covered = self._law.problem.by_column(findings.covered[self._law.kept])
-        is_in = np.append(np.ones(1 + self.problem.always, bool), covered)
+        is_in = self._in_theta(findings.covered)
         mean = np.zeros(is_in.size)
         covariance = np.zeros((is_in.size, is_in.size))
         mean[is_in], covariance[np.ix_(is_in, is_in)] = found
         return mean, covariance
+
+    def _in_theta(self, terms: Mask) -> Bool[np.ndarray, " d"]:
+        """The entries of θ that are the reference model's, or belong to these terms."""
+        columns = self._law.problem.by_column(terms[self._law.kept])
+        return np.append(np.ones(1 + self.problem.always, bool), columns)

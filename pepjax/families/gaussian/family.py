@@ -1,4 +1,4 @@
-"""y ~ N(α + Xβ, σ²/weight)."""
+"""y ~ N(α + Xβ, σ²/weight), with or without a random intercept."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -22,7 +22,8 @@ _FEWEST_TO_JUDGE = 6
 
 class Gaussian(Family):
     name: ClassVar[str] = "gaussian"
-    roles: ClassVar[tuple[str, ...]] = ("weights",)
+    roles: ClassVar[tuple[str, ...]] = ("weights", "cluster")
+    label_roles: ClassVar[tuple[str, ...]] = ("cluster",)
     spare_rows: ClassVar[int] = 1
     parameters: ClassVar[tuple[str, ...]] = ("sigma2",)
     is_least_squares: ClassVar[bool] = True
@@ -31,6 +32,10 @@ class Gaussian(Family):
         return JPEP()
 
     def regression(self, problem: Problem) -> GaussianRegression:
+        if problem.design.beside("cluster") is not None:
+            from pepjax.families.clustered.regression import ClusteredRegression
+
+            return ClusteredRegression(problem)
         has_rows = problem.design.stand_ins is None
         return (GaussianRegression if has_rows else SummarisedRegression)(problem)
 
@@ -53,6 +58,8 @@ class Gaussian(Family):
         )
 
     def read_beside(self, role: str, values: Any, fitted: Column | None = None) -> Column:
+        if role == "cluster":
+            return super().read_beside(role, values)
         weights = super().read_beside(role, values)
         is_bad = weights <= 0
         if is_bad.any():
@@ -61,6 +68,11 @@ class Gaussian(Family):
                 f"position {is_bad.argmax()}). Drop the rows that should not count."
             )
         return weights if fitted is None else relative(weights, fitted)
+
+    def stand_in(self, role: str) -> tuple[float, str | None]:
+        if role == "cluster":
+            return -1.0, "each is taken to be in a new cluster"
+        return super().stand_in(role)
 
     def read(self, values: Any, label: str, beside: Mapping[str, Column]) -> Response:
         if not tables.is_numeric(values) and tables.is_text(values):

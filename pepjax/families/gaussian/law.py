@@ -3,17 +3,18 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.special import gammaincinv
 
-from pepjax.execution.batches import blocks
+from pepjax.data.new_data import NewData
+from pepjax.execution.batches import blocks, pieces
 from pepjax.execution.memory import BUDGET, NUMBER, how_many
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian import batches
 from pepjax.families.gaussian.intervals import NormalMixtures, mixture_quantile
+from pepjax.families.gaussian.normals import Normals, RowMeans
 from pepjax.numerics.streams import stream
 from pepjax.problem.problem import Problem
 from pepjax.progress import ProgressBar
@@ -30,29 +31,6 @@ many as fit in memory, and at least these, which are made again for each use if 
 MeanAndCovariance = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
 _Moments = tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]
 """The mean of θ; and the variances of `Units.head` times θ, and then of θ's slopes."""
-
-
-class Normals(NamedTuple):
-    """Some of the equally likely normal laws of θ, by slot, each with its σ."""
-
-    places: Int[np.ndarray, " components"]
-    """Among all of them."""
-    columns: np.ndarray
-    """Each entry's place in θ. One past the end stands for none."""
-    mean: Float[np.ndarray, "components entries"]
-    root: Float[np.ndarray, "components entries entries"]
-    sigma: Float[np.ndarray, " components"]
-
-    def along(self, rows: Float[np.ndarray, "rows d"]) -> tuple[np.ndarray, np.ndarray]:
-        """The means and variances of rows·θ, by row and component."""
-        padded = np.pad(rows, ((0, 0), (0, 1))).T
-        mean, variance = np.empty((2, len(rows), self.places.size))
-        for block in blocks(len(rows), how_many(NUMBER * self.mean.size)):
-            taken = padded[:, block][self.columns]
-            spread = self.root.mT @ taken
-            mean[block] = (self.mean[:, None] @ taken)[:, 0].T
-            variance[block] = np.einsum("cer,cer->rc", spread, spread)
-        return mean, variance
 
 
 class CoefficientLaw:
@@ -179,39 +157,51 @@ class CoefficientLaw:
 
     @computing()
     def predict_interval(
-        self, X: Float[np.ndarray, "rows columns"], noise: Float[np.ndarray, " rows"], level: float
+        self,
+        new: NewData,
+        means: RowMeans,
+        centre: Float[np.ndarray, " rows"],
+        noise: Float[np.ndarray, " rows"],
+        level: float,
     ) -> Float[np.ndarray, "2 rows"]:
-        """The interval of each row's mean plus noise of variance σ²·noise."""
+        """The interval of each row's mean plus noise of variance σ²·noise.
+
+        centre: the exact posterior mean, on which the mixture is centred.
+        """
         count = self._component_models.shape[1]
-        bounds = np.empty((2, len(X)))
-        for block, rows in self._blocks(X, how_many(NUMBER * max(count, self.rows.size))):
-            mean, variance = np.empty((2, len(rows), count))
+        bounds = np.empty((2, centre.size))
+        for rows in pieces(np.arange(centre.size), how_many(NUMBER * max(count, self.rows.size))):
+            some = new.take(rows)
+            mean, variance = np.empty((2, rows.size, count))
             for normals in self._normals():
-                mean[:, normals.places], of_mean = normals.along(rows)
-                variance[:, normals.places] = of_mean + noise[block, None] * normals.sigma**2
-            mean += (rows @ self.moments[0] - mean.mean(1))[:, None]  # the exact mean is known
+                mean[:, normals.places], of_mean = means(normals, some)
+                variance[:, normals.places] = of_mean + noise[rows, None] * normals.sigma**2
+            mean += (centre[rows] / self._scale - mean.mean(1))[:, None]
             sd = np.sqrt(variance)
             weight = np.full(mean.shape, 1 / count)
             for bound, tail in zip(bounds, ((1 - level) / 2, (1 + level) / 2), strict=True):
-                bound[block] = mixture_quantile(mean, sd, weight, np.full(len(rows), tail))
+                bound[rows] = mixture_quantile(mean, sd, weight, np.full(rows.size, tail))
         return self._scale * bounds
 
     @computing()
     def sample(
         self, masks: Bool[np.ndarray, "p draws"], random: np.random.Generator
-    ) -> Float[np.ndarray, "draws 2+columns"]:
-        """The coefficients and σ², drawn independently for all columns, given each model."""
+    ) -> Float[np.ndarray, "draws values"]:
+        """The coefficients of all columns, σ² and any intraclass correlation, given each model."""
         problem = self.problem
         count = masks.shape[1]
-        values = np.empty((count, self.inclusion.size + 1))
+        end = self.inclusion.size
+        values = np.empty((count, end + len(problem.regression.parameters)))
         own, within = random.spawn(2)  # batches are made ahead of their turn
         for places, columns, law in batches.components(
             problem, masks, own.random((count,)), within
         ):
             theta, variance = law.draw(own)
             theta = by_column(columns, theta, problem.statistics.p)
-            values[places, :-1] = self.users(np.asarray(theta))
-            values[places, -1] = (self._scale * np.sqrt(variance)) ** 2
+            values[places, :end] = self.users(np.asarray(theta))
+            values[places, end] = (self._scale * np.sqrt(variance)) ** 2
+            if law.ratio is not None:
+                values[places, -1] = law.ratio / (1 + law.ratio)
         return values
 
     def _blocks(self, X: np.ndarray, step: int) -> Iterator[tuple[slice, np.ndarray]]:
@@ -253,10 +243,11 @@ class CoefficientLaw:
         random = stream(self.problem.seed, "coefficients")
         done = 0
         with closing(ProgressBar(None)) as bar:
-            for which, columns, law in batches.components(self.problem, masks, ridge, random):
+            for batch in batches.components(self.problem, masks, ridge, random):
+                which, _, law = batch
                 sigma = np.sqrt(law.scale / gammaincinv(law.shape, noise[which]))
-                entries = batches.places_in_theta(columns, len(self._head))
-                yield Normals(which, entries, law.mean, law.root * sigma[:, None, None], sigma)
+                root = law.root * sigma[:, None, None]
+                yield batch.unit_normals()._replace(root=root, sigma=sigma)
                 done += which.size
                 bar(done, count, "models")
 

@@ -68,20 +68,7 @@ class GaussianNeighbours(Neighbours):
         terms = Terms.of(task.space.widths)
         most = task.space.slots
         factors = np.asarray(scorer.factors)
-        solver: Solver
-        if scorer.p <= MOST_SWEPT_COLUMNS:
-            solver = SweepSolver(terms, most, factors.mT @ factors)
-        else:
-            likely = None
-            if scorer.p > max(factors.shape[1], MOST_GRAM_ROWS):
-                fitting = memory.how_many(factors[:, 0].nbytes, memory.BUDGET // 4)
-                count = min(MOST_GRAM_ROWS, max(fitting, 32))
-                likely = task.forward[0][:count]
-            solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
-        # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
-        floor = np.full((len(factors), 1), _GRAM_FLOOR)
-        if scorer.p <= factors.shape[1]:
-            floor[~np.asarray(refit(factors, np.ones((1, scorer.p), bool)).singular)] = -np.inf
+        solver, floor = _first_solver(scorer, terms, most, task.forward[0])
         built = cls(scorer, solver, floor, task.statistics.reference.n, most, task.forward[1] + 2)
         ways = [built]
         if isinstance(solver, GramSolver) and terms.groups:
@@ -111,7 +98,7 @@ class GaussianNeighbours(Neighbours):
 
     def scores(self, state: Neighbourhood, terms: Int[Array, "chains flips"] | None) -> Scores:
         models, rule = self._flipped(state, terms), self.scorer.rule
-        summary = self.scorer.summariser.summarise(cast(Projection, models))
+        summary = self.scorer.summariser.for_steering(cast(Projection, models))
         estimate = unfused(lambda summary: score(rule, summary), summary)
         value, error, rss = (each.reshape(models.sizes.shape) for each in (*estimate, summary.rss))
         pivot = xp.asarray(models.pivot)
@@ -235,9 +222,18 @@ class GaussianNeighbours(Neighbours):
             raise SingularTraining(masks[chain] | (np.arange(masks.shape[1]) == term))
         if found.has(Fault.FULL).any():
             return self._with(slots=self._slots_for(solver.slots + max(solver.slots // 4, 1)))
-        if not found.error.max() <= STEERING_TOLERANCE and (rule := scorer.rule.finer()):
-            return dataclasses.replace(self, scorer=dataclasses.replace(scorer, rule=rule))
+        if not found.error.max() <= STEERING_TOLERANCE and (finer := scorer.finer()):
+            return self._scoring_by(finer, starts)
         return super().more_careful(found, starts, masks, rss)
+
+    def _scoring_by(self, scorer: Scorer, starts: Masks) -> "GaussianNeighbours":
+        """With another scorer, and a solver for its factors if they are new."""
+        if scorer.factors is self.scorer.factors:
+            return dataclasses.replace(self, scorer=scorer)
+        ranking = np.argsort(-self._columns(starts).sum(0), kind="stable")
+        solver, floor = _first_solver(scorer, self.solver.terms, self.most_slots, ranking)
+        changed = dataclasses.replace(self, scorer=scorer, solver=solver, floor=floor)
+        return changed.sized_for(starts)
 
     def _steadier(self, found: Diagnostics, starts: Masks) -> "GaussianNeighbours":
         """The cheapest arithmetic that may mend what went wrong. Each step loses fewer digits:
@@ -286,6 +282,27 @@ class GaussianNeighbours(Neighbours):
 
     def _with(self, **fields: object) -> "GaussianNeighbours":
         return dataclasses.replace(self, solver=dataclasses.replace(self.solver, **fields))  # type: ignore[arg-type]
+
+
+def _first_solver(
+    scorer: Scorer, terms: Terms, slots: int, ranking: Int[np.ndarray, " columns"]
+) -> tuple[Solver, Float[np.ndarray, "factors 1"]]:
+    """The cheapest one, with its `floor`. ranking: the columns, the likeliest to be held first."""
+    factors = np.asarray(scorer.factors)
+    solver: Solver
+    if scorer.p <= MOST_SWEPT_COLUMNS:
+        solver = SweepSolver(terms, slots, factors.mT @ factors)
+    else:
+        likely = None
+        if scorer.p > max(factors.shape[1], MOST_GRAM_ROWS):
+            fitting = memory.how_many(factors[:, 0].nbytes, memory.BUDGET // 4)
+            likely = ranking[: min(MOST_GRAM_ROWS, max(fitting, 32))]
+        solver = GramSolver.build(terms, 0, factors, GramRows.of(factors, likely))
+    # In a design of full rank a tiny pivot is no sign of collinearity, only a doubt.
+    floor = np.full((len(factors), 1), _GRAM_FLOOR)
+    if scorer.p <= factors.shape[1]:
+        floor[~np.asarray(refit(factors, np.ones((1, scorer.p), bool)).singular)] = -np.inf
+    return solver, floor
 
 
 def _scorer(task: Task) -> Scorer:

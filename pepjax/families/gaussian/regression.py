@@ -7,9 +7,11 @@ from contextlib import contextmanager
 import numpy as np
 from jaxtyping import Float
 
+from pepjax.data.new_data import NewData
 from pepjax.errors import InputError
 from pepjax.families.gaussian.coefficients import GaussianCoefficients
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
+from pepjax.families.gaussian.normals import Normals
 from pepjax.families.gaussian.overlapping import OverlappingNeighbours
 from pepjax.families.gaussian.rounding import rounding_cautions
 from pepjax.families.gaussian.weights import precisions
@@ -49,6 +51,10 @@ class GaussianRegression(Regression):
     def coefficients(self, average: ModelAverage) -> GaussianCoefficients:
         return GaussianCoefficients(self.problem, average)
 
+    def row_means(self, normals: Normals, new: NewData) -> tuple[np.ndarray, np.ndarray]:
+        """As `RowMeans`."""
+        return normals.along(self._rows(new.X))
+
     def require_reference(self) -> None:
         problem = self.problem
         if not problem.always:
@@ -86,6 +92,10 @@ class GaussianRegression(Regression):
         if not self.problem.always:
             return 1.0
         return float(linalg.r_factor(self._reference_columns())[-1, -1] ** 2)
+
+    def _rows(self, X: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows d"]:
+        """Those whose products with θ are fitted values."""
+        return np.asarray(self.problem.statistics.units.rows(X[:, self.problem.order]))
 
     def _reference_columns(self) -> np.ndarray:
         """Those in `always`, and y."""

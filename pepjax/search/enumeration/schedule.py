@@ -127,5 +127,7 @@ def _with_own_fit(scoring: Any, task: Task, table: Any) -> Any:
     rows = len(task.statistics.data)
     if task.statistics.training_designs():
         rows *= table.SUBSAMPLE_ROWS
+    else:
+        rows *= len(task.plain_scorer.factors)
     projection = table.PROJECTION * (rows * space.slots * (space.slots + 2))
     return scoring + table.LISTED_TERM * space.p + projection
