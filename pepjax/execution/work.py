@@ -73,7 +73,7 @@ def newton(rows: int, slots: int) -> float:
     return (0.7 + 0.002 * slots**2) * rows + 1e3
 
 
-def glm_steps(rows: int, columns: int, previews: int, fits: int) -> float:
+def glm_steps(rows: int, columns: int, previews: int, fits: float) -> float:
     """Of previewing all the neighbours of some models, and of some fits in small batches."""
     return previews * (7e4 + 0.1 * rows * columns) + fits * (1e4 + 8 * rows)
 

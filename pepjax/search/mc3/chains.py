@@ -74,6 +74,8 @@ class MarkovChains(abc.ABC):
 
     least_work: ClassVar[float] = 0.0
     """What a default run should spend, since very short ones understate their errors."""
+    least_pilot: ClassVar[int] = 0
+    """The iterations that its proposals need to adapt."""
 
     def __init__(
         self, target: Target, chains: int, block_length: int, random: np.random.Generator

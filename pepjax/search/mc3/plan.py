@@ -29,8 +29,9 @@ if TYPE_CHECKING:
 PILOT_WORK = 0.03 * SECOND
 """Too little for a user to notice, so a pilot may spend it even where less would do."""
 FIRST_ROUND_WORK = 5 * PILOT_WORK
-LONG_RUN_WORK = 10 * SECOND
-"""As long as a user will wait for errors that are smaller than `ACCEPTED_STANDARD_ERROR`."""
+LONG_RUN_WORK = 3 * SECOND
+"""As long as a user will wait for errors that are smaller than `ACCEPTED_STANDARD_ERROR`. On real
+data that is up to about ten seconds."""
 MOST_DEFAULT_WORK = 25 * SECOND
 """Hard real data take two to three times their count, with compiling. So that is about a minute."""
 MOST_DEFAULT_ITERATIONS = 100_000
@@ -119,6 +120,15 @@ class RunPlan:
         )
         block_length = 2 ** int(math.log2(block))  # so that few lengths are ever compiled
         return cls(settings, int(pilot), int(first), block_length, is_rough, least_work)
+
+    def adapting(self, iterations: int) -> "RunPlan":
+        """For chains whose proposals take so long to adapt, unless the user's run is shorter."""
+        least = min(iterations, (self.settings.iterations or 4 * iterations) // 4)
+        return dataclasses.replace(
+            self,
+            pilot_length=max(self.pilot_length, least),
+            shortest_round=max(self.shortest_round, 2 * least),
+        )
 
     @property
     def most_work(self) -> float:

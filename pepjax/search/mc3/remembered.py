@@ -183,9 +183,15 @@ class RememberedNeighbours(MaskNeighbours):
     def work(self, scored: int, flips: int) -> float:
         """By the mean of the flips so far, as if the chains had begun with one new model."""
         previews = self._previews.learnt + 1
-        fits = self._fits.learnt + _FIRST_FITS
+        fits = (self._fits.learnt + _FIRST_FITS) * self._slowdown
         total = work.glm_steps(self.rows, sum(self.space.widths), previews, fits)
         return total * (1 / (self._previews.asked + 1)) * flips
+
+    @functools.cached_property
+    def _slowdown(self) -> float:
+        """Of a fit on these data, against one with a single mode. Separated ones have many."""
+        rough = self._rule.rough()
+        return 1.0 if rough is None else max(rough.slowdown() / work.laplace_slowdown(0.0), 1.0)
 
     def compiled_form(self, masks: Masks) -> RefittedNeighbours | None:
         now = self._compiled

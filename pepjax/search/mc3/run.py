@@ -73,10 +73,12 @@ class Run:
 
         given = tuple(settings.start or ())
         self._pilot_chains = pilot_chains(settings.chains, each)
-        starts = starting_models(task, neighbours, given, self._pilot_chains)
+        starts = starting_models(task, neighbours, given, self._pilot_chains, own is None)
         least_work = own.least_work if own else neighbours.least_seconds * work.SECOND
         is_rough = task.is_rough and not own
         self._plan = RunPlan.of(settings, each, starts[len(given)], is_rough, least_work)
+        if own:
+            self._plan = self._plan.adapting(own.least_pilot)
         self._chains: MarkovChains = own or ModelChains(
             target, sampler, settings.chains, self._plan.block_length, random
         )
@@ -89,7 +91,7 @@ class Run:
 
         self._masks = starts
         """Where the chains stand."""
-        self._known = starts
+        self._known = starts[: len(given)] if own else starts
         """Models that the findings must have room for."""
         self._jumps: Jumps | None = None
         self._planned = 0
@@ -105,7 +107,7 @@ class Run:
                 may_look_again = False
                 # New jumps would start the run afresh, for which half of the cap must be left.
                 has_room = self._chains.spent + 5 * self._stage_work < self._plan.most_work / 2
-                if has_room and self._finds_new_jumps():
+                if has_room and (self._finds_new_jumps() or self._has_yet_to_settle(estimates)):
                     tally, estimates = self._first_round()
                     continue
             self._next_round(tally, wanted)
@@ -145,6 +147,10 @@ class Run:
         if self._jumps is jumps:
             self._masks = masks
         return self._jumps is not jumps
+
+    def _has_yet_to_settle(self, estimates: InclusionEstimates) -> bool:
+        """Coefficients can take longer to settle than a pilot. The draws are then burn-in."""
+        return self._chains.is_exact and bool(estimates.r_hat.max() > _STUCK)
 
     def _first_round(self) -> tuple[Tally, InclusionEstimates]:
         chains = self._settings.chains

@@ -34,15 +34,23 @@ _Masks = Bool[np.ndarray, "models p"]
 
 
 def starting_models(
-    task: Task, neighbours: Neighbours, given: Sequence[Iterable[str]], count: int
+    task: Task,
+    neighbours: Neighbours,
+    given: Sequence[Iterable[str]],
+    count: int,
+    are_scored: bool = True,
 ) -> _Masks:
-    """At least `count` models of positive prior and full rank: the user's, stepwise, random."""
+    """At least `count` models of positive prior and full rank: the user's, stepwise, random.
+
+    are_scored: whether the chains need the models' Bayes factors, which are then tried here.
+    """
     random = stream(task.seed, "starts")
     own = np.array([_checked(task, neighbours, terms) for terms in given], bool)
     stepwise = _stepwise_starts(task, random)[: 3 * count // 4]
-    stepwise = stepwise[neighbours.has_rank(stepwise)]
+    stepwise = stepwise[neighbours.has_rank(stepwise)] if are_scored else stepwise
     drawn = _random_models(task, count - len(stepwise), random)
-    neighbours.has_rank(drawn)  # it raises an error if X* cannot support one
+    if are_scored:
+        neighbours.has_rank(drawn)  # it raises an error if X* cannot support one
     return np.vstack([own.reshape(-1, task.space.p), stepwise, drawn])
 
 

@@ -9,6 +9,7 @@ It needs no fit, no Laplace approximation and no correction. A move costs one pa
     kernel.py      a block of moves, and the estimator of the inclusion probabilities
     tuning.py      the settings of the proposals
     chains.py      all this as MC³ runs it
+    runner.py      the engine and the batches
     reach.py       the posteriors that are left to the chains on models
     ranking.py     the best models and the evidence, which the draws alone do not give
 """

@@ -4,30 +4,30 @@ Their moves are local in β. So they leave two kinds of posterior to the chains 
 one with distant modes within a model, as a far value gives; and one with nearly collinear columns.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pepjax.execution import costs, memory, work
-from pepjax.execution.batches import call_batches, pieces
-from pepjax.execution.engine import NUMPY, Engine
+from pepjax.execution import work
+from pepjax.execution.batches import pieces
 from pepjax.execution.pytrees import tree_map
 from pepjax.families.glm.chain.density import JointDensity
 from pepjax.families.glm.chain.kernel import (
     MOVES_A_PAIR,
     JointBlock,
-    JointDraws,
     Position,
-    decide,
-    run_pairs,
 )
 from pepjax.families.glm.chain.moves import JointMoves, MoveNoise
 from pepjax.families.glm.chain.quadratic import Quadratic
 from pepjax.families.glm.chain.ranking import ranking
 from pepjax.families.glm.chain.reach import is_out_of_reach
+from pepjax.families.glm.chain.runner import JointRunner
 from pepjax.families.glm.chain.tuning import Tuning
+from pepjax.families.glm.mixing import SLOTS_ALIKE
+from pepjax.families.glm.newton import maximise
 from pepjax.families.glm.observations import Observations
+from pepjax.families.glm.strata import GAIN
 from pepjax.numerics.overlap import Overlap
 from pepjax.numerics.statistics import RANK_TOLERANCE
 from pepjax.search.base import Task
@@ -43,8 +43,10 @@ if TYPE_CHECKING:
 _BLOCK = 64
 _TUNING_BLOCK = 16
 """Iterations. The sweeps start afresh after each block, so that rounding cannot build up."""
-_SPARE_SLOTS = 6
+_SPARE_SLOTS = 3
 """Beyond the largest model and one more term. A block seldom needs more, and is then redone."""
+_MODES_AT_ONCE = 8
+"""Models of like sizes, which share Newton's steps and waste few slots."""
 _RANK_CHECKS = 3
 """Of each term that seems collinear, in as many models."""
 
@@ -60,6 +62,7 @@ class JointChains(MarkovChains):
 
     is_exact = True
     least_work = 1.0 * work.SECOND
+    least_pilot = 3 * _TUNING_BLOCK
 
     def __init__(
         self,
@@ -79,8 +82,7 @@ class JointChains(MarkovChains):
         self._tuning: Tuning | None = None
         self._moves: JointMoves | None = None
         self._slots = 0
-        self._expected = 0.0
-        self._engine: Engine | None = None
+        self._runner = JointRunner(rule, chains, _BLOCK)
         self._overlap = _standardised(task.space.overlap, rule.data)
         self._rank_checks = np.zeros(task.space.p, int)
 
@@ -89,31 +91,36 @@ class JointChains(MarkovChains):
         return work.joint_iteration(self._chains, data.y.size, len(data.Z), self._slots)
 
     def expect(self, iterations: float) -> None:
-        self._expected = iterations
-        self._engine = None
+        self._runner.expect(iterations)
 
     def flip(self, masks: _Masks, iterations: int, check_drift: bool = True) -> Block:
         self._place(masks)
         length = _TUNING_BLOCK if self.is_tuning else _BLOCK
         parts = [self._run(part.size) for part in pieces(np.arange(iterations), length)]
         self.count(iterations, len(masks))
-        return self._summed(tree_map(lambda *each: np.concatenate(each, 1), *parts))
+        draws = tree_map(lambda *each: np.concatenate(each, 1), *(part.draws for part in parts))
+        sums = tree_map(lambda *each: sum(each), *(part.sums for part in parts))
+        log_weight = np.asarray(draws.log_weight - self._rule.reference).T
+        unused = np.zeros_like(log_weight)
+        bits = np.ascontiguousarray(draws.bits.swapaxes(0, 1))
+        return Block(
+            mask=self._position.mask,
+            inclusion=sums.inclusion,
+            control=sums.control[..., self.tracked],
+            health=None,
+            trace=Trace(bits, draws.weight.T, unused, unused, log_weight, unused),
+        )
 
     def jump(self, jumps: Jumps, trace: Trace) -> JumpStep:
         """From where the chains stand."""
         masks = np.asarray(self._position.mask)
         proposed, log_ratio, pair = jumps.propose(masks, self._random)
         proposed = np.where((self._space.log_prior(proposed) > -np.inf)[:, None], proposed, masks)
+        log_ratio = np.where((proposed == masks).all(1), -np.inf, log_ratio)
         self._make_room(np.vstack([masks, proposed]))
-        moves = self._current()
-        noise = self._noise(len(masks))
-        now = moves.state(moves.quadratic.factor(masks), self._position.beta)
-        move = moves.jump(now, proposed, noise)
-        is_same = (proposed == masks).all(1)
-        log_ratio = np.where(is_same, -np.inf, move.log_ratio + log_ratio)
-        new, acceptance = decide(now, move._replace(log_ratio=log_ratio), noise)
-        self._position = Position(new.model.mask, new.point.beta)
-        return JumpStep(np.asarray(new.model.mask), proposed, pair, np.asarray(acceptance))
+        given = self._position, proposed, log_ratio, self._noise(len(masks))
+        self._position, acceptance = self._runner.jump(self._shared(), given)
+        return JumpStep(np.asarray(self._position.mask), proposed, pair, acceptance)
 
     def audit(self, mask: Bool[np.ndarray, " p"]) -> bool:
         """At this model, at it less its weakest term, and at the empty one."""
@@ -130,16 +137,15 @@ class JointChains(MarkovChains):
     def ranking(self, tally: Tally, keep: int) -> Ranking:
         return ranking(self._task, self._rule, tally, keep)
 
-    def _run(self, iterations: int) -> JointDraws:
+    def _run(self, iterations: int) -> JointBlock:
         start = self._position
         noise = self._noise(-(-iterations // 2), MOVES_A_PAIR, len(start.mask))
         self._make_room(np.asarray(start.mask))
-        block = self._attempt(start, noise)
+        block = self._runner.pairs(self._shared(), start, noise, iterations)
         while block.draws.is_too_large.any():
             self._resize(self._slots + max(self._space.widths) + _SPARE_SLOTS)
-            block = self._attempt(start, noise)
+            block = self._runner.pairs(self._shared(), start, noise, iterations)
         self._position = block.end
-        self._expected = max(self._expected - iterations, 0)
         self._check_rank(np.asarray(block.end.mask), np.asarray(block.is_collinear))
         if self.is_tuning:
             assert self._tuning is not None
@@ -148,62 +154,11 @@ class JointChains(MarkovChains):
             self._tuning = self._tuning.adapted(moves.density, block.end, is_in, block.draws, noise)
             self._slots = 0
             self._make_room(np.asarray(block.end.mask))
-        return tree_map(lambda leaf: leaf[:, :iterations], block.draws)
+        return block._replace(draws=tree_map(lambda leaf: leaf[:, :iterations], block.draws))
 
-    def _attempt(self, start: Position, noise: MoveNoise) -> JointBlock:
+    def _shared(self) -> tuple[JointMoves, float]:
         assert self._tuning is not None
-        data = self._rule.data
-        count = len(start.mask)
-        shared = self._current(), self._tuning.flip_acceptance
-        engine = self._choose(shared, start, noise)
-
-        def inputs(chains: np.ndarray) -> tuple[Position, MoveNoise]:
-            own = Position(start.mask[chains], start.beta[chains])
-            return own, tree_map(lambda leaf: leaf[:, :, chains], noise)
-
-        # Threads gain only where the passes over the rows outweigh NumPy's calls.
-        is_long = count * data.y.size >= costs.LEAST_THREAD_CELLS // 4
-        lanes = engine.device.lanes if is_long or engine.compiles else 1
-        batches = call_batches(
-            run_pairs,
-            shared,
-            inputs,
-            np.arange(count),
-            engine=engine,
-            bytes_each=memory.NUMBER * len(data.Z) * max(2 * self._slots, _BLOCK),
-            share=memory.SCRATCH,
-            most=-(-count // lanes),
-        )
-        return tree_map(lambda *each: np.concatenate(each)[:count], *(part for _, part in batches))
-
-    def _choose(self, shared: Any, start: Position, noise: MoveNoise) -> Engine:
-        """Tuning changes the shapes, and a short block would be one more to compile."""
-        if self.is_tuning or len(noise.accept) < _BLOCK // 2:
-            return NUMPY
-        if self._engine is None:
-            data = self._rule.data
-            cost = costs.joint_iteration(len(start.mask), data.y.size, len(data.Z), self._slots)
-            self._engine = Engine.choose(run_pairs, (shared, start, noise), cost * self._expected)
-        return self._engine
-
-    def _summed(self, draws: JointDraws) -> Block:
-        """The sums that `Tally` takes. The swaps join the flips in the control variates."""
-        mask = np.asarray(draws.mask)
-        weight = np.asarray(draws.weight)
-        weighted = weight[..., None] * mask + np.where(mask, -draws.flipping, draws.flipping)
-        coming = ~mask * draws.flipping + np.maximum(draws.swapping, 0)
-        going = mask * draws.flipping + np.maximum(-draws.swapping, 0)
-        control = np.stack([each.sum(1) for each in (weighted * mask, coming, going)], 1)
-        log_weight = np.asarray(draws.log_weight - self._rule.reference).T
-        unused = np.zeros_like(log_weight)
-        bits = np.packbits(mask, -1).swapaxes(0, 1)
-        return Block(
-            mask=self._position.mask,
-            inclusion=weighted.sum(1),
-            control=control[..., self.tracked],
-            health=None,
-            trace=Trace(np.ascontiguousarray(bits), weight.T, unused, unused, log_weight, unused),
-        )
+        return self._current(), self._tuning.flip_acceptance
 
     def _noise(self, *shape: int) -> MoveNoise:
         rank = self._current().quadratic.sweeper.roots.shape[-1]
@@ -231,10 +186,15 @@ class JointChains(MarkovChains):
             raise Unsuited
 
     def _modes(self, masks: _Masks) -> Float[np.ndarray, "chains columns"]:
-        rule = self._rule
-        modes = np.zeros((len(masks), len(rule.data.Z)))
-        for places, columns in rule.by_size(np.asarray(self._space.columns(masks.T))):
-            modes[places[:, None], columns.ids] = columns.plain(rule.fit(columns).beta)
+        """The first that Newton's method meets. `audit` tells if there are others."""
+        data = self._rule.data
+        columns = np.asarray(self._space.columns(masks.T))
+        modes = np.zeros((len(masks), len(data.Z)))
+        order = np.argsort(columns.sum(0), kind="stable")
+        for places in pieces(order, _MODES_AT_ONCE) if order.size else ():
+            own = data.columns(columns[:, places], data.p, orthonormal=True)
+            mode = maximise(data, own, GAIN, self._rule.prior.pull)
+            modes[places[:, None], own.ids] = own.plain(mode.beta)
         return modes
 
     def _approximate_gains(self, masks: _Masks) -> Float[np.ndarray, "chains p"]:
@@ -251,9 +211,10 @@ class JointChains(MarkovChains):
             self._resize(needed + _SPARE_SLOTS)
 
     def _resize(self, slots: int) -> None:
-        self._slots = min(slots, self._rule.data.d0 + self._space.slots)
+        """In steps, so that few shapes are compiled."""
+        rounded = SLOTS_ALIKE * -(-slots // SLOTS_ALIKE)
+        self._slots = min(rounded, self._rule.data.d0 + self._space.slots)
         self._moves = None
-        self._engine = None
 
     def _density(self) -> JointDensity:
         return JointDensity(self._rule.data, self._rule.prior, self._slots)

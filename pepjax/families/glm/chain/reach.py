@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 
 _HEAVY_TAILED = 20.0
 """A kurtosis. Below it, no row has over √(20/n) of a column's sum of squares."""
+_FAR = 3.0
+_MOST_FAR_SHARE = 0.75
+"""Values beyond so many sds must hold over this share of a column's sum of squares. With less, the
+other rows keep the approximation's curvature right to within a factor of 4."""
 _VALLEY = 3.0
 """In the log. A random walk in the scale of β seldom crosses a deeper one."""
 _NEGLIGIBLE = 12.0
@@ -72,7 +76,10 @@ def _has_far_values(data: Observations) -> Bool[np.ndarray, " columns"]:
     is_between = (columns > columns.min(1, keepdims=True)) & (
         columns < columns.max(1, keepdims=True)
     )
-    is_far[is_far] = is_between.any(1)
+    far_share = (
+        np.where(abs(columns) > _FAR, columns**2, 0.0) @ data.size / (columns**2 @ data.size)
+    )
+    is_far[is_far] = is_between.any(1) & (far_share > _MOST_FAR_SHARE)
     return is_far
 
 
