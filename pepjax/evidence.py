@@ -33,12 +33,13 @@ def log_bayes_factor(
     link: str | None = None,
     trials: Any = None,
     offset: Any = None,
+    event: Any = None,
     cluster: Any = None,
     seed: int = 0,
 ) -> Float[np.ndarray, " models"]:
     """Log Bayes factors against the constant model.
 
-    X, y, groups, cluster, weights, family, link, trials, offset: as for `select`.
+    X, y, groups, cluster, weights, family, link, trials, offset, event: as for `select`.
         With `Summaries`, y is None.
     models: booleans of shape (M, p), one row a model. A single row is one model. One in which a
         term adds nothing to the rank gets −inf, with a warning.
@@ -46,7 +47,13 @@ def log_bayes_factor(
     integration: `Quadrature()` by default.
     seed: fixes the rows of X* and any Monte-Carlo draws, just as in `select`.
     """
-    beside = {"weights": weights, "trials": trials, "offset": offset, "cluster": cluster}
+    beside = {
+        "weights": weights,
+        "trials": trials,
+        "offset": offset,
+        "cluster": cluster,
+        "event": event,
+    }
     problem = read_problem(
         X, y, family, prior, link=link, integration=integration, seed=seed, groups=groups, **beside
     )
@@ -93,6 +100,7 @@ def estimate_log_bayes_factor(
     link: str | None = None,
     trials: Any = None,
     offset: Any = None,
+    event: Any = None,
     cluster: Any = None,
     seed: int = 0,
 ) -> MonteCarloEstimate:
@@ -103,7 +111,13 @@ def estimate_log_bayes_factor(
     """
     if integration is None and isinstance(prior or find_family(family).default_prior(), PEP):
         integration = MonteCarlo()
-    beside = {"weights": weights, "trials": trials, "offset": offset, "cluster": cluster}
+    beside = {
+        "weights": weights,
+        "trials": trials,
+        "offset": offset,
+        "cluster": cluster,
+        "event": event,
+    }
     problem = read_problem(
         X, y, family, prior, link=link, integration=integration, seed=seed, groups=groups, **beside
     )

@@ -48,6 +48,7 @@ def select(
     weights: Any = None,
     trials: Any = None,
     offset: Any = None,
+    event: Any = None,
     missing: str = "raise",
     seed: int = 0,
     progress: bool | None = None,
@@ -59,7 +60,8 @@ def select(
         constant term is left out, and collinear ones are scored by their rank.
         Or `Summaries`, with no y.
     family: "gaussian"; "binomial", for 0 and 1, booleans, two labels (the last is the event) or
-        successes; "poisson", for counts; or "negative-binomial", for overdispersed ones.
+        successes; "poisson", for counts; "negative-binomial", for overdispersed ones; or "cox",
+        for survival times.
     link: of a binomial response: "logit" (the default), "probit" or "cloglog".
     prior: on the coefficients; by default `JPEP()`, or `LPEP()` for the other families.
     model_prior: `BetaBinomial(1, 1)` by default.
@@ -76,7 +78,9 @@ def select(
     weights: each row's precision, on any scale, or for the other families its frequency; or the
         name of their column.
     trials: of a binomial response: one number, one for each row, or the name of their column.
-    offset: a known part of the logit or of the log rate, given in the same ways.
+    offset: a known part of the linear predictor, given in the same ways.
+    event: beside a survival time, 1 for an event and 0 if it is censored, given in the same ways.
+        A formula says Surv(time, event), and may add strata(g).
     missing: "raise" or "drop" the rows that have a missing value.
     seed: fixes everything random: the rows of X*, Monte-Carlo draws and chains.
     progress: whether to show a bar on standard error. By default, only long runs do.
@@ -98,6 +102,7 @@ def select(
             weights=weights,
             trials=trials,
             offset=offset,
+            event=event,
         )
         candidates = Candidates.build(problem, model_prior, max_size, heredity)
         fit = explore(problem, candidates, search, progress)

@@ -44,7 +44,14 @@ def with_clusters() -> tuple[pj.Fit, pd.DataFrame]:
     return pj.select("y ~ . + (1 | cluster)", frame[:60]), frame[58:62]
 
 
+def with_strata() -> tuple[pj.Fit, pd.DataFrame]:
+    frame = pj.datasets.veteran()[["time", "event", "karno", "age", "cell", "prior"]][::2]
+    formula = "Surv(time, event) ~ karno + age + strata(cell, prior)"
+    return pj.select(formula, frame, family="cox"), frame[:4]
+
+
 FITS = {
+    "cox": with_strata,
     "clusters": with_clusters,
     "negative-binomial": overdispersed,
     "link": with_a_link,
@@ -61,8 +68,11 @@ def main() -> None:
         expected = {
             "inclusion": fit.inclusion.to_dict(),
             "new": new.to_dict("list"),
-            "log_predictive": fit.log_predictive(new, new.y).tolist(),
         }
+        if "event" in new:
+            expected["survival"] = fit.survival(new, 50)["mean"].tolist()
+        else:
+            expected["log_predictive"] = fit.log_predictive(new, new.y).tolist()
         path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
 
 

@@ -68,7 +68,8 @@ def run_predict(
     file: Path,
     using: str,
     level: float,
-    kind: str,
+    kind: str | None,
+    times: tuple[float, ...],
     cache: str | None,
     **options: Any,
 ) -> None:
@@ -84,7 +85,11 @@ def run_predict(
     new = sheet.frame(used, labels, use)
     if cache:
         pepjax.use_compilation_cache(cache)
-    if kind == "none":
+    kind = kind or ("mean" if loaded._problem.family.is_survival else "observation")
+    if times:
+        curves = loaded.survival(new, times, level, using, offset=named.get("offset"))
+        table = curves.reset_index("time")
+    elif kind == "none":
         given = {role: named[role] for role in ("offset", "cluster") if role in named}
         table = pd.DataFrame({"mean": loaded.predict(new, using, **given)})
     else:
@@ -115,7 +120,10 @@ def _read_selection(
         return (summaries, None), options | {"weights": weights}
     cluster = [*filter(None, [options.get("cluster")])]
     sheet = read_sheet(file, hints, [*drop, *factor, *cluster])
-    beside = [*filter(None, (options.get("trials"), options.get("offset"))), *cluster]
+    beside = [
+        *filter(None, (options.get("trials"), options.get("offset"), options.get("event"))),
+        *cluster,
+    ]
     sheet.require([*drop, *beside, *filter(None, (response, weights))])
     if response in beside:
         raise InputError(f"{response!r} is the response, so it cannot stand beside it too.")

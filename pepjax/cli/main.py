@@ -191,8 +191,8 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     "--family",
     type=click.Choice(list(FAMILIES)),
     default="gaussian",
-    help="Of the response: gaussian (the default), binomial, poisson (counts) or "
-    "negative-binomial (overdispersed counts).",
+    help="Of the response: gaussian (the default), binomial, poisson (counts), "
+    "negative-binomial (overdispersed counts) or cox (survival times).",
 )
 @click.option(
     "--link",
@@ -200,6 +200,9 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     help="Of a binomial response: logit (the default), probit or cloglog.",
 )
 @click.option("--cluster", metavar="COLUMN", help="Labels whose rows share a random intercept.")
+@click.option(
+    "--event", metavar="COLUMN", help="Beside a survival time: 1, or 0 if it is censored."
+)
 @click.option("--trials", metavar="COLUMN", help="Each row's trials, if the response is successes.")
 @click.option("--offset", metavar="COLUMN", help="A known part of the linear predictor.")
 @click.option(
@@ -280,9 +283,16 @@ def sensitivity(invocation: _Invocation, **options: Any) -> None:
 @click.option(
     "--kind",
     type=click.Choice(["observation", "mean", "none"]),
-    default="observation",
-    help="What the intervals cover. With none, only the mean is written, which is quicker. A "
-    "binomial observation is a count of successes, and its mean a probability.",
+    help="What the intervals cover: by default an observation, or a Cox fit's relative hazard. "
+    "With none, only the mean is written, which is quicker. A binomial observation is a count of "
+    "successes, and its mean a probability.",
+)
+@click.option(
+    "--times",
+    type=float,
+    multiple=True,
+    metavar="TIME",
+    help="After a Cox fit, write each row's chance of outliving this time. May be repeated.",
 )
 @click.option("--weights", metavar="COLUMN", help="The new rows' precisions.")
 @click.option("--cluster", metavar="COLUMN", help="The new rows', if not under the fit's own name.")

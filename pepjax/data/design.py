@@ -205,8 +205,9 @@ def read_design(
     notes += coded_factors(recipe, table)
     recipe = recipe.grouped(read_groups(groups, formula.groups, recipe.names), table)
     matrix = recipe.apply(table)
+    computed.pop("event", None)  # it is part of the response, which new rows need not have
     design = Design(recipe, name, table.rows, (matrix, response), computed, tuple(notes))
-    return _without_constant_terms(design, was_cut=table.rows < is_complete.size)
+    return _without_constant_terms(design, family, was_cut=table.rows < is_complete.size)
 
 
 def read_column(given: Any, role: str, table: Mapping[str, Any], data: Any, rows: int) -> Any:
@@ -336,13 +337,13 @@ def _leaks(formula: Formula, table: DataTable) -> list[str]:
     ]
 
 
-def _without_constant_terms(design: Design, was_cut: bool) -> Design:
+def _without_constant_terms(design: Design, family: ResponseReader, was_cut: bool) -> Design:
     """The intercept stands for them. was_cut: whether rows were dropped."""
-    is_varying = ~tables.is_constant(design.X)
+    is_varying = ~tables.is_constant(family.compared(design.X, design.response))
     is_kept = np.bincount(design.recipe.owners()[is_varying], minlength=len(design.names)) > 0
-    where = " in the rows that are left" if was_cut else ""
+    constant = family.constancy + " in the rows that are left" * was_cut
     if not is_kept.any():
         raise InputError(
-            f"Every term is constant{where}: {listing(design.names)}. Give a predictor that varies."
+            f"Every term is {constant}: {listing(design.names)}. Give a predictor that varies."
         )
-    return design.only(is_kept, f"constant{where}")
+    return design.only(is_kept, constant)

@@ -28,7 +28,7 @@ _LONGEST_RESPELT = 1000
 """Unicode's normal form takes quadratic time on a run of accents."""
 
 _CALLS = FUNCTIONS | OPERATORS
-_PREFIXES = ("np.", "numpy.", "base::", "stats::", "splines::")
+_PREFIXES = ("np.", "numpy.", "base::", "stats::", "splines::", "survival::")
 _CONSTANTS = {
     **dict.fromkeys(["TRUE", "True", "T"], True),
     **dict.fromkeys(["FALSE", "False", "F"], False),
@@ -42,6 +42,14 @@ _INSTEAD = {
     "ordered": "Use factor(...).",
     "interaction": "Write g:h.",
     "cbind": "Terms are joined by +. Only a binomial response is cbind(successes, failures).",
+    "Surv": "Surv(time, event) is the whole response, before the ~.",
+    "strata": "strata(g) is added on its own, as in Surv(time, event) ~ x + strata(g).",
+    "tt": "Effects that change with time need entry times, which pepjax does not take.",
+    **dict.fromkeys(
+        ["frailty", "cluster"],
+        "Cox's model takes rows as independent here. To compare rows only within groups, use "
+        "strata(g). A Gaussian response has random intercepts, as (1 | g).",
+    ),
     "Q": 'Q takes one name in quotes, as in Q("a b").',
     **dict.fromkeys(["Treatment", "contr.treatment"], 'Write relevel(g, ref="b").'),
 }

@@ -87,12 +87,15 @@ class _Expander:
         self._products = 0
         self._ignored: list[Node] = []
         self._intercepts: list[Node] = []
+        self._strata: list[Node] = []
         self._offsets: set[int] = set()
         self._beside: dict[str, Source] = {}
         self._groups: list[tuple[str, _Terms]] = []
         left = left.bare()
         if left[:2] == ("call", "cbind"):
             left, self._beside["trials"] = _successes_and_trials(left, self._place)
+        elif _is_call(left, "Surv"):
+            left, self._beside["event"] = _time_and_event(left, self._place)
         left = self._unless_column(left.bare())
         if _is_sign(left, "+", ":") or left.kind in ("number", "text") or left[:2] == ("name", "."):
             raise InputError(
@@ -102,7 +105,7 @@ class _Expander:
         self._response = self._variable(left)
 
     def formula(self, right: Node) -> Formula:
-        self._find_cluster(right)
+        self._find_groupings(right)
         terms = self._without_offsets(sorted(self._terms(right, is_added=True).values(), key=len))
         response = self._source(self._response)
         names = self._names
@@ -123,8 +126,8 @@ class _Expander:
         ]
         return Formula(response, products, self._beside, self._cautions(), self._placed(terms))
 
-    def _find_cluster(self, right: Node) -> None:
-        """Any (1 | g) among the summands. It is read first, since a dot leaves g out."""
+    def _find_groupings(self, right: Node) -> None:
+        """Any (1 | g) or strata(g) among the summands, which come first: a dot leaves g out."""
         added: list[Node] = []
         while _is_sign(right, "+", "-"):
             added += right.parts[1:] if right.text == "+" else ()
@@ -134,6 +137,9 @@ class _Expander:
             cluster = _cluster(effect, self._place)
             if self._beside.setdefault("cluster", cluster) != cluster:
                 raise _second_factor()
+        self._strata = [each for each in (right, *added[::-1]) if _is_call(each, "strata")]
+        if self._strata:
+            self._beside["strata"] = _strata(self._strata, self._place)
 
     def _placed(self, terms: list[tuple[int, ...]]) -> Groups:
         place = {tuple(sorted(term)): j for j, term in enumerate(terms if self._groups else ())}
@@ -186,7 +192,7 @@ class _Expander:
 
     def _summand(self, node: Node, is_added: bool) -> _Terms:
         node = self._unless_column(node)
-        if any(node is each for each in self._intercepts):
+        if any(node is each for each in self._intercepts + self._strata):
             return {}
         match node:
             case Node("operator", "|"):
@@ -323,6 +329,49 @@ def _successes_and_trials(both: Node, columns: Collection[str]) -> tuple[Node, S
     if _is_sign(failures, "-") and failures.parts[1].bare() == successes:
         return successes, read_source(failures.parts[0], columns)
     return successes, _sum(*(read_source(each, columns) for each in (successes, failures)))
+
+
+def _is_call(node: Node, name: str) -> bool:
+    """Of a function of R's package survival."""
+    return node.kind == "call" and node.text.removeprefix("survival::") == name
+
+
+def _time_and_event(call: Node, columns: Collection[str]) -> tuple[Node, Source]:
+    """From Surv(time, event). As in R, Surv(time) has no censoring."""
+    named = {each.text: each.parts[0] for each in call.parts if each.kind == "keyword"}
+    unnamed = [each for each in call.parts if each.kind != "keyword"]
+    kind = named.pop("type", None)
+    if kind is not None and kind[:2] != ("text", "right"):
+        raise InputError(
+            "Surv takes only times that are censored on the right. The partial likelihood needs "
+            "the order of the events, which other kinds of censoring hide."
+        )
+    if len(named) + len(unnamed) == 3 or "time2" in named:
+        raise InputError(
+            "Surv(start, stop, event) has entry times, which pepjax does not take: its risk sets "
+            "only shrink with time, and the prior is built on them. If every row is followed from "
+            "the origin, write Surv(stop, event)."
+        )
+    given = dict(
+        zip([name for name in ("time", "event") if name not in named], unnamed, strict=False)
+    )
+    given |= named
+    if "time" not in given or set(given) - {"time", "event"} or len(unnamed) > 2:
+        raise InputError("A survival time is written Surv(time, event).")
+    always = Source("1", (Step.constant(1),))
+    return given["time"], read_source(given["event"], columns) if "event" in given else always
+
+
+def _strata(calls: list[Node], columns: Collection[str]) -> Source:
+    """Every combination of what the calls of strata() hold."""
+    parts = [part for call in calls for part in call.parts]
+    if not parts or any(part.kind == "keyword" for part in parts):
+        raise InputError("Write it as strata(g), or strata(g, h) for their combinations.")
+    first, *others = (read_source(part, columns) for part in parts)
+    for other in others:
+        steps = *_as_steps(first).steps, *_as_steps(other).steps, Step.call("within each", 2)
+        first = Source(f"{first.text}, {other.text}", steps)
+    return first
 
 
 def _is_bar(node: Node) -> bool:

@@ -209,6 +209,11 @@ def _relevel(x: Value, ref: Value, *, state: State) -> Value:
     return x._replace(levels=state["levels"])
 
 
+def _combinations(first: Value, second: Value) -> Value:
+    one, other = (np.array(x.levels, object)[x.codes] for x in (first.labels(), second.labels()))
+    return Value(one + " / " + other)
+
+
 def _basis(function: Callable[..., np.ndarray]) -> Callable[..., Value]:
     @functools.wraps(function)
     def basis(x: Value, *settings: Value, state: State, **named: Value) -> Value:
@@ -263,6 +268,7 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "!=": _comparison(np.not_equal),
     "%in%": _among,
     ":": _sequence,
+    "within each": _combinations,  # of strata(a, b)
     # No formula can spell these two. They give the logic of fits saved in version 1.
     "if undefined": lambda x, y: _logical(
         np.where(np.isnan(x.numbers()), y.data, x.numbers() != 0)

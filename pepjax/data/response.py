@@ -10,6 +10,7 @@ from pepjax.data import tables
 from pepjax.data.expressions import Source, States
 from pepjax.data.names import listing
 from pepjax.errors import InputError
+from pepjax.messages import Option
 
 Column = Float[np.ndarray, " n"]
 
@@ -17,6 +18,11 @@ _NO_CLUSTERS = (
     "A random intercept is for a Gaussian response, the only one for which it integrates out "
     "exactly. With a few large clusters, make them a factor in always."
 )
+_NO_SURVIVAL = (
+    "Surv(), strata() and events are for survival times. Use " + Option("family", "cox") + "."
+)
+_REFUSALS = {"cluster": _NO_CLUSTERS, "event": _NO_SURVIVAL, "strata": _NO_SURVIVAL}
+"""For the roles that only one family has."""
 
 
 class Response(NamedTuple):
@@ -68,10 +74,13 @@ class ResponseReader:
     has_frequencies: ClassVar[bool] = False
     """Whether weights count rows. Their column is then no candidate, and new rows have none."""
 
+    constancy: ClassVar[str] = "constant"
+    """What to call a term that is so in `compared`."""
+
     def require_roles(self, roles: Collection[str]) -> None:
         for role in roles:
             if role not in self.roles:
-                raise InputError(_NO_CLUSTERS if role == "cluster" else self.refusal(role))
+                raise InputError(_REFUSALS.get(role) or self.refusal(role))
 
     def refusal(self, role: str) -> str:
         """Why this family has no use for a role, and what to do instead."""
@@ -103,6 +112,14 @@ class ResponseReader:
     def is_tabulated(self, response: Response) -> bool:
         """Whether rows are the cells of a table, so that a factor may have a level for each."""
         return False
+
+    def compared(self, X: np.ndarray, response: Response) -> Float[np.ndarray, "n columns"]:
+        """Columns that are constant, or collinear, just where the likelihood finds X's so."""
+        return X
+
+    def idle_rows(self, response: Response) -> int:
+        """How many rows add nothing to the largest rank of those."""
+        return 0
 
     def response_cautions(
         self, response: Response, name: str, computed: Mapping[str, Computed]

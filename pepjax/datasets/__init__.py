@@ -1,4 +1,4 @@
-"""Example data, as frames whose response is the column "y"."""
+"""Example data, as frames whose response is the column "y", or a time with its event."""
 
 from importlib import resources
 from itertools import combinations
@@ -8,7 +8,7 @@ import pandas as pd
 
 from pepjax.errors import require_memory, whole_number
 
-__all__ = ["birthwt", "nott_kohn", "ozone", "quine", "uscrime"]
+__all__ = ["birthwt", "nott_kohn", "ozone", "quine", "uscrime", "veteran"]
 
 
 def uscrime() -> pd.DataFrame:
@@ -37,6 +37,16 @@ def quine() -> pd.DataFrame:
     (1978), as in the R package MASS.
     """
     return _read("quine.csv")
+
+
+def veteran() -> pd.DataFrame:
+    """137 men with lung cancer in a trial of the US Veterans Administration.
+
+    `time` is in days, and `event` is 1 for a death. The terms are the `treatment`, the type of
+    `cell`, Karnofsky's score of performance (`karno`), the `months` since diagnosis, `age`, and any
+    `prior` therapy. From Kalbfleisch and Prentice (1980), as in the R package survival.
+    """
+    return _read("veteran.csv")
 
 
 def ozone(*, raw: bool = False) -> pd.DataFrame:

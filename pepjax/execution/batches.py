@@ -76,6 +76,21 @@ def map_batches(function: Callable[[Tree], Result], models: Tree, *, bytes_each:
     return tree_map(join, scan(piece, None, xp.arange(turns))[1])
 
 
+def map_items(function: Callable[..., Result], bytes_each: float, *items: Any) -> Result:
+    """`map_batches`, for arguments and results whose items lie along the first axis."""
+
+    def last(tree: Any) -> Any:
+        return tree_map(lambda leaf: xp.moveaxis(leaf, 0, -1), tree)
+
+    def first(tree: Any) -> Any:
+        return tree_map(lambda leaf: xp.moveaxis(leaf, -1, 0), tree)
+
+    def of_batch(batch: Any) -> Any:
+        return last(function(*first(batch)))
+
+    return first(map_batches(of_batch, last(items), bytes_each=bytes_each))
+
+
 def call_batches(
     kernel: Kernel,
     shared: Any,

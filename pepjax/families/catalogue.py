@@ -18,6 +18,7 @@ FAMILIES = {
     },
     "poisson": {"log": ("poisson", "Poisson")},
     "negative-binomial": {"log": ("negative_binomial", "NegativeBinomial")},
+    "cox": {"log": ("cox", "Cox")},
 }
 """By family and link, a module in this folder and its class. The first link is the default."""
 

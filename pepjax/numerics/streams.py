@@ -20,6 +20,7 @@ _KEYS: dict[str, tuple[int, ...]] = {
     "thinning": (7, 1),
     "predictive density": (7, 2),
     "nearest model": (7, 3),
+    "survival": (7, 8),
 }
 
 

@@ -3,7 +3,7 @@
 One that has a single panel takes `ax` and returns its Axes. The others return their Figure.
 """
 
-from pepjax.plot.estimates import calibration, coefficients, residuals
+from pepjax.plot.estimates import calibration, coefficients, residuals, survival
 from pepjax.plot.probabilities import comparison, inclusion, model_size, models, sensitivity
 from pepjax.plot.sampling import chains
 
@@ -17,4 +17,5 @@ __all__ = [
     "models",
     "residuals",
     "sensitivity",
+    "survival",
 ]

@@ -1,5 +1,6 @@
 """Pictures of the coefficients and of the fit."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -70,6 +71,8 @@ def coefficients(
 def residuals(fit: Fit, using: Using = "average") -> Figure:
     """The response and the residuals against the fitted values, and a normal quantile plot."""
     family = fit._problem.family
+    if family.is_survival:
+        raise InputError("Censored times have no plain residuals. Use plot.survival.")
     if family.binning is not None:
         raise InputError(
             f"The residuals of a {family.name} response are not meant to be normal. Use "
@@ -99,6 +102,36 @@ def residuals(fit: Fit, using: Using = "average") -> Figure:
     return figure
 
 
+def survival(
+    fit: Fit,
+    new: Any = None,
+    using: Using = "average",
+    *,
+    level: float = 0.95,
+    offset: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The curves of `Fit.survival`, each in the band of its intervals: up to seven of them."""
+    with warnings.catch_warnings():  # a stratum's curve is level past its last time, as is usual
+        warnings.filterwarnings("ignore", "No row was followed")
+        table = fit.survival(new, None, level, using, offset=offset)
+    times = table.index.unique("time")
+    rows = table.index.get_level_values("row")[:: times.size]
+    curves = table.to_numpy().reshape(rows.size, times.size, 3)
+    ax = style.panel(ax)
+    for row, curve, colour in zip(rows, curves, style.COLOURS, strict=False):
+        mean, lower, upper = np.insert(curve, 0, 1.0, 0).T
+        steps = np.append(0.0, times)
+        ax.step(steps, mean, where="post", color=colour, lw=1.4, label=style.label(row))
+        ax.fill_between(steps, lower, upper, step="post", color=colour, alpha=0.18, lw=0)
+    ax.set(xlabel=style.label(fit._problem.design.response_name), ylabel="Probability of survival")
+    ax.set(xlim=(0, None), ylim=(0, 1.02))
+    if rows.size > 1:
+        is_cut = rows.size > len(style.COLOURS)
+        ax.legend(frameon=False, title=f"The first of {rows.size:,}" if is_cut else None)
+    return ax
+
+
 def calibration(
     fit: Fit,
     new: Any = None,
@@ -119,7 +152,8 @@ def calibration(
     design = fit._problem.design
     binning = fit._problem.family.binning
     if binning is None:
-        raise InputError("calibration is for a binary response or counts. Use plot.residuals.")
+        other = "survival" if fit._problem.family.is_survival else "residuals"
+        raise InputError(f"calibration is for a binary response or counts. Use plot.{other}.")
     if (new is None) != (y is None):
         raise InputError("Give both new and y, or neither.")
     bins = whole_number("bins", bins, 1)

@@ -17,6 +17,8 @@ def pictures_for(fit: Fit) -> dict[str, Callable[[Fit], Any]]:
     }
     if fit._problem.family.binning is not None:
         pictures["Calibration"] = plot.calibration
+    elif fit._problem.family.is_survival:
+        pictures["Survival"] = plot.survival
     elif fit._problem.design.rows is not None:
         pictures["Fitted values and residuals"] = plot.residuals
     if fit._findings.chains is not None:

@@ -24,6 +24,8 @@ from pepjax.errors import (
     whole_number,
 )
 from pepjax.execution.runtime import computing
+from pepjax.messages import Option
+from pepjax.posterior.curves import read_times, require_known_strata, typical_rows
 from pepjax.posterior.probabilities import ModelProbabilities
 from pepjax.posterior.summary import COLLINEAR, CORRELATED, Report, as_html, as_text
 from pepjax.posterior.using import Using
@@ -143,7 +145,8 @@ class Fit(ModelProbabilities):
     ) -> Any:
         """The posterior mean for new rows, or by default for the data's own.
 
-        That is a probability for a binary response, and a rate times its exposure for counts. A
+        That is a probability for a binary response, a rate times its exposure for counts, and for
+        survival times the hazard relative to that at the means of the columns. A
         frame's columns are matched by name, and an array's by position.
 
         errors: give a frame of `mean` and `error`, its Monte-Carlo standard error after sampling.
@@ -212,6 +215,43 @@ class Fit(ModelProbabilities):
         values, cautions = law.log_predictive(rows, self._new_responses(y, new, rows))
         warn(rows.cautions + cautions)
         return rows.spread(values)
+
+    def survival(
+        self,
+        new: Any = None,
+        times: Any = None,
+        level: float = 0.95,
+        using: Using = "average",
+        *,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """After a Cox regression, the chance of outliving each time: `mean`, `lower` and `upper`.
+
+        The index is the row and the time. The intervals hold the doubt about the baseline too.
+
+        new: by default, one row at the means of the columns for each stratum.
+        times: by default those of the events, or 256 of them.
+        """
+        problem = self._problem
+        if not problem.family.is_survival:
+            raise InputError(
+                "Only survival times have curves. Use " + Option("family", "cox") + "."
+            )
+        level = probability("level", level)
+        law = self._posteriors(using)
+        times = read_times(problem.design, times)
+        labels: Any
+        if new is None:
+            rows, labels = typical_rows(problem.design, offset)
+        else:
+            rows = self._new_data(law, new, offset=offset, strata=None)
+            require_known_strata(problem.design, rows)
+            labels = new.index if isinstance(new, pd.DataFrame) else range(rows.is_complete.size)
+        values, cautions = law.survival(rows, times, level)
+        warn(rows.cautions + cautions)
+        values = rows.spread(values.swapaxes(1, 2)).T.reshape(-1, 3)
+        index = pd.MultiIndex.from_product([labels, times], names=["row", "time"])
+        return pd.DataFrame(values, index, ["mean", "lower", "upper"])
 
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients, and of any others such as "sigma2"."""

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.data.design import Design
+from pepjax.data.response import ResponseReader
 from pepjax.data.tables import is_constant
 from pepjax.numerics.null_space import NullSpace
 from pepjax.problem.conditioning import unit_columns
@@ -15,7 +16,9 @@ _DEPARTURE = 10
 """A new row breaks a dependency if it misses by this many times the null space's tolerance."""
 
 
-def always_aliased(design: Design, is_always: _Terms, has_heredity: bool) -> _Columns:
+def always_aliased(
+    design: Design, family: ResponseReader, is_always: _Terms, has_heredity: bool
+) -> _Columns:
     """The columns that are aliased in every model that holds them.
 
     They are constant, as that of an empty cell is; or are in `always`, and follow from earlier ones
@@ -26,7 +29,7 @@ def always_aliased(design: Design, is_always: _Terms, has_heredity: bool) -> _Co
     is_aliased = np.zeros(owners.size, bool)
     if not design.has_data:
         return is_aliased
-    X, _ = design.any_rows
+    X = design.any_rows[0] if design.rows is None else family.compared(*design.rows)
     is_wide = np.array(recipe.widths())[owners] > 1
     is_aliased[is_wide] = is_constant(X[:, is_wide])
 

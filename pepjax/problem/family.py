@@ -74,6 +74,9 @@ class Family(ResponseReader, Module):
     """Whether least squares settles each model. Only then are there batched studies, an n* and a
     gradient of the evidence."""
 
+    is_survival: ClassVar[bool] = False
+    """Whether the response is a censored time, so that a fit has curves, and no residuals."""
+
     binning: ClassVar[Binning | None] = None
     """With one, the fit is checked by a calibration plot, and not by its residuals."""
 
@@ -223,6 +226,10 @@ class Coefficients(abc.ABC):
 
     @abc.abstractmethod
     def log_predictive(self, new: NewData, y: Column) -> Cautioned: ...
+
+    def survival(self, new: NewData, times: Float[np.ndarray, " times"], level: float) -> Cautioned:
+        """The mean, lower and upper chance of outliving each time, by row; if `is_survival`."""
+        raise NotImplementedError
 
     def parameter_summary(self, level: float) -> Float[np.ndarray, "6 reported"]:
         """As `summary`, for `Family.reported`."""

@@ -65,7 +65,7 @@ class Problem:
             raise InputError(f"heredity must be True or False, not {heredity!r}.")
         if heredity:
             _require_hierarchy(design)
-        is_aliased = always_aliased(design, ~is_free, bool(heredity))
+        is_aliased = always_aliased(design, family, ~is_free, bool(heredity))
         if is_aliased.any():
             owners = design.recipe.owners()
             is_kept = ~is_free | np.isin(np.arange(is_free.size), owners[~is_aliased])
@@ -117,7 +117,7 @@ class Problem:
     def dependencies(self) -> Dependencies:
         statistics = self.statistics
         data = np.asarray(statistics.data[:, : statistics.p])
-        return Dependencies(data, self.widths, self.design.n - 1 - self.always)
+        return Dependencies(data, self.widths, self.design.n - self._idle_rows - 1 - self.always)
 
     @functools.cached_property
     def overlap(self) -> Overlap | None:
@@ -271,7 +271,11 @@ class Problem:
 
     def _rows_needed(self, slots: int) -> int:
         """One for each coefficient, and any that the family must leave over."""
-        return 1 + self.always + slots + self.family.spare_rows
+        return 1 + self.always + slots + self.family.spare_rows + self._idle_rows
+
+    @functools.cached_property
+    def _idle_rows(self) -> int:
+        return 0 if self.design.rows is None else self.family.idle_rows(self.design.response)
 
 
 def _require_hierarchy(design: Design) -> None:

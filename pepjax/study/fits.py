@@ -64,7 +64,7 @@ class Fits:
         key = tuple(using) if isinstance(using, Iterable) and not isinstance(using, str) else using
         if key not in self._means:
             self._means[key] = self._coefficients(key)
-        names = pd.Index(["Intercept", *self._template.names], name="column")
+        names = pd.Index([*self._intercept, *self._template.names], name="column")
         return pd.DataFrame(self._means[key], self._index, names, copy=True)
 
     def predict(
@@ -104,6 +104,10 @@ class Fits:
     def _index(self) -> pd.Index:
         return pd.RangeIndex(len(self), name="replicate")
 
+    @property
+    def _intercept(self) -> list[str]:
+        return ["Intercept"] if self._template.family.has_intercept else []
+
     def _predict_each(self, new: np.ndarray, using: Using, offset: Any) -> np.ndarray:
         """The mean of a curve is no curve of the coefficients' means."""
         new = np.broadcast_to(new, (len(self), *new.shape[-2:]))
@@ -123,19 +127,19 @@ class Fits:
 
     def _coefficients(self, using: Any) -> np.ndarray:
         outcome = self._outcome
-        means = np.full((len(self), 1 + len(self._template.names)), np.nan)
+        means = np.full((len(self), len(self._intercept) + len(self._template.names)), np.nan)
         models = {"map": outcome.map_model, "median": outcome.inclusion >= 0.5}.get(using)
         if isinstance(using, tuple):
             models = np.broadcast_to(self._template.mask(using), outcome.map_model.shape)
         with computing(), closing(ProgressBar(self._progress)) as bar:
-            if models is not None or using == "average":
+            if self._intercept and (models is not None or using == "average"):
                 means = batched_means(outcome, models, lambda n: bar(n, len(self), "data sets"))
             rest = [
                 r for r in np.flatnonzero(np.isnan(means[:, 0])).tolist() if r not in self.failures
             ]
             for done, replicate in enumerate(rest, len(self) - len(rest) + 1):
                 fit = self[replicate]
-                kept = np.append(True, self._cases.places(fit))
+                kept = np.append(np.ones(len(self._intercept), bool), self._cases.places(fit))
                 means[replicate] = 0.0
                 means[replicate, kept] = fit._posteriors(using).mean()
                 bar(done, len(self), "data sets")

@@ -29,6 +29,7 @@ def select_many(
     max_size: int | None = None,
     trials: Any = None,
     offset: Any = None,
+    event: Any = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Fits:
@@ -36,11 +37,13 @@ def select_many(
 
     X: of shape (replicates, n, p), or (n, p) if all replicates share it. Terms are X1, X2, ...
     y: of shape (replicates, n).
-    trials, offset: one number, or of shape (n,) or (replicates, n). Binomial and Poisson data sets
-        are fitted one after another.
+    trials, offset, event: one number, or of shape (n,) or (replicates, n). Data sets that are not
+        Gaussian are fitted one after another.
     """
     arrays = real_array(X, "X"), real_array(y, "y")
-    data = DataSets.of_arrays(*arrays, find_family(family, link), trials=trials, offset=offset)
+    data = DataSets.of_arrays(
+        *arrays, find_family(family, link), trials=trials, offset=offset, event=event
+    )
     template = Problem.build(data.typical, data.family, prior, integration, seed, always)
     candidates = Candidates.build(template, model_prior, max_size, False)
     seeds = [template.seed] * len(data.y)

@@ -76,6 +76,10 @@ def test_each_kind_of_fit_of_version_5_opens_for_good(name):
     fit = pj.load(REFERENCE / f"{name}.pepjax")
     expected = reference(name)
     assert fit.inclusion.to_dict() == pytest.approx(expected["inclusion"], abs=1e-12)
+    if "survival" in expected:
+        found = fit.survival(expected["new"], 50)["mean"]
+        np.testing.assert_allclose(found, expected["survival"], atol=0.01)
+        return
     found = fit.log_predictive(expected["new"], expected["new"]["y"])
     np.testing.assert_allclose(found, expected["log_predictive"], atol=0.01)
 

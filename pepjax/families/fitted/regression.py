@@ -108,6 +108,11 @@ class FittedRegression(Regression):
         """The part of the offset that the family's own intercept has taken in."""
         return 0.0
 
+    @property
+    def screened(self) -> Float[np.ndarray, "n columns"]:
+        """The columns whose least squares tell the ranks."""
+        return self.problem.design.X
+
     def working_response(self) -> tuple[Column, float]:
         """Values whose least-squares fit ranks the terms; and their total square under the null.
 
@@ -116,10 +121,16 @@ class FittedRegression(Regression):
         return self.problem.design.y, 0.0
 
     @functools.cached_property
+    def units(self) -> Float[np.ndarray, " columns"]:
+        """As in `Scales`."""
+        X = self.problem.design.X
+        return np.ldexp(1.0, np.frexp(np.maximum(X.max(0), -X.min(0)))[1] - 1)
+
+    @functools.cached_property
     def scales(self) -> Scales:
         X = self.problem.design.X
         share = self.row_weights / self.row_weights.sum()
-        unit = np.ldexp(1.0, np.frexp(np.maximum(X.max(0), -X.min(0)))[1] - 1)
+        unit = self.units
         scaled = X / unit
         centre = share @ scaled * self.problem.family.has_intercept
         return Scales(unit, centre, np.sqrt(share @ (scaled - centre) ** 2))
@@ -139,7 +150,7 @@ class FittedRegression(Regression):
         weights = self.row_weights
         working, total = self.working_response()
         plain = statistics_by_blocks(
-            problem.design.X, working, None, problem.always, weights / weights.mean(), problem.order
+            self.screened, working, None, problem.always, weights / weights.mean(), problem.order
         )
         observed = np.nan_to_num(plain.reference.scale**2) * weights.mean()
         share = _MOST_EXPLAINED * observed / (max(observed, total) or 1.0)

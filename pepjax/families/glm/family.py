@@ -64,6 +64,12 @@ class GLM(Family):
     """Whether the link is canonical and |b‴| ≤ b″. Enumerations can then skip more models, by
     the bounds `least_information` and `log_most_density`, which no other family needs."""
 
+    concordance: ClassVar[float] = 1.0
+    """The factor in that bound, in terms of the largest change in any row's η."""
+
+    separation: ClassVar[str] = "The response is separated by"
+    """How a message names the terms whose estimates are infinite."""
+
     @abc.abstractmethod
     def mean(self, eta: Array) -> Array:
         """μ(η), of one unit."""

@@ -151,7 +151,9 @@ class LaplaceRule(GLMRule, RoughRule):
             reach = np.sqrt(((whiten @ self.data.Z[columns.ids[model, used]]) ** 2).sum(0).max())
             gram = whiten @ columns.gram[model][np.ix_(used, used)] @ whiten.T
             # The intercept is off by at most ρ times its standard error.
-            shells = _log_shells(d, reach, growth * np.linalg.norm(whiten[:, 0]))
+            shells = _log_shells(
+                d, family.concordance * reach, growth * np.linalg.norm(whiten[:, 0])
+            )
             integral[:, model] = log_most + shells + d / 2 * np.log(np.linalg.eigvalsh(gram)[-1])
         bound = np.take_along_axis(or_larger(integral), sizes, 0)
         return highest + bound

@@ -1,15 +1,16 @@
 """The log likelihoods of many models, with their derivatives, as sums over blocks of rows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, add_at, fori_loop, is_tracing, placeholder, xp
-from pepjax.execution.batches import blocks
+from pepjax.execution.batches import blocks, map_items
 from pepjax.execution.device import current_device
 from pepjax.execution.memory import CACHE, NUMBER, how_many
 from pepjax.execution.pytrees import tree_map
@@ -24,6 +25,10 @@ _FEWEST_ROWS = 64
 
 def local(data: Observations, columns: Columns, beta: Beta) -> Local:
     """Each model's log likelihood at β, with its gradient and its information."""
+    return in_parts(functools.partial(_local, data), data, 1, columns, beta)
+
+
+def _local(data: Observations, columns: Columns, beta: Beta) -> Local:
     is_shared = shares_products(data, columns)
     sums = (_shared if is_shared else _apart)(data, columns, beta)
     totals = _totals(data, columns)
@@ -43,6 +48,10 @@ def shares_products(data: Observations, columns: Columns) -> bool:
 
 def gradient(data: Observations, columns: Columns, beta: Beta) -> Beta:
     """The gradient alone, which takes a fifth of the time, for models that `shares_products`."""
+    return in_parts(functools.partial(_gradient, data), data, 2, columns, beta)
+
+
+def _gradient(data: Observations, columns: Columns, beta: Beta) -> Beta:
     each = xp.arange(len(beta))[:, None]
     whole = add_at((len(beta), len(data.Z)), (each, columns.ids), beta)
 
@@ -60,7 +69,16 @@ def at_draws(
     plain = columns.plain(beta)
 
     def of_rows(rows: Rows) -> Array:
-        return data.cumulant(rows, rows.shifted(plain @ rows.Z[columns.ids]), plain)
+        def of_models(ids: Array, plain: Array) -> Array:
+            own = rows.Z[ids]
+
+            def of_draws(by_draw: Float[Array, "draws models slots"]) -> Array:
+                some = by_draw.swapaxes(0, 1)
+                return data.cumulant(rows, rows.shifted(some @ own), some).T
+
+            return in_parts(of_draws, data, 2 * len(ids), plain.swapaxes(0, 1)).T
+
+        return in_parts(of_models, data, max(beta.shape[1:]), columns.ids, plain)
 
     cumulant = sum_rows(of_rows, data, NUMBER * len(beta) * max(beta.shape[1:]))
     return (beta @ _totals(data, columns)[..., None])[..., 0] - cumulant + data.beyond_rows(plain)
@@ -97,13 +115,29 @@ def curvature_change(
     method errs by about an eighth of its trace, κ = Σ N·b″(η)·var(η)².
     """
 
-    def of_rows(rows: Rows) -> Array:
+    def of_models(rows: Rows, columns: Columns, beta: Beta, spread: Array) -> Array:
         own = rows.design(columns)
         information = data.expansion(rows, rows.shifted((beta[:, None] @ own)[:, 0]), beta).variance
         u = spread.mT @ own
         return (u * (information * rows.size * (u**2).sum(1))[:, None]) @ u.mT
 
+    def of_rows(rows: Rows) -> Array:
+        function = functools.partial(of_models, rows)
+        return in_parts(function, data, beta.shape[1], columns, beta, spread)
+
     return sum_rows(of_rows, data, NUMBER * beta.size) + data.further_change(beta, spread)
+
+
+def in_parts(
+    function: Callable[..., Result], data: Observations, width: int, *items: Any
+) -> Result:
+    """`function(*items)`. Rows that depend on each other come in one block, so the items must not.
+
+    width: how many numbers an item takes for each row.
+    """
+    if data.are_independent:
+        return function(*items)
+    return map_items(function, NUMBER * width * data.y.shape[0], *items)
 
 
 def sum_rows(function: Callable[[Rows], Result], data: Observations, bytes_each: float) -> Result:

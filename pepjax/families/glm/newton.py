@@ -117,7 +117,8 @@ def maximise(
     value = xp.full(len(constant), _constant_fit(data))
     if log_prior is not None:
         value += log_prior(columns, constant).value
-    steps = _CHORD_STEPS if log_prior is None and not data.further else 0
+    # Cheap steps pay on the long way to a maximum, or if the information is costly.
+    steps = _CHORD_STEPS * (not data.further and (log_prior is None or not data.are_independent))
     step = _start(data, columns, constant, steps) - constant
     unknown = xp.zeros_like(value)
     start = Mode(constant, value, unknown, step, columns.gram, unknown, unknown + np.inf)

@@ -270,6 +270,11 @@ class Observations(Module):
         """Draws of all the slots, as the family's coefficients and parameters."""
         return drawn
 
+    def margins(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows, and the way that each one's η may move at no loss: 1 for up, −1 for down, or 0."""
+        is_full = self.y == self.size * self.family.largest_mean
+        return design, np.asarray(1.0 * is_full - (self.y == 0))
+
     def families(self, mean: np.ndarray, sd: np.ndarray) -> Iterator[tuple[GLM, float]]:
         """The family at the nodes of a rule for a normal law of any u, with their log weights."""
         yield self.family, 0.0

@@ -248,7 +248,7 @@ class GLMRegression(FittedRegression):
                 rest = [other for other in needed if other != term]
                 needed = rest if separates(rest) else needed
         return InputError(
-            f"The response is separated by {listing(names[term] for term in needed)}: some "
+            f"{self.family.separation} {listing(names[term] for term in needed)}: some "
             "maximum-likelihood estimates are infinite, and "
             f"{type(problem.prior).__name__} is built on them. Use "
             + Option("prior", Call("LPEP"))

@@ -21,7 +21,7 @@ from pepjax.execution.pytrees import static
 from pepjax.execution.work import Sampling
 from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.additions import Added
-from pepjax.families.glm.likelihood import Beta, merged
+from pepjax.families.glm.likelihood import Beta, in_parts, merged
 from pepjax.families.glm.newton import Mode, maximise
 from pepjax.families.glm.observations import Columns, NewRow, Observations
 from pepjax.integration.scorer import CeilingByModel, Preview, Rule, Summary, exact_at_null
@@ -113,7 +113,8 @@ class GLMRule(Rule):
         beta = xp.pad(coefficients, ((0, 0), (0, slots)))[:, :slots]
         d0 = self.data.d0
         added = slice(d0, -1) if columns.size == self.data.p else d0 + columns  # a slice is no copy
-        return self.gains(own, beta, added, Terms.of(widths))
+        gains = functools.partial(self.gains, added=added, terms=Terms.of(widths))
+        return in_parts(gains, self.data, 1, own, beta)
 
     def columns(self, masks: Bool[Array, "p models"]) -> Columns:
         return self.data.columns(masks, self.largest, self.effort > 0)

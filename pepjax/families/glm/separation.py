@@ -24,11 +24,14 @@ def is_separated(data: Observations, free: Int[np.ndarray, " size"]) -> bool:
     """
     columns = np.asarray(data.Z[np.append(np.arange(data.first_slope, data.d0), data.d0 + free)])
     centre, spread = typical(columns)
-    design = np.insert((columns.T - centre) / spread, 0, 1.0, 1)
+    design, sign = data.margins(np.insert((columns.T - centre) / spread, 0, 1.0, 1))
+    moves = design.any(1)
+    if not moves.any():
+        return False
+    design = design[moves]
+    sign = sign[moves]
     # A row's length changes no sign, and a far row must not dwarf the others.
     design = _orthonormal(design / np.linalg.norm(design, axis=1, keepdims=True))
-    is_full = data.y == data.size * data.family.largest_mean
-    sign = 1.0 * is_full - (data.y == 0)
     moving = (design * sign[:, None])[sign != 0]
     free_rows = moving @ _null_space(design[sign == 0])
     return free_rows.size > 0 and _can_all_rise(free_rows)
