@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pepjax.errors import InputError
+from pepjax.errors import InputError, one_of
 from pepjax.families.catalogue import find_family
 from pepjax.messages import Description
 from pepjax.posterior.fit import Fit
@@ -20,6 +20,8 @@ def compare(
     X: Any,
     y: Any = None,
     priors: Mapping[str, Prior] | Iterable[Prior] | None = None,
+    *,
+    by: str = "inclusion",
     **options: Any,
 ) -> pd.DataFrame:
     """By term and prior: `table["inclusion"]`, and `table["map"]`, which marks the MAP models.
@@ -27,8 +29,12 @@ def compare(
     priors: a list, or a mapping from labels. By default J-PEP, the g-prior, hyper-g, the robust
         prior and BIC; for a binomial or Poisson `family`, `LPEP` takes the place of J-PEP. With a
         random intercept there is no BIC.
+    by: with "leave_one_out", the table ranks the priors instead, the best first. It has the total
+        `log_score` of `Fit.leave_one_out`, its `difference` from the best, and the
+        `standard_error` of that difference, from its spread over the rows.
     X, y and the options are those of `select`.
     """
+    one_of("by", by, ("inclusion", "leave_one_out"))
     is_default = priors is None
     if priors is None:
         pep = find_family(options.get("family", "gaussian")).default_prior()
@@ -41,12 +47,29 @@ def compare(
     others = filter(fits[0]._problem.regression.takes, listed[1:]) if is_default else listed[1:]
     fits += [select(X, y, prior=prior, **options) for prior in others]
     labels = list(priors) if isinstance(priors, Mapping) else _labels(fits)
+    if by == "leave_one_out":
+        return _ranked(fits, labels)
     inclusion = pd.concat([fit.inclusion for fit in fits], axis=1, keys=labels)
     chosen = {
         label: inclusion.index.isin(fit.map_model) for label, fit in zip(labels, fits, strict=True)
     }
     parts = {"inclusion": inclusion, "map": pd.DataFrame(chosen, inclusion.index)}
     return pd.concat(parts, axis=1, names=["quantity", "prior"])
+
+
+def _ranked(fits: list[Fit], labels: list[str]) -> pd.DataFrame:
+    """Over the rows that have a score under every prior. The others have been warned of."""
+    scores = pd.concat([fit.leave_one_out()["log_score"] for fit in fits], axis=1, keys=labels)
+    scores = scores.dropna()
+    total = scores.sum()
+    gaps = scores.sub(scores[total.idxmax()], axis=0)
+    columns = {
+        "log_score": total,
+        "difference": gaps.sum(),
+        "standard_error": gaps.std() * len(gaps) ** 0.5,
+    }
+    ranked = pd.DataFrame(columns).sort_values("log_score", ascending=False, kind="stable")
+    return ranked.rename_axis("prior")
 
 
 def _name(description: str) -> str:

@@ -32,7 +32,7 @@ def test_select_save_report_and_predict(tmp_path, capsys):
     assert inclusion == pytest.approx(fit.inclusion.to_dict())
     page = (tmp_path / "page.html").read_text()
     assert (page.count("data:image/png"), "<b>=z" in page, "&lt;b&gt;=z" in page) == (
-        5,
+        6,
         False,
         True,
     )

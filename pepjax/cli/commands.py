@@ -27,7 +27,12 @@ _NEW_ROLES = "weights", "trials", "offset", "cluster"
 
 
 def run_select(
-    as_json: bool, coefficients: bool, save: Path | None, report: Path | None, **options: Any
+    as_json: bool,
+    coefficients: bool,
+    save: Path | None,
+    report: Path | None,
+    leave_one_out: Path | None,
+    **options: Any,
 ) -> None:
     data, keywords = _read_selection(**options)
     fit = pepjax.select(*data, **keywords)
@@ -41,6 +46,10 @@ def run_select(
         print(json.dumps(_as_json(fit, table, cautions), indent=2, allow_nan=False), flush=True)
     elif table is not None:
         print("\n" + as_text(table), flush=True)
+    if leave_one_out is not None:
+        text = fit.leave_one_out().to_csv(lineterminator="\n")
+        with atomic_file(leave_one_out) as stream:
+            stream.write(text.encode())
     if report is not None:
         from pepjax.cli.report import report_page
 

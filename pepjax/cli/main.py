@@ -225,6 +225,9 @@ def pepjax(context: click.Context, cache: str | None) -> None:
     help="Whether to average the coefficients too, which may take longer than the search.",
 )
 @click.option("--save", type=_OUTPUT, help="Write the fit, for `pepjax predict`.")
+@click.option(
+    "--leave-one-out", type=_OUTPUT, help="Write CSV with each row's log score given the others."
+)
 @click.option("--report", type=_OUTPUT, help="Write an HTML page of tables and plots.")
 @_file_options
 @click.pass_obj
@@ -233,11 +236,10 @@ def select(invocation: _Invocation, **options: Any) -> None:
 
     It may be text, Excel, Parquet, or from R, Stata, SPSS or SAS, and it may be compressed.
     """
-    save = options["save"]
-    report = options["report"]
-    _require_selection(options, save, report)
-    if save and report and save.resolve() == report.resolve():
-        raise click.UsageError("--save and --report need different names.")
+    outputs = [options[name] for name in ("save", "report", "leave_one_out") if options[name]]
+    _require_selection(options, *outputs)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise click.UsageError("--leave-one-out, --save and --report need different names.")
     from pepjax.cli.commands import run_select
 
     run_select(cache=invocation.cache, **options)

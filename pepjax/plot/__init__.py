@@ -3,6 +3,7 @@
 One that has a single panel takes `ax` and returns its Axes. The others return their Figure.
 """
 
+from pepjax.plot.checks import leave_one_out
 from pepjax.plot.estimates import calibration, coefficients, residuals, survival
 from pepjax.plot.probabilities import comparison, inclusion, model_size, models, sensitivity
 from pepjax.plot.sampling import chains
@@ -13,6 +14,7 @@ __all__ = [
     "coefficients",
     "comparison",
     "inclusion",
+    "leave_one_out",
     "model_size",
     "models",
     "residuals",

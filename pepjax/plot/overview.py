@@ -21,6 +21,8 @@ def pictures_for(fit: Fit) -> dict[str, Callable[[Fit], Any]]:
         pictures["Survival"] = plot.survival
     elif fit._problem.design.rows is not None:
         pictures["Fitted values and residuals"] = plot.residuals
+    if fit._problem.regression.can_leave_out:
+        pictures["Each row against the others"] = plot.leave_one_out
     if fit._findings.chains is not None:
         pictures["Chains"] = plot.chains
     return pictures

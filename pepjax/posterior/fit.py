@@ -253,6 +253,24 @@ class Fit(ModelProbabilities):
         index = pd.MultiIndex.from_product([labels, times], names=["row", "time"])
         return pd.DataFrame(values, index, ["mean", "lower", "upper"])
 
+    def leave_one_out(self, using: Using = "average") -> pd.DataFrame:
+        """Each row of a Gaussian fit, against what the other rows predict of it.
+
+        The models are weighed afresh without the row, and the prior is held fixed. The rows are
+        those that were fitted, numbered from 0.
+
+        log_score: log p(yᵢ | the others). Their sum scores a prior.
+        pit: the probability transform P(Y ≤ yᵢ | the others), uniform if the model is right.
+        z: its normal quantile, which keeps the digits of both tails.
+        error: the standard error of `log_score`, where it rests on a sample of the posterior.
+        """
+        self._problem.design.require_rows("Leaving one out")
+        law = self._posteriors(using)
+        own = self._new_data(law, None, **dict.fromkeys(self._problem.family.roles))
+        values, cautions = law.leave_one_out(own)
+        warn(cautions)
+        return pd.DataFrame(values.T, columns=["log_score", "pit", "z", "error"]).rename_axis("row")
+
     def sample(self, draws: int = 1000, seed: int = 0, using: Using = "average") -> pd.DataFrame:
         """Independent posterior draws of the coefficients, and of any others such as "sigma2"."""
         draws = whole_number("draws", draws, 1)

@@ -151,6 +151,11 @@ class Regression(abc.ABC):
         """Whether a prior that the family takes has a meaning for these data too."""
         return True
 
+    @property
+    def can_leave_out(self) -> bool:
+        """Whether `Coefficients.leave_one_out` has an answer."""
+        return False
+
     def require_reference(self) -> None:
         """Refuse terms in `always` that cannot be fitted."""
 
@@ -234,6 +239,13 @@ class Coefficients(abc.ABC):
     def parameter_summary(self, level: float) -> Float[np.ndarray, "6 reported"]:
         """As `summary`, for `Family.reported`."""
         return np.zeros((6, 0))
+
+    def leave_one_out(self, own: NewData) -> Cautioned:
+        """The columns of `Fit.leave_one_out`, as rows. own: the data's rows."""
+        raise InputError(
+            "Leave-one-out checks are for a Gaussian response, whose rows can be taken out of a "
+            "posterior in closed form. Score held-out rows by log_predictive."
+        )
 
     def standard_errors(self, new: NewData | None = None) -> np.ndarray:
         """The chains' Monte-Carlo error in `mean`; or for new rows, in `predict`."""

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import betaln, stdtr
 
 from pepjax.execution.backend import Array, Scalar, xp
-from pepjax.execution.batches import blocks, take_models
+from pepjax.execution.batches import blocks, map_batches, take_models
 from pepjax.execution.memory import NUMBER, how_many
 from pepjax.execution.pytrees import static
-from pepjax.integration.mixture import AdaptiveRule, Mixture, MixtureRule
+from pepjax.integration.mixture import AdaptiveRule, GMixture, Mixture, MixtureRule
 from pepjax.integration.ridge_path import Ridged, RidgePath, Ridges, diagonalise
 from pepjax.integration.scorer import TOLERANCE, Rule, Summary, refine, score_in_batches
-from pepjax.numerics.arrays import slots
+from pepjax.numerics.arrays import EPSILON, slots
 from pepjax.numerics.logarithm import fast_log
 from pepjax.numerics.spectrum import Spectrum, spectrum
 from pepjax.numerics.statistics import Statistics
@@ -58,13 +59,18 @@ class _PathWithRow(RidgePath):
     needs_mean: bool = static()
     """Whether the prior reads μ and V, which are the slow part."""
 
+    def row(self, pairs: _Pairs, ridge: Ridges) -> tuple[Array, Array, Array]:
+        """The shrinkage M along each axis; e; and s."""
+        M = 1 / (1 + ridge[..., None, :] * pairs.values)
+        e = pairs.residual - xp.einsum("...am,am->...m", M, pairs.axes.xc)
+        s = pairs.variance + xp.einsum("...am,am->...m", M, pairs.axes.xx)
+        return M, e, s
+
     def at(self, models: Summary, ridge: Ridges) -> Ridged:
         pairs: _Pairs = models.detail
         axes = pairs.axes
-        M = 1 / (1 + ridge[..., None, :] * pairs.values)
-        e = pairs.residual - xp.einsum("...am,am->...m", M, axes.xc)
-        s = pairs.variance + xp.einsum("...am,am->...m", M, axes.xx)
-        L = xp.einsum("...am,am->...m", fast_log(pairs.values * M), axes.used) - fast_log(s)
+        M, e, s = self.row(pairs, ridge)
+        L = xp.einsum("...am,am->...m", fast_log(pairs.values * M), axes.used) - fast_log(xp.abs(s))
         S = models.rss + ridge * xp.einsum("...am,am->...m", M, pairs.values * axes.cc) + e**2 / s
         ones = [1] * ridge.ndim
         if not self.needs_mean:
@@ -78,6 +84,22 @@ class _PathWithRow(RidgePath):
         V = self.reference.variance.reshape(*self.reference.variance.shape, *ones)
         V = V + xp.einsum("...am,ijam->ij...m", M, axes.shift_shift)
         return Ridged(L, S, *diagonalise(mu + v * (e / s), V - v * (v / s)[:, None]))
+
+
+class _PathWithoutRow(_PathWithRow):
+    """A row of the data leaves them by joining again with a negative noise, so that s < 0.
+
+    If the model then lacks full rank, or fits exactly, s or S tends to 0 with the ridge. Rounding
+    must not take them past it.
+    """
+
+    def row(self, pairs: _Pairs, ridge: Ridges) -> tuple[Array, Array, Array]:
+        M, e, s = super().row(pairs, ridge)
+        return M, e, xp.minimum(s, EPSILON * pairs.variance)
+
+    def at(self, models: Summary, ridge: Ridges) -> Ridged:
+        fit = super().at(models, ridge)
+        return fit._replace(rss=xp.maximum(fit.rss, EPSILON * models.rss))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,6 +137,45 @@ class MixturePredictive(Predictive):
                 log_joint = self._log_marginals(after, pairs, np.repeat(tolerance[some], each))
                 found[some, block] = log_joint.reshape(-1, each) - log_marginal[:, None]
         return found + self.log_constant
+
+    @property
+    def can_leave_out(self) -> bool:
+        return isinstance(self.rule.mixture, GMixture)
+
+    def left_out(
+        self, masks: Bool[np.ndarray, "p models"], rows: NewRows
+    ) -> Float[np.ndarray, "3 models rows"]:
+        """For rows of the data: log m(y₋ᵢ)/m(y), and the probabilities below and above yᵢ.
+
+        The nodes are placed on the posterior without the row, which an outlier moves far.
+        """
+        mixture = self.rule.mixture
+        assert isinstance(mixture, GMixture)
+        freedom = float(mixture.freedom) - 1
+        shorter = dataclasses.replace(mixture, freedom=freedom)
+        log_constant = betaln(freedom / 2, 0.5) + np.log(rows.noise)
+        # An outlier leaves too few digits for a tolerance, so these nodes are made ample instead.
+        without = dataclasses.replace(self, longer=shorter)
+        path = _PathWithoutRow(self.statistics.reference, needs_mean=False)
+        rule = AdaptiveRule(shorter, path, effort=1)
+
+        columns = np.asarray(slots(masks.T, max(int(masks.sum(0).max()), 1))[0])
+        models = spectrum(self.statistics, columns)
+        before = _log_bayes_factors(self.rule, summarise(models), np.asarray(TOLERANCE))
+        pairs = self._pairs(models, columns, rows._replace(noise=-rows.noise))
+        after = without._log_marginals(rule, pairs, np.asarray(np.inf)).reshape(before.size, -1)
+
+        def tails(some: Summary) -> np.ndarray:
+            weights = rule.weights(some)
+            _, e, s = path.row(some.detail, weights.ridge)
+            t = np.asarray(e / np.sqrt(-s * path.at(some, weights.ridge).rss / freedom))
+            weight = np.asarray(weights.weight[:, 0])
+            tail = stdtr(freedom, -abs(t), out=np.zeros_like(t), where=weight > EPSILON)
+            both = np.where(t < 0, [tail, 1 - tail], [1 - tail, tail])
+            return (both * weight).sum(1)
+
+        sides = map_batches(tails, pairs, bytes_each=rule.bytes_each).reshape(2, *after.shape)
+        return np.stack([after - before[:, None] + log_constant, *sides])
 
     def _pairs(self, models: Spectrum, columns: np.ndarray, rows: NewRows) -> Summary:
         """Every model with every row. The rows vary fastest."""

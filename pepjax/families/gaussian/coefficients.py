@@ -15,6 +15,7 @@ from pepjax.families.gaussian import batches
 from pepjax.families.gaussian.conditional import conditional_summary
 from pepjax.families.gaussian.coverage import coverage_cautions
 from pepjax.families.gaussian.law import CoefficientLaw, MeanAndCovariance
+from pepjax.families.gaussian.leave_one_out import leave_one_out
 from pepjax.families.gaussian.predictive import log_predictive
 from pepjax.families.gaussian.predictive_models import (
     AllModels,
@@ -101,6 +102,14 @@ class GaussianCoefficients(Coefficients):
         return log_predictive(
             self._predictive_models, ObservedRows(new.X, y, new.beside["weights"])
         )
+
+    def leave_one_out(self, own: NewData) -> Cautioned:
+        if not self._regression.can_leave_out:
+            raise InputError(
+                f"A row cannot be taken out of a {type(self.problem.prior).__name__} posterior in "
+                "closed form. Use JPEP(), or score held-out rows by log_predictive."
+            )
+        return leave_one_out(self._predictive_models, own)
 
     def standard_errors(self, new: NewData | None = None) -> np.ndarray:
         if new is None:

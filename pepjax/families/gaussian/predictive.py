@@ -181,17 +181,24 @@ def _ratios(ratio: Predictive, listed: ListedModels, new: ObservedRows) -> Itera
         yield _Part(np.arange(weight.size), listed.log_weight, block, log_density)
 
 
-def _students(listed: ListedModels, new: ObservedRows) -> Iterator[_Part]:
-    """One term for each component. Every model has at least one, and they share its weight."""
-    problem = listed.problem
-    counts = np.maximum(np.ceil(np.exp(listed.log_weight) * _COMPONENTS), 1).astype(int)
+def stratified(
+    listed: ListedModels, count: int
+) -> tuple[Int[np.ndarray, " components"], np.ndarray, np.random.Generator]:
+    """What `batches.components` needs, to share about `count` by weight, and one to each model."""
+    counts = np.maximum(np.ceil(np.exp(listed.log_weight) * count), 1).astype(int)
     model = np.repeat(np.arange(counts.size), counts)
     rank = np.arange(model.size) - (counts.cumsum() - counts)[model]
     uniform = (rank + (0.5 + model * _GOLDEN) % 1) / counts[model]
-    log_share = (listed.log_weight - np.log(counts))[model]
+    return model, uniform, stream(listed.problem.seed, "predictive density")
+
+
+def _students(listed: ListedModels, new: ObservedRows) -> Iterator[_Part]:
+    """One term for each component. Every model has at least one, and they share its weight."""
+    problem = listed.problem
+    model, uniform, random = stratified(listed, _COMPONENTS)
+    log_share = (listed.log_weight - np.log(np.bincount(model)))[model]
     rows = _standardised(problem, new)
     x = np.pad(rows.x, ((0, 1), (0, 0)))  # the last is for empty slots
-    random = stream(problem.seed, "predictive density")
     for which, columns, law in batches.components(problem, listed.masks[:, model], uniform, random):
         places = batches.places_in_theta(columns, problem.always + 1)
         shape = law.shape[:, None]

@@ -81,6 +81,10 @@ class PredictiveModels(abc.ABC):
         assert self.complete is not None
         return self.complete
 
+    def smaller(self, listed: ListedModels) -> tuple[Bool[np.ndarray, "kept models"], np.ndarray]:
+        """The models that lack one term of the heaviest of these, with their log weights."""
+        return listed.masks[:, :0], np.zeros(0)
+
 
 class OneModel(PredictiveModels):
     @functools.cached_property
@@ -162,6 +166,15 @@ class AllModels(PredictiveModels):
         log_weight -= logsumexp(log_weight[has_rank]) + self.findings.log_correction
         is_by_chance = weight[has_rank] < 2 / MOST_MODELS
         return ListedModels(problem, masks[:, has_rank], log_weight[has_rank], is_by_chance)
+
+    def smaller(self, listed: ListedModels) -> tuple[Bool[np.ndarray, "kept models"], np.ndarray]:
+        best = listed.masks[:, listed.log_weight.argmax(), None]
+        masks = np.hstack([best, best & (np.arange(best.size)[:, None] != np.flatnonzero(best))])
+        space = self.space.restricted(listed.problem.is_free[self.problem.is_free])
+        log_weight = space.log_prior(masks.T) + score_models(listed.problem, masks).estimate.value
+        log_weight = np.asarray(log_weight[1:] - log_weight[0] + listed.log_weight.max())
+        is_possible = log_weight > -np.inf
+        return masks[:, 1:][:, is_possible], log_weight[is_possible]
 
     @functools.cached_property
     def _posterior(self) -> _Found:

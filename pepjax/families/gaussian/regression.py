@@ -55,6 +55,11 @@ class GaussianRegression(Regression):
         """As `RowMeans`."""
         return normals.along(self._rows(new.X))
 
+    @property
+    def can_leave_out(self) -> bool:
+        is_rough = self.scorer(self.problem.statistics, 1).rule.rough() is not None
+        return self.problem.design.rows is not None and not is_rough
+
     def require_reference(self) -> None:
         problem = self.problem
         if not problem.always:
