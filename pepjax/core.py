@@ -21,6 +21,9 @@ from pepjax.execution.batches import map_batches
 from pepjax.execution.device import current_device
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.sharing import sharing_memory
+from pepjax.families.catalogue import find_family
+from pepjax.problem.family import RowStatistics
+from pepjax.search.mc3.scored import ScoredNeighbours
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.fast.choice import quickest_scorer
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
@@ -60,16 +63,33 @@ def statistics(
     *,
     always: int = 0,
     weights: Float[Array, " n"] | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    **beside: Float[Array, " n"] | float | None,
 ) -> Statistics:
-    """All that the other functions need of a data set. No shape in it grows with n.
+    """All that the other functions need of a data set.
+
+    For a Gaussian response no shape in it grows with n. Any other family keeps the rows.
 
     rows: the distinct row numbers of X*. For IBF and EIBF, one list of them a sample.
     always: how many of the first columns are in every model. Masks cover the p others.
+    weights, family, link: as for `select`.
+    beside: `trials`, `offset` or `event`, as numbers, for the families that take them.
     """
     X = xp.asarray(X, float)
     y = xp.asarray(y, float)
     if X.ndim != 2 or y.shape != X.shape[:1]:
         raise InputError(f"X must have shape (n, p) and y (n,), not {X.shape} and {y.shape}.")
+    law = find_family(family, link)
+    given = {role: each for role, each in (beside | {"weights": weights}).items() if each is not None}
+    law.require_roles(given)
+    if not law.is_least_squares:
+        if rows is not None:
+            law.require_least_squares("only then are there training rows.")
+        columns = {role: xp.broadcast_to(xp.asarray(each, float), y.shape) for role, each in given.items()}
+        return law.traced_statistics(X, y, columns, always)
+    if set(given) - {"weights"}:
+        raise InputError(f"pepjax.core does not take {', '.join(sorted(beside))} for this family.")
     weights = None if weights is None else weights / xp.mean(weights)
     return sufficient_statistics(X, y, None if rows is None else xp.asarray(rows), always, weights)
 
@@ -86,11 +106,12 @@ def log_bayes_factors(
     """Each model's `value` against the reference model, and an estimate of its `error`.
 
     A rank-deficient model has the value −inf. One that X* cannot support has the error inf.
-    Under a non-local prior the error is a standard error.
+    Under a non-local prior or `LPEP` the error is a standard error.
     """
     scorer = _scorer(statistics, prior, statistics.p, effort)
     summary, deficient, singular = fit_models(scorer, _masks(statistics, models), statistics.p)
-    rule = scorer.rule.traced(effort) if isinstance(scorer.rule, RoughRule) else scorer.rule
+    rough = scorer.rule.rough()
+    rule = scorer.rule if rough is None else rough.traced(effort)
     value, error = score(rule, summary)
     reference = statistics.reference
     is_usable = xp.isfinite(value + error) & (summary.size < reference.n_star - reference.dimension)
@@ -133,15 +154,15 @@ def enumerate_models(
     """The posterior over all 2^p models, for columns of full rank.
 
     It has `log_evidence`, `inclusion`, `pairwise`, `size`, `map_model`, `map_log_bf`, `map_rss`
-    (1 − R²) and `error`, which also covers rounding in ill-conditioned columns.
+    (1 − R², if y is Gaussian) and `error`, which also covers rounding in ill-conditioned columns.
     """
-    prior = _checked(statistics, prior)
     space = _space(statistics.p, model_prior, None)
     if space.p > 40:
         raise InputError(f"2^{space.p} models are too many to enumerate. Use mc3.")
     plain = _scorer(statistics, prior, space.p, effort)
     scorer = quickest_scorer("trace", plain, statistics, space.p)
     each = work.TABLE if statistics.training is None else work.ADAPTIVE
+    each = work.ADAPTIVE_CONTOUR if isinstance(statistics, RowStatistics) else each
     with eagerly():
         plan = TreePlan.sized(space, each, True, current_device())
     found = enumerate_all(plan, scorer)
@@ -199,7 +220,12 @@ def mc3(
         scorer = scheme.with_key(key, statistics, _checked(statistics, prior), space.slots)
     terms = Terms.of(space.widths)
     n = statistics.reference.n
-    target = Target.build(GaussianNeighbours.by_qr(scorer, terms, space.slots, n), space)
+    neighbours = (
+        ScoredNeighbours(scorer, space.largest)
+        if isinstance(statistics, RowStatistics)
+        else GaussianNeighbours.by_qr(scorer, terms, space.slots, n)
+    )
+    target = Target.build(neighbours, space)
     return Kernel(target, SAMPLERS[one_of("moves", moves, tuple(SAMPLERS))]())
 
 
@@ -259,6 +285,12 @@ class _Generator:
 
 
 def _checked(statistics: Statistics, prior: Prior | None) -> Prior:
+    """For a Gaussian response."""
+    if isinstance(statistics, RowStatistics):
+        raise InputError(
+            "Simulated Bayes factors and posterior_draws are for a Gaussian response. For draws "
+            "under another family, use select and the fit's sample."
+        )
     prior = JPEP() if prior is None else prior
     given = 2 if statistics.samples is not None else int(statistics.training is not None)
     if given not in prior.row_axes:
@@ -271,9 +303,10 @@ def _checked(statistics: Statistics, prior: Prior | None) -> Prior:
 
 
 def _scorer(statistics: Statistics, prior: Prior | None, largest: int, effort: int) -> Scorer:
-    return _checked(statistics, prior).scorer(
-        statistics, largest, whole_number("effort", effort, 0)
-    )
+    effort = whole_number("effort", effort, 0)
+    if isinstance(statistics, RowStatistics):
+        return statistics.scorer(prior or statistics.default_prior(), largest, effort)
+    return _checked(statistics, prior).scorer(statistics, largest, effort)
 
 
 def _masks(statistics: Statistics, models: Array) -> Bool[Array, "p models"]:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +17,11 @@ from pepjax.execution.backend import Array, log_sigmoid, sigmoid, xp
 from pepjax.families.glm.family import GLM, read_counts, require_variation
 from pepjax.messages import Option
 from pepjax.numerics.logarithm import fast_log
-from pepjax.problem.family import Binning
+from pepjax.problem.family import BatchedSelection, Binning
+
+if TYPE_CHECKING:
+    from pepjax.problem.problem import Problem
+    from pepjax.search.space import ModelSpace
 
 _SURE_LOGIT = 40.0
 """Past this, a probability is 1 in float64."""
@@ -95,6 +99,11 @@ class Binomial(GLM):
             "so many equal ones, give those numbers in " + Option("weights", ...) + "."
         ]
 
+    def batched(self, problem: "Problem", space: "ModelSpace") -> BatchedSelection | None:
+        from pepjax.families.glm.many import BinarySelection
+
+        return BinarySelection.of(self, problem, space)
+
     def describe(self, response: Response) -> str:
         start = f"binomial, {self.link_name} link"
         if "trials" in response.beside:
@@ -111,7 +120,7 @@ class Logistic(Binomial):
     is_self_concordant: ClassVar[bool] = True
 
     def link(self, mean: Array) -> Array:
-        return special.logit(mean)
+        return xp.log(mean) - xp.log1p(-mean)
 
     def logs(self, eta: Array) -> tuple[Array, Array, Array]:
         return log_sigmoid(eta), log_sigmoid(-eta), log_sigmoid(eta) + log_sigmoid(-eta)

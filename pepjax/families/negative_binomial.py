@@ -71,6 +71,8 @@ _NORMAL_NODES = np.arange(-6.0, 6.5)
 """Of a trapezoid rule over a normal law of u."""
 _PAST_THE_PEAK = 4
 """This far above both the centre and λ = 1, the prior's integrand is smooth on the scale of t."""
+_ANY_FALL = 8
+"""Of λ below 1, in the log, for traced data. It serves a mean count down to 1/3,000."""
 _SPREADING = 28
 """So many nodes then go 1,000 times as far, which serves a κ of 1e-5."""
 
@@ -431,9 +433,9 @@ class DispersedMixing(Mixing):
     def of(cls, data: DispersedCounts, delta: Scalar) -> "DispersedMixing":
         """Its nodes must serve any κ, and Poisson's law needs the finest."""
         poisson = Mixing.build(dataclasses.replace(data, family=NegativeBinomial(np.inf)), delta)
-        knee = _PAST_THE_PEAK * (
-            1 + math.ceil(max(-math.log(poisson.ridge(poisson.centre)), 0) / 4)
-        )
+        ridge = poisson.ridge(poisson.centre)
+        fall = max(-math.log(ridge), 0) if is_known(ridge) else _ANY_FALL
+        knee = _PAST_THE_PEAK * (1 + math.ceil(fall / 4))
         return cls(
             **fields_of(dataclasses.replace(poisson, family=data.family)),
             scale=data.scale,

@@ -40,7 +40,7 @@ class Counts(GLM):
         return xp.exp(xp.minimum(eta, LARGEST_LOG_RATE))
 
     def link(self, mean: Array) -> Array:
-        return np.log(mean)
+        return xp.log(mean)
 
     def refusal(self, role: str) -> str:
         return (

@@ -11,7 +11,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -21,6 +21,8 @@ from jaxtyping import Bool, Float
 from pepjax.data.new_data import NewData
 from pepjax.data.response import Column, ResponseReader
 from pepjax.errors import InputError
+from pepjax.execution.backend import Array
+from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import Module
 from pepjax.integration.scorer import Scorer
 from pepjax.numerics.statistics import Statistics
@@ -32,6 +34,7 @@ from pepjax.search.mc3.chains import MarkovChains
 from pepjax.search.mc3.target import Target
 from pepjax.search.models import ModelSample
 from pepjax.search.neighbours import Neighbours
+from pepjax.search.space import ModelSpace
 from pepjax.within.base import Posterior
 
 if TYPE_CHECKING:
@@ -57,6 +60,43 @@ class Binning(NamedTuple):
     """Each row's variance over what `interval` assumes, at the means of `Family.reported`."""
 
 
+class RowStatistics(Statistics):
+    """What `pepjax.core` needs of traced data, if least squares do not settle a model.
+
+    The fields that it inherits tell only ranks.
+    """
+
+    @abc.abstractmethod
+    def default_prior(self) -> Prior: ...
+
+    @abc.abstractmethod
+    def scorer(self, prior: Prior, largest: int, effort: int) -> Scorer:
+        """One that has a derivative, and whose `error` covers all of its own."""
+
+
+class Selection(NamedTuple):
+    """Over the free terms. The rest means nothing unless `is_accurate`."""
+
+    is_accurate: Bool[Array, "*cases"]
+    inclusion: Float[Array, "*cases p"]
+    map_model: Bool[Array, "*cases p"]
+    log_evidence: Float[Array, "*cases"]
+
+
+class BatchedSelection(Module):
+    """A whole selection as a pure function of the data, with nothing beside the response.
+
+    It must not be `is_accurate` where `select` would warn or refuse.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, X: Float[Array, "n columns"], y: Float[Array, " n"]) -> Selection: ...
+
+    @abc.abstractmethod
+    def cost(self, n: int) -> Cost:
+        """Of one data set."""
+
+
 class Family(ResponseReader, Module):
     """A law of the response, given a linear predictor."""
 
@@ -71,8 +111,7 @@ class Family(ResponseReader, Module):
     """Those of them that have a row in `coef`, and a line in the summary."""
 
     is_least_squares: ClassVar[bool] = False
-    """Whether least squares settles each model. Only then are there batched studies, an n* and a
-    gradient of the evidence."""
+    """Whether least squares settles each model. Only then is there an n*, and `empirical_bayes`."""
 
     is_survival: ClassVar[bool] = False
     """Whether the response is a censored time, so that a fit has curves, and no residuals."""
@@ -88,6 +127,16 @@ class Family(ResponseReader, Module):
 
     @abc.abstractmethod
     def regression(self, problem: "Problem") -> "Regression": ...
+
+    def traced_statistics(
+        self, X: Array, y: Array, beside: Mapping[str, Array], always: int
+    ) -> RowStatistics:
+        """For `pepjax.core`. The data are not checked."""
+        raise InputError(f"pepjax.core does not cover the {self.name} family.")
+
+    def batched(self, problem: "Problem", space: ModelSpace) -> BatchedSelection | None:
+        """For `select_many`, if data sets like this one suit it. Least squares need none."""
+        return None
 
     def require_least_squares(self, reason: str) -> None:
         if not self.is_least_squares:

@@ -38,6 +38,8 @@ class DataSets:
     """Of that shape. The settings are checked on it, and batches are planned for it."""
     design: Callable[[int], Design]
     """Checks one."""
+    roles: tuple[str, ...] = ()
+    """Of all that stands beside y."""
 
     @classmethod
     def one(cls, design: Design, family: Family) -> "DataSets":
@@ -67,6 +69,7 @@ class DataSets:
             beside.get("weights"),
             _typical(X.shape[1], X.shape[2], family, missing),
             read,
+            tuple(beside),
         )
 
     def is_plain(self, sets: Indices) -> Bool[np.ndarray, " cases"]:

@@ -37,8 +37,9 @@ def select_many(
 
     X: of shape (replicates, n, p), or (n, p) if all replicates share it. Terms are X1, X2, ...
     y: of shape (replicates, n).
-    trials, offset, event: one number, or of shape (n,) or (replicates, n). Data sets that are not
-        Gaussian are fitted one after another.
+    trials, offset, event: one number, or of shape (n,) or (replicates, n). Only Gaussian and plain
+        binary responses have batches. Under `LPEP` those make their own draws, and so agree with
+        `select` to a standard error of about 0.001.
     """
     arrays = real_array(X, "X"), real_array(y, "y")
     data = DataSets.of_arrays(

@@ -9,6 +9,8 @@ from pepjax.data.response import Response
 from pepjax.errors import AccuracyError, InputError
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.runtime import computing
+from pepjax.problem.family import Selection
+from pepjax.study.fitted_batch import select_fitted
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.scores import UNEVEN_SHARE, uneven_weights
 from pepjax.progress import ProgressBar
@@ -41,6 +43,8 @@ class Outcome:
                 self._together(attempt, bar)
                 if self._is_done.all():
                     break
+            if not cases.data.family.is_least_squares:
+                self._fitted_together(bar)
             for case in np.flatnonzero(self._is_done).tolist():
                 y = cases.data.y[case // len(cases.priors)]
                 name = cases.data.typical.response_name
@@ -79,12 +83,7 @@ class Outcome:
             lambda done: bar(before + done, len(cases), self._unit),
         )
         is_good = found.is_accurate
-        good = chosen[is_good]
-        self._is_done[good] = True
-        self.batched.append((attempt, good))
-        self.inclusion[good] = found.inclusion[is_good]
-        self.map_model[good] = found.map_model[is_good]
-        self.log_evidence[good] = found.log_evidence[is_good]
+        self.batched.append((attempt, self._keep(chosen, found)))
         for place in np.flatnonzero(is_good & (found.may_caution | (found.uneven > UNEVEN_SHARE))):
             one = tree_map(operator.itemgetter(place), found)
             cautions = shared.prior.cautions(one.reference, float(one.rss))
@@ -92,6 +91,22 @@ class Outcome:
                 cautions.append(uneven_weights(f"{one.uneven:.0%} of the models, by probability"))
             if cautions:
                 self.warnings[int(chosen[place])] = tuple(cautions)
+
+    def _fitted_together(self, bar: ProgressBar) -> None:
+        count = len(self.cases)
+        found = select_fitted(self.cases, self.group, lambda done: bar(done, count, self._unit))
+        if found is not None:
+            self._keep(*found)
+
+    def _keep(self, chosen: Indices, found: Selected | Selection) -> Indices:
+        """Enter the accurate results, and say whose they are."""
+        is_good = np.asarray(found.is_accurate)
+        good = chosen[is_good]
+        self._is_done[good] = True
+        self.inclusion[good] = found.inclusion[is_good]
+        self.map_model[good] = found.map_model[is_good]
+        self.log_evidence[good] = found.log_evidence[is_good]
+        return good
 
     def _alone(self, case: int) -> None:
         try:

@@ -381,8 +381,8 @@ def inner_product_factor(
     Z: Float[np.ndarray, "columns n"], weights: Column
 ) -> Float[np.ndarray, "columns rows"]:
     """Rows with the weighted mean products of Z's, and no longer than need be."""
-    factor = Z * np.sqrt(weights / weights.sum())
-    return np.asarray(linalg.r_factor(factor.T).T) if len(Z) < len(weights) else factor
+    factor = Z * (weights / weights.sum()) ** 0.5
+    return linalg.r_factor(factor.T).T if len(Z) < len(weights) else factor
 
 
 def tails(level: float) -> np.ndarray:

@@ -19,7 +19,7 @@ from pepjax.errors import InputError
 from pepjax.execution.backend import Array, Scalar, xp
 from pepjax.priors.base import Prior
 from pepjax.priors.lpep import LPEP
-from pepjax.problem.family import Family, Regression
+from pepjax.problem.family import Family, Regression, RowStatistics
 from pepjax.problem.methods import Integration, Quadrature
 from pepjax.problem.problem import Problem
 from pepjax.search.findings import Findings
@@ -177,6 +177,13 @@ class GLM(Family):
         from pepjax.families.glm.regression import GLMRegression
 
         return GLMRegression(problem, self)
+
+    def traced_statistics(
+        self, X: Array, y: Array, beside: Mapping[str, Array], always: int
+    ) -> RowStatistics:
+        from pepjax.families.glm.traced import GLMStatistics, observe
+
+        return GLMStatistics.of(observe(self, X, y, beside, always), X, always)
 
     def read_beside(self, role: str, values: Any, fitted: Column | None = None) -> Column:
         if role == "weights":

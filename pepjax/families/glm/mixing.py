@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pepjax.execution.backend import Array, Scalar, is_tracing, xp
+from pepjax.execution.backend import Array, Scalar, eagerly, is_known, is_tracing, xp
 from pepjax.execution.batches import map_batches
 from pepjax.execution.memory import NUMBER
 from pepjax.execution.pytrees import Module, static
@@ -35,6 +35,9 @@ _FAR_REACH = 56
 the second the last band."""
 GROWTH = 0.25
 """Near a spike, each gap between nodes is this much wider than the last."""
+_ANY_NARROWING = 8
+_ANY_OFF_CENTRE = 16
+"""These serve a mean count of up to 3 million, and a share of events down to 1e-7."""
 _WEAK_DELTA = 50
 """With a larger δ, the spike shrinks the slopes too little to part two modes."""
 SLOTS_ALIKE = 8
@@ -45,6 +48,10 @@ _NO_NODE = np.array([-1e300, 0.0, 0.0, 0.0])
 """The `logs` of a node that adds nothing. They are finite for the same reason."""
 LOG_NEGLIGIBLE = -45.0
 """A term so far below the largest is lost in rounding. Far lower ones are slow to exponentiate."""
+
+
+def _narrowness(ridge: Scalar) -> Array:
+    return xp.log(ridge) / 2 + 0.5
 
 
 class MixingNodes(NamedTuple):
@@ -69,11 +76,11 @@ class _Span(NamedTuple):
     steepness: int
 
     @classmethod
-    def of(cls, data: Observations, fall: int) -> "_Span":
+    def of(cls, family: GLM, theta: float, fall: int) -> "_Span":
         """Until log v has fallen by so much."""
         gap = np.arange(-fall, fall + 1.0)
-        t, _ = data.family.of_canonical(data.family.canonical(np.asarray(data.intercept)) + gap)
-        logs = np.log(np.maximum(data.family.information(t), _TINY))
+        t, _ = family.of_canonical(theta + gap)
+        logs = np.log(np.maximum(family.information(t), _TINY))
         inside = np.flatnonzero(logs >= logs[fall] - fall)
         ends = slice(max(inside[0] - 1, 0), inside[-1] + 2)
         return cls(int(abs(gap[ends]).max()), math.ceil(abs(np.diff(logs[ends])).max() - 1e-6))
@@ -98,19 +105,34 @@ class Mixing(Module):
     """For a whole prior, and for its bands."""
     narrowing: int = static()
     """The logarithm of the spike's narrowness, rounded up."""
-    may_split: bool = static()
+    off_centre: int = static()
+    """The most that the centre may be from 0, in θ."""
+    may_split: Bool[Array, ""] | bool
     """Whether the spike and the shoulder can each give a posterior a mode, far from the other."""
 
     @classmethod
     def build(cls, data: Observations, delta: Scalar) -> "Mixing":
+        """Traced data cannot place the nodes, so they get those that serve nearly any."""
+        family = data.family
         precision = data.n / (delta + 1)
-        ridge = precision * float(data.information)
-        narrowing = max(math.ceil(math.log(ridge) / 2 + 0.5), 0)
-        theta = float(data.family.canonical(np.asarray(data.intercept)))
-        off_centre = 4 * math.ceil(abs(theta) / 4)  # so that few shapes are compiled
-        near, far = (_Span.of(data, off_centre + reach) for reach in (_REACH, _FAR_REACH))
-        may_split = narrowing > 1 and bool(delta < _WEAK_DELTA)
-        return cls(data.family, data.intercept, precision, near, far, narrowing, may_split)
+        needed = _narrowness(precision * data.information)
+        theta = 0.0
+        narrowing = _ANY_NARROWING
+        off_centre = _ANY_OFF_CENTRE
+        if is_known(needed):
+            theta = float(family.canonical(np.asarray(data.intercept)))
+            narrowing = max(math.ceil(needed), 0)
+            off_centre = 4 * math.ceil(abs(theta) / 4)  # so that few shapes are compiled
+        with eagerly():
+            near, far = (_Span.of(family, theta, off_centre + each) for each in (_REACH, _FAR_REACH))
+        may_split = (needed > 1) & (delta < _WEAK_DELTA)
+        return cls(family, data.intercept, precision, near, far, narrowing, off_centre, may_split)
+
+    @property
+    def has_enough_nodes(self) -> Bool[Array, ""]:
+        """It may not, if it was not built on known data."""
+        is_near = xp.abs(self.family.canonical(xp.asarray(self.centre))) <= self.off_centre
+        return is_near & (_narrowness(self.ridge(self.centre)) <= self.narrowing)
 
     def ridge(self, t: Array | float) -> Array:
         """λ(t)."""

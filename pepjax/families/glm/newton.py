@@ -18,6 +18,7 @@ from pepjax.execution.backend import (
     while_each,
     xp,
 )
+from pepjax.execution.pytrees import tree_map
 from pepjax.families.glm.likelihood import gradient, local, shares_products
 from pepjax.families.glm.observations import Beta, Columns, Observations
 from pepjax.numerics import linalg
@@ -225,24 +226,39 @@ def anchored(data: Observations) -> Observations:
         return data
     count = len(data.Z) - 1
     columns = data.columns(np.ones((data.p, 1), bool), data.p)
-    ridge = data.information * (np.arange(count) >= data.first_slope) * max(1.0, count**2 / data.n)
-    beta = data.constant(count)
-    step: Array = np.zeros(count)
-    best: Scalar = -np.inf
-    quadratic = np.zeros((count + 2, count + 1))
-    for _ in range(_ANCHOR_STEPS * (1 + data.further)):
-        step = data.folded((beta + step)[None])[0] - beta
-        value, slope, curvature = (each[0] for each in local(data, columns, (beta + step)[None]))
-        value -= ridge @ (beta + step) ** 2 / 2
-        if not value >= best:
-            step *= _BACKTRACK
-            continue
-        beta = beta + step
-        best = value
-        quadratic[:count, :count] = curvature
-        quadratic[-1, :count] = slope + curvature @ beta
-        step = linalg.invert(curvature + np.diag(ridge)) @ (slope - ridge * beta)
-    return dataclasses.replace(data, quadratic=quadratic)
+    is_slope = np.arange(count) >= data.first_slope
+    ridge = data.information * is_slope * xp.maximum(1.0, count**2 / data.n)
+
+    class Anchor(NamedTuple):
+        beta: Array
+        step: Array
+        value: Array
+        quadratic: Array
+
+    def advance(_: Array, now: Anchor) -> Anchor:
+        beta = data.folded((now.beta + now.step)[None])[0]
+        value, slope, curvature = (each[0] for each in local(data, columns, beta[None]))
+        value -= ridge @ beta**2 / 2
+        step = linalg.invert(curvature + xp.diag(ridge)) @ (slope - ridge * beta)
+        padded = xp.vstack([curvature, xp.zeros(count), slope + curvature @ beta])
+        tried = Anchor(beta, step, value, xp.pad(padded, ((0, 0), (0, 1))))
+        retry = now._replace(step=_BACKTRACK * (beta - now.beta))
+        return tree_map(lambda new, old: xp.where(value >= now.value, new, old), tried, retry)
+
+    nothing = np.zeros((count + 2, count + 1))
+    start = Anchor(data.constant(count), np.zeros(count), np.array(-np.inf), nothing)
+    end = fori_loop(0, _ANCHOR_STEPS * (1 + data.further), advance, start)
+    return dataclasses.replace(data, quadratic=end.quadratic)
+
+
+def differentiable(data: Observations, columns: Columns, mode: Mode) -> Mode:
+    """A maximum likelihood that was found with its gradient stopped, as a function of the data.
+
+    A Newton step from the maximum has the derivative of the maximum, by the implicit function
+    theorem. So all that is evaluated after that step has its right derivative.
+    """
+    step = _evaluate(data, columns, mode.beta, None).step
+    return _evaluate(data, columns, mode.beta + step, None)
 
 
 def solve(root: Float[Array, "models d d"], right: Beta) -> Beta:

@@ -143,18 +143,18 @@ class Observations(Module):
     def build(
         cls,
         family: GLM,
-        Z: np.ndarray,
-        y: np.ndarray,
-        size: np.ndarray,
+        Z: Array,
+        y: Array,
+        size: Array,
         offset: Array | None,
         d0: int,
     ) -> "Observations":
-        n = float(size.sum())
+        n = size.sum()
         factor = inner_product_factor(Z, size)
         gram = factor @ factor.T if len(Z) <= _MOST_GRAM_COLUMNS else None
-        intercept = float(family.link(y.sum() / n))
+        intercept = family.link(y.sum() / n)
         origin = np.arange(len(Z) - 1 - d0)
-        extent = np.maximum(Z.max(1), -Z.min(1))
+        extent = xp.maximum(Z.max(1), -Z.min(1))
         return cls(
             family, Z, y, size, offset, n, intercept, Z @ y, factor, gram, None, extent, origin, d0
         )

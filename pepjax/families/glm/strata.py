@@ -84,16 +84,22 @@ class Stratum(NamedTuple):
     """Of the model's marginal likelihood, roughly."""
 
 
+def first_mode(
+    data: Observations, prior: Mixing, columns: Columns
+) -> tuple[Mode, Bool[Array, " models"]]:
+    """The mode that Newton's method meets, and whether there may be another."""
+    mode = maximise(data, columns, GAIN, prior.pull)
+    is_held_back = _is_held_back(data, prior, columns, mode)
+    return mode, prior.may_split | ~(mode.distance <= GAIN) | is_held_back
+
+
 def stratify(data: Observations, prior: Mixing, columns: Columns) -> Strata:
     """Each model's strata."""
-    mode = maximise(data, columns, GAIN, prior.pull)
-    in_doubt = (
-        prior.may_split | ~(mode.distance <= GAIN) | _is_held_back(data, prior, columns, mode)
-    )
+    mode, in_doubt = first_mode(data, prior, columns)
     is_first = np.arange(BANDS) == 0
     whole = Strata(
         beta=mode.beta[:, None] * is_first[:, None],
-        log_mass=xp.where(is_first, _laplace(columns, mode)[:, None], -np.inf),
+        log_mass=xp.where(is_first, laplace(columns, mode)[:, None], -np.inf),
         best=mode,
         used=xp.ones(len(mode.beta), int),
         is_examined=in_doubt,
@@ -130,7 +136,7 @@ def that_matter(columns: Columns, strata: Strata) -> Iterator[Stratum]:
         yield Stratum(owner, own, near, np.exp(log_share[owner, band]))
 
 
-def _laplace(columns: Columns, mode: Mode) -> Float[Array, " models"]:
+def laplace(columns: Columns, mode: Mode) -> Float[Array, " models"]:
     """log ∫ L·π ≈ log L(β̂)·π(β̂) + (d/2)·log 2π − ½·log |H|, with the prior's |G|^(1/2) put in."""
     log_volume = columns.is_used.sum(1) / 2 * np.log(2 * np.pi) - log_determinant(mode.root)
     if columns.basis is None:
@@ -157,7 +163,7 @@ def _settled(data: Observations, prior: Mixing, columns: Columns, whole: Strata)
     is_first = np.arange(BANDS) == 0
     return whole._replace(
         beta=mode.beta[:, None] * is_first[:, None],
-        log_mass=xp.where(is_first, _laplace(columns, mode)[:, None], -np.inf),
+        log_mass=xp.where(is_first, laplace(columns, mode)[:, None], -np.inf),
         best=mode,
     )
 
@@ -178,7 +184,7 @@ def _examined(data: Observations, prior: Mixing, columns: Columns, whole: Strata
         is_last = has_risen | (band == BANDS - 1)
         own = columns._replace(bands=xp.column_stack([band, xp.where(is_last, BANDS, band + 1)]))
         mode = settled(data, own, last.beta, GAIN, prior.pull)
-        log_mass = xp.where(mode.distance <= GAIN, _laplace(own, mode), np.nan)
+        log_mass = xp.where(mode.distance <= GAIN, laplace(own, mode), np.nan)
         is_here = np.arange(BANDS) == band[:, None]
         is_best = (band == 0) | (log_mass > strata.log_mass.max(1))
         strata = Strata(
