@@ -22,12 +22,9 @@ from pepjax.execution.device import current_device
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.sharing import sharing_memory
 from pepjax.families.catalogue import find_family
-from pepjax.problem.family import RowStatistics
-from pepjax.search.mc3.scored import ScoredNeighbours
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.fast.choice import quickest_scorer
 from pepjax.integration.monte_carlo import MonteCarloEstimate, MonteCarloRule
-from pepjax.integration.rough import RoughRule
 from pepjax.integration.scorer import Scorer, score
 from pepjax.numerics.arrays import Estimate, slots
 from pepjax.numerics.neighbourhood import Neighbourhood, Terms
@@ -35,11 +32,13 @@ from pepjax.numerics.statistics import Statistics, sufficient_statistics
 from pepjax.numerics.tree import gram_error
 from pepjax.priors.base import Prior
 from pepjax.priors.jpep import JPEP
+from pepjax.problem.family import RowStatistics
 from pepjax.problem.methods import MonteCarlo
 from pepjax.search.enumeration.traced import Enumeration, enumerate_all
 from pepjax.search.enumeration.tree_plan import TreePlan
 from pepjax.search.fitting import fit_models
 from pepjax.search.mc3.moves import SAMPLERS, Info, ModelSampler
+from pepjax.search.mc3.scored import ScoredNeighbours
 from pepjax.search.mc3.target import Target
 from pepjax.search.model_priors import BetaBinomial, Layout, ModelPrior
 from pepjax.search.space import ModelSpace
@@ -81,12 +80,16 @@ def statistics(
     if X.ndim != 2 or y.shape != X.shape[:1]:
         raise InputError(f"X must have shape (n, p) and y (n,), not {X.shape} and {y.shape}.")
     law = find_family(family, link)
-    given = {role: each for role, each in (beside | {"weights": weights}).items() if each is not None}
+    given = {
+        role: each for role, each in (beside | {"weights": weights}).items() if each is not None
+    }
     law.require_roles(given)
     if not law.is_least_squares:
         if rows is not None:
             law.require_least_squares("only then are there training rows.")
-        columns = {role: xp.broadcast_to(xp.asarray(each, float), y.shape) for role, each in given.items()}
+        columns = {
+            role: xp.broadcast_to(xp.asarray(each, float), y.shape) for role, each in given.items()
+        }
         return law.traced_statistics(X, y, columns, always)
     if set(given) - {"weights"}:
         raise InputError(f"pepjax.core does not take {', '.join(sorted(beside))} for this family.")

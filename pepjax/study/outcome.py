@@ -10,13 +10,13 @@ from pepjax.errors import AccuracyError, InputError
 from pepjax.execution.pytrees import tree_map
 from pepjax.execution.runtime import computing
 from pepjax.problem.family import Selection
-from pepjax.study.fitted_batch import select_fitted
 from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.scores import UNEVEN_SHARE, uneven_weights
 from pepjax.progress import ProgressBar
 from pepjax.study.attempts import Attempt, attempts
 from pepjax.study.batch import Selected, select_kernel
 from pepjax.study.cases import Cases, Indices
+from pepjax.study.fitted_batch import select_fitted
 from pepjax.study.group import join_group
 
 

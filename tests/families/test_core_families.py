@@ -73,7 +73,9 @@ def test_chains_for_a_probit(x64):
 
     def chain(y, keys):
         kernel = core.mc3(core.statistics(X, y, **options), pj.BIC())
-        end, draws = jax.lax.scan(lambda now, key: kernel.step(key, now), kernel.init(MODELS[0]), keys)
+        end, draws = jax.lax.scan(
+            lambda now, key: kernel.step(key, now), kernel.init(MODELS[0]), keys
+        )
         return draws.weight @ draws.inclusion / draws.weight.sum(), end.mask
 
     keys = jax.random.split(jax.random.key(0), (8, 200))

@@ -378,8 +378,8 @@ class DrawnCoefficients(Coefficients):
 
 
 def inner_product_factor(
-    Z: Float[np.ndarray, "columns n"], weights: Column
-) -> Float[np.ndarray, "columns rows"]:
+    Z: Float[Array, "columns n"], weights: Float[Array, " n"]
+) -> Float[Array, "columns rows"]:
     """Rows with the weighted mean products of Z's, and no longer than need be."""
     factor = Z * (weights / weights.sum()) ** 0.5
     return linalg.r_factor(factor.T).T if len(Z) < len(weights) else factor

@@ -49,8 +49,8 @@ _WORST_ERROR = 1e-3
 """Of the log Bayes factors under a g-prior. One that errs by more may have no maximum."""
 _LEAST_PIVOT = 1e-3
 _FARTHEST_MEAN = 1e4
-"""Of the standardised columns' Cholesky factor; and of a column's mean, in its sds. Both are far short of where
-`select` has anything to say."""
+"""Of the standardised columns' Cholesky factor; and of a column's mean, in its sds. Both are
+far short of where `select` has anything to say."""
 _FOR_REFERENCE = 16
 """So many more samples are of the reference model, whose error is in the evidence."""
 
@@ -112,8 +112,10 @@ class BinarySelection(BatchedSelection):
         return found._replace(is_accurate=found.is_accurate & is_plain)
 
     def _exact(self, rule: GLMRule) -> Selection:
+        finer = dataclasses.replace(rule, effort=1)  # the fewest nodes in g often fall short
+
         def scores(masks: Array) -> Any:
-            return rule.integrate(rule.columns(masks))[0]
+            return finer.integrate(rule.columns(masks))[0]
 
         masks = xp.pad(self.masks, ((0, 0), (1, 0)))  # the reference model, allowed or not
         value, error = map_batches(scores, masks, bytes_each=rule.bytes_each)

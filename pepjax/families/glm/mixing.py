@@ -124,7 +124,9 @@ class Mixing(Module):
             narrowing = max(math.ceil(needed), 0)
             off_centre = 4 * math.ceil(abs(theta) / 4)  # so that few shapes are compiled
         with eagerly():
-            near, far = (_Span.of(family, theta, off_centre + each) for each in (_REACH, _FAR_REACH))
+            near, far = (
+                _Span.of(family, theta, off_centre + each) for each in (_REACH, _FAR_REACH)
+            )
         may_split = (needed > 1) & (delta < _WEAK_DELTA)
         return cls(family, data.intercept, precision, near, far, narrowing, off_centre, may_split)
 

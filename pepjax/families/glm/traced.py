@@ -12,8 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pepjax.execution.backend import Array, logsumexp, stop_gradient, xp
-from pepjax.execution.batches import map_batches
-from pepjax.execution.memory import NUMBER
 from pepjax.execution.pytrees import fields_of, tree_map
 from pepjax.families.glm.family import GLM
 from pepjax.families.glm.laplace import LaplaceRule
@@ -46,7 +44,7 @@ def observe(
     family: GLM, X: Float[Array, "n columns"], y: Float[Array, " n"], beside: _Beside, always: int
 ) -> Observations:
     """What `GLMRegression.observations` is for checked data."""
-    frequency = beside.get("weights", xp.ones(y.shape))
+    frequency: Any = beside.get("weights", xp.ones(y.shape))
     size = frequency * beside.get("trials", 1.0)
     offset = beside.get("offset")
     if offset is not None and family.offset_is_exposure:
@@ -85,8 +83,8 @@ class GLMStatistics(RowStatistics):
     def scorer(self, prior: Prior, largest: int, effort: int) -> Scorer:
         require_prior(prior)
         plain = glm_rule(prior, self.rows, self.reference)
-        kind = SampledRule if isinstance(plain, LaplaceRule) else DifferentiableWald
-        rule: Any = kind(**fields_of(plain) | {"effort": effort}, reference_error=0.0)
+        kind: Any = SampledRule if isinstance(plain, LaplaceRule) else DifferentiableWald
+        rule = kind(**fields_of(plain) | {"effort": effort}, reference_error=0.0)
         value, error = rule.integrate(rule.columns(np.zeros((self.p, 1), bool)))[0]
         rule = dataclasses.replace(rule, reference=value[0], reference_error=error[0])
         return Scorer(
