@@ -18,7 +18,7 @@ from pepjax.families.glm.proposal import TILE, MixtureProposal, unadapted
 from pepjax.families.glm.rule import Unfitted
 from pepjax.families.glm.sampling_calls import SamplingCalls
 from pepjax.families.glm.strata import GAIN, Strata, that_matter
-from pepjax.families.glm.weights import UNEVEN, Pairs, Pilot
+from pepjax.families.glm.weights import UNEVEN, Adapting, DrawPairs
 from pepjax.numerics import counter
 
 _VERY_UNEVEN = 1.0
@@ -80,11 +80,11 @@ class _StrataBatch(NamedTuple):
     def take(self, some: np.ndarray) -> "_StrataBatch":
         return tree_map(lambda leaf: leaf[some], self)
 
-    def pairs(self, keys: UInt64[np.ndarray, " models"], total: np.ndarray) -> Pairs:
+    def pairs(self, keys: UInt64[np.ndarray, " models"], total: np.ndarray) -> DrawPairs:
         """With a stream for each stratum. The caller says which of the pairs to draw."""
         bands = self.columns.bands
         key = counter.hashed(keys[self.places], 0 if bands is None else bands[:, 0])
-        return Pairs(self.columns, self.proposal, key, np.zeros((total.size, 0), int), total)
+        return DrawPairs(self.columns, self.proposal, key, np.zeros((total.size, 0), int), total)
 
 
 class ImportanceSampler:
@@ -185,7 +185,7 @@ class ImportanceSampler:
 
     def _adapted(
         self, pairs_for: Callable[[_StrataBatch], _Each], random: np.random.Generator
-    ) -> Iterator[tuple[_StrataBatch, Pairs]]:
+    ) -> Iterator[tuple[_StrataBatch, DrawPairs]]:
         """Each batch with its pairs, whose proposals are adapted where that is worth its draws."""
         keys = counter.new_keys(random, self._count)
         for batch in self._batches:
@@ -197,7 +197,7 @@ class ImportanceSampler:
             is_in_doubt = (total >= TILE) & (batch.change > UNEVEN)
             is_tried = (is_uneven | is_in_doubt) & (total >= 2 * _PILOT_PAIRS[0])
             rounds = _PILOTS + np.log2(total / pilot).astype(int) // 2
-            pilots = Pilot(batch.pairs(keys, pilot), rounds, np.where(is_uneven, 0.0, added))
+            pilots = Adapting(batch.pairs(keys, pilot), rounds, np.where(is_uneven, 0.0, added))
             proposal = self._calls.adapted_proposal(pilots, is_tried)
             yield batch, batch.pairs(keys, total)._replace(proposal=proposal)
 

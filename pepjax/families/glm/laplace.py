@@ -21,7 +21,7 @@ from pepjax.families.glm.observations import Columns, NewRow
 from pepjax.families.glm.rule import GLMRule, Masks, or_larger, rounding
 from pepjax.families.glm.sampling_calls import SamplingCalls
 from pepjax.families.glm.strata import GAIN, stratify
-from pepjax.families.glm.weights import Posteriors, fit_strata
+from pepjax.families.glm.weights import ModelPosteriors, fit_strata
 from pepjax.integration.monte_carlo import MonteCarloEstimate
 from pepjax.integration.rough import STANDARD_ERROR, RoughRule
 from pepjax.integration.scorer import Preview
@@ -164,7 +164,7 @@ class LaplaceRule(GLMRule, RoughRule):
 
     def _sampler(self, masks: Masks, draws: np.ndarray) -> ImportanceSampler:
         """On the engine that suits so many draws, or a whole analysis's if those are more."""
-        posteriors = Posteriors(self.data, self.prior, 0)
+        posteriors = ModelPosteriors(self.data, self.prior, 0)
         cost = costs.importance_sampling(
             self._weighed(self.data.y.size),
             self._distinct_rows,
@@ -178,7 +178,7 @@ class LaplaceRule(GLMRule, RoughRule):
     @functools.cached_property
     def _accurate_reference(self) -> float:
         """One small model repays no compiling."""
-        calls = SamplingCalls(Posteriors(self.data, self.prior, 0), NUMPY, self._distinct_rows)
+        calls = SamplingCalls(ModelPosteriors(self.data, self.prior, 0), NUMPY, self._distinct_rows)
         sampler = ImportanceSampler(calls, np.zeros((self.data.p, 1), bool))
         if self.data.d0 == self.data.first_slope:
             return sampler.intercept_integral()

@@ -27,7 +27,7 @@ from pepjax.families.glm.priors import glm_rule
 from pepjax.families.glm.rule import GLMRule
 from pepjax.families.glm.strata import first_mode, laplace
 from pepjax.families.glm.traced import observe
-from pepjax.families.glm.weights import Pairs, Posteriors, first_proposal, weighted_draws
+from pepjax.families.glm.weights import DrawPairs, ModelPosteriors, first_proposal, weighted_draws
 from pepjax.numerics import counter, linalg
 from pepjax.numerics.statistics import Reference
 from pepjax.numerics.streams import stream
@@ -129,7 +129,7 @@ class BinarySelection(BatchedSelection):
     def _corrected(self, rule: LaplaceRule) -> Selection:
         data = rule.data
         prior = dataclasses.replace(rule.prior, centre=data.intercept)
-        posteriors = Posteriors(data, prior, 0)
+        posteriors = ModelPosteriors(data, prior, 0)
         masks = xp.asarray(self.masks)
 
         def rough(masks: Array) -> tuple[Array, Array]:
@@ -163,12 +163,12 @@ class BinarySelection(BatchedSelection):
             log_evidence=log_total + xp.log(typical) - log_reference,
         )
 
-    def _sampled(self, posteriors: Posteriors, columns: Columns) -> Float[Array, " models"]:
+    def _sampled(self, posteriors: ModelPosteriors, columns: Columns) -> Float[Array, " models"]:
         """Log marginal likelihoods, whose exponentials are unbiased."""
         mode, _ = first_mode(posteriors.data, posteriors.prior, columns)
         proposal, _ = first_proposal(posteriors, (columns, mode))
         number = np.tile(np.arange(_PAIRS), (self.keys.size, 1))
-        pairs = Pairs(columns, proposal, self.keys, number, np.full(self.keys.size, _PAIRS))
+        pairs = DrawPairs(columns, proposal, self.keys, number, np.full(self.keys.size, _PAIRS))
         return logsumexp(weighted_draws(posteriors, pairs)[1], 1) - np.log(2 * _PAIRS)
 
 

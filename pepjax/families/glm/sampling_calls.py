@@ -21,7 +21,7 @@ from pepjax.families.glm.newton import Mode
 from pepjax.families.glm.observations import Columns
 from pepjax.families.glm.proposal import TILE, MixtureProposal
 from pepjax.families.glm.strata import Strata
-from pepjax.families.glm.weights import Pairs, Pilot, Posteriors
+from pepjax.families.glm.weights import Adapting, DrawPairs, ModelPosteriors
 
 _FEW_ROWS = 2000
 """With fewer, NumPy's calls cost more than a batch's unused slots, so sizes share batches."""
@@ -36,7 +36,7 @@ _Strata = Int[np.ndarray, " strata"]
 
 
 class SamplingCalls:
-    def __init__(self, posteriors: Posteriors, engine: Engine, distinct_rows: int) -> None:
+    def __init__(self, posteriors: ModelPosteriors, engine: Engine, distinct_rows: int) -> None:
         self.posteriors = posteriors
         self._engine = engine
         self._resident = engine.resident(posteriors)
@@ -72,7 +72,7 @@ class SamplingCalls:
         )
 
     def adapted_proposal(
-        self, pilots: Pilot, is_tried: Bool[np.ndarray, " strata"]
+        self, pilots: Adapting, is_tried: Bool[np.ndarray, " strata"]
     ) -> MixtureProposal:
         """The strata that are not tried keep theirs."""
         whole = tree_map(np.array, pilots.pairs.proposal)
@@ -87,14 +87,14 @@ class SamplingCalls:
         return whole
 
     def log_weights(
-        self, pairs: Pairs
+        self, pairs: DrawPairs
     ) -> Iterator[tuple[_Strata, Float[np.ndarray, "strata draws"]]]:
         """Of the strata that have one number of pairs. Draws j and j + draws/2 are a pair."""
         every = np.arange(len(pairs.total))
         return self._in_strips(weights.weighted_draws, pairs, every, lambda found: found[1])
 
     def draws(
-        self, pairs: Pairs, is_normal: Bool[np.ndarray, " strata"]
+        self, pairs: DrawPairs, is_normal: Bool[np.ndarray, " strata"]
     ) -> Iterator[tuple[_Strata, Float[np.ndarray, "strata draws slots"], np.ndarray]]:
         """The same with the coefficients."""
         for kernel, is_own in (
@@ -106,7 +106,7 @@ class SamplingCalls:
                 yield some, beta, log_weight
 
     def _in_strips(
-        self, kernel: Kernel, pairs: Pairs, strata: _Strata, kept: Callable[[Any], Any]
+        self, kernel: Kernel, pairs: DrawPairs, strata: _Strata, kept: Callable[[Any], Any]
     ) -> Iterator[tuple[_Strata, Any]]:
         """kept: picks what is wanted of the kernel's results, so that the rest takes no memory."""
         total = np.asarray(pairs.total)
@@ -120,7 +120,7 @@ class SamplingCalls:
 
             def inputs(
                 some: np.ndarray, stratum: _Strata = stratum, start: Any = start, width: int = width
-            ) -> Pairs:
+            ) -> DrawPairs:
                 number = start[some, None] + np.arange(width)
                 return _taking(pairs)(stratum[some])._replace(number=number)
 

@@ -22,7 +22,7 @@ from pepjax.families.glm.priors import glm_rule, require_prior
 from pepjax.families.glm.proposal import TILE
 from pepjax.families.glm.strata import GAIN, Strata, stratify
 from pepjax.families.glm.wald import WaldRule
-from pepjax.families.glm.weights import Pairs, Posteriors, first_proposal
+from pepjax.families.glm.weights import DrawPairs, ModelPosteriors, first_proposal
 from pepjax.integration.scorer import MaskSummariser, Scorer, Summary
 from pepjax.numerics import counter
 from pepjax.numerics.arrays import Estimate
@@ -129,7 +129,7 @@ class SampledRule(LaplaceRule):
         return _MODELS_A_BATCH
 
     def integrate(self, columns: Columns) -> tuple[Estimate, Mode]:
-        posteriors = Posteriors(self.data, self.prior, 0)
+        posteriors = ModelPosteriors(self.data, self.prior, 0)
         fixed, held = stop_gradient((posteriors, columns))
         strata = stratify(fixed.data, fixed.prior, held)
         of_columns = counter.hashed(np.zeros(1, np.uint64), columns.ids)
@@ -146,7 +146,7 @@ class SampledRule(LaplaceRule):
         keys = counter.hashed(key[:, None], np.arange(_REPLICATES)).ravel()
 
         number = np.tile(np.arange(pairs), (model.size, 1))
-        draws = Pairs(held, proposal, keys, number, np.full(model.size, pairs)).proposed()
+        draws = DrawPairs(held, proposal, keys, number, np.full(model.size, pairs)).proposed()
         log_weight = posteriors.log_density(own, draws.beta) - draws.log_density
         log_weight = (log_weight - log_chance[:, None]).reshape(-1, _REPLICATES, 2, pairs)
         value = logsumexp(log_weight, (1, 2, 3)) - np.log(2 * pairs * _REPLICATES)

@@ -1,6 +1,6 @@
 """The kernels of importance sampling under `LPEP`, in the order in which they run.
 
-Each is a pure function of the `Posteriors` and of a batch, whose first axis is its models or their
+Each is a pure function of the `ModelPosteriors` and of a batch, whose first axis is its models or their
 strata. Models are on orthonormal columns. The random numbers follow from each stratum's key, so
 they stay on the device, and do not depend on the batches.
 """
@@ -29,7 +29,7 @@ _Each = Float[Array, " strata"]
 _ByDraw = Float[Array, "strata draws"]
 
 
-class Posteriors(Module):
+class ModelPosteriors(Module):
     """Those of the models of up to `largest` free columns."""
 
     data: Observations
@@ -43,7 +43,7 @@ class Posteriors(Module):
         return log_likelihood + self.prior.log_density(beta, columns.bands, d)
 
 
-class Pairs(NamedTuple):
+class DrawPairs(NamedTuple):
     """Some antithetic pairs of draws in each of some strata."""
 
     columns: Columns
@@ -58,20 +58,22 @@ class Pairs(NamedTuple):
         return self.proposal.draw(ProposalNoise.of(self.key, self.number, self.total, slots))
 
 
-class Pilot(NamedTuple):
-    pairs: Pairs
+class Adapting(NamedTuple):
+    pairs: DrawPairs
     rounds: Int[Array, " strata"]
     least_variance: _Each
     """A proposal whose first weights have a smaller relative variance is left as it is."""
 
 
-def fit_strata(posteriors: Posteriors, masks: Bool[Array, "models p"]) -> tuple[Columns, Strata]:
+def fit_strata(
+    posteriors: ModelPosteriors, masks: Bool[Array, "models p"]
+) -> tuple[Columns, Strata]:
     columns = posteriors.data.columns(masks.T, posteriors.largest, orthonormal=True)
     return columns, stratify(merged(posteriors.data, columns.ids), posteriors.prior, columns)
 
 
 def first_proposal(
-    posteriors: Posteriors, strata: tuple[Columns, Mode]
+    posteriors: ModelPosteriors, strata: tuple[Columns, Mode]
 ) -> tuple[MixtureProposal, _Each]:
     """A proposal about Laplace's approximation, and the trace κ of each `curvature_change`."""
     columns, mode = strata
@@ -92,11 +94,11 @@ def first_proposal(
     return MixtureProposal.around(beta, root, change, columns.is_used), trace
 
 
-def adapted_proposal(posteriors: Posteriors, pilot: Pilot) -> MixtureProposal:
+def adapted_proposal(posteriors: ModelPosteriors, pilot: Adapting) -> MixtureProposal:
     """The pilot draws are thrown away, so the estimates stay unbiased."""
     State = tuple[MixtureProposal, Array]
 
-    def advance(pilot: Pilot, state: State) -> State:
+    def advance(pilot: Adapting, state: State) -> State:
         proposal, left = state
         key = counter.hashed(pilot.pairs.key, -1 - left)  # the tiles that count are from 0 up
         pairs = pilot.pairs._replace(proposal=proposal, key=key)
@@ -112,7 +114,7 @@ def adapted_proposal(posteriors: Posteriors, pilot: Pilot) -> MixtureProposal:
 
 
 def weighted_draws(
-    posteriors: Posteriors, pairs: Pairs
+    posteriors: ModelPosteriors, pairs: DrawPairs
 ) -> tuple[Float[Array, "strata draws slots"], _ByDraw]:
     """Coefficients, and log weights. A weight is L·π/q, and its mean is the marginal likelihood."""
     draws, log_weight = _weighed(posteriors, pairs)
@@ -120,13 +122,13 @@ def weighted_draws(
 
 
 def normal_draws(
-    posteriors: Posteriors, pairs: Pairs
+    posteriors: ModelPosteriors, pairs: DrawPairs
 ) -> tuple[Float[Array, "strata draws slots"], _ByDraw]:
     """The same from Laplace's approximation alone, which takes no pass over the rows."""
     draws = pairs._replace(proposal=pairs.proposal.core()).proposed()
     return pairs.columns.plain(draws.beta), xp.zeros_like(draws.log_density)
 
 
-def _weighed(posteriors: Posteriors, pairs: Pairs) -> tuple[ProposedDraws, _ByDraw]:
+def _weighed(posteriors: ModelPosteriors, pairs: DrawPairs) -> tuple[ProposedDraws, _ByDraw]:
     draws = pairs.proposed()
     return draws, posteriors.log_density(pairs.columns, draws.beta) - draws.log_density
