@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import peers
 from benchmark_analyses import analyses
-from benchmark_clustered import clusters
+from benchmark_clustered import clusters, leave_one_out
 from benchmark_glm import families
 from benchmark_non_local import non_local
 from benchmark_reading import reading
@@ -112,6 +112,7 @@ if __name__ == "__main__":
             tall,
             non_local,
             clusters,
+            leave_one_out,
             families,
             efficiency,
             ozone35,

@@ -67,6 +67,14 @@ def _selection(family: str = "gaussian", sampled: bool = False, **options: Any) 
     return make
 
 
+def _clustered(size: Size) -> Callable[[], Any]:
+    X, y = data(size)
+    labels = np.arange(size.n) % (size.n // 10)
+    y = y + np.sin(labels)
+    options: dict[str, Any] = {"cluster": labels, "search": pj.Enumerate(), "progress": False}
+    return lambda: pj.select(X, y, **options).inclusion.to_numpy()
+
+
 def _bayes_factors(prior: Any, family: str = "gaussian") -> Any:
     def make(size: Size) -> Callable[[], Any]:
         X, y = data(size, family)
@@ -105,6 +113,14 @@ JOBS = {
         [Size(200, 15), Size(200, 25), Size(200, 32)],
         Size(200, 28),
         Size(40, 6),
+    ),
+    "clusters": HeavyJob(
+        "enumeration of {p} terms with a random intercept",
+        "enumeration",
+        _clustered,
+        [Size(400, 15), Size(400, 26)],
+        Size(400, 22),
+        Size(40, 4),
     ),
     "sweep": HeavyJob(
         "`sensitivity` on {times:,} data sets of {n} × {p}",

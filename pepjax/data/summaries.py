@@ -1,7 +1,7 @@
 """Summary statistics in place of rows: n, and the correlations of the columns and the response."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,10 @@ class Summaries:
 
         joint = np.block([[self.correlations, self.with_y[:, None]], [self.with_y, np.ones(1)]])
         self._root, self._notes = correlation_root(joint, self.n, self.names)
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        """Whatever takes only arrays of rows ends here, as the estimators and `select_many` do."""
+        raise InputError("This needs the rows of the data, which Summaries lack. Use select.")
 
     def __repr__(self) -> str:
         return f"Summaries of {len(self.names):,} columns and a response, on {self.n:,} rows"

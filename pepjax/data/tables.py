@@ -167,6 +167,8 @@ def as_array(values: Any, label: str) -> np.ndarray:
         values = np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values))
     try:
         return np.asarray(values)
+    except InputError:
+        raise
     except ValueError:
         raise InputError(f"{label} has rows of different lengths.") from None
 

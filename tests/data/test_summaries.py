@@ -150,6 +150,8 @@ def test_bad_summaries(arguments, message):
         lambda given: pj.select(given, weights=np.ones(40)),
         lambda given: pj.select("y ~ X1", given),
         lambda given: pj.sensitivity(given),
+        lambda given: pj.select_many(given, np.ones((2, 40))),
+        lambda given: pj.PEPRegressor().fit(given, np.ones(40)),
         lambda given: pj.select(given).predict(),
         lambda given: pj.select(given).predict(np.zeros((1, 6))),
         lambda given: pj.plot.residuals(pj.select(given)),
