@@ -36,7 +36,9 @@ def analyse(
 
 
 def plot_replicates(table: pd.DataFrame) -> plt.Figure:
-    figure, axes = plt.subplots(5, 2, figsize=(8, 9), sharex=True, sharey=True)
+    figure, axes = plt.subplots(5, 2, figsize=(8, 9), sharex=True, sharey=True, layout="none")
+    # Fixed margins, since laying out ten panels takes as long as drawing them.
+    figure.subplots_adjust(left=0.08, bottom=0.06, right=0.99, top=0.965, wspace=0.05, hspace=0.1)
     for term, (left, right) in zip(common.TRUE_MODEL, axes, strict=True):
         paths = table[table.term == term].pivot(
             index="n_star", columns="replicate", values="inclusion"

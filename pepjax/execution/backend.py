@@ -165,6 +165,18 @@ def look_up(values: Float[Array, " entries"], index: Int[Array, "*shape"]) -> An
     return xp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def look_up_rows(table: Float[Array, "rows width"], index: Int[Array, "*shape"]) -> list[Any]:
+    """The columns of `table[index]`, for a 32-bit index that is known to be in range."""
+    rows, width = table.shape
+    if not is_tracing():
+        first = index * width
+        return [look_up(table.ravel(), first + column) for column in range(width)]
+    # XLA clamps each look-up's index, unless it can see that this one clamp has done so.
+    index = xp.minimum(index.astype(np.uint32), rows - 1).astype(np.int32)
+    places = [xp.asarray(table).at[index, column] for column in range(width)]
+    return [each.get(mode="promise_in_bounds", wrap_negative_indices=False) for each in places]
+
+
 def add_at(shape: tuple[int, ...], index: tuple[Any, ...], values: Any) -> Any:
     """The sums of `values` at their places in an array of zeros. Places past the end are lost."""
     if is_tracing():

@@ -33,6 +33,22 @@ _CPU_OPTIONS = {
 """The jobs already fill the cores, so XLA must not split their loops as well. A long chain of
 arithmetic waits on each step, and so gains from the widest vectors that the processor has."""
 
+_OLDER_GENERATOR = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
+"""jaxlib 0.10 still has its older code generator for a CPU. That compiles a very long loop in half
+the time, and it runs as quickly. But its logarithms are slower."""
+
+_long_looped: set[Kernel] = set()
+
+
+def long_looped(kernel: Kernel) -> Kernel:
+    """Marks a kernel whose work is mostly one loop of hundreds of operations."""
+    _long_looped.add(kernel)
+    return kernel
+
 
 def call(own: Any) -> Job[Any]:
     """The job of one call, whose result is the kernel's output as NumPy arrays."""
@@ -48,8 +64,11 @@ def on_numpy(kernel: Kernel, shared: Any, own: Any) -> Any:
 def compiled(kernel: Kernel, device: Device) -> Kernel:
     """The kernel for one device of this profile. It cannot be called inside another jit."""
     import jax
+    import jaxlib
 
-    return jax.jit(_traced(kernel, device), compiler_options=_CPU_OPTIONS)
+    has_older = device.kind == "cpu" and jaxlib.__version__.startswith("0.10.")
+    older = _OLDER_GENERATOR if has_older and kernel in _long_looped else {}
+    return jax.jit(_traced(kernel, device), compiler_options=_CPU_OPTIONS | older)
 
 
 def on_devices(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: Device) -> Job[Any]:
@@ -60,11 +79,12 @@ def on_devices(kernel: Kernel, shared: Any, jobs: Iterable[Job[Any]], device: De
         return _in_step(kernel, shared, jobs, device)
     place = _place(device)
     shared = resident(shared, device)
+    function = compiled(kernel, device)  # once, or each thread might compile its own
 
     def call(own: Any) -> Any:
         # These settings are per thread.
         with jax.enable_x64(), jax.default_device(place), outside_any_trace():
-            return compiled(kernel, device)(shared, own)
+            return function(shared, own)
 
     return in_threads(call, jobs, max(device.lanes, 2))
 

@@ -7,7 +7,7 @@ against the likelihood, either must equal the sum of the mixture's own `nodes`.
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -45,6 +45,15 @@ class MeasureMoments(NamedTuple):
     r: Float[Array, " sizes"]
     central: Float[Array, "in_t in_r sizes"]
     """About that t and r, for a mass of 1."""
+
+
+class SeriesFit(NamedTuple):
+    """A `Ridged`, with exp L in place of L."""
+
+    volume: Float[Array, "ridges models"]
+    rss: Float[Array, "ridges models"]
+    mean_square: Any
+    variance: Any
 
 
 class LikelihoodSeries(NamedTuple):
@@ -86,7 +95,7 @@ class Measure(Module):
         """Up to this power of t − t̄, for sizes of at least 1."""
 
     @abc.abstractmethod
-    def expansion(self, fit: Ridged, r: Float[Array, " models"]) -> LikelihoodSeries:
+    def expansion(self, fit: SeriesFit, r: Float[Array, " models"]) -> LikelihoodSeries:
         """The likelihood, in powers of the distance from this r."""
 
     def degrees_at(self, effort: int) -> list[int]:
@@ -139,8 +148,8 @@ class JeffreysMeasure(Measure):
             central.append(i * both / (total + i))
         return MeasureMoments(log_mass, mean, 0 * size, xp.stack(central)[:, None])
 
-    def expansion(self, fit: Ridged, r: Array) -> LikelihoodSeries:
-        return LikelihoodSeries(self.mixture.freedom / 2, fit.rss, [xp.exp(fit.log_det / 2)])
+    def expansion(self, fit: SeriesFit, r: Array) -> LikelihoodSeries:
+        return LikelihoodSeries(self.mixture.freedom / 2, fit.rss, [xp.sqrt(fit.volume)])
 
     def _shapes(self, size: Sizes) -> tuple[Scalar, Scalar]:
         prior = self.mixture
@@ -220,7 +229,7 @@ class ZellnerMeasure(Measure):
         log_mass = xp.where(error < _HALF_RULE_ERROR, log_mass, np.nan)
         return MeasureMoments(log_mass, 1 + stretch * rest, r, xp.moveaxis(central, 0, -1))
 
-    def expansion(self, fit: Ridged, r: Array) -> LikelihoodSeries:
+    def expansion(self, fit: SeriesFit, r: Array) -> LikelihoodSeries:
         """At r + s, rW is in proportion to 1 + ps, and T·rW to 1 + q₁s + q₂s²."""
         prior = self.mixture
         power = prior.a + prior.n / 2
@@ -237,7 +246,7 @@ class ZellnerMeasure(Measure):
         # So Φ′/Φ = (N − 1/2)·p/(1 + ps) − N·(q₁ + 2q₂s)/(1 + q₁s + q₂s²).
         left = [q1 + p, q2 + q1 * p, q2 * p]
         right = [-power * rise - p / 2, -2 * power * q2 - p * q1 / 2, -(power + 0.5) * p * q2]
-        start = xp.exp(fit.log_det / 2) * xp.sqrt(inverse)
+        start = xp.sqrt(fit.volume * inverse)
         return LikelihoodSeries(
             power, base, series.solve(start, left, right, len(self.degrees) - 1)
         )

@@ -19,7 +19,7 @@ from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, in_one_loop, is_tracing, unfused, xp
 from pepjax.execution.costs import Cost
 from pepjax.execution.pytrees import static, tree_map
-from pepjax.fast.measures import Measure
+from pepjax.fast.measures import Measure, SeriesFit
 from pepjax.integration.mixture import Mixture
 from pepjax.integration.ridge_path import ProportionalPath, Ridged, diagonalise
 from pepjax.integration.scorer import Rule, Scorer, Summariser, Summary, exact_at_null
@@ -102,8 +102,11 @@ class _AtRidges(Summariser):
             mean_square = mean[None] ** 2
             whole = self.reference.variance + self.products[1, 1]
             variance = (whole - residual[:, 1][:, 1][:-1])[None]
-        log_det = models.log_det[-1] - models.log_det[:-1]
-        fit = Ridged(log_det, residual[:, 0][:, 0][:-1], mean_square, variance)  # type: ignore[arg-type]
+        if models.determinant is None:
+            volume = xp.exp(models.log_det[-1] - models.log_det[:-1])
+        else:
+            volume = models.determinant[-1] / models.determinant[:-1]
+        fit = SeriesFit(volume, residual[:, 0][:, 0][:-1], mean_square, variance)
         return Summary(models.size, fit.rss[0], fit)
 
 
@@ -120,7 +123,8 @@ class SeriesRule(Rule):
     def __call__(self, models: Summary) -> Estimate:
         if models.detail is None:
             ridges = _POINTS[:, None] * self.measure.mixture.largest_ridge()
-            models = models._replace(detail=self.path.at(models, ridges))
+            log_det, *rest = self.path.at(models, ridges)
+            models = models._replace(detail=SeriesFit(xp.exp(log_det), *rest))
         run = self.table.shape[-1]
 
         def in_runs(field: Array) -> Array:

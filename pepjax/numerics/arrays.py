@@ -1,5 +1,7 @@
 """Small tools for kernels: estimates with their errors, and models as masks or lists of columns."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,9 @@ from pepjax.execution.backend import Array, is_tracing, unfused, xp
 EPSILON = float(np.finfo(np.float64).eps)
 LOG_TINY = -700.0
 """Its exp is as good as 0, and is still a normal number, with which arithmetic is quick."""
+
+_SLICES = 16
+_SHORTEST_SLICE = 512
 
 
 class Estimate(NamedTuple):
@@ -33,10 +38,18 @@ def running_sum(values: Float[Array, "*batch count"]) -> Float[Array, "*batch co
 
 
 def largest(values: Float[Array, "*shape"]) -> Float[Array, ""]:
-    """`max`. Compiled, it is several times as quick to compare whole rows first."""
-    if not is_tracing() or values.size % 128:
-        return values.max()
-    return unfused(xp.max, values.reshape(-1, 128).max(0))
+    return _by_slices(xp.maximum, values).max()
+
+
+def total(values: Float[Array, "*shape"]) -> Float[Array, ""]:
+    return _by_slices(xp.add, values).sum()
+
+
+def _by_slices(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """Fewer values. Compiled, combining long slices is several times as quick as a reduction."""
+    while is_tracing() and values.size and values.size % (_SLICES * _SHORTEST_SLICE) == 0:
+        values = unfused(lambda rows: functools.reduce(combine, rows), values.reshape(_SLICES, -1))
+    return values
 
 
 def all_masks(terms: int) -> Bool[np.ndarray, "2**terms terms"]:

@@ -36,6 +36,8 @@ class Projection(NamedTuple):
     """log|XᵀX| over the model's columns."""
     singular: Bool[Array, "factors models"] | None
     """Whether those columns are collinear; None when no model's can be."""
+    determinant: Float[Array, "factors models"] | None = None
+    """exp(`log_det`), if that comes first. A ratio of two then takes no logarithm."""
 
 
 def orthogonalise(

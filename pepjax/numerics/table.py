@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from pepjax.execution import memory
-from pepjax.execution.backend import Array, Scalar, eagerly, is_tracing, look_up, unfused, xp
+from pepjax.execution.backend import Array, Scalar, eagerly, is_tracing, look_up_rows, unfused, xp
 from pepjax.execution.pytrees import Module
 from pepjax.numerics import chebyshev
 from pepjax.numerics.arrays import Estimate
@@ -24,6 +24,9 @@ _TERMS = 4
 """A cell is a cubic, whose look-up reads half a line of the cache."""
 _MOST_PIECES = 256
 _CELLS = 2**9, 2**13, 2**16  # few choices, so that new data seldom need a new compilation
+_CELLS_A_PIECE = 128
+"""Where the cells cannot follow the error. One piece is then cut no further, since it is used only
+for nearly straight functions, and many times over."""
 
 Sampler = Callable[[Int[Array, " points"], Float[Array, " points"]], Estimate]
 """The chosen functions at their x. Leading axes make a table of several outputs."""
@@ -51,11 +54,11 @@ class Table(Module):
             position = (both[1] - self.lower) * (cells / -self.lower)
             cell = xp.clip(xp.floor(position), 0, cells - 1)
             first = xp.minimum(both[0], functions - 1) * cells
-            return (first + cell.astype(xp.int32)) * terms, position - cell
+            return first + cell.astype(xp.int32), position - cell
 
         # The loop that looks up cannot use vector units, so it is left nothing else to do.
         index, within = unfused(place, (function, x))
-        value, *lower = (look_up(self.coefficients.ravel(), index + k) for k in range(terms))
+        value, *lower = look_up_rows(self.coefficients.reshape(-1, terms), index)
         for coefficient in lower:
             value = value * within + coefficient
         return value
@@ -72,7 +75,8 @@ def tabulate(
     pieces = 2**effort if is_tracing() else 2 ** max(int(np.log2(-lower / 2)), effort)
     values, between, sampled = _sample(evaluate, lower, functions, pieces)
     if is_tracing() or not sampled <= 2 * tolerance:
-        return _cut(lower, values, between + sampled, max(_CELLS[0], 128 * pieces))
+        cells = _CELLS_A_PIECE * pieces
+        return _cut(lower, values, between + sampled, max(_CELLS[0], cells) if effort else cells)
     while not between <= max(0.75 * tolerance - sampled, sampled / 4) and pieces < _MOST_PIECES:
         values, between, sampled = _sample(evaluate, lower, functions, pieces := 2 * pieces)
     error = between + sampled

@@ -104,6 +104,7 @@ class Subsets(Module):
             residual=residual,
             log_det=log_det + fast_log(determinant),
             singular=singular,
+            determinant=xp.exp(log_det) * determinant,
         )
 
 

@@ -95,7 +95,7 @@ class Attempt(NamedTuple):
         shapes = self._shared(plain.plan, 1), self.cases.data.X[0], self.task.statistics
         growth = 1.0 if group is None else group.growth
         engine = Engine.choose(kernel, shapes, cost * (count * growth), "many fits")
-        longest = _LONGEST_SERIES_SECONDS if self._sums_every_model else _LONGEST_SECONDS
+        longest = _LONGEST_SERIES_SECONDS if self.sums_every_model else _LONGEST_SECONDS
         if cost.compiled > longest * engine.device.widen(1) or not (engine.compiles or on_numpy):
             return None
         seconds = cost.compiled if engine.compiles else cost.numpy
@@ -103,12 +103,12 @@ class Attempt(NamedTuple):
             count = round(len(self.cases) * growth)
         batches = Batches.of(engine, count, numbers, seconds)
         one = engine._replace(device=engine.device.shared_by(batches.together))
-        width = BATCH if self._sums_every_model and engine.compiles else None
+        width = BATCH if self.sums_every_model and engine.compiles else None
         plan = Schedule.of(self.task, one, self.each, width).plan.prepared(None)
         return batches, self._shared(plan, batches.together)
 
     @property
-    def _sums_every_model(self) -> bool:
+    def sums_every_model(self) -> bool:
         return isinstance(self.scoring, ByIntegration) and isinstance(self.scoring.way, PowerSeries)
 
     def _shared(self, plan: Plan, together: int) -> Shared:

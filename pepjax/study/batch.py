@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from pepjax.execution import costs
 from pepjax.execution.backend import Array, is_tracing, xp
 from pepjax.execution.batches import call_batches, map_problems
-from pepjax.execution.dispatch import Kernel
+from pepjax.execution.dispatch import Kernel, long_looped
 from pepjax.execution.engine import Engine
 from pepjax.execution.memory import CACHE, NUMBER, how_many
 from pepjax.execution.pytrees import Module, static, tree_map
@@ -128,6 +128,12 @@ def select_kernel(shared: Shared, cases: Case) -> Selected:
         )
 
     return map_problems(of_case, cases, shared.together)
+
+
+@long_looped
+def series_kernel(shared: Shared, cases: Case) -> Selected:
+    """The same, when a series is summed for every model."""
+    return select_kernel(shared, cases)
 
 
 class Batches(NamedTuple):

@@ -14,7 +14,7 @@ from pepjax.problem.methods import MonteCarlo
 from pepjax.problem.scores import UNEVEN_SHARE, uneven_weights
 from pepjax.progress import ProgressBar
 from pepjax.study.attempts import Attempt, attempts
-from pepjax.study.batch import Selected, select_kernel
+from pepjax.study.batch import Selected, select_kernel, series_kernel
 from pepjax.study.cases import Cases, Indices
 from pepjax.study.fitted_batch import select_fitted
 from pepjax.study.group import join_group
@@ -70,13 +70,14 @@ class Outcome:
         pending = np.flatnonzero(~self._is_done)
         sets, kinds = divmod(pending, len(cases.priors))
         chosen = pending[np.isin(kinds, attempt.kinds) & cases.data.is_plain(sets)]
-        planned = chosen.size and attempt.batches(select_kernel, chosen.size, group=self.group)
+        kernel = series_kernel if attempt.sums_every_model else select_kernel
+        planned = chosen.size and attempt.batches(kernel, chosen.size, group=self.group)
         if not planned:
             return
         batches, shared = planned
         before = len(cases) - pending.size
         found: Selected = batches.run(
-            select_kernel,
+            kernel,
             shared,
             attempt.inputs,
             chosen,

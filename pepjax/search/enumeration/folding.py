@@ -1,6 +1,6 @@
 """The inner loop of an enumeration, which folds chunks of models into running sums."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt64
@@ -59,6 +59,8 @@ class ScoredChunk(NamedTuple):
     log_weight: Float[Array, " width"]
     """−inf for a model that does not count, and +inf for one whose score cannot be used."""
     sums: Sums
+    weight: Any
+    """In the units of the sums; or None, where a loop need not carry it."""
 
 
 def score_chunk(plan: Plan, scorer: Scorer, chunk: Chunk, tolerance: float) -> ScoredChunk:
@@ -83,8 +85,9 @@ def weigh(
         counts, usable, dropped = counts & ~deficient, usable & ~singular, counts & deficient
     log_weight = xp.where(counts, xp.where(usable, value + log_prior, xp.inf), -xp.inf)
     shift = stop_gradient(xp.maximum(largest(log_weight), LOG_ZERO))
-    sums = Sums(shift, *plan.add_up(chunk, xp.exp(log_weight - shift)), xp.sum(dropped, dtype=int))
-    return ScoredChunk(fitted, estimate, log_weight.ravel(), sums)
+    weight = xp.exp(log_weight - shift)
+    sums = Sums(shift, *plan.add_up(chunk, weight), xp.sum(dropped, dtype=int))
+    return ScoredChunk(fitted, estimate, log_weight.ravel(), sums, weight.ravel())
 
 
 class Picked(NamedTuple):
@@ -142,7 +145,7 @@ def fold_until(
 
     @traced_once
     def score_at(place: Array) -> ScoredChunk:
-        return score_chunk(plan, scorer, chunks[place], TOLERANCE)
+        return score_chunk(plan, scorer, chunks[place], TOLERANCE)._replace(weight=None)
 
     def goes_on(state: State) -> Bool[Array, ""]:
         _, place, last_sums, _ = state

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from pepjax.execution.backend import Array, scan, stop_gradient, xp
 from pepjax.execution.pytrees import tree_map
 from pepjax.integration.scorer import Scorer
-from pepjax.numerics.arrays import largest
+from pepjax.numerics.arrays import largest, total
 from pepjax.search.enumeration.folding import Sums, score_chunk
 from pepjax.search.enumeration.plan import Plan
 
@@ -59,7 +59,7 @@ def enumerate_weighing_errors(
         worst = largest(errors)
         worst = xp.where((seen.sums.shift < xp.inf) & (worst >= 0), worst, xp.inf)
         values = xp.where(seen.log_weight > -xp.inf, averaged(seen.estimate), 0.0)
-        weighed = xp.exp(seen.log_weight - seen.sums.shift) @ values
+        weighed = total(seen.weight * values)
         return seen.sums, (chunk * plan.width + index, value[index], rss[index]), worst, weighed
 
     def step(carry: tuple, chunk: Array) -> tuple[tuple, None]:
@@ -75,16 +75,16 @@ def enumerate_weighing_errors(
     none = xp.zeros((), int), xp.zeros(()), xp.ones(())
     start = Sums.empty(plan.space), none, xp.zeros(()), xp.zeros(())
     (sums, (rank, log_bf, rss), error, weighed), _ = scan(step, start, xp.arange(plan.chunks))
-    total = sums.size.sum()
-    pairwise = sums.pairwise / total
+    mass = sums.size.sum()
+    pairwise = sums.pairwise / mass
     found = Enumeration(
-        log_evidence=sums.shift + xp.log(total),
+        log_evidence=sums.shift + xp.log(mass),
         inclusion=xp.diag(pairwise),
         pairwise=pairwise,
-        size=sums.size / total,
+        size=sums.size / mass,
         map_model=plan.masks(rank[None])[:, 0],
         map_log_bf=log_bf,
         map_rss=rss,
-        error=stop_gradient(xp.where(total > 0, error, xp.inf)),
+        error=stop_gradient(xp.where(mass > 0, error, xp.inf)),
     )
-    return found, weighed / total
+    return found, weighed / mass
