@@ -50,6 +50,8 @@ def data(size: Size, family: str = "gaussian", effect: float = 0.3) -> tuple[np.
         return X, eta + random.standard_normal(size.n)
     if family == "binomial":
         return X, 1 * (random.random(size.n) < special.expit(2 * eta))
+    if family == "cox":
+        return X, random.exponential(np.exp(-eta))
     return X, random.poisson(np.exp(eta) * random.gamma(4, 1 / 4, size.n))
 
 
@@ -57,6 +59,8 @@ def _selection(family: str = "gaussian", sampled: bool = False, **options: Any) 
     def make(size: Size) -> Callable[[], Any]:
         search = pj.MC3(iterations=size.times) if sampled else pj.Enumerate()
         X, y = data(size, family)
+        if family == "cox":
+            options["event"] = np.arange(size.n) % 4 > 0
 
         def job() -> Any:
             fit = pj.select(X, y, family=family, search=search, progress=False, **options)
@@ -186,6 +190,30 @@ JOBS = {
         Size(2000, 17),
         Size(80, 4),
     ),
+    "logistic-sampling": HeavyJob(
+        "logistic, importance sampling of {times:,} models at {n:,} × {p}",
+        "importance sampling",
+        _bayes_factors(pj.LPEP(), "binomial"),
+        [Size(2000, 20, 10_000)],
+        Size(2000, 12, 200),
+        Size(80, 3, 5),
+    ),
+    "logistic-draws": HeavyJob(
+        "logistic, {times:,} draws of the coefficients at {n:,} × {p}",
+        "importance sampling",
+        _draws(pj.LPEP(), "binomial"),
+        [Size(2000, 3, 4000), Size(200_000, 3, 4000)],
+        Size(2000, 6, 200_000),
+        Size(80, 3, 50),
+    ),
+    "logistic-chains": HeavyJob(
+        "logistic, MC³ at {n:,} × {p:,}, {times:,} iterations",
+        "MC³",
+        _selection("binomial", sampled=True),
+        [Size(5000, 100, 10_000)],
+        Size(2000, 60, 500),
+        Size(80, 4, 30),
+    ),
     "logistic-g-chains": HeavyJob(
         "logistic, g-prior, MC³ at {n:,} × {p:,}, {times:,} iterations",
         "MC³",
@@ -193,6 +221,22 @@ JOBS = {
         [Size(500, 20, 1000), Size(500, 2000, 5000)],
         Size(300, 400, 40),
         Size(80, 6, 30),
+    ),
+    "negative-binomial": HeavyJob(
+        "negative binomial, enumeration at {n:,} × {p}",
+        "enumeration",
+        _selection("negative-binomial"),
+        [Size(2000, 20)],
+        Size(1000, 15),
+        Size(80, 3),
+    ),
+    "cox": HeavyJob(
+        "Cox, enumeration at {n:,} × {p}",
+        "enumeration",
+        _selection("cox"),
+        [Size(2000, 20)],
+        Size(1000, 15),
+        Size(80, 3),
     ),
 }
 
