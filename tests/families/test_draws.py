@@ -9,7 +9,7 @@ import pepjax as pj
 from pepjax.execution import work
 from pepjax.execution.device import CONSUMER_GPU
 from pepjax.execution.runtime import computing
-from pepjax.families.glm import weights
+from pepjax.families.glm import normal_laws, weights
 from pepjax.families.glm.laplace import LaplaceRule
 from pepjax.families.glm.likelihood import at_draws, merged
 from pepjax.families.glm.proposal import TILE, MixtureProposal, ProposalNoise
@@ -177,3 +177,15 @@ def test_a_proposal_where_the_likelihood_is_flat():
         draws = proposal.draw(noise)
     expected = -((draws.beta - 1) ** 2).sum(2) / 2 - np.log(2 * np.pi)
     np.testing.assert_allclose(draws.log_density, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("device", [FOUR_GPUS, CONSUMER_GPU])
+def test_coefficients_under_a_g_prior_are_the_same_on_a_gpu(device):
+    fit = pj.select(*plain.simulated("poisson", n=60, p=3), family="poisson", prior=pj.HyperG())
+    expected = fit.sample(50, seed=1)
+    with forced_onto(device), watching() as traffic:
+        np.testing.assert_allclose(fit.sample(50, seed=1), expected, rtol=1e-5, atol=1e-8)
+    assert traffic.of(normal_laws.draw_strips)
+    if device.number == 1:
+        traffic.assert_lowers_for_cuda()

@@ -1,13 +1,20 @@
 """The sampler under `LPEP`, against enumeration, which shares none of its arithmetic."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
 
 import pepjax as pj
+from pepjax.execution.engine import NUMPY, Engine
 from pepjax.execution.runtime import computing
+from pepjax.families.glm.chain.kernel import run_jump, run_pairs
+from pepjax.families.glm.chain.moves import MoveNoise
+from pepjax.families.glm.chain.runner import JointRunner
 from pepjax.families.glm.chain.sweeps import Sweeper
+from tests.devices import FOUR_GPUS, assert_lowers_for_cuda, forced_onto, watching
 from tests.examples import ignore_cautions, within_errors
 from tests.oracles import glm as plain
 
@@ -157,14 +164,39 @@ def test_a_far_value_of_any_size_leaves_the_answer_right(family, far):
 
 @pytest.mark.slow
 @ignore_cautions
-def test_compiled_chains_make_the_same_moves():
-    search = pj.MC3(iterations=128, chains=32, burn_in=4)
+def test_chains_on_four_gpus_make_the_same_moves():
+    """The pilot's 16 chains and its short blocks are padded to the one compiled shape."""
     formula, frame, options = with_factors()
-    fits = []
-    for when in "never", "always":
-        with pj.compilation(when):
-            fits.append(pj.select(formula, frame, family="binomial", search=search, **options))
-    np.testing.assert_allclose(fits[0].inclusion, fits[1].inclusion, atol=1e-5)
+    options |= {"family": "binomial", "search": pj.MC3(iterations=70, burn_in=4)}
+    expected = pj.select(formula, frame, **options)
+    on_numpy = mock.patch.object(Engine, "choose", only_chains(Engine.choose))
+    with forced_onto(FOUR_GPUS), on_numpy, watching() as traffic:
+        found = pj.select(formula, frame, **options)
+    assert traffic.of(run_pairs)
+    np.testing.assert_allclose(found.inclusion, expected.inclusion, atol=1e-5)
+
+
+def only_chains(choose):
+    """The other kernels have tests of their own, and take long to compile."""
+    return lambda kernel, *rest: choose(kernel, *rest) if kernel in (run_pairs, run_jump) else NUMPY
+
+
+@pytest.mark.slow
+@ignore_cautions
+def test_the_chains_and_their_jumps_lower_for_cuda():
+    calls = []
+    pairs = JointRunner.pairs
+
+    def spy(runner, *arguments):
+        calls.append(arguments)
+        return pairs(runner, *arguments)
+
+    with mock.patch.object(JointRunner, "pairs", spy):
+        pj.select("y ~ .", table(), family="binomial", search=pj.MC3(iterations=4, burn_in=0))
+    shared, start, noise, iterations = calls[0]
+    assert_lowers_for_cuda(run_pairs, shared, (start, noise, iterations))
+    jump = start, ~start.mask, np.zeros(len(start.mask)), MoveNoise(*(each[0, 0] for each in noise))
+    assert_lowers_for_cuda(run_jump, shared, jump)
 
 
 @computing()

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pepjax.execution import costs, work
 from pepjax.execution.backend import Array, Scalar, log_sigmoid, logsumexp, xp
@@ -23,6 +23,7 @@ from pepjax.families.fitted.coefficients import Drawn
 from pepjax.families.glm.additions import Added, additions
 from pepjax.families.glm.likelihood import Beta
 from pepjax.families.glm.newton import Mode, maximise
+from pepjax.families.glm.normal_laws import NormalLaws, NormalPosteriors
 from pepjax.families.glm.observations import Columns, NewRow
 from pepjax.families.glm.one_row import log_normal_mean
 from pepjax.families.glm.rule import GLMRule, Masks, or_larger, rounding
@@ -99,19 +100,6 @@ class Schwarz(LawOfG):
         return ShrinkageNodes(0 * k[None], -k[None] / 2 * xp.log(self.n))
 
 
-class _NormalLaws(NamedTuple):
-    """Given u, the slopes are N((1 − u)·β̂, (1 − u)·Σ̂), as Laplace's method has them."""
-
-    places: Int[np.ndarray, " models"]
-    columns: Columns
-    u: Float[Array, "nodes models"]
-    share: Float[np.ndarray, "nodes models"]
-    centre: Float[np.ndarray, "models d"]
-    """β̂, in coordinates that make the information the identity. The first is the intercept."""
-    back: Float[np.ndarray, "models d d"]
-    """Takes those to the coefficients of `Observations.Z`."""
-
-
 class WaldRule(GLMRule):
     needs_maximum: ClassVar[bool] = True
 
@@ -164,49 +152,37 @@ class WaldRule(GLMRule):
     def draws(
         self, masks: Masks, counts: Int[np.ndarray, " models"], random: np.random.Generator
     ) -> Iterator[Drawn]:
-        for places, columns, u, share, centre, back in self._normal_laws(masks):
-            d = columns.ids.shape[1]
-            ladder = share.cumsum(0).T
-            pairs = 2 ** np.ceil(np.log2(np.maximum(counts[places], 2) / 2)).astype(int)
-            for half in np.unique(pairs).tolist():
-                some = np.flatnonzero(pairs == half)
-                uniform = (np.arange(half) + random.random((some.size, 1))) / half
-                node = (ladder[some, None, :-1] < uniform[..., None]).sum(2)
-                lost = np.tile(np.take_along_axis(u.T[some], node, 1), 2)
-                kept = 1 - lost[..., None] * (np.arange(d) >= self.data.first_slope)
-                noise = random.standard_normal((some.size, half, d))
-                beta = kept * centre[some, None] + np.sqrt(kept) * np.hstack([noise, -noise])
-                weight = np.full(lost.shape, 0.5 / half)
-                yield Drawn(places[some], columns.ids[some], beta @ back[some].mT, weight)
+        return iter(NormalPosteriors(self, masks).draws(counts, random))
 
     def log_predictive(self, masks: Masks, weight: np.ndarray, row: NewRow, seed: int) -> float:
         """Given u, the row's η is normal. So the rest is an integral along η."""
         log_mean = np.empty(weight.size)
-        for places, columns, u, share, centre, back in self._normal_laws(masks):
-            loading = (row.z[columns.ids][:, None] @ back)[:, 0]
-            kept = 1 - u[..., None] * (np.arange(loading.shape[1]) >= self.data.first_slope)
+        for places, (ids, _, u, share, centre, back) in NormalPosteriors(self, masks).laws():
+            loading = (row.z[ids][:, None] @ back)[:, 0]
+            kept = 1 - u.T[..., None] * (np.arange(loading.shape[1]) >= self.data.first_slope)
             mean = (kept * loading * centre).sum(-1) + row.offset
             variance = (kept * loading**2).sum(-1)
             further = back[:, self.data.further]
-            laws = self.data.families((further * centre).sum(1), np.linalg.norm(further, axis=1))
+            of_further = np.einsum("ms,ms->m", further, centre), np.linalg.norm(further, axis=1)
+            laws = self.data.families(*of_further)
             log_terms = [log_normal_mean(law, row, mean, variance) + log for law, log in laws]
-            log_mean[places] = logsumexp(np.log(share) + np.array(log_terms), (0, 1))
+            log_mean[places] = logsumexp(np.log(share.T) + np.array(log_terms), (0, 1))
         return float(logsumexp(np.log(weight) + log_mean))
 
-    def _normal_laws(self, masks: Masks) -> Iterator[_NormalLaws]:
-        for places, columns in self.by_size(masks):
-            mode = self.fit(columns)
-            mle = mode.beta + mode.step
-            u, log_terms = self.law.nodes(self._slopes(columns), self._wald(mode.root, mle), 1)
-            root = self.data.normal_root(mle, mode.root)
-            yield _NormalLaws(
-                places=places,
-                columns=columns,
-                u=u,
-                share=np.exp(log_terms - logsumexp(log_terms)),
-                centre=np.einsum("mji,mj->mi", root, mle),
-                back=columns.basis @ linalg.invert_upper(root.mT),
-            )
+    def normal_laws(self, masks: Bool[Array, "p models"]) -> NormalLaws:
+        columns = self.data.columns(masks, self.largest, orthonormal=True)
+        mode = self.fit(columns)
+        mle = mode.beta + mode.step
+        u, log_terms = self.law.nodes(self._slopes(columns), self._wald(mode.root, mle), 1)
+        root = self.data.normal_root(mle, mode.root)
+        return NormalLaws(
+            ids=columns.ids,
+            is_used=columns.is_used,
+            u=u.T,
+            share=xp.exp(log_terms - logsumexp(log_terms)).T,
+            centre=xp.einsum("mji,mj->mi", root, mle),
+            back=columns.basis @ linalg.invert_upper(root.mT),
+        )
 
     def _slopes(self, columns: Columns) -> _Each:
         """k."""

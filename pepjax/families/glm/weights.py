@@ -1,8 +1,8 @@
 """The kernels of importance sampling under `LPEP`, in the order in which they run.
 
-Each is a pure function of the `ModelPosteriors` and of a batch, whose first axis is its models or their
-strata. Models are on orthonormal columns. The random numbers follow from each stratum's key, so
-they stay on the device, and do not depend on the batches.
+Each is a pure function of the `ModelPosteriors` and of a batch, whose first axis is its models or
+their strata. Models are on orthonormal columns. The random numbers follow from each stratum's key,
+so they stay on the device, and do not depend on the batches.
 """
 
 from typing import NamedTuple
