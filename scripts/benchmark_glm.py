@@ -5,6 +5,7 @@ import functools
 import sys
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 import peers
@@ -46,6 +47,44 @@ def enumeration() -> None:
             print(
                 f"  2^17 models, {name}, {type(prior).__name__}: {1e6 * ours:.1f} µs a model, "
                 f"{theirs / ours:,.0f} × BAS ({1e3 * theirs:.1f} ms)"
+            )
+
+
+def others() -> None:
+    """All 2^15 models at n = 1,000, in processor time. R fits 20 random models, three times."""
+    X, binary = logistic(1000, 15)
+    random = np.random.default_rng(1)
+    risk = np.exp(X[:, : len(_SLOPES)] @ np.array(_SLOPES))
+    counts = random.poisson(random.gamma(2, 3 * risk / 2))
+    death, censoring = random.exponential(1 / risk), random.exponential(2, len(X))
+    times = np.minimum(death, censoring)
+    event = 1 * (death < censoring)
+    jobs: dict[str, Any] = {
+        "logistic": (binary, {"family": "binomial"}, None),
+        "probit": (binary, {"family": "binomial", "link": "probit"}, None),
+        "negative binomial": (counts, {"family": "negative-binomial"}, "MASS"),
+        "Cox": (times, {"family": "cox", "event": event}, "survival"),
+    }
+    logistic_time = {}
+    for name, (y, options, package) in jobs.items():
+        theirs = np.nan
+        if package and peers.installed(package):
+            data = frame(X, y).assign(event=event) if "event" in options else frame(X, y)
+            theirs = peers.run(package, "fit", data, 3, "user.self")[0] / 20
+        for prior in pj.LPEP(), pj.BIC():
+            taken = []
+            for _ in range(2):
+                start = time.process_time()
+                pj.select(X, y, prior=prior, search=pj.Enumerate(), progress=False, **options)
+                taken.append(time.process_time() - start)
+            ours = min(taken) / 2**15
+            label = type(prior).__name__
+            against = f"; R takes {theirs / ours:,.0f} × that ({1e3 * theirs:.1f} ms)"
+            print(
+                f"  {name}, {label}: {1e6 * ours:.1f} µs a model, "
+                f"{ours / logistic_time.setdefault(label, ours):.1f} × logistic"
+                + against * bool(package),
+                flush=True,
             )
 
 
@@ -113,6 +152,7 @@ def processes() -> None:
 def families(_: argparse.Namespace | None = None) -> None:
     """Enumeration and MC³ against BAS, harder cases, a whole process, and growth in n."""
     enumeration()
+    others()
     sampling()
     harder()
     processes()

@@ -30,6 +30,13 @@ _CALLS = {
         "BAS::bas.glm(y ~ ., binomial(), d, betaprior = BAS::g.prior(nrow(d)), method = 'BAS', "
         "initprobs = 'Uniform', update = NULL, n.models = 600)$probne0[-1]"
     ),
+    ("MASS", "fit"): (
+        "replicate(20, logLik(MASS::glm.nb(y ~ ., d[c(runif(ncol(d) - 1) < 0.5, TRUE)])))"
+    ),
+    ("survival", "fit"): (
+        "replicate(20, tail(survival::coxph(survival::Surv(y, event) ~ ., "
+        "d[c(runif(ncol(d) - 2) < 0.5, TRUE, TRUE)])$loglik, 1))"
+    ),
     ("BAS", "sample logistic"): (
         "BAS::bas.glm(y ~ ., binomial(), d, betaprior = BAS::g.prior(nrow(d)), method = 'MCMC', "
         "MCMC.iterations = 2e4, n.models = 2e4, modelprior = BAS::beta.binomial(1, 1)"
@@ -65,12 +72,12 @@ def installed(package: str) -> bool:
     return bool(found)
 
 
-def run(package: str, job: str, data: pd.DataFrame, runs: int) -> tuple[float, np.ndarray]:
+def run(package: str, job: str, data: pd.DataFrame, runs: int, clock: str = "elapsed") -> tuple[float, np.ndarray]:
     """The median seconds of a call, and each run's inclusion probabilities."""
     script = (
         f"suppressMessages(library({package})); d <- read.csv('data.csv');"
         f"for (run in 1:{runs}) {{ set.seed(run);"
-        f"seconds <- system.time(found <- {_CALLS[package, job]})[['elapsed']];"
+        f"seconds <- system.time(found <- {_CALLS[package, job]})[['{clock}']];"
         "cat(seconds, found, '\\n', file = 'found.txt', append = TRUE) }"
     )
     with tempfile.TemporaryDirectory() as folder:
