@@ -83,7 +83,8 @@ def others() -> None:
             print(
                 f"  {name}, {label}: {1e6 * ours:.1f} µs a model, "
                 f"{ours / logistic_time.setdefault(label, ours):.1f} × logistic"
-                + against * bool(package),
+                + against
+                * bool(package),
                 flush=True,
             )
 

@@ -78,7 +78,8 @@ def _survival_jobs(first: int, last: int) -> Iterator[Job]:
         data = pd.read_pickle(file)
         if {"time", "event"} <= set(data) and "time2" not in data:
             terms = _usable(data.drop(columns=["pid", "time", "event"]))
-            yield Job(file.stem, "cox", "time", terms.join(data[["time", "event"]]))
+            event = (data.event == 1).astype(int)  # a competing event censors the first
+            yield Job(file.stem, "cox", "time", terms.assign(time=data.time, event=event))
 
 
 def jobs(first: int, last: int) -> Iterator[Job]:
@@ -184,11 +185,17 @@ def _processor_time(code: str) -> float:
     return float(np.median(times))
 
 
-def main(first: int, last: int, most: float, workers: int, sample: bool, family: str | None, widest: int) -> None:
+def main(
+    first: int, last: int, most: float, workers: int, sample: bool, family: str | None, widest: int
+) -> None:
     unit = _processor_time("import jax, pandas")
     start = _processor_time("from pepjax import select")
     _ = pj.select  # so that the workers inherit the imports that `start` counts
-    given = ((job, most * unit - start, sample) for job in jobs_of(family, first, last) if job.data.shape[1] <= widest)
+    given = (
+        (job, most * unit - start, sample)
+        for job in jobs_of(family, first, last)
+        if job.data.shape[1] <= widest
+    )
     results = []
     with multiprocessing.get_context("fork").Pool(workers, maxtasksperchild=1) as pool:
         for result in pool.imap_unordered(run, given):

@@ -72,7 +72,9 @@ def installed(package: str) -> bool:
     return bool(found)
 
 
-def run(package: str, job: str, data: pd.DataFrame, runs: int, clock: str = "elapsed") -> tuple[float, np.ndarray]:
+def run(
+    package: str, job: str, data: pd.DataFrame, runs: int, clock: str = "elapsed"
+) -> tuple[float, np.ndarray]:
     """The median seconds of a call, and each run's inclusion probabilities."""
     script = (
         f"suppressMessages(library({package})); d <- read.csv('data.csv');"

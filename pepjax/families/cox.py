@@ -21,7 +21,7 @@ from pepjax.data.names import listing
 from pepjax.data.new_data import NewData
 from pepjax.data.response import Column, Response
 from pepjax.errors import InputError
-from pepjax.execution.backend import Array, Scalar, xp
+from pepjax.execution.backend import Array, Scalar, stop_gradient, xp
 from pepjax.execution.batches import map_items
 from pepjax.execution.memory import NUMBER
 from pepjax.execution.pytrees import fields_of
@@ -38,9 +38,12 @@ from pepjax.messages import Option
 from pepjax.numerics import linalg
 from pepjax.numerics.arrays import block_diagonal
 from pepjax.numerics.risk_sets import RiskSets, at_risk
-from pepjax.problem.family import Binning, Cautioned, Mask, ModelAverage
+from pepjax.problem.family import Binning, Cautioned, Mask, ModelAverage, RowStatistics
 from pepjax.problem.problem import Problem
 from pepjax.search.findings import Findings
+
+_NEVER_AT_RISK = 1e-30
+"""The weight of such a row, where traced code cannot drop it."""
 
 
 class Cox(Poisson):
@@ -72,6 +75,32 @@ class Cox(Poisson):
 
     def regression(self, problem: Problem) -> "CoxRegression":
         return CoxRegression(problem, self)
+
+    def traced_statistics(
+        self, X: Array, y: Array, beside: Mapping[str, Array], always: int
+    ) -> RowStatistics:
+        if "event" not in beside or {"weights", "strata"} & set(beside):
+            raise InputError(
+                "In pepjax.core, Cox's model needs event=, and takes no weights or strata: they "
+                "would set the shapes of its sums. Repeat rows, or use select."
+            )
+        from pepjax.families.glm.traced import GLMStatistics
+
+        order = xp.lexsort((beside["event"], -y))
+        event = beside["event"][order]
+        offset = beside.get("offset", xp.zeros(y.shape))[order]
+        sets = RiskSets.of_single_rows(y[order], event)
+        size = stop_gradient(sets.expected(offset[None])[1][0])
+        share = size / size.sum()
+        centred = X[order] - share @ X[order]
+        Z = xp.vstack([xp.ones(y.shape), (centred / xp.sqrt(share @ centred**2)).T, 0 * size])
+        poisson = Observations.build(
+            self, Z, event, xp.maximum(size, _NEVER_AT_RISK), offset, 1 + always
+        )
+        rows = PartialLikelihood.of(stop_gradient(poisson), sets).following(Z, offset)
+        return GLMStatistics.of(
+            rows, xp.where(size[:, None] > 0, X[order] - X[order[0]], 0.0), always
+        )
 
     def refusal(self, role: str) -> str:
         return Option(role) + " has no meaning for survival times."
@@ -207,6 +236,24 @@ class PartialLikelihood(Observations):
         gram = None if poisson.gram is None else factor @ factor.T
         changes: dict[str, Any] = {"factor": factor, "gram": gram, "intercept": 0.0}
         return cls(**fields_of(poisson) | changes, sets=sets)
+
+    def following(self, Z: Array, offset: Array) -> "PartialLikelihood":
+        """The same values, with derivatives by the columns and the offset, which QR lacks here.
+
+        If G = F·Fᵀ has full rank, then F + ½·dG·F⁺ᵀ has the products G + dG.
+        """
+        expected = self.sets.expected(offset[None])[1]
+        between = self.sets.mean_products(offset[None], Z[None])[0]
+        gram = (Z * expected @ Z.T - between) / self.n
+        change = gram - stop_gradient(gram)
+        return dataclasses.replace(
+            self,
+            Z=Z,
+            offset=offset,
+            totals=Z @ self.y,
+            factor=self.factor + change @ xp.linalg.pinv(self.factor).T / 2,
+            gram=None if self.gram is None else self.gram + change,
+        )
 
     def cumulant(self, rows: Rows, eta: Array, beta: Array) -> Float[Array, "*models"]:
         log_totals = self.sets.log_totals(eta.reshape(-1, eta.shape[-1]))

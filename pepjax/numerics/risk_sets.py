@@ -17,8 +17,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from pepjax.execution.backend import Array, is_tracing, while_each, xp
-from pepjax.execution.pytrees import Module, static
+from pepjax.execution.backend import Array, is_tracing, only_if, select_items, set_at, xp
+from pepjax.execution.pytrees import Module, static, tree_map
 from pepjax.numerics.arrays import LOG_TINY
 from pepjax.numerics.logarithm import fast_log
 
@@ -103,6 +103,31 @@ class RiskSets(Module):
             has_ties=bool(sizes[-1] > 1),
         )
 
+    @classmethod
+    def of_single_rows(cls, time: Array, event: Array) -> "RiskSets":
+        """In shapes that depend on n alone: one stratum, and a term for each row, event or not."""
+        row = np.arange(time.size)
+        last = xp.searchsorted(-time, -time, "right") - 1
+        so_far = xp.append(0, event.cumsum()).astype(int)
+        tied = so_far[last + 1] - so_far[xp.searchsorted(-time, -time)]
+        first = last + 1 - tied
+        share = xp.where(event > 0, (row - first + 1) / xp.maximum(tied, 1), 1.0)
+        whole = xp.searchsorted(first, row, "right")
+        return cls(
+            depth=row,
+            last=last,
+            before=xp.where(first > 0, first - 1, last),
+            of_last=share,
+            of_before=(1 - share) * (first > 0),
+            count=event,
+            height=row[::-1],
+            first_term=xp.searchsorted(last, row),
+            first_whole_term=xp.where(whole < time.size, whole, -1),
+            longest=2 ** time.size.bit_length(),
+            is_stratified=False,
+            has_ties=True,
+        )
+
     def log_totals(self, eta: _ByRow) -> _ByTerm:
         """log S."""
         return self._on_a_safe_scale(self._log_totals, eta)
@@ -138,7 +163,7 @@ class RiskSets(Module):
     def _on_a_safe_scale(self, function: Callable[..., Result], eta: _ByRow, *more: Any) -> Result:
         """`function` on one scale for each model; and again by rows, where that one fails."""
 
-        def by_rows(given: tuple[Any, ...], state: tuple[Array, Result]) -> tuple[Array, Result]:
+        def by_rows(given: tuple[Any, ...]) -> Result:
             eta, *more = given
             level = eta
             for shift in self._shifts:
@@ -147,13 +172,19 @@ class RiskSets(Module):
                 )
             risk = xp.exp(xp.maximum(eta - level, LOG_TINY))
             scaled = _Scaled(risk, level, level[:, self.last], self._totals(risk, level))
-            return state[0], function(scaled, *more)
+            return function(scaled, *more)
 
         top = eta.max(1, keepdims=True)
         risk = xp.exp(xp.maximum(eta - top, LOG_TINY))
         total = self._totals(risk, None)
-        start = total.min(1) < _LEAST_TOTAL, function(_Scaled(risk, None, top, total), *more)
-        return while_each(lambda state: state[0], by_rows, (eta, *more), start, 1)[1]
+        is_lost = total.min(1) < _LEAST_TOTAL
+        found = function(_Scaled(risk, None, top, xp.maximum(total, _LEAST_TOTAL)), *more)
+        if is_tracing():
+            return select_items(is_lost, only_if(is_lost.any(), by_rows, (eta, *more)), found)
+        if not is_lost.any():
+            return found
+        redone = by_rows(tuple(each[is_lost] for each in (eta, *more)))
+        return tree_map(lambda old, new: set_at(old, is_lost, new), found, redone)
 
     @staticmethod
     def _log_totals(scaled: _Scaled) -> _ByTerm:
