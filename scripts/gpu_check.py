@@ -37,8 +37,9 @@ def on_the_gpu(heavy: HeavyJob) -> tuple[float, str]:
     """The largest difference, and the figures. The CPU does as it would if there were no GPU."""
     with jax.default_device(jax.devices("cpu")[0]):
         job = heavy.make(heavy.timed)
-        expected, cpu_first = timed(job)
-        _, cpu_again = timed(job)
+        with watching() as traffic:
+            expected, cpu_first = timed(job)
+        cpu_again = timed(job)[1] if traffic.calls else cpu_first  # NumPy compiles nothing
     with pj.compilation("always"):
         found, first = timed(job)
         with watching() as traffic:
@@ -76,6 +77,7 @@ def main() -> None:
         print(f"{device.number} × {name}, {device.memory / 1e9:.0f} GB, taken for {speed} float64")
     else:
         print(f"No GPU is checked: {reason}. Checking {jax.device_count()} simulated devices.")
+        jax.config.update("jax_disable_most_optimizations", True)  # they would only take time
 
     failed = []
     for name in flags.only:

@@ -147,7 +147,7 @@ JOBS = {
         "MC³",
         _selection(sampled=True),
         [Size(200, 30, 100_000), Size(200, 5000, 10_000)],
-        Size(200, 5000, 1500),
+        Size(200, 5000, 2000),
         Size(40, 1100, 12),
     ),
     "pmom": HeavyJob(

@@ -9,6 +9,9 @@ import pytest
 import pepjax as pj
 from pepjax.execution import costs
 from pepjax.execution.backend import xp
+from pepjax.execution.dispatch import call
+from pepjax.execution.engine import Engine
+from pepjax.execution.pytrees import leaves
 from pepjax.execution.runtime import computing
 from pepjax.families.gaussian.neighbours import GaussianNeighbours
 from pepjax.integration.scorer import Scorer, score
@@ -104,6 +107,23 @@ def test_sweeps_give_the_scores_of_fresh_fits(data, prior, solver):
         state, masks = fast.flip(state, terms), slow.flip(masks, terms)
         np.testing.assert_array_equal(fast.masks(state), masks)
     np.testing.assert_allclose(fast.exact(masks), slow.exact(masks), atol=1e-6)
+
+
+@pytest.mark.slow
+@computing()
+def test_a_kernel_makes_the_same_states():
+    task = task_of(*with_factors(), pj.ZPEP(n_star=60))
+    built = GaussianNeighbours.build(task)
+    names = "sweep", "few rows", "suspects", "rotation"
+    each = tuple(dataclasses.replace(built, solver=solvers(task)[name]) for name in names)
+    masks = all_models(6)[[0, 26, 63]]
+
+    def states(each, masks):
+        return tuple(neighbours.init(masks)[:4] for neighbours in each)
+
+    found = next(Engine.jax().run(states, each, [call(masks)]))
+    for traced, plain in zip(leaves(found), leaves(states(each, masks)), strict=True):
+        np.testing.assert_allclose(traced, plain, atol=1e-9)
 
 
 @pytest.mark.parametrize("solver", ["sweep", "gram"])
