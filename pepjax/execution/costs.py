@@ -29,7 +29,7 @@ JAX_ONLY = Cost(0.0, math.inf, 0.0)
 
 # A GPU. These are predictions, which `make gpu-check` sets beside a real one's times.
 GPU_SPEED = 30.0
-"""Against two cores. Memory is its limit: the paper's sweep moves 0.6 TB, at 3 TB/s."""
+"""Against two cores. Memory is its limit: the paper's sweep moves 0.5 TB, at 3 TB/s."""
 SLOW_FLOAT64_SPEED = 4.0
 """The same for a consumer GPU: a quarter of 0.4 Tflop/s, against the cores' 0.025."""
 GPU_STEP = 3e-4
