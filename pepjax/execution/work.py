@@ -125,6 +125,11 @@ def laplace_slowdown(further_fits: float) -> float:
     return 2.5 + 10 * further_fits
 
 
+def strata_slowdown(further_fits: float) -> float:
+    """The same for the small batches of `glm_steps`, over their work for a single mode."""
+    return 1 + 3 * further_fits
+
+
 def declared(cost: Cost) -> float:
     """The work of a user's rule or neighbours, who declare only a `Cost`."""
     return cost.compiled * SECOND

@@ -64,6 +64,10 @@ class RoughRule(Rule):
         """How many times its `work` a typical rough score takes on these data. It may fit a few."""
         return 1.0
 
+    def fitting_slowdown(self, masks: Bool[np.ndarray, "columns models"]) -> float:
+        """How many plain fits a rough score takes, for models of full rank like these."""
+        return 1.0
+
     def rough(self) -> "RoughRule":
         return self
 

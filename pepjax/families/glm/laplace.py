@@ -106,6 +106,9 @@ class LaplaceRule(GLMRule, RoughRule):
         columns = self.data.columns(masks[:, has_full_rank], size)
         return work.laplace_slowdown(self._further_fits(columns))
 
+    def fitting_slowdown(self, masks: Masks) -> float:
+        return work.strata_slowdown(self._further_fits(self.data.columns(masks, self.data.p)))
+
     def log_predictive(self, masks: Masks, weight: np.ndarray, row: NewRow, seed: int) -> float:
         """Each model's marginal likelihood with the row, over that without it.
 

@@ -42,6 +42,8 @@ STAGE_SHARE = 1 / 16
 or for the burn-in. Half is then left for the draws that count."""
 FEWEST_ITERATIONS = 32
 """No stage is cut shorter, whatever they cost: chains could not even find ten terms."""
+FEWEST_WHEN_LATE = 8
+"""Takes its place once half of the cap is spent, by when the chains have found their terms."""
 
 _PILOT_CHAINS = 32
 _AMPLE_PILOT = 128

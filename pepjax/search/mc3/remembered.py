@@ -46,6 +46,9 @@ _MOST_UNDERRATING = 2.0
 """In the log. A term that is underrated by less only comes in more slowly."""
 _FIRST_FITS = 6
 """About what one new model takes: itself, its smaller neighbours, and a few additions."""
+_PROBES = 8
+_FEWEST_BETWEEN_LOOKS = 256
+"""So many models are fitted to count the work, which then adds at most 3% to it."""
 _ENTRY_BYTES = 400
 """What Python spends on one remembered model, beside its key and any long arrays."""
 
@@ -69,6 +72,14 @@ class _ScoredModel(NamedTuple):
     """NaN marks a rank-deficient model."""
     coefficients: Float[np.ndarray, " slots"]
     """NaN where they cannot be trusted."""
+
+
+@dataclasses.dataclass
+class _Pace:
+    slowdown: float = 1.0
+    """Of a fit where the chains are, against one with a single mode."""
+    next_look: int = 0
+    """The number of fits at which to ask again."""
 
 
 class _Memory:
@@ -183,15 +194,24 @@ class RememberedNeighbours(MaskNeighbours):
     def work(self, scored: int, flips: int) -> float:
         """By the mean of the flips so far, as if the chains had begun with one new model."""
         previews = self._previews.learnt + 1
-        fits = (self._fits.learnt + _FIRST_FITS) * self._slowdown
+        fits = (self._fits.learnt + _FIRST_FITS) * self._pace.slowdown
         total = work.glm_steps(self.rows, sum(self.space.widths), previews, fits)
         return total * (1 / (self._previews.asked + 1)) * flips
 
-    @functools.cached_property
-    def _slowdown(self) -> float:
-        """Of a fit on these data, against one with a single mode. Separated ones have many."""
+    def sized_for(self, masks: Masks) -> "RememberedNeighbours":
+        """Whenever the fits have doubled, a few of these models tell what one takes."""
         rough = self._rule.rough()
-        return 1.0 if rough is None else max(rough.slowdown() / work.laplace_slowdown(0.0), 1.0)
+        pace = self._pace
+        if rough is not None and self._fits.learnt >= pace.next_look:
+            models = np.unique(masks, axis=0)
+            probes = models[:: -(-len(models) // _PROBES)]
+            pace.slowdown = rough.fitting_slowdown(np.asarray(self.space.columns(probes.T)))
+            pace.next_look = 2 * self._fits.learnt + _FEWEST_BETWEEN_LOOKS
+        return self
+
+    @functools.cached_property
+    def _pace(self) -> "_Pace":
+        return _Pace()
 
     def compiled_form(self, masks: Masks) -> RefittedNeighbours | None:
         now = self._compiled

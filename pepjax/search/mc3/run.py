@@ -14,12 +14,13 @@ from pepjax.search.base import ACCEPTED_STANDARD_ERROR, Models, Progress, Task
 from pepjax.search.findings import Chains, Correction, Findings
 from pepjax.search.mc3.batch_means import LEAST_BATCHES
 from pepjax.search.mc3.block import Trace
-from pepjax.search.mc3.chains import MarkovChains, ModelChains, Ranking, iteration_work
+from pepjax.search.mc3.chains import MarkovChains, ModelChains, Ranking, Unsuited, iteration_work
 from pepjax.search.mc3.jumps import FAR_BETWEEN_JUMPS, Jumps
 from pepjax.search.mc3.moves import SAMPLERS
 from pepjax.search.mc3.pilot import find_modes
 from pepjax.search.mc3.plan import (
     FEWEST_ITERATIONS,
+    FEWEST_WHEN_LATE,
     LONG_RUN_WORK,
     STAGE_SHARE,
     RunPlan,
@@ -39,6 +40,8 @@ _MOST_AUDITS = 3
 _SLOW = 30_000
 _STUCK = 1.3
 """A run that would need more iterations, or has a larger R-hat, looks for modes again."""
+_FEW_MODELS = 16
+"""If so many have half of the draws, a few thousand fits serve a whole run."""
 _MOST_GROWTH = 4
 """In one round, since a forecast from few draws can be far too long."""
 _COSTLY_ROUND = 4 * work.SECOND
@@ -53,9 +56,18 @@ _MISSED = 0.02
 
 
 class Run:
-    """Starts, a pilot, the burn-in, and then rounds until the plan is met."""
+    """Starts, a pilot, the burn-in, and then rounds until the plan is met.
 
-    def __init__(self, settings: "MC3", task: Task, progress: Progress) -> None:
+    reached: where other chains settled, before they proved `Unsuited`. These start from there.
+    """
+
+    def __init__(
+        self,
+        settings: "MC3",
+        task: Task,
+        progress: Progress,
+        reached: Bool[np.ndarray, "chains p"] | None = None,
+    ) -> None:
         require_memory("chains", settings.chains, _CHAIN_BYTES * task.space.p)
         self._settings = settings
         self._task = task
@@ -73,7 +85,7 @@ class Run:
 
         given = tuple(settings.start or ())
         self._pilot_chains = pilot_chains(settings.chains, each)
-        starts = starting_models(task, neighbours, given, self._pilot_chains, own is None)
+        starts = starting_models(task, neighbours, given, self._pilot_chains, not own, reached)
         least_work = own.least_work if own else neighbours.least_seconds * work.SECOND
         is_rough = task.is_rough and not own
         self._plan = RunPlan.of(settings, each, starts[len(given)], is_rough, least_work)
@@ -93,6 +105,8 @@ class Run:
         """Where the chains stand."""
         self._known = starts[: len(given)] if own else starts
         """Models that the findings must have room for."""
+        self.reached: Bool[np.ndarray, "chains p"] | None = None
+        """Where they stood after the last stage, once one has ended."""
         self._jumps: Jumps | None = None
         self._planned = 0
         """Iterations of all chains, for the progress bar."""
@@ -110,6 +124,9 @@ class Run:
                 if has_room and (self._finds_new_jumps() or self._has_yet_to_settle(estimates)):
                     tally, estimates = self._first_round()
                     continue
+            if self._are_stuck_among_few(tally, estimates):
+                self.reached = self._masks
+                raise Unsuited
             self._next_round(tally, wanted)
             estimates = tally.estimates()
         self._chains.on_block = lambda: None  # a cycle would keep their matrices past the run
@@ -124,6 +141,7 @@ class Run:
         for _ in range(_MOST_AUDITS):
             trace = self._advance(length, self._stage_work)
             assert trace is not None
+            self.reached = self._masks
             best = np.unravel_index(trace.log_weight.argmax(), trace.log_weight.shape)
             if not self._chains.audit(trace.masks(best, self._task.space.p)):
                 break
@@ -151,6 +169,16 @@ class Run:
     def _has_yet_to_settle(self, estimates: InclusionEstimates) -> bool:
         """Coefficients can take longer to settle than a pilot. The draws are then burn-in."""
         return self._chains.is_exact and bool(estimates.r_hat.max() > _STUCK)
+
+    def _are_stuck_among_few(self, tally: Tally, estimates: InclusionEstimates) -> bool:
+        """Under separation, coefficients can hold a chain at a model that a flip would leave.
+
+        Chains on the models alone are free of that, and are quick if they meet few models.
+        """
+        is_early = self._chains.spent < self._plan.most_work / 4 < math.inf
+        if not (is_early and self._has_yet_to_settle(estimates)):
+            return False
+        return tally.visited.share_of_most_drawn(_FEW_MODELS) > 1 / 2
 
     def _first_round(self) -> tuple[Tally, InclusionEstimates]:
         chains = self._settings.chains
@@ -194,7 +222,9 @@ class Run:
 
         # Iterations may yet cost more, if the arithmetic must become more careful.
         limit = chains.spent + most_work
-        fewest = FEWEST_ITERATIONS if tally is None else self._parts() * step - tally.iterations
+        fewest = self._fewest_iterations()
+        if tally is not None:
+            fewest = self._parts() * step - tally.iterations
         fewest = chains.done + fewest * len(self._masks)
 
         self._planned = max(self._planned, chains.done + len(self._masks) * iterations)
@@ -211,7 +241,11 @@ class Run:
 
     def _affordable(self, iterations: int, most_work: float, jumps: Jumps | None) -> int:
         each = self._chains.iteration_work(jumps) * len(self._masks) / self._settings.chains
-        return int(min(iterations, max(most_work / each, FEWEST_ITERATIONS)))
+        return int(min(iterations, max(most_work / each, self._fewest_iterations())))
+
+    def _fewest_iterations(self) -> int:
+        is_late = self._chains.spent > self._plan.most_work / 2
+        return FEWEST_WHEN_LATE if is_late else FEWEST_ITERATIONS
 
     def _tell_progress(self) -> None:
         self._planned = max(self._planned, self._chains.done)

@@ -64,11 +64,12 @@ class MC3(Search):
     def run(self, task: Task, progress: Progress) -> Findings:
         if task.space.largest == 0:  # there is one model, and nowhere to move
             return Enumerate().run(task, progress)
+        run = Run(self, task, progress)
         try:
-            return Run(self, task, progress).findings()
+            return run.findings()
         except Unsuited:
             plain = dataclasses.replace(task, own_chains=no_own_chains)
-            return Run(self, plain, progress).findings()
+            return Run(self, plain, progress, run.reached).findings()
 
 
 def _models(start: Any) -> tuple[tuple[str, ...], ...]:

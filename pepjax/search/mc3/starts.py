@@ -39,13 +39,23 @@ def starting_models(
     given: Sequence[Iterable[str]],
     count: int,
     are_scored: bool = True,
+    reached: _Masks | None = None,
 ) -> _Masks:
     """At least `count` models of positive prior and full rank: the user's, stepwise, random.
 
     are_scored: whether the chains need the models' Bayes factors, which are then tried here.
+    reached: where chains have gone from such starts already. They take the place of the last two.
     """
     random = stream(task.seed, "starts")
     own = np.array([_checked(task, neighbours, terms) for terms in given], bool)
+    if reached is not None and (has_rank := neighbours.has_rank(reached)).any():
+        distinct = np.unique(reached[has_rank], axis=0)
+        return np.vstack(
+            [
+                own.reshape(-1, task.space.p),
+                np.resize(distinct, (max(count, len(distinct)), task.space.p)),
+            ]
+        )
     stepwise = _stepwise_starts(task, random)[: 3 * count // 4]
     stepwise = stepwise[neighbours.has_rank(stepwise)] if are_scored else stepwise
     drawn = _random_models(task, count - len(stepwise), random)

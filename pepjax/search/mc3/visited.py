@@ -84,6 +84,9 @@ class Visited:
         index = np.argsort(-models.sampled.sum(1).round(6), kind="stable")[:count]
         return Visits(*(field[index] for field in models))
 
+    def share_of_most_drawn(self, count: int) -> float:
+        return float(self.most_drawn(count).sampled.sum() / self._sampled.sum())
+
     def only(self, models: Visits) -> "Visited":
         """Some of these models, perhaps with better weights, among all of these draws."""
         found = Visited()

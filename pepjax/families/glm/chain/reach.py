@@ -70,17 +70,15 @@ def is_out_of_reach(
 
 
 def _has_far_values(data: Observations) -> Bool[np.ndarray, " columns"]:
-    """A rare indicator has a large kurtosis too, but no effect among its other rows to hide."""
-    is_far = data.kurtosis[data.d0 : -1] > _HEAVY_TAILED
-    columns = np.asarray(data.Z[data.d0 : -1])[is_far]
-    is_between = (columns > columns.min(1, keepdims=True)) & (
-        columns < columns.max(1, keepdims=True)
-    )
-    far_share = (
-        np.where(abs(columns) > _FAR, columns**2, 0.0) @ data.size / (columns**2 @ data.size)
-    )
-    is_far[is_far] = is_between.any(1) & (far_share > _MOST_FAR_SHARE)
-    return is_far
+    """A column that is rarely other than 0 is heavy-tailed too, but has no effect to hide."""
+    is_suspect = data.kurtosis[data.d0 : -1] > _HEAVY_TAILED
+    columns = np.asarray(data.Z[data.d0 : -1])[is_suspect]
+    is_far = abs(columns) > _FAR
+    far_share = (is_far * columns**2) @ data.size / (columns**2 @ data.size)
+    lowest = columns.min(1, where=~is_far, initial=np.inf)
+    highest = columns.max(1, where=~is_far, initial=-np.inf)
+    is_suspect[is_suspect] = (highest > lowest) & (far_share > _MOST_FAR_SHARE)
+    return is_suspect
 
 
 def _has_valley(log_mass: Float[np.ndarray, "models bands"]) -> Bool[np.ndarray, " models"]:
