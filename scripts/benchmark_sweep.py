@@ -105,6 +105,19 @@ def many(_: argparse.Namespace) -> None:
     print(f"  {2000 / seconds:,.0f} sets a second, {ratio:.1f} × the limit")
 
 
+def many_logistic(_: argparse.Namespace) -> None:
+    """select_many on 1,000 logistic data sets of 200 × 10, cold, against a loop over 20 of them."""
+    random = np.random.default_rng(0)
+    X = random.standard_normal((1000, 200, 10))
+    y = random.logistic(size=(1000, 200)) < X[..., :3] @ [1.0, -0.6, 0.35] - 0.3
+    pj.select(X[0], y[0], family="binomial")
+    each = once(lambda: [pj.select(X[r], y[r], family="binomial") for r in range(20)]) / 20
+    seconds = once(lambda: pj.select_many(X, y, family="binomial", progress=False))
+    print(
+        f"  {seconds:.1f} s; the loop takes {each:.2f} s each, {1000 * each / seconds:.1f} × that"
+    )
+
+
 def replicates(_: argparse.Namespace) -> None:
     """The memory of select_many, as the replicates grow."""
     for count in 1000, 100_000:
@@ -117,7 +130,7 @@ def replicates(_: argparse.Namespace) -> None:
         print(f"  {count:,} replicates, 1,000 at a time: {process('-c', script)[1]:.2f} GB")
 
 
-PARTS = sweep, simulation, host, traffic, plan, many, replicates
+PARTS = sweep, simulation, host, traffic, plan, many, many_logistic, replicates
 
 
 def _run_script(*flags: str) -> None:

@@ -103,6 +103,13 @@ def _many(size: Size) -> Callable[[], Any]:
     return lambda: pj.select_many(X, ys, prior=pj.ZPEP(), progress=False).inclusion.to_numpy()
 
 
+def _many_binary(size: Size) -> Callable[[], Any]:
+    X, y = data(size, "binomial")
+    changed = np.random.default_rng(1).random((size.times, size.n)) < 0.1
+    ys = np.where(changed, 1 - y, y)
+    return lambda: pj.select_many(X, ys, family="binomial", progress=False).inclusion.to_numpy()
+
+
 def _sweep(size: Size) -> Callable[[], Any]:
     X, y = data(size)
     ys = y + np.random.default_rng(1).standard_normal((size.times, size.n))
@@ -221,6 +228,14 @@ JOBS = {
         [Size(500, 20, 1000), Size(500, 2000, 5000)],
         Size(300, 400, 40),
         Size(80, 6, 30),
+    ),
+    "logistic-many": HeavyJob(
+        "logistic, `select_many` on {times:,} data sets of {n} × {p}",
+        "many fits",
+        _many_binary,
+        [Size(200, 10, 1000)],
+        Size(200, 10, 100),
+        Size(60, 2, 32),
     ),
     "negative-binomial": HeavyJob(
         "negative binomial, enumeration at {n:,} × {p}",

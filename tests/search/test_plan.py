@@ -27,9 +27,9 @@ def wanted(seconds, standard_error, spent=None, r_hat=1.0, **settings):
 
 def test_it_goes_on_to_the_smaller_error_only_if_that_is_quick():
     assert wanted(1, 0.004) == 1
-    assert 3.24 <= wanted(1, 0.009) < 4
+    assert 1.96 <= wanted(1, 0.007) < 3
     assert wanted(4, 0.009) == 4
-    assert wanted(1, 0.009, spent=9) == 1
+    assert wanted(1, 0.007, spent=2.5) == 1
     assert 16 <= wanted(4, 0.02) < 20
     assert wanted(4, 0.009, r_hat=1.2) == 8
 
