@@ -34,8 +34,8 @@ _CALLS = {
         "replicate(20, logLik(MASS::glm.nb(y ~ ., d[c(runif(ncol(d) - 1) < 0.5, TRUE)])))"
     ),
     ("survival", "fit"): (
-        "replicate(20, tail(survival::coxph(survival::Surv(y, event) ~ ., "
-        "d[c(runif(ncol(d) - 2) < 0.5, TRUE, TRUE)])$loglik, 1))"
+        "replicate(20, { some <- d[c(runif(ncol(d) - 2) < 0.5, TRUE, TRUE)];"
+        "tail(coxph(Surv(y, event) ~ ., some)$loglik, 1) })"
     ),
     ("BAS", "sample logistic"): (
         "BAS::bas.glm(y ~ ., binomial(), d, betaprior = BAS::g.prior(nrow(d)), method = 'MCMC', "

@@ -35,6 +35,8 @@ FILTERED_SLOPE = 80.0
 """For each column that a model may have, under a non-local prior."""
 CHORD_ROW = 0.4
 """For each row, to take a mode on to the maximum of the likelihood."""
+RUNNING_SUM = 0.6
+"""For each row and slot, to take the means of risk sets for the information of Cox's model."""
 
 # Enumeration.
 CHUNK = 3e3

@@ -170,7 +170,10 @@ class GLMRule(Rule):
 
     @property
     def work(self) -> float:
-        return work.newton(self._weighed(self.data.y.shape[0]), self.data.d0 + self.largest)
+        rows = self.data.y.shape[0]
+        slots = self.data.d0 + self.largest
+        of_risk_sets = 0.0 if self.data.are_independent else work.RUNNING_SUM * rows * slots
+        return work.newton(self._weighed(rows), slots) + of_risk_sets
 
     def sampling_work(self, mask: Bool[np.ndarray, " p"]) -> Sampling:
         """Of `draws`, in models like this one. Draws without weights cost little."""
