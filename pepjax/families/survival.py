@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 _CURVES = 4096
 """Draws. A mean is then good to under 2% of its sd, and an interval's end to about 4%."""
+_FEWEST_CURVES = 512
+_CELLS = 2**24
+"""Each draw is a pass over the rows. So past this many in all there are fewer, down to that."""
 
 
 class SurvivalCoefficients(DrawnCoefficients):
@@ -44,7 +47,7 @@ class SurvivalCoefficients(DrawnCoefficients):
         found = np.empty((3, len(new.X), times.size))
         is_late = np.zeros(found.shape[1:], bool)
         distinct = np.unique(strata)
-        for some in blocks(distinct.size, how_many(2 * NUMBER * _CURVES * times.size)):
+        for some in blocks(distinct.size, how_many(2 * NUMBER * len(beta) * times.size)):
             baselines = self._baselines(ids, beta, of_rows, distinct[some], times, random)
             for stratum, (estimate, drawn) in zip(distinct[some], baselines, strict=True):
                 is_late[strata == stratum] = times > design.y[of_rows == stratum].max()
@@ -74,11 +77,12 @@ class SurvivalCoefficients(DrawnCoefficients):
         design = self.problem.design
         Z = cox.standardised(design.X[cox.order])[ids]
         event_rows = cox.order[cox.sets.last]
+        is_needed = design.y[event_rows] <= times.max()
         found = np.empty((strata.size, 2, len(beta), times.size))
         for draws in blocks(len(beta), how_many(4 * NUMBER * design.n)):
             log_totals = cox.sets.log_totals(beta[draws] @ Z + cox.observations.offset)
             for place, stratum in enumerate(strata):
-                terms = np.flatnonzero(of_rows[event_rows] == stratum)[::-1]
+                terms = np.flatnonzero(is_needed & (of_rows[event_rows] == stratum))[::-1]
                 counts = np.broadcast_to(cox.sets.count[terms], (len(log_totals), terms.size))
                 steps = np.log([counts, random.gamma(counts)]) - log_totals[:, terms]
                 sums = np.logaddexp.accumulate(np.insert(steps, 0, -np.inf, 2), 2)
@@ -90,9 +94,10 @@ class SurvivalCoefficients(DrawnCoefficients):
         """The rows of `standardised` that any model holds, and draws of equal weight on them."""
         ids = np.unique(np.concatenate([drawn.ids.ravel() for drawn in self._draws]))
         order = random.permutation(self.weight.size)
-        even = (np.arange(_CURVES) + random.random()) / _CURVES
+        count = int(np.clip(_CELLS // self.problem.design.n, _FEWEST_CURVES, _CURVES))
+        even = (np.arange(count) + random.random()) / count
         picks = quantiles(order, self.weight[order], even)
-        beta = np.zeros((_CURVES, ids.size))
+        beta = np.zeros((count, ids.size))
         start = 0
         for drawn in self._draws:
             own = np.flatnonzero((picks >= start) & (picks < start + drawn.weight.size))
