@@ -14,7 +14,7 @@ from unittest import mock
 import jax
 import numpy as np
 from heavy_jobs import JOBS, run
-from measure import ROOT, limit, process, warm, written_out
+from measure import ROOT, limit, once, process, warm, written_out
 
 import pepjax as pj
 from pepjax.execution.device import DATA_CENTRE_GPU
