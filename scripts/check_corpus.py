@@ -14,6 +14,7 @@ The check fails if a job crashes, or if ±2 reported errors cover under 90% of t
 import argparse
 import importlib.util
 import multiprocessing
+import os
 import resource
 import signal
 import subprocess
@@ -188,6 +189,7 @@ def _processor_time(code: str) -> float:
 def main(
     first: int, last: int, most: float, workers: int, sample: bool, family: str | None, widest: int
 ) -> None:
+    os.environ["TQDM_DISABLE"] = "1"  # a slow `coef` would draw its bar among the results
     unit = _processor_time("import jax, pandas")
     start = _processor_time("from pepjax import select")
     _ = pj.select  # so that the workers inherit the imports that `start` counts
