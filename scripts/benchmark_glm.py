@@ -65,7 +65,7 @@ def others() -> None:
         "negative binomial": (counts, {"family": "negative-binomial"}, "MASS"),
         "Cox": (times, {"family": "cox", "event": event}, "survival"),
     }
-    logistic_time = {}
+    logistic_time: dict[str, float] = {}
     for name, (y, options, package) in jobs.items():
         theirs = np.nan
         if package and peers.installed(package):
