@@ -75,7 +75,7 @@ class _ScoredModel(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Pace:
+class _FitPace:
     slowdown: float = 1.0
     """Of a fit where the chains are, against one with a single mode."""
     next_look: int = 0
@@ -210,8 +210,8 @@ class RememberedNeighbours(MaskNeighbours):
         return self
 
     @functools.cached_property
-    def _pace(self) -> "_Pace":
-        return _Pace()
+    def _pace(self) -> "_FitPace":
+        return _FitPace()
 
     def compiled_form(self, masks: Masks) -> RefittedNeighbours | None:
         now = self._compiled
