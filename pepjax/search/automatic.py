@@ -8,6 +8,7 @@ from pepjax.errors import instance_of, probability
 from pepjax.execution import work
 from pepjax.search.base import Progress, Search, SingularTraining, Task
 from pepjax.search.correction import run_corrected
+from pepjax.search.enumeration.pruning import live_share
 from pepjax.search.enumeration.schedule import Schedule
 from pepjax.search.enumeration.search import Enumerate
 from pepjax.search.findings import Findings
@@ -19,6 +20,8 @@ _FEWEST_DRAWS = 2**14
 """Of all chains, in a default run with its pilot."""
 _MOST_SLOWDOWN = 100
 """No data slow a rough score down by more, so smaller enumerations need not ask."""
+_MOST_SKIPPING = 10
+"""A longer enumeration would have to skip more of its chunks than `live_share` can tell."""
 _MOST_TERMS = 2000
 """An enumeration sums over every pair of terms, however small its models are."""
 
@@ -27,7 +30,8 @@ def choose(task: Task) -> Search:
     """Enumeration if it takes seconds on two cores, and else sampling: the same on any machine.
 
     A factor of w levels adds about w³ operations to each draw, but nothing to each model of a
-    tree. So an enumeration may take as much longer.
+    tree. So an enumeration may take as much longer. Models that are fitted to the rows count only
+    as far as they cannot be skipped.
     """
     if task.space.p > _MOST_TERMS:
         return MC3()
@@ -35,8 +39,11 @@ def choose(task: Task) -> Search:
     most = _MOST_WORK + for_factors
     amount = _analysis_work(task)
     rough = task.plain_scorer.rule.rough()
-    if rough is not None and most / _MOST_SLOWDOWN < amount <= most:
+    if rough is not None and most / _MOST_SLOWDOWN < amount <= _MOST_SKIPPING * most:
         amount *= rough.slowdown()
+    if most < amount <= _MOST_SKIPPING * most and task.plain_scorer.rule.ceiling_by_model():
+        # The count of fits is low, so a search that only just fits is no gain over sampling.
+        amount *= 3 * live_share(Schedule.of(task).plan, task)
     return Enumerate() if amount <= most else MC3()
 
 

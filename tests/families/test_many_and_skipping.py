@@ -8,7 +8,11 @@ import pytest
 import pepjax as pj
 from pepjax.cli.main import main
 from pepjax.execution import work
+from pepjax.execution.runtime import computing
 from pepjax.families.glm.rule import GLMRule
+from pepjax.problem.task import Candidates, make_task
+from pepjax.request import read_problem
+from pepjax.search.automatic import choose
 from pepjax.search.enumeration import pruning
 from tests.examples import ignore_cautions
 from tests.oracles import glm as plain
@@ -92,3 +96,13 @@ def test_the_command_line(tmp_path, capsys):
         main(["predict", saved, *arguments])
         found = pd.read_csv(io.StringIO(capsys.readouterr().out))
         np.testing.assert_allclose(found, fit.predict_interval())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("slopes", "search"), [([0.8] * 5, pj.Enumerate), ([], pj.MC3)])
+def test_the_default_counts_only_the_models_that_cannot_be_skipped(slopes, search):
+    X, y = plain.simulated("binomial", n=2000, p=17, slopes=slopes)
+    with computing():
+        problem = read_problem(X, y, "binomial", None)
+        task = make_task(problem, Candidates.build(problem, None, None, False).space)
+        assert isinstance(choose(task), search)

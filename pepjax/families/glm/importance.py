@@ -36,7 +36,7 @@ _PILOTS = 3
 _PILOT_NOISE = 3
 """Adapting a parameter adds about this much, over the pilot's pairs, to the weights' variance."""
 _PILOT_PAIRS = np.array([64, 256, TILE])
-"""A pilot has the most of these that is at most a quarter of its run. The least is enough to
+"""A pilot has the most of these that is at most an eighth of its run. The least is enough to
 estimate a covariance, and a run of under twice that has none."""
 
 _FEWEST_DRAWS = 8
@@ -190,7 +190,7 @@ class ImportanceSampler:
         keys = counter.new_keys(random, self._count)
         for batch in self._batches:
             total = pairs_for(batch).astype(int)
-            pilot = _PILOT_PAIRS[np.maximum(_PILOT_PAIRS.searchsorted(total / 4, "right") - 1, 0)]
+            pilot = _PILOT_PAIRS[np.maximum(_PILOT_PAIRS.searchsorted(total / 8, "right") - 1, 0)]
             added = _PILOT_NOISE * batch.sizes * (batch.sizes + 3) / 2 / pilot
             is_uneven = (batch.unevenness > _VERY_UNEVEN) | (unadapted(batch.unevenness) > added)
             # One uneven direction among many spoils the weights too. A long run can afford to look.

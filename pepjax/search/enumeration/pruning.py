@@ -24,6 +24,7 @@ from pepjax.numerics.projection import orthogonalise, project_models
 from pepjax.search.base import Task
 from pepjax.search.enumeration.plan import LOG_ZERO, Plan
 from pepjax.search.enumeration.tree_plan import TreePlan
+from pepjax.search.fitting import fit_models
 from pepjax.search.models import NEGLIGIBLE
 from pepjax.search.space import log_subset_weights
 
@@ -33,6 +34,8 @@ left out may have as much again."""
 
 _BLOCK = 2**12
 """The chunks whose bounds are held, and sorted, at once."""
+_PROBES = 32
+"""Chunks, to tell what share can be skipped. That is then known to about 0.1."""
 _FEWEST_TO_CUT = 2**13
 _FEWEST_CHUNKS = 16
 """With fewer models, or chunks, a bound takes about as long as it could save."""
@@ -67,6 +70,27 @@ def without_large_models(task: Task) -> Task:
     return dataclasses.replace(
         task, space=dataclasses.replace(space, by_size=space.by_size[:count])
     )
+
+
+def live_share(plan: Plan, task: Task) -> float:
+    """About the share of the chunks that must be visited, if models are fitted to the rows.
+
+    Some chunks' bounds are set against the weight of the model that forward selection finds.
+    """
+    scorer = task.scorer
+    if not drops_negligible(plan, scorer):
+        return 1.0
+    space = task.space
+    ranking, useful = task.forward
+    mask = space.completed(np.isin(np.arange(space.p), space.owners()[ranking[:useful]])[None])
+    log_prior = float(space.log_prior(mask)[0])
+    if log_prior == -np.inf:
+        return 1.0
+    value, error = scorer.rule(fit_models(scorer, space.columns(mask.T), space.slots).summary)
+    chunks = np.random.default_rng(0).choice(plan.chunks, min(plan.chunks, _PROBES), replace=False)
+    bound = Ceiling(plan.prepared(task.statistics), scorer)(chunks)
+    allowed = log_prior + value[0] - error[0] + math.log(FITTED_NEGLIGIBLE / plan.chunks)
+    return float(((~(bound < allowed)).sum() + 1) / (chunks.size + 1))
 
 
 class LiveChunks(NamedTuple):

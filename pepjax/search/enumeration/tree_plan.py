@@ -26,6 +26,9 @@ _LARGE_SPACE = 22
 has twice as many, since the work of starting each chunk then counts for more."""
 _COSTLY_WORK = 10 * work.TABLE
 """Models that take more are cut into at least four chunks, unless those would be under 2¹⁰."""
+_FITTED_WORK = work.ADAPTIVE
+"""Those that take more still, as fits to the rows do, are cut into 32 chunks of at least 2⁹, so
+that there are some to skip."""
 _GRID_TERMS = 7
 """The grid has 128 columns, which suits a processor's vectors."""
 _CONSTANT_TERMS = 9
@@ -72,7 +75,8 @@ class TreePlan(Plan):
         depth = min(device.widen(width).bit_length() - 1, space.p)
         if work_each > _COSTLY_WORK:  # cut even a small space, to keep the cores busy
             most = int(math.log2(device.widen(1) * MOST_CHUNK_WORK / work_each))
-            depth = max(min(depth, max(space.p - 2, 10), most), 0)
+            cut = max(space.p - 5, 9) if work_each > _FITTED_WORK else max(space.p - 2, 10)
+            depth = max(min(depth, cut, most), 0)
         widths = np.array(space.widths, int)
         needed = np.zeros(space.p) if space.needs is None else space.needs.sum(0)
         overlaps = _overlaps(space)
