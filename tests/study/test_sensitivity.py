@@ -80,7 +80,8 @@ def test_one_program_serves_every_data_set_and_size(
     table = pj.sensitivity(X, y, n_star=[20, 31], prior=make(), seed=[5, 6, 5], **options)
     assert table.index.names == ["replicate", "n_star"]
     pj.sensitivity(X[0], y[0], n_star=[22, 25, 39], prior=make(), **options)
-    assert (ways, compilations.count("jit(select_kernel)")) == ([way] * 9, 1)
+    kernel = "jit(series_kernel)" if way is PowerSeries else "jit(select_kernel)"
+    assert (ways, compilations.count(kernel)) == ([way] * 9, 1)
     assert_rows(table.loc[1], (X[1], y[1]), make, seed=6, **options)
 
 
