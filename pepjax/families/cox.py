@@ -81,8 +81,8 @@ class Cox(Poisson):
     ) -> RowStatistics:
         if "event" not in beside or {"weights", "strata"} & set(beside):
             raise InputError(
-                "In pepjax.core, Cox's model needs the events, and takes no weights or strata: they "
-                "would set the shapes of its sums. Repeat rows, or use select."
+                "In pepjax.core, Cox's model needs the events, and takes no weights or strata: "
+                "they would set the shapes of its sums. Repeat rows, or use select."
             )
         from pepjax.families.glm.traced import GLMStatistics
 

@@ -42,3 +42,6 @@ class ScoredNeighbours(MaskNeighbours):
 
     def cost(self, scored: int, flips: int) -> Cost:
         return self.scorer.rule.cost * scored
+
+    def work(self, scored: int, flips: int) -> float:
+        return self.scorer.rule.work * scored
