@@ -41,7 +41,8 @@ _SLOW = 30_000
 _STUCK = 1.3
 """A run that would need more iterations, or has a larger R-hat, looks for modes again."""
 _FEW_MODELS = 16
-"""If so many have half of the draws, a few thousand fits serve a whole run."""
+_NEW_MODELS = 200
+"""If the first have half of the draws, a whole run stands at about as many as the second."""
 _MOST_GROWTH = 4
 """In one round, since a forecast from few draws can be far too long."""
 _COSTLY_ROUND = 4 * work.SECOND
@@ -178,7 +179,10 @@ class Run:
         is_early = self._chains.spent < self._plan.most_work / 4 < math.inf
         if not (is_early and self._has_yet_to_settle(estimates)):
             return False
-        return tally.visited.share_of_most_drawn(_FEW_MODELS) > 1 / 2
+        if tally.visited.share_of_most_drawn(_FEW_MODELS) <= 1 / 2:
+            return False
+        neighbours = self._chains.target.neighbours.sized_for(self._masks)
+        return _NEW_MODELS * neighbours.work(self._task.space.p, 1) < self._plan.most_work
 
     def _first_round(self) -> tuple[Tally, InclusionEstimates]:
         chains = self._settings.chains

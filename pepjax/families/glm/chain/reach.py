@@ -63,10 +63,14 @@ def is_out_of_reach(
         log_marginal[places] = logsumexp(log_mass, 1)
 
     seeming = gains[model, term]
-    underrating = log_marginal[len(masks) :] - log_marginal[model] - seeming
+    gain = log_marginal[len(masks) :] - log_marginal[model]
+    underrating = gain - seeming
+    # A slight effect in a model that is far behind the best can stand in for nothing there.
+    is_behind = log_marginal[len(masks) :] < log_marginal.max() - _NEGLIGIBLE
+    may_matter = ~is_behind | (gain > _NEGLIGIBLE)
     spreads = is_spread[len(masks) :] & ~is_spread[model]
     is_hidden = (underrating > _MOST_UNDERRATING) | spreads
-    return bool((is_hidden & (seeming < _PLAIN_GAIN)).any())
+    return bool((is_hidden & may_matter & (seeming < _PLAIN_GAIN)).any())
 
 
 def _has_far_values(data: Observations) -> Bool[np.ndarray, " columns"]:
