@@ -3,6 +3,7 @@
 import argparse
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import peers
@@ -18,6 +19,8 @@ from measure import frame, limit, once, process, regression, warm
 
 import pepjax as pj
 
+_EXACT: dict[str, Any] = {"search": pj.Enumerate(), "progress": False}
+"""The default would sample spaces as large as those that are timed here."""
 _DATA = {"5 effects": 5, "pure noise": 0}
 """Chunks of negligible weight are skipped, and pure noise has none."""
 
@@ -54,16 +57,15 @@ def enumeration(_: argparse.Namespace) -> None:
     print(f"  the limit: {floor * 1e9:.2f} ns")
     for p, repeats in (27, 3), (30, 1):
         for label, effects in _DATA.items():
-            job = functools.partial(
-                pj.select, *regression(200, p, effects), search=pj.Enumerate(), progress=False
-            )
+            job = functools.partial(pj.select, *regression(200, p, effects), **_EXACT)
             each = (warm(job, repeats) if effects or p < 30 else once(job)) / 2**p
             print(
                 f"  p = {p}, {label}: {each * 1e9:.2f} ns a model, {each / floor:.1f} × the limit"
             )
-    script = "import measure, pepjax; pepjax.select(*measure.regression(200, 30, 0))"
+    script = "import measure, pepjax\n"
+    script += "pepjax.select(*measure.regression(200, 30, 0), search=pepjax.Enumerate())"
     print(f"  p = 30 as a process: {process('-c', script)[1]:.2f} GB")
-    fit = functools.partial(pj.select, *regression(200, 25, 0), progress=False)
+    fit = functools.partial(pj.select, *regression(200, 25, 0), **_EXACT)
     base = warm(fit)
     for prior in (
         pj.ZPEP(),
@@ -79,7 +81,7 @@ def enumeration(_: argparse.Namespace) -> None:
             f"{warm(functools.partial(fit, prior=prior)) / base:.2f} × JPEP's time"
         )
     for label, effects in _DATA.items():
-        fit = functools.partial(pj.select, *regression(200, 25, effects), progress=False)
+        fit = functools.partial(pj.select, *regression(200, 25, effects), **_EXACT)
         base = warm(fit)
         means = warm(lambda fit=fit: fit().predict()) / base - 1  # type: ignore[misc]
         table = warm(lambda fit=fit: fit().coef()) / base - 1  # type: ignore[misc]

@@ -14,7 +14,7 @@ from tests.examples import python
         "search/test_pruning.py -k test_skipping_changes_nothing",
         "search/test_mc3.py -k test_numpy_and_compiled_code_give_the_same_bits and data0",
         "study/test_many.py -k test_a_batch_equals_single_fits and options0",
-        "families/test_sampling.py -k test_compiled_chains_fit_every_neighbour",
+        "families/test_sampling.py -k test_compiled_chains_leave_doubtful_fits_to_numpy",
     ],
 )
 def test_the_optimised_code(test):
